@@ -1,0 +1,1 @@
+"""Our agents, and the parts that search agents share."""

@@ -1,0 +1,70 @@
+"""The archive of elites."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ptme_gym.core.cells import centroids, elite_rows, nearest
+from ptme_gym.core.checks import Array
+
+# A Delaunay triangulation has too many simplices above this dimension.
+_DELAUNAY_DIMENSIONS = 5
+
+
+class Archive:
+    """One elite for each CVT cell of the unit task cube. An empty cell has fitness -inf."""
+
+    def __init__(self, n_cells: int, task_dim: int, solution_dim: int) -> None:
+        self.tasks = np.zeros((n_cells, task_dim))
+        self.solutions = np.zeros((n_cells, solution_dim))
+        self.fitness = np.full(n_cells, -np.inf)
+
+    def __len__(self) -> int:
+        return len(self.fitness)
+
+    @cached_property
+    def centroids(self) -> Array:
+        return centroids(*self.tasks.shape)
+
+    @property
+    def filled(self) -> Array:
+        """The cells that have an elite."""
+        return np.flatnonzero(self.fitness > -np.inf)
+
+    @cached_property
+    def neighbourhoods(self) -> Array:
+        """A row for each cell: itself and the adjacent cells, padded with -1."""
+        from scipy.spatial import Delaunay, KDTree
+
+        n_cells, dim = self.centroids.shape
+        if not 2 <= dim <= _DELAUNAY_DIMENSIONS or n_cells < dim + 2:
+            count = min(n_cells, 3 if dim == 1 else 2 * dim + 3)
+            return KDTree(self.centroids).query(self.centroids, count)[1].reshape(n_cells, count)
+        starts, adjacent = Delaunay(self.centroids).vertex_neighbor_vertices
+        table = np.full((n_cells, np.diff(starts).max() + 1), -1)
+        for cell, others in enumerate(np.split(adjacent, starts[1:-1])):
+            table[cell, : len(others) + 1] = [cell, *others]
+        return table
+
+    def cells_of(self, tasks: Array) -> Array:
+        """The cell of each task."""
+        return nearest(self.centroids, tasks)
+
+    def add(self, cells: Array, tasks: Array, solutions: Array, fitness: Array) -> Array:
+        """Keep the best of each cell. Return which rows were at least as good as its old elite."""
+        success = (fitness >= self.fitness[cells]) & (fitness > -np.inf)
+        rows = elite_rows(cells, np.where(success, fitness, -np.inf), len(self))
+        won = cells[rows]
+        self.tasks[won], self.solutions[won] = tasks[rows], solutions[rows]
+        self.fitness[won] = fitness[rows]
+        return success
+
+    def state(self) -> dict[str, Any]:
+        return {
+            name: getattr(self, name) for name in ("centroids", "tasks", "solutions", "fitness")
+        }
+
+    def restore(self, state: dict[str, Any]) -> None:
+        self.centroids, self.tasks = state["centroids"], state["tasks"]
+        self.solutions, self.fitness = state["solutions"], state["fitness"]

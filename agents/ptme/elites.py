@@ -1,0 +1,80 @@
+"""What PT-ME and MT-ME have in common."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ptme_gym.agents.ptme.archive import Archive
+from ptme_gym.agents.ptme.bandit import TournamentBandit
+from ptme_gym.agents.ptme.operators import nearest_random_row, sbx
+from ptme_gym.agents.search import SearchAgent
+from ptme_gym.core.checks import Array, check_float, check_int
+
+# Tags say which operator proposed an evaluation. SBX + i stands for the i-th tournament size.
+RANDOM, REGRESSION, SBX = 0, 1, 2
+
+
+class MapElites(SearchAgent):
+    """An archive of elites, crossed by SBX on tasks that win a bandit-sized tournament."""
+
+    def _set_up(
+        self,
+        n_cells: int,
+        tournament_sizes: Sequence[int],
+        sbx_eta: float,
+        batch_size: int | None,
+    ) -> None:
+        self._archive = Archive(n_cells, self._task_dim, self._solution_dim)
+        self._bandit = TournamentBandit(tournament_sizes)
+        self._sbx_eta = check_float("sbx_eta", sbx_eta)
+        self._fixed_batch_size = None
+        if batch_size is not None:
+            self._fixed_batch_size = check_int("batch_size", batch_size, 1, 100_000)
+        self._settings.update(
+            tournament_sizes=self._bandit.sizes,
+            sbx_eta=self._sbx_eta,
+            batch_size=self._fixed_batch_size,
+        )
+
+    def _batch_size(self) -> int:
+        """Small while each evaluation teaches much, then large for speed."""
+        return self._fixed_batch_size or min(256, max(32, len(self.evaluations) // 32))
+
+    def _tournament(self, targets: Array, size: int) -> Array:
+        """For each target, the nearest of ``size`` candidate tasks."""
+        raise NotImplementedError
+
+    def _ask_sbx(self, n: int, tasks: Array | None) -> tuple[Array, Array, Array]:
+        archive, rng, filled = self._archive, self._rng, self._archive.filled
+        first, second = filled[rng.integers(len(filled), size=(2, n))]
+        pulls = self._bandit.choose(n)
+        chosen = archive.tasks[first] if tasks is None else tasks
+        start = 0
+        for size, count in zip(self._bandit.sizes, pulls.tolist(), strict=True):
+            rows, start = slice(start, start + count), start + count
+            if count and tasks is None:
+                chosen[rows] = self._tournament(chosen[rows], size)
+            elif count:  # the task is dealt, so parents compete for it instead
+                winners = nearest_random_row(archive.tasks[filled], chosen[rows], size, rng)
+                first[rows] = filled[winners]
+        solutions = sbx(archive.solutions[first], archive.solutions[second], self._sbx_eta, rng)
+        return chosen, solutions, SBX + np.repeat(np.arange(len(pulls)), pulls)
+
+    def _add(self, tasks: Array, solutions: Array, fitness: Array, tags: Array) -> Array:
+        """Update the archive and the bandit. Return which evaluations succeeded."""
+        success = self._archive.add(self._archive.cells_of(tasks), tasks, solutions, fitness)
+        crossed = tags >= SBX
+        self._bandit.update(tags[crossed] - SBX, success[crossed])
+        return success
+
+    def _diagnostics(self) -> dict[str, float]:
+        coverage = len(self._archive.filled) / len(self._archive)
+        return {"search/archive_coverage": coverage, **self._bandit.diagnostics()}
+
+    def _state(self) -> dict[str, Any]:
+        return {"archive": self._archive.state(), "bandit": self._bandit.state()}
+
+    def _restore(self, state: dict[str, Any]) -> None:
+        self._archive.restore(state["archive"])
+        self._bandit.restore(state["bandit"])

@@ -1,0 +1,1 @@
+"""The methods that our agents are compared with."""

@@ -1,0 +1,22 @@
+"""The problems and their Gymnasium faces. Importing this registers them."""
+
+from ptme_gym.envs.registration import register_builtin, register_problem
+
+#: Each id, with the module and name of what builds its problem from ``gym.make``'s arguments.
+PROBLEMS = {
+    "PTMEArchery-v0": "archery:Archery",
+    "PTMEArm-v0": "arm:Arm",
+    "PTMEDoorPulling-v0": "door:DoorPulling",
+    "PTMECartPole-v0": "cartpole:cartpole",
+    "PTMESparse-v0": "suite:Sparse",
+    "PTMEJump-v0": "suite:Jump",
+    "PTMERugged-v0": "suite:Rugged",
+    "PTMENoisy-v0": "suite:Noisy",
+    "PTMEValley-v0": "suite:Valley",
+    "PTMEWide-v0": "suite:Wide",
+}
+
+for _id, _builder in PROBLEMS.items():
+    register_builtin(_id, f"ptme_gym.envs.{_builder}")
+
+__all__ = ["register_problem"]

@@ -1,0 +1,122 @@
+"""A problem as a one-step Gymnasium environment."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import gymnasium as gym
+from gymnasium.envs.registration import load_env_creator
+
+from ptme_gym.core.checks import Array, check_choice
+from ptme_gym.core.errors import UsageError, unknown_name
+from ptme_gym.core.problem import Problem
+
+ProblemSource = Problem | Callable[..., Problem] | str
+
+
+class ResetNeeded(UsageError, gym.error.ResetNeeded):
+    """``step`` or ``render`` was called with no task to act on."""
+
+
+def build_problem(source: ProblemSource, arguments: dict[str, Any]) -> Problem:
+    """A problem from a registry entry and the arguments of ``gym.make``."""
+    builder: Any = load_env_creator(source) if isinstance(source, str) else source
+    known = [] if isinstance(builder, Problem) else list(inspect.signature(builder).parameters)
+    for name in set(arguments) - set(known):
+        raise unknown_name("argument", name, known)
+    return builder if isinstance(builder, Problem) else builder(**arguments)
+
+
+def chosen_task(options: dict[str, Any] | None) -> Any:
+    """The task that ``reset``'s options name, or None."""
+    for name in set(options or ()) - {"task"}:
+        if isinstance(name, str) and name.lower().startswith("task"):
+            raise unknown_name("reset option", name, ["task"])
+    return (options or {}).get("task")
+
+
+class ProblemEnv(gym.Env[Array, Array]):
+    """One episode is one evaluation.
+
+    Observation space:
+        The task, mapped linearly onto ``Box(0, 1)``. It is uniformly random, unless
+        ``reset(options={"task": ...})`` names it in the problem's own units.
+
+    Action space:
+        The solution, mapped linearly onto ``Box(-1, 1)``. An action outside it is clipped.
+
+    Reward:
+        The fitness, or minus the fitness of a minimised problem. Every step terminates.
+
+    Info:
+        ``task``, and after a step ``solution``, in own units.
+
+    Arguments:
+        ``render_mode``, and those of the problem, such as Arm's ``n_joints``.
+    """
+
+    metadata: dict[str, Any] = {"render_modes": ["rgb_array", "human"], "render_fps": 10}  # noqa: RUF012
+    _adds_nothing = True  # so agents may call the problem's batched fitness directly
+
+    def __init__(
+        self, problem: ProblemSource, render_mode: str | None = None, **arguments: Any
+    ) -> None:
+        if render_mode is not None:
+            check_choice("render_mode", render_mode, tuple(self.metadata["render_modes"]))
+        self.problem = build_problem(problem, arguments)
+        if type(self.problem).picture is Problem.picture:
+            self.metadata = {**self.metadata, "render_modes": []}
+        self.render_mode = render_mode
+        self.observation_space = self.problem._spaces.observation.box()
+        self.action_space = self.problem._spaces.action.box()
+        self._task: Array | None = None
+        self._solution: Array | None = None
+        self._window: Any = None
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Array, dict[str, Any]]:
+        bounds, task = self.problem.task_bounds, chosen_task(options)
+        task = None if task is None else bounds.one(task)
+        super().reset(seed=seed)
+        if task is None:
+            task = bounds.from_unit(self.np_random.random(len(bounds)))
+        self._task, self._solution = task, None
+        return self._observation(task), {"task": task.copy()}
+
+    def step(self, action: Array) -> tuple[Array, float, bool, bool, dict[str, Any]]:
+        """Evaluate an action. Stepping again without a reset evaluates the same task again."""
+        task, spaces = self._current_task("step"), self.problem._spaces
+        solutions = spaces.solutions(spaces.action.one(action, clip=True))
+        fitness = self.problem._evaluate(solutions, task[None])[0]
+        self._solution = solutions[0]
+        if self.render_mode == "human":
+            self.render()
+        info = {"task": task.copy(), "solution": solutions[0].copy()}
+        return self._observation(task), float(self.problem._sign * fitness), True, False, info
+
+    def render(self) -> Any:
+        if self.render_mode is None:
+            return None
+        task = self._current_task("render")
+        if self.render_mode == "rgb_array":
+            return self.problem.picture(self._solution, task)
+        from ptme_gym.envs.drawing import Window
+
+        self._window = self._window or Window(self.problem.name)
+        self._window.play(self.problem.frames(self._solution, task), self.metadata["render_fps"])
+        return None
+
+    def close(self) -> None:
+        self.problem.close()
+        if self._window:
+            self._window.close()
+            self._window = None
+
+    def _current_task(self, method: str) -> Array:
+        if self._task is None:
+            raise ResetNeeded(f"Call reset() before {method}(): there is no task yet.")
+        return self._task
+
+    def _observation(self, task: Array) -> Array:
+        return self.problem._spaces.observations(task)[0]

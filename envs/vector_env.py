@@ -1,0 +1,103 @@
+"""A problem as a Gymnasium vector environment, with one batched call of the fitness a step."""
+
+from typing import Any
+
+import numpy as np
+from gymnasium.vector import AutoresetMode, VectorEnv
+from gymnasium.vector.utils import batch_space
+
+from ptme_gym.core.checks import Array, check_choice, check_int
+from ptme_gym.core.errors import UsageError
+from ptme_gym.core.spaces import Bounds
+from ptme_gym.envs.problem_env import ProblemSource, ResetNeeded, build_problem, chosen_task
+
+
+class ProblemVectorEnv(VectorEnv[Array, Array, Array]):
+    """Every step evaluates, and returns the observations of new random tasks.
+
+    This is Gymnasium's same-step autoreset. Under its default, next-step autoreset, every second
+    step of a one-step environment would be a dummy with reward 0. The evaluated observations are
+    in ``info["final_obs"]``. ``reset(options={"task": ...})`` takes one task or one for each.
+    """
+
+    metadata: dict[str, Any] = {  # noqa: RUF012
+        "autoreset_mode": AutoresetMode.SAME_STEP,
+        "render_modes": ["rgb_array"],
+        "render_fps": 10,
+    }
+
+    def __init__(
+        self,
+        problem: ProblemSource,
+        num_envs: int = 1,
+        render_mode: str | None = None,
+        **arguments: Any,
+    ) -> None:
+        if render_mode is not None:
+            check_choice("render_mode", render_mode, ("rgb_array",))
+        self.num_envs = check_int("num_envs", num_envs)
+        self.problem = build_problem(problem, arguments)
+        self.render_mode = render_mode
+        self.single_observation_space = self.problem._spaces.observation.box()
+        self.single_action_space = self.problem._spaces.action.box()
+        self.observation_space = batch_space(self.single_observation_space, self.num_envs)
+        self.action_space = batch_space(self.single_action_space, self.num_envs)
+        self._tasks: Array | None = None
+        self._shown: list[tuple[Array | None, Array]] = []
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Array, dict[str, Any]]:
+        tasks = chosen_task(options)
+        if tasks is not None:
+            if np.ndim(tasks) < 2:
+                tasks = np.tile(self.problem.task_bounds.one(tasks), (self.num_envs, 1))
+            tasks = self._one_each(self.problem.task_bounds, tasks, clip=False)
+        super().reset(seed=seed)
+        self._tasks = self._random_tasks() if tasks is None else tasks
+        if self.render_mode:
+            self._shown = [(None, task) for task in self._tasks]
+        return self.problem._spaces.observations(self._tasks), self._info(task=self._tasks.copy())
+
+    def step(self, actions: Array) -> tuple[Array, Array, Array, Array, dict[str, Any]]:
+        if self._tasks is None:
+            raise ResetNeeded("Call reset() before step(): there are no tasks yet.")
+        spaces, tasks = self.problem._spaces, self._tasks
+        solutions = spaces.solutions(self._one_each(spaces.action, actions, clip=True))
+        rewards = self.problem._sign * self.problem._evaluate(solutions, tasks)
+        if self.render_mode:
+            self._shown = list(zip(solutions, tasks, strict=True))
+        self._tasks = self._random_tasks()
+        info = self._info(
+            task=self._tasks.copy(),
+            final_obs=spaces.observations(tasks),
+            final_info=self._info(task=tasks, solution=solutions),
+        )
+        ended = np.ones(self.num_envs, bool)
+        return spaces.observations(self._tasks), rewards, ended, ~ended, info
+
+    def render(self) -> tuple[Any, ...] | None:
+        """A picture of each evaluation of the last step."""
+        if self.render_mode is None:
+            return None
+        return tuple(self.problem.picture(*shown) for shown in self._shown)
+
+    def close_extras(self, **kwargs: Any) -> None:
+        self.problem.close()
+
+    def _one_each(self, bounds: Bounds, values: Any, *, clip: bool) -> Array:
+        rows, single = bounds.rows(values, clip=clip)
+        if single or len(rows) != self.num_envs:
+            raise UsageError(
+                f"The {bounds.kind}s have shape {np.shape(values)}; give one for each environment, "
+                f"shape {(self.num_envs, len(bounds))}."
+            )
+        return rows
+
+    def _random_tasks(self) -> Array:
+        bounds = self.problem.task_bounds
+        return bounds.from_unit(self.np_random.random((self.num_envs, len(bounds))))
+
+    def _info(self, **entries: Any) -> dict[str, Any]:
+        """Gymnasium pairs each entry with a mask of the environments that have it."""
+        return {**entries, **{f"_{key}": np.ones(self.num_envs, bool) for key in entries}}

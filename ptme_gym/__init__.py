@@ -1,0 +1,63 @@
+"""Parametric-task optimisation: find the best solution for every task in a continuous range.
+
+Importing the package registers its Gymnasium environments. Everything else loads on first use.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from ptme_gym.envs import register_problem
+
+if TYPE_CHECKING:
+    from ptme_gym.agents.ptes import PTES
+    from ptme_gym.agents.ptme import PTME
+    from ptme_gym.api import compare, train
+    from ptme_gym.core.agent import Agent
+    from ptme_gym.core.errors import FitnessError, UsageError
+    from ptme_gym.core.problem import Problem
+    from ptme_gym.core.scoring import evaluate
+    from ptme_gym.envs.episodic import episodic_problem
+    from ptme_gym.harness.registry import load_agent, make_agent
+
+__version__ = "0.1.0"
+
+_HOMES = {
+    "Agent": "core.agent",
+    "FitnessError": "core.errors",
+    "PTES": "agents.ptes",
+    "PTME": "agents.ptme",
+    "Problem": "core.problem",
+    "UsageError": "core.errors",
+    "compare": "api",
+    "episodic_problem": "envs.episodic",
+    "evaluate": "core.scoring",
+    "load_agent": "harness.registry",
+    "make_agent": "harness.registry",
+    "train": "api",
+}
+
+__all__ = [
+    "PTES",
+    "PTME",
+    "Agent",
+    "FitnessError",
+    "Problem",
+    "UsageError",
+    "compare",
+    "episodic_problem",
+    "evaluate",
+    "load_agent",
+    "make_agent",
+    "register_problem",
+    "train",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'ptme_gym' has no attribute {name!r}")
+    return getattr(import_module(f"ptme_gym.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

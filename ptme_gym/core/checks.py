@@ -1,0 +1,73 @@
+"""Checks on users' input, and the product's limits."""
+
+import math
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ptme_gym.core.errors import UsageError
+
+Array = NDArray[Any]
+
+MAX_TASK_DIM = 100
+MAX_SOLUTION_DIM = 2_000
+MAX_BUDGET = 100_000_000
+MAX_EVALUATION_BYTES = 8 * 2**30
+MAX_FILE_BYTES = 32 * 2**30
+
+
+def check_int(name: str, value: Any, low: int = 1, high: int | None = None) -> int:
+    """Return ``value`` as an int in ``low..high``. A whole float such as 1e5 counts."""
+    whole = isinstance(value, Integral) or (isinstance(value, float) and value.is_integer())
+    if isinstance(value, bool) or not whole or value < low:
+        raise UsageError(f"{name} must be a whole number of at least {low}, got {value!r}.")
+    if high is not None and value > high:
+        raise UsageError(f"{name} is {int(value):,}, above the limit of {high:,}: lower it.")
+    return int(value)
+
+
+def check_float(name: str, value: Any, low: float = 0.0, high: float = math.inf) -> float:
+    """Return ``value`` as a finite float in ``low..high``."""
+    if isinstance(value, Real) and not isinstance(value, bool):
+        number = float(value)
+        if math.isfinite(number) and low <= number <= high:
+            return number
+    span = f"of at least {low:g}" if high == math.inf else f"from {low:g} to {high:g}"
+    raise UsageError(f"{name} must be a number {span}, got {value!r}.")
+
+
+def check_bool(name: str, value: Any) -> bool:
+    """Return ``value`` if it is True or False; the text "false" would otherwise count as true."""
+    if not isinstance(value, bool | np.bool_):
+        raise UsageError(f"{name} must be True or False, got {value!r}.")
+    return bool(value)
+
+
+def check_choice(name: str, value: Any, choices: tuple[str, ...]) -> str:
+    """Return ``value`` if it is one of ``choices``."""
+    if value not in choices:
+        raise UsageError(f"{name} must be {' or '.join(map(repr, choices))}, got {value!r}.")
+    return str(value)
+
+
+def check_budget(budget: Any, task_dim: int, solution_dim: int, spent: int = 0) -> int:
+    """Return ``budget`` as an int, if so many more evaluations can be kept."""
+    count = check_int("budget", budget, 1, MAX_BUDGET)
+    fits = min(MAX_BUDGET, MAX_EVALUATION_BYTES // (8 * (task_dim + solution_dim + 1)))
+    if spent + count > fits:
+        raise UsageError(
+            f"Every evaluation is kept, and the limit for this problem's dimensions is {fits:,} "
+            f"({MAX_EVALUATION_BYTES / 2**30:g} GiB at most); this would make {spent + count:,}. "
+            "Lower the budget."
+        )
+    return count
+
+
+def as_floats(name: str, values: Any) -> Array:
+    """Return ``values`` as a float64 array."""
+    try:
+        return np.asarray(values, dtype=np.float64)
+    except (TypeError, ValueError) as error:
+        raise UsageError(f"{name} must be an array of numbers: {error}.") from None

@@ -1,0 +1,58 @@
+"""The record of evaluations: the one place where the budget is counted."""
+
+import numpy as np
+
+from ptme_gym.core.checks import Array
+
+
+class Evaluations:
+    """Every evaluation of a run, in order and in own units. The arrays are read-only."""
+
+    def __init__(self, task_dim: int, solution_dim: int) -> None:
+        self._columns = [np.empty((0, task_dim)), np.empty((0, solution_dim)), np.empty(0)]
+        self._count = 0
+
+    def __len__(self) -> int:
+        return self._count
+
+    def __repr__(self) -> str:
+        return f"<{len(self):,} evaluations, {self.n_failed:,} failed>"
+
+    @property
+    def tasks(self) -> Array:
+        """Shape (n, d_task)."""
+        return self._view(0)
+
+    @property
+    def solutions(self) -> Array:
+        """Shape (n, d_x)."""
+        return self._view(1)
+
+    @property
+    def fitness(self) -> Array:
+        """Shape (n,), as the fitness function returned it; NaN for a failed evaluation."""
+        return self._view(2)
+
+    @property
+    def n_failed(self) -> int:
+        """How many evaluations failed."""
+        return int(np.isnan(self.fitness).sum())
+
+    def _view(self, column: int) -> Array:
+        view = self._columns[column][: self._count]
+        view.flags.writeable = False
+        return view
+
+    def _reserve(self, total: int) -> None:
+        capacity = len(self._columns[2])
+        if total > capacity:
+            for index, old in enumerate(self._columns):
+                self._columns[index] = np.empty((max(total, 2 * capacity), *old.shape[1:]))
+                self._columns[index][: self._count] = old[: self._count]
+
+    def _append(self, tasks: Array, solutions: Array, fitness: Array) -> None:
+        end = self._count + len(fitness)
+        self._reserve(end)
+        for column, values in zip(self._columns, (tasks, solutions, fitness), strict=True):
+            column[self._count : end] = values
+        self._count = end

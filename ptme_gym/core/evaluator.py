@@ -1,0 +1,244 @@
+"""Run a fitness here, in worker processes or on an executor, and catch its failures."""
+
+import math
+import pickle
+import threading
+import time
+from collections import deque
+from collections.abc import Generator, Iterator
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, wait
+from contextlib import closing, contextmanager
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ptme_gym.core.checks import Array, check_choice, check_float, check_int
+from ptme_gym.core.errors import UsageError
+from ptme_gym.core.problem import Outcome, Problem
+from ptme_gym.core.workers import Worker, pack
+
+# Results come back about this often, so that checkpoints and interrupts need not await a batch.
+_SLICE_SECONDS = 0.1
+_EXECUTOR_JOBS = 256
+
+
+@dataclass(frozen=True)
+class EvaluationOptions:
+    """Where evaluations run, and what a failure does. ``Agent`` documents the fields."""
+
+    workers: int = 1
+    executor: Executor | None = None
+    timeout: float | None = None
+    on_error: str = "raise"
+
+    def check(self, problem: Problem) -> None:
+        """Refuse options that are wrong, or that do not suit the problem."""
+        check_int("workers", self.workers, 1, 4_096)
+        check_choice("on_error", self.on_error, ("raise", "skip"))
+        if self.timeout is not None:
+            check_float("timeout", self.timeout, 1e-3)
+        if self.executor is not None and not hasattr(self.executor, "submit"):
+            raise UsageError(
+                f"executor must be a concurrent.futures executor, got {self.executor!r}."
+            )
+        if self.elsewhere and not problem._takes_tasks:
+            raise UsageError(
+                f"{problem.name} deals its own tasks, one episode at a time, so it cannot use "
+                "workers, an executor or a timeout. Leave them out, or make its reset() honour "
+                'options={"task": ...}.'
+            )
+
+    @property
+    def elsewhere(self) -> bool:
+        """Whether evaluations leave this process."""
+        return self.workers > 1 or self.executor is not None or self.timeout is not None
+
+
+@dataclass
+class _Job:
+    start: int
+    stop: int
+    worker: Worker | None
+    sent: float
+
+
+class Evaluator:
+    """Evaluates rows in own units. Use it as a context, which ends its worker processes."""
+
+    def __init__(self, problem: Problem, options: EvaluationOptions) -> None:
+        problem._require_function()
+        self.problem = problem
+        self._options = options
+        self._packed = pack(problem, problem.name) if options.elsewhere else b""
+        self._idle: list[Worker] = []
+        self._jobs: dict[Future[Outcome], _Job] = {}
+        self._seconds_each = math.inf
+
+    def __enter__(self) -> "Evaluator":
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self._abandon_jobs()
+        while self._idle:
+            self._idle.pop().close()
+
+    def __call__(self, solutions: Array, tasks: Array) -> Array:
+        """The fitness of every row; NaN for a skipped failure."""
+        return np.concatenate(list(self.stream(solutions, tasks)))
+
+    @contextmanager
+    def skipping_failures(self) -> Iterator[None]:
+        """A context in which a failure gives NaN, whatever the options say."""
+        options, self._options = self._options, replace(self._options, on_error="skip")
+        try:
+            yield
+        finally:
+            self._options = options
+
+    def stream(self, solutions: Array, tasks: Array) -> Generator[Array, None, None]:
+        """Yield the rows' fitness in order, in pieces as they become known."""
+        source = self._elsewhere if self._options.elsewhere else self._here
+        done = 0
+        with closing(source(solutions, tasks)) as outcomes:
+            for values, cause in outcomes:
+                done += len(values)
+                if cause and self._options.on_error == "raise":
+                    yield values[:-1]
+                    raise self.problem._failure(cause, solutions[done - 1], tasks[done - 1])
+                yield values
+
+    def _here(self, solutions: Array, tasks: Array) -> Generator[Outcome, None, None]:
+        return self.problem._outcomes(solutions, tasks, _SLICE_SECONDS)
+
+    def _elsewhere(self, solutions: Array, tasks: Array) -> Generator[Outcome, None, None]:
+        width = self._options.workers
+        if self._options.executor is not None and width == 1:
+            width = _EXECUTOR_JOBS
+        waiting = deque(self._chunks(len(tasks), width))
+        finished: dict[int, list[Outcome]] = {}
+        done = 0
+        try:
+            while done < len(tasks):
+                self._start_workers()
+                while waiting and len(self._jobs) < width:
+                    start, stop = waiting.popleft()
+                    self._send(start, stop, solutions[start:stop], tasks[start:stop])
+                for job, result in self._collect():
+                    if not isinstance(result, str):
+                        finished[job.start] = result
+                    elif job.stop - job.start == 1:
+                        finished[job.start] = [(np.array([math.nan]), result)]
+                    else:  # find the row at fault
+                        rows = reversed(range(job.start, job.stop))
+                        waiting.extendleft((row, row + 1) for row in rows)
+                while done in finished:
+                    for outcome in finished.pop(done):
+                        done += len(outcome[0])
+                        yield outcome
+        finally:
+            self._abandon_jobs()
+
+    def _chunks(self, count: int, width: int) -> list[tuple[int, int]]:
+        """Row ranges: long enough to hide the cost of sending, short enough to share out evenly."""
+        if self.problem.vectorized:
+            size = math.ceil(count / (8 if width == _EXECUTOR_JOBS else width))
+        elif self._options.timeout is not None:
+            size = 1
+        else:
+            size = int(_SLICE_SECONDS / self._seconds_each)
+            size = min(size, math.ceil(count / min(4 * width, 16)))
+        size = max(1, size)
+        return [(start, min(count, start + size)) for start in range(0, count, size)]
+
+    def _start_workers(self) -> None:
+        """Start any missing processes, so that loading the problem is not charged to a timeout."""
+        if self._options.executor is not None:
+            return
+        new = [Worker() for _ in range(self._options.workers - len(self._idle) - len(self._jobs))]
+        self._idle += new
+        for loading in [worker.submit(_load, self._packed) for worker in new]:
+            if error := loading.exception():
+                raise UsageError(
+                    f"A worker process could not load {self.problem.name} ({error!r}). "
+                    "Check that what the fitness uses can be imported from any folder."
+                )
+
+    def _send(self, start: int, stop: int, solutions: Array, tasks: Array) -> None:
+        executor, worker = self._options.executor, None
+        future: Future[Any]
+        if executor is None:
+            worker = self._idle.pop()
+            future = worker.submit(_work, None, solutions, tasks)
+        else:
+            future = executor.submit(_work, self._packed, solutions, tasks, self._options.timeout)
+        self._jobs[future] = _Job(start, stop, worker, time.monotonic())
+
+    def _collect(self) -> list[tuple[_Job, list[Outcome] | str]]:
+        """Wait a moment. Return the jobs that ended, each with its outcomes or why it has none."""
+        wait(self._jobs, _SLICE_SECONDS, FIRST_COMPLETED)
+        timeout = self._options.timeout
+        ended: list[tuple[_Job, list[Outcome] | str]] = []
+        for future, job in list(self._jobs.items()):
+            result: Any
+            if future.done():
+                try:
+                    result, seconds = future.result()
+                    self._seconds_each = max(1e-9, seconds / (job.stop - job.start))
+                except Exception as error:
+                    ours = job.worker is not None and isinstance(error, BrokenExecutor)
+                    if not ours and type(error).__name__ != "KilledWorker":  # Dask's word for it
+                        raise
+                    result = "killed its worker process"
+            elif job.worker and timeout is not None and time.monotonic() - job.sent > timeout:
+                result = _too_slow(timeout)
+            else:
+                continue
+            del self._jobs[future]
+            if job.worker and isinstance(result, str):
+                job.worker.close(kill=True)
+            elif job.worker:
+                self._idle.append(job.worker)
+            ended.append((job, result))
+        return ended
+
+    def _abandon_jobs(self) -> None:
+        while self._jobs:
+            future, job = self._jobs.popitem()
+            if job.worker:
+                job.worker.close(kill=True)
+            else:
+                future.cancel()
+
+
+def _too_slow(timeout: float) -> str:
+    return f"ran past the timeout of {timeout:g} s"
+
+
+_loaded = threading.local()
+
+
+def _load(packed: bytes) -> None:
+    """Unpack a problem once per thread, so that a simulator is set up once."""
+    if getattr(_loaded, "packed", None) != packed:
+        _loaded.problem, _loaded.packed = pickle.loads(packed), packed
+
+
+def _work(
+    packed: bytes | None, solutions: Array, tasks: Array, timeout: float | None = None
+) -> tuple[list[Outcome] | str, float]:
+    """A worker's job. An executor's processes are not ours to kill, so a thread keeps the time."""
+    if packed is not None:
+        _load(packed)
+    began = time.monotonic()
+    outcomes = _loaded.problem._outcomes(solutions, tasks)
+    if timeout is None:
+        return list(outcomes), time.monotonic() - began
+    results: list[Outcome] = []
+    thread = threading.Thread(target=results.extend, args=(outcomes,), daemon=True)
+    thread.start()
+    thread.join(timeout)
+    if thread.is_alive():
+        _loaded.packed = None  # the abandoned thread still uses this copy of the problem
+        return _too_slow(timeout), timeout
+    return results, time.monotonic() - began

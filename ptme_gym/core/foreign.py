@@ -1,0 +1,159 @@
+"""Turn whatever an agent is given (a Problem, an environment or an id) into a Problem."""
+
+import warnings
+import zlib
+from importlib import import_module
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from gymnasium.spaces import Box
+from gymnasium.wrappers import OrderEnforcing, PassiveEnvChecker
+
+from ptme_gym.core.checks import Array
+from ptme_gym.core.errors import Refusal, UsageError, unknown_name
+from ptme_gym.core.problem import FitnessBounds, Problem
+from ptme_gym.core.spaces import Bounds, Spaces
+
+EnvLike = Problem | gym.Env[Any, Any] | str
+
+_ADAPTER_HINT = (
+    "For an ordinary multi-step environment, build a problem with ptme_gym.episodic_problem()."
+)
+
+
+def as_problem(env: EnvLike) -> Problem:
+    """The problem behind ``env``. Wrappers that could change anything stay in the path."""
+    if isinstance(env, Problem):
+        return env
+    if isinstance(env, str):
+        env = make_env(env)
+    if not isinstance(env, gym.Env):
+        raise UsageError(
+            f"Expected a Problem, one Gymnasium environment or its id, got {type(env).__name__}. "
+            "Wrap a function as Problem(fitness, solution_bounds, task_bounds)."
+        )
+    inner: Any = env
+    while type(inner) in (OrderEnforcing, PassiveEnvChecker):
+        inner = inner.env
+    if vars(type(inner)).get("_adds_nothing"):  # our own face, and not a subclass of it
+        return inner.problem
+    return EnvProblem(env)
+
+
+def make_env(env_id: str, **kwargs: Any) -> gym.Env[Any, Any]:
+    """``gym.make``, with the nearest ids in the error for an unknown one."""
+    module, _, name = env_id.rpartition(":")
+    if module:
+        try:
+            import_module(module)
+        except ImportError as error:
+            raise UsageError(
+                f"Cannot import {module!r} for {env_id} ({error}). Install it or put it on "
+                "PYTHONPATH."
+            ) from None
+    if name not in gym.registry and not any(spec.name == name for spec in gym.registry.values()):
+        ours = [known for known in gym.registry if known.startswith("PTME")]
+        others = [known for known in gym.registry if known[:3].lower() == name[:3].lower()]
+        raise unknown_name("environment id", name, ours + others)
+    try:
+        return gym.make(name, **kwargs)
+    except gym.error.Error as error:
+        raise UsageError(f"Cannot make {env_id}: {error}") from None
+
+
+class EnvProblem(Problem):
+    """Someone else's one-step environment: observations are tasks, and actions are solutions.
+
+    A wrapper around one of our own environments keeps that problem's names and units if it keeps
+    the spaces. A few resets, which are not evaluations, show whether tasks can be chosen.
+    """
+
+    def __init__(self, env: gym.Env[Any, Any]) -> None:
+        name = env.spec.id if env.spec else type(env.unwrapped).__name__
+        observation = _bounds(name, "observation", env.observation_space)
+        action = _bounds(name, "action", env.action_space)
+        inner = getattr(env.unwrapped, "problem", None)
+        same_spaces = (env.observation_space, env.action_space) == (
+            env.unwrapped.observation_space,
+            env.unwrapped.action_space,
+        )
+        self._inner = inner if isinstance(inner, Problem) and same_spaces else None
+        if self._inner:
+            super().__init__(
+                self._episode,
+                self._inner.solution_bounds,
+                self._inner.task_bounds,
+                name=name,
+                n_test_tasks=self._inner.n_test_tasks,
+                n_checkpoints=min(3, self._inner.n_checkpoints),
+            )
+        else:
+            super().__init__(self._episode, _pairs(action), _pairs(observation), name=name)
+        self._spaces = Spaces(self.task_bounds, self.solution_bounds, observation, action)
+        self._env = env
+        self._dealt: Array | None = None
+        self._takes_tasks = self._honours_tasks()
+        if (env.spec and env.spec.max_episode_steps or 1) > 1 and not self._takes_tasks:
+            self._deal(0)  # such an environment is most likely multi-step: refuse it now
+            self._step(self.solution_bounds.from_unit(np.full(len(action), 0.5)))
+
+    def _honours_tasks(self) -> bool:
+        probes = np.random.default_rng(0).random((3, len(self.task_bounds)))
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                return all(self._begin(task) for task in self.task_bounds.from_unit(probes))
+        except Exception:  # it has no such option
+            return False
+
+    def _begin(self, task: Array) -> bool:
+        """Reset to a task, and say whether the observation shows that task."""
+        shown = task if self._inner else task.reshape(self._spaces.observation.shape)
+        seed = zlib.crc32(task.tobytes())
+        observation, _ = self._env.reset(seed=seed, options={"task": shown.copy()})
+        wanted = self._spaces.observations(task[None])[0]
+        error = np.abs(np.ravel(observation) - wanted.ravel())
+        return bool((error <= 1e-5 * self._spaces.observation.width).all())
+
+    def _deal(self, seed: int) -> Array:
+        observation, _ = self._env.reset(seed=seed)
+        self._dealt = self._spaces.tasks(self._spaces.observation.one(observation))[0]
+        return self._dealt
+
+    def _episode(self, solution: Array, task: Array) -> Any:
+        if self._takes_tasks:
+            if not self._begin(task):
+                raise RuntimeError("reset() showed another task than the one asked for")
+        elif self._dealt is None or not np.allclose(task, self._dealt, rtol=1e-9, atol=1e-12):
+            raise Refusal(f"{self.name} deals its own tasks, and cannot evaluate a chosen one.")
+        return self._step(solution)
+
+    def _step(self, solution: Array) -> Any:
+        self._dealt = None
+        action = self._spaces.actions(solution[None], self._env.action_space.dtype)[0]
+        _, reward, terminated, truncated, _ = self._env.step(action)
+        if not (terminated or truncated):
+            raise Refusal(f"{self.name} is multi-step: one step did not end it. {_ADAPTER_HINT}")
+        return reward
+
+    def _bounds_from_sample(self, solutions: Array, tasks: Array, fitness: Array) -> FitnessBounds:
+        """Keep the scores of a wrapped problem whose wrappers leave its reward alone."""
+        inner = self._inner
+        keeps_scale = inner and inner.fitness_bounds and not inner.minimize
+        if inner and keeps_scale and np.allclose(inner.fitness(solutions, tasks), fitness, 0, 1e-4):
+            return inner.fitness_bounds  # type: ignore[return-value]
+        return super()._bounds_from_sample(solutions, tasks, fitness)
+
+
+def _pairs(bounds: Bounds) -> Array:
+    return np.column_stack([bounds.low, bounds.high])
+
+
+def _bounds(name: str, kind: str, space: gym.Space[Any]) -> Bounds:
+    if not (isinstance(space, Box) and space.is_bounded() and space.dtype.kind == "f"):  # type: ignore[union-attr]
+        raise UsageError(
+            f"{name} must be a one-step environment with bounded Box spaces of floats, but its "
+            f"{kind} space is {space}. {_ADAPTER_HINT}"
+        )
+    return Bounds.of_box(kind, space)

@@ -1,0 +1,67 @@
+"""Keep thread counts and the global random generators from changing a result."""
+
+import random
+import sys
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+_GLOBAL_GENERATORS = threading.RLock()
+
+
+@cache
+def _blas() -> Any:
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController().select(user_api="blas")
+
+
+def one_thread() -> Any:
+    """A context with single-threaded BLAS: faster on small matrices, and the same everywhere."""
+    return _blas().limit(limits=1)
+
+
+def global_random_state() -> dict[str, Any]:
+    """The state of Python's and NumPy's global generators, and of torch's if it is loaded."""
+    state = {"python": random.getstate(), "numpy": np.random.get_state()}
+    if torch := sys.modules.get("torch"):
+        state["torch"] = torch.get_rng_state().numpy()
+    return state
+
+
+def set_global_random_state(state: dict[str, Any]) -> None:
+    """The inverse of ``global_random_state``, also after a trip through a file."""
+    version, words, gauss = state["python"]
+    random.setstate((version, tuple(words), gauss))
+    np.random.set_state(tuple(state["numpy"]))
+    if "torch" in state and (torch := sys.modules.get("torch")):
+        torch.set_rng_state(torch.from_numpy(state["torch"].copy()))
+
+
+@contextmanager
+def global_random_kept() -> Iterator[None]:
+    """Leave the global generators as they were found, and keep other runs' threads off them."""
+    with _GLOBAL_GENERATORS:
+        outer = global_random_state()
+        try:
+            yield
+        finally:
+            set_global_random_state(outer)
+
+
+@contextmanager
+def torch_contained() -> Iterator[None]:
+    """Run torch on one thread, and leave the global generators as they were found."""
+    import torch
+
+    with global_random_kept():
+        threads = torch.get_num_threads()
+        torch.set_num_threads(1)
+        try:
+            yield
+        finally:
+            torch.set_num_threads(threads)

@@ -1,0 +1,172 @@
+"""The one loop that every agent learns in: budget, evaluations, log, checkpoints, interrupts."""
+
+import signal
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from ptme_gym.core.checks import Array
+from ptme_gym.core.errors import FitnessError, Terminated
+from ptme_gym.core.evaluator import Evaluator
+from ptme_gym.core.isolation import global_random_kept
+
+if TYPE_CHECKING:
+    from ptme_gym.core.agent import Agent
+    from ptme_gym.core.monitor import Monitor
+
+
+class Paused(Exception):
+    """The loop wrote a checkpoint and stopped there, as it was asked to."""
+
+
+@dataclass
+class Trace:
+    """What the loop and the monitor remember of a run."""
+
+    #: Time spent learning, without tests, logs and checkpoints.
+    seconds: float = 0.0
+    #: The number of evaluations at the last look, and how many of them had failed.
+    logged: int = 0
+    n_failed: int = 0
+    #: One entry for each test of the policy.
+    curve: list[dict[str, float]] = field(default_factory=list)
+
+
+class Loop:
+    """Takes an agent to ``total`` evaluations. The agent calls ``spend`` with what it wants tried.
+
+    Whenever ``spend`` is waiting for a fitness, the agent is in a state that can be saved. A signal
+    that comes at any other moment waits for the next such state.
+    """
+
+    def __init__(
+        self,
+        agent: "Agent",
+        evaluator: Evaluator,
+        total: int,
+        *,
+        monitor: "Monitor | None" = None,
+        checkpoint: Path | None = None,
+        checkpoint_seconds: float = 60.0,
+        pause_at_checkpoint: bool = False,
+        progress: Callable[[int], None] | None = None,
+    ) -> None:
+        self._agent, self._evaluator, self._monitor = agent, evaluator, monitor
+        self.total = total
+        self._checkpoint, self._checkpoint_seconds = checkpoint, checkpoint_seconds
+        self._pause_at_checkpoint = pause_at_checkpoint
+        self._progress = progress
+        self._saved_at = self._clock = time.perf_counter()
+        self._may_stop = False
+        self._stop: BaseException | None = None
+
+    @property
+    def remaining(self) -> int:
+        """How many evaluations the budget still allows."""
+        return self.total - len(self._agent.evaluations)
+
+    def run(self) -> None:
+        """Learn to the end of the budget, or to an interrupt or a failure; then checkpoint."""
+        self._agent.evaluations._reserve(self.total)
+        with self._signals_deferred():
+            try:
+                self._agent._search(self)
+                self._agent._policy = None
+                self._look_if_due()
+            except (KeyboardInterrupt, Terminated, FitnessError, Paused):
+                self._save()
+                raise
+            self._save()
+            self._stop_if_asked()
+
+    def spend(self, tasks: Array, solutions: Array, take: Callable[[Array], None]) -> None:
+        """Evaluate rows in own units as far as the budget allows.
+
+        Their fitness is recorded and handed to ``take``, in order and in pieces.
+        """
+        tasks, solutions = tasks[: self.remaining], solutions[: self.remaining]
+        agent, done = self._agent, 0
+        with closing(self._evaluator.stream(solutions, tasks)) as stream:
+            while (values := self._next(stream)) is not None:
+                while len(values):
+                    # Looking now, and not on reaching the count, lets the agent update first.
+                    self._look_if_due()
+                    size = len(values)
+                    if self._monitor:
+                        size = min(size, max(1, self._monitor.next_look() - len(agent.evaluations)))
+                    rows = slice(done, done + size)
+                    agent._record(tasks[rows], solutions[rows], values[:size])
+                    take(values[:size])
+                    done, values = done + size, values[size:]
+                self._between_evaluations()
+
+    def _next(self, stream: Iterator[Array]) -> Array | None:
+        with self._stoppable():
+            return next(stream, None)
+
+    def _between_evaluations(self) -> None:
+        if self._progress:
+            self._progress(len(self._agent.evaluations))
+        due = time.perf_counter() - self._saved_at >= self._checkpoint_seconds
+        if due and self._pause_at_checkpoint and self.remaining:
+            raise Paused
+        if due:
+            self._save()
+
+    def _look_if_due(self) -> None:
+        if self._monitor and len(self._agent.evaluations) >= self._monitor.next_look():
+            with self._off_the_clock(), global_random_kept(), self._stoppable():
+                self._monitor.look()
+
+    def _save(self) -> None:
+        with self._off_the_clock():
+            if self._checkpoint:
+                self._agent._write(self._checkpoint)
+        self._saved_at = time.perf_counter()
+
+    @contextmanager
+    def _off_the_clock(self) -> Iterator[None]:
+        self._agent._trace.seconds += time.perf_counter() - self._clock
+        try:
+            yield
+        finally:
+            self._clock = time.perf_counter()
+
+    @contextmanager
+    def _stoppable(self) -> Iterator[None]:
+        self._may_stop = True
+        try:
+            self._stop_if_asked()
+            yield
+        finally:
+            self._may_stop = False
+
+    def _stop_if_asked(self) -> None:
+        if self._stop:
+            stop, self._stop, self._may_stop = self._stop, None, False
+            raise stop
+
+    @contextmanager
+    def _signals_deferred(self) -> Iterator[None]:
+        def on_signal(number: int, frame: Any) -> None:
+            self._stop = (
+                KeyboardInterrupt() if number == signal.SIGINT else Terminated(128 + number)
+            )
+            if self._may_stop:
+                self._stop_if_asked()
+
+        previous = {}
+        if threading.current_thread() is threading.main_thread():
+            # The program's own handlers, and its wish to ignore a signal, stay in force.
+            for number in (signal.SIGINT, signal.SIGTERM):
+                if signal.getsignal(number) in (signal.SIG_DFL, signal.default_int_handler):
+                    previous[number] = signal.signal(number, on_signal)
+        try:
+            yield
+        finally:
+            for number, handler in previous.items():
+                signal.signal(number, handler)

@@ -1,0 +1,55 @@
+"""The policy network, in NumPy."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ptme_gym.core.checks import Array
+from ptme_gym.core.spaces import Bounds
+
+
+@dataclass(frozen=True)
+class Policy:
+    """A multi-layer perceptron from unit tasks to unit solutions.
+
+    Layer i computes ``x @ weights[i] + biases[i]``, and all but the last are followed by
+    ``activation`` ("tanh" or "relu"). With ``squash`` the output passes through
+    ``(tanh + 1) / 2``, as in SAC and TD3; otherwise it is clipped to the cube.
+    """
+
+    weights: list[Array]
+    biases: list[Array]
+    activation: str = "tanh"
+    squash: bool = False
+
+    def __call__(self, tasks: Array) -> Array:
+        output = self.output(tasks)
+        return (np.tanh(output) + 1) / 2 if self.squash else output.clip(0.0, 1.0)
+
+    def output(self, inputs: Array) -> Array:
+        """What the last layer computes, before clipping or squashing."""
+        for weight, bias in zip(self.weights[:-1], self.biases[:-1], strict=True):
+            inputs = inputs @ weight + bias
+            inputs = np.tanh(inputs) if self.activation == "tanh" else np.maximum(inputs, 0)
+        return inputs @ self.weights[-1] + self.biases[-1]
+
+    def after(self, scale: Array, shift: Array) -> "Policy":
+        """The network that computes this one of ``inputs * scale + shift``."""
+        first = self.weights[0].astype(np.float64)
+        return replace(
+            self,
+            weights=[scale[:, None] * first, *self.weights[1:]],
+            biases=[self.biases[0] + shift @ first, *self.biases[1:]],
+        )
+
+    def then(self, scale: Array, shift: Array) -> "Policy":
+        """The network whose output is ``output * scale + shift``."""
+        return replace(
+            self,
+            weights=[*self.weights[:-1], self.weights[-1] * scale],
+            biases=[*self.biases[:-1], self.biases[-1] * scale + shift],
+        )
+
+    def reading(self, inputs: Bounds) -> "Policy":
+        """The network that takes points of the box ``inputs`` for those of the unit cube."""
+        return self.after(1 / inputs.width, -inputs.low / inputs.width)

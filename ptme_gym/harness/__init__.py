@@ -1,0 +1,1 @@
+"""Agents by name, runs, studies and their statistics."""

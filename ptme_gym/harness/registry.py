@@ -1,0 +1,121 @@
+"""Agents by name: make one, or load one from a file."""
+
+from collections.abc import Mapping
+from importlib import import_module
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from ptme_gym.core.agent import Agent
+from ptme_gym.core.errors import UsageError, unknown_name
+from ptme_gym.core.files import PathLike, damage_reported, read_arrays
+from ptme_gym.core.foreign import EnvLike, as_problem
+from ptme_gym.core.naming import is_description, setting_names
+from ptme_gym.core.problem import Problem
+from ptme_gym.core.spaces import Spaces
+
+
+class Entry(NamedTuple):
+    """A named agent: its class as ``module:name`` below ptme_gym, a summary, and its settings."""
+
+    home: str
+    summary: str
+    settings: Mapping[str, Any] = {}
+
+
+_PTME = "agents.ptme:PTME"
+_CMAES = "baselines.cmaes:CMAES"
+_SB3 = "baselines.sb3:SB3Agent"
+_ASK_TELL = "baselines.ask_tell:AskTellAgent"
+_NO_REGRESSION = {"regression_probability": 0.0}
+_NO_TOURNAMENT = {"tournament_sizes": [1]}
+
+AGENTS = {
+    "ptes": Entry("agents.ptes:PTES", "Parametric-task evolution strategy"),
+    "ptme": Entry(_PTME, "Parametric-Task MAP-Elites"),
+    "ppo": Entry(_SB3, "SB3's PPO, tuned for one-step problems", {"preset": "ppo"}),
+    "cmaes": Entry(_CMAES, "pycma, on one random task after another"),
+    "random": Entry("baselines.random_search:RandomSearch", "Random tasks and solutions"),
+    "ccmaes": Entry("baselines.ccmaes:ContextualCMAES", "Contextual CMA-ES"),
+    "mtme": Entry("baselines.mtme:MTME", "Multi-Task MAP-Elites, on 5,000 fixed tasks"),
+    "cmaes-10": Entry(_CMAES, "cmaes, 10 generations a task", {"max_generations": 10}),
+    "ppo-paper": Entry(_SB3, "PPO as the PT-ME paper ran it", {"preset": "ppo-paper"}),
+    "a2c": Entry(_SB3, "SB3's A2C", {"preset": "a2c"}),
+    "sac": Entry(_SB3, "SB3's SAC", {"preset": "sac"}),
+    "td3": Entry(_SB3, "SB3's TD3", {"preset": "td3"}),
+    "ptme-no-regression": Entry(_PTME, "ptme with SBX alone", _NO_REGRESSION),
+    "ptme-all-regression": Entry(
+        _PTME, "ptme with regression alone", {"regression_probability": 1.0}
+    ),
+    "ptme-no-tournament": Entry(_PTME, "ptme without the tournament", _NO_TOURNAMENT),
+    "ptme-no-regression-no-tournament": Entry(
+        _PTME, "ptme with neither", _NO_REGRESSION | _NO_TOURNAMENT
+    ),
+}
+
+
+def make_agent(agent: Any, env: EnvLike, **settings: Any) -> Agent:
+    """Make an agent for a problem.
+
+    Args:
+        agent: A name from ``ptme list``; an agent class such as ``PTME``; an SB3 algorithm class;
+            an object with ``ask`` and ``tell``; or a function or class that makes such an object
+            when called as ``agent(problem, seed, **settings)``.
+        env: A ``Problem``, a one-step Gymnasium environment, or the id of one.
+        settings: The agent's hyper-parameters, and the options of ``Agent``, such as ``seed``.
+    """
+    if isinstance(agent, str):
+        if agent not in AGENTS:
+            raise unknown_name("agent", agent, AGENTS)
+        entry = AGENTS[agent]
+        made = _import(entry.home)(env, **{**entry.settings, **settings})
+    elif isinstance(agent, type) and issubclass(agent, Agent):
+        made = agent(env, **settings)
+    elif isinstance(agent, type) and hasattr(agent, "policy_aliases"):
+        made = _import(_SB3)(env, algorithm=agent, **settings)
+    else:
+        made = _import(_ASK_TELL)(env, optimizer=agent, **settings)
+    made.name = default_name(agent)
+    return made
+
+
+def default_name(agent: Any) -> str:
+    """What to call an agent that was given no name."""
+    if isinstance(agent, str):
+        return agent
+    return getattr(agent, "__name__", type(agent).__name__).strip("<>").lower()
+
+
+def load_agent(path: PathLike, env: EnvLike | None = None, **options: Any) -> Agent:
+    """Open a saved agent. It solves, exports, asks and tells; given its ``env``, it learns on.
+
+    ``options`` are those of ``Agent``, such as ``workers``, and any setting that was not a JSON
+    value and so could not be stored.
+    """
+    content = read_arrays(path, "agent")
+    problem = None if env is None else as_problem(env)
+    with damage_reported(path, "agent"):
+        stored = content["problem"]
+        spaces = Spaces.from_json(stored["spaces"])
+        if problem is None:
+            problem = Problem(
+                None, spaces.solution, spaces.task, minimize=stored["minimize"], name=stored["name"]
+            )
+            problem._spaces = spaces
+        spaces.require_same(problem._spaces, f"The agent in {path}")
+        if problem.minimize != stored["minimize"]:
+            raise UsageError(f"The agent in {path} learnt with minimize={stored['minimize']}.")
+        homes = {entry.home for entry in AGENTS.values()} | {_ASK_TELL}
+        classes = {home.partition(":")[2]: home for home in homes}
+        settings = content["settings"]
+        for name in set(options) - set(setting_names(Agent)) | {"seed"} & set(options):
+            if not is_description(settings.get(name)):
+                raise UsageError(f"A loaded agent keeps its settings: leave out {name}.")
+        options = {"on_error": content["on_error"], **settings, **options}
+        agent = _import(classes[content["class"]])._reopen(problem, seed=content["seed"], **options)
+        agent._read(Path(path), content)
+    return agent
+
+
+def _import(home: str) -> Any:
+    module, _, name = home.partition(":")
+    return getattr(import_module(f"ptme_gym.{module}"), name)
