@@ -7,6 +7,9 @@ from ptme_gym.core.checks import Array
 from ptme_gym.core.fitting import fit_policy
 from ptme_gym.core.policy import Policy
 
+# Elites scatter around the best solutions. A low rate keeps the fit from following the scatter.
+_LEARNING_RATE = 1.5e-3
+
 
 def default_resolution(n_evaluations: int) -> int:
     """How many cells to distil: 30 at 1,000 evaluations, 120 at 10,000, 480 at 100,000.
@@ -33,4 +36,4 @@ def distill(
 ) -> Policy:
     """Fit the policy network to the elites of unit evaluations."""
     rows = select_elites(tasks, fitness, n_cells or default_resolution(len(tasks)))
-    return fit_policy(tasks[rows], solutions[rows], seed=seed)
+    return fit_policy(tasks[rows], solutions[rows], seed=seed, learning_rate=_LEARNING_RATE)

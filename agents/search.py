@@ -15,7 +15,6 @@ from ptme_gym.core.errors import UsageError
 from ptme_gym.core.foreign import EnvLike
 from ptme_gym.core.loop import Loop
 from ptme_gym.core.policy import Policy
-from ptme_gym.core.scoring import FIRST_TEST_SEED
 
 #: The tag of an evaluation that the agent never asked for.
 UNASKED = -1
@@ -148,8 +147,7 @@ class SearchAgent(Agent):
         return self._learning_batch
 
     def _open_dealt_batch(self) -> _Batch:
-        seed = np.random.default_rng([self.seed, len(self.evaluations)]).integers(FIRST_TEST_SEED)
-        task = self.problem.task_bounds.to_unit(self.problem._deal(int(seed)))[None]
+        task = self._dealt_task(len(self.evaluations))
         batch = self._learning_batch
         return batch if batch and np.array_equal(batch.tasks, task) else self._open_batch(1, task)
 

@@ -20,6 +20,7 @@ from ptme_gym.core.foreign import EnvLike, as_problem
 from ptme_gym.core.loop import Loop, Trace
 from ptme_gym.core.naming import folder_name, plain, setting_names
 from ptme_gym.core.policy import Policy
+from ptme_gym.core.scoring import FIRST_TEST_SEED
 
 MAX_SEED = 2**32 - 1
 
@@ -182,6 +183,11 @@ class Agent(ABC):
 
     def _higher_is_better(self, fitness: Array) -> Array:
         return np.where(np.isnan(fitness), -np.inf, self.problem._sign * fitness)
+
+    def _dealt_task(self, row: int) -> Array:
+        """Have the problem deal the task of an evaluation. Return it as a unit batch of one."""
+        seed = np.random.default_rng([self.seed, row]).integers(FIRST_TEST_SEED)
+        return self.problem.task_bounds.to_unit(self.problem._deal(int(seed)))[None]
 
     def _record(self, tasks: Array, solutions: Array, fitness: Array) -> None:
         self.evaluations._append(tasks, solutions, fitness)

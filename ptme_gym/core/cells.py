@@ -105,8 +105,8 @@ def elite_rows(cells: Array, fitness: Array, n_cells: int) -> Array:
     return rows[rows >= 0]
 
 
-def best_over_first_sides(tasks: Array, values: Array, side: int) -> Array:
+def best_over_first_sides(tasks: Array, values: Array) -> Array:
     """The best value in a grid over the first one or two task dimensions; NaN where empty."""
-    dim = min(2, tasks.shape[1])
+    dim, side = min(2, tasks.shape[1]), int(np.clip(np.sqrt(len(tasks) / 8), 4, 64))
     best = best_per_cell(grid_cells(tasks[:, :dim], side), values, side**dim)
     return np.where(np.isfinite(best), best, np.nan).reshape((side,) * dim)

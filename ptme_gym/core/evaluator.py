@@ -31,6 +31,8 @@ class EvaluationOptions:
     executor: Executor | None = None
     timeout: float | None = None
     on_error: str = "raise"
+    #: Use a worker process even for one worker, to survive a fitness that crashes.
+    isolate: bool = False
 
     def check(self, problem: Problem) -> None:
         """Refuse options that are wrong, or that do not suit the problem."""
@@ -52,7 +54,8 @@ class EvaluationOptions:
     @property
     def elsewhere(self) -> bool:
         """Whether evaluations leave this process."""
-        return self.workers > 1 or self.executor is not None or self.timeout is not None
+        remote = self.executor is not None or self.timeout is not None
+        return remote or self.isolate or self.workers > 1
 
 
 @dataclass

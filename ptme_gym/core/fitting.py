@@ -14,7 +14,6 @@ from ptme_gym.core.policy import Policy
 
 HIDDEN = (64, 64)
 _BATCH = 256
-_LEARNING_RATE = 1e-2
 _BETAS = (0.9, 0.99)
 
 
@@ -24,7 +23,9 @@ def fit_policy(
     *,
     seed: int = 0,
     steps: int = 2_000,
+    learning_rate: float = 1e-2,
     weights: Array | None = None,
+    activation: str = "tanh",
 ) -> Policy:
     """Least-squares regression from tasks to solutions, by Adam with a cosine schedule.
 
@@ -36,7 +37,7 @@ def fit_policy(
     out_mean, out_std = solutions.mean(axis=0), np.maximum(solutions.std(axis=0), 1e-12)
     inputs = ((tasks - in_mean) / in_std).astype(np.float32)
     targets = ((solutions - out_mean) / out_std).astype(np.float32)
-    network = _Network([tasks.shape[1], *HIDDEN, solutions.shape[1]], rng)
+    network = _Network([tasks.shape[1], *HIDDEN, solutions.shape[1]], rng, activation)
 
     draws = None
     if weights is not None:
@@ -55,21 +56,25 @@ def fit_policy(
                 )
             mean += (1 - _BETAS[0]) * (gradient - mean)
             square += (1 - _BETAS[1]) * (gradient * gradient - square)
-            rate = _LEARNING_RATE * (1 + np.cos(np.pi * step / steps)) / 2
+            rate = learning_rate * (1 + np.cos(np.pi * step / steps)) / 2
             rate *= (1 - _BETAS[1] ** (step + 1)) ** 0.5 / (1 - _BETAS[0] ** (step + 1))
             network.values -= float(rate) * mean / (np.sqrt(square) + 1e-8)
 
     trained = Policy(
         [weight.astype(np.float64) for weight in network.weights],
         [bias.astype(np.float64) for bias in network.biases],
+        activation,
     )
     return trained.after(1 / in_std, -in_mean / in_std).then(out_std, out_mean)
 
 
 class _Network:
-    """A tanh perceptron whose parameters are views of one vector, so Adam updates it at once."""
+    """A perceptron whose parameters are views of one vector, so Adam updates it at once."""
 
-    def __init__(self, sizes: list[int], rng: np.random.Generator) -> None:
+    def __init__(
+        self, sizes: list[int], rng: np.random.Generator, activation: str = "tanh"
+    ) -> None:
+        self._tanh = activation == "tanh"
         self._shapes = [(inputs + 1, outputs) for inputs, outputs in pairwise(sizes)]
         self.values = np.zeros(sum(rows * columns for rows, columns in self._shapes), np.float32)
         self._gradient = np.zeros_like(self.values)
@@ -92,7 +97,7 @@ class _Network:
         for weight, bias in zip(self.weights[:-1], self.biases[:-1], strict=True):
             hidden = activations[-1] @ weight
             hidden += bias
-            activations.append(np.tanh(hidden, out=hidden))
+            activations.append(np.tanh(hidden, out=hidden) if self._tanh else hidden.clip(0))
         delta = activations[-1] @ self.weights[-1] + self.biases[-1] - targets
         delta *= 2 / delta.size
         ones = np.ones(len(inputs), np.float32)
@@ -101,5 +106,5 @@ class _Network:
             np.matmul(ones, delta, out=self._d_biases[layer])
             if layer:
                 delta = delta @ self.weights[layer].T
-                delta *= 1 - np.square(activations[layer])
+                delta *= 1 - np.square(activations[layer]) if self._tanh else activations[layer] > 0
         return self._gradient

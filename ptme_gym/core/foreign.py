@@ -94,7 +94,7 @@ class EnvProblem(Problem):
         self._env = env
         self._dealt: Array | None = None
         self._takes_tasks = self._honours_tasks()
-        if (env.spec and env.spec.max_episode_steps or 1) > 1 and not self._takes_tasks:
+        if ((env.spec and env.spec.max_episode_steps) or 1) > 1 and not self._takes_tasks:
             self._deal(0)  # such an environment is most likely multi-step: refuse it now
             self._step(self.solution_bounds.from_unit(np.full(len(action), 0.5)))
 

@@ -53,15 +53,41 @@ def global_random_kept() -> Iterator[None]:
             set_global_random_state(outer)
 
 
+class OwnGlobalRandom:
+    """A private copy of the global generators, for a library that knows no others."""
+
+    def __init__(self, seed: int) -> None:
+        with global_random_kept():
+            random.seed(seed)
+            np.random.seed(seed)
+            if torch := sys.modules.get("torch"):
+                torch.default_generator.manual_seed(seed)
+            self.state = global_random_state()
+
+    def _swap(self) -> None:
+        other = global_random_state()
+        set_global_random_state(self.state)
+        self.state = other
+
+    @contextmanager
+    def swapped(self) -> Iterator[None]:
+        """Put this copy in place of the program's. Nested, it puts the program's back."""
+        with _GLOBAL_GENERATORS:
+            self._swap()
+            try:
+                yield
+            finally:
+                self._swap()
+
+
 @contextmanager
-def torch_contained() -> Iterator[None]:
-    """Run torch on one thread, and leave the global generators as they were found."""
+def one_torch_thread() -> Iterator[None]:
+    """Run torch on one thread: faster on small networks, and the same everywhere."""
     import torch
 
-    with global_random_kept():
-        threads = torch.get_num_threads()
-        torch.set_num_threads(1)
-        try:
-            yield
-        finally:
-            torch.set_num_threads(threads)
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(threads)

@@ -75,7 +75,6 @@ class Loop:
         with self._signals_deferred():
             try:
                 self._agent._search(self)
-                self._agent._policy = None
                 self._look_if_due()
             except (KeyboardInterrupt, Terminated, FitnessError, Paused):
                 self._save()

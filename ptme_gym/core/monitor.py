@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 _POINTS_PER_CURVE = 100
 
 
-def test_counts(total: int, n_checkpoints: int) -> list[int]:
+def checkpoint_counts(total: int, n_checkpoints: int) -> list[int]:
     """When to test a policy: the last few of 100, 300, 1,000, 3,000 ..., then ``total``."""
     ladder = [lead * 10**power for power in range(2, 9) for lead in (1, 3)]
     return [*(count for count in ladder if count < total), total][-n_checkpoints:]
@@ -39,9 +39,10 @@ class Monitor:
     ) -> None:
         self._agent, self._evaluator, self._total, self._cells = agent, evaluator, total, cells
         self._n_test_tasks = n_test_tasks or agent.problem.n_test_tasks
-        self._tests = test_counts(total, n_checkpoints or agent.problem.n_checkpoints)
+        self._tests = checkpoint_counts(total, n_checkpoints or agent.problem.n_checkpoints)
         self._interval = max(1, total // _POINTS_PER_CURVE)
         self._log = EventLog(folder)
+        self._described = False
         self.last_test: scoring.PolicyTest | None = None
 
     def next_look(self) -> int:
@@ -60,7 +61,8 @@ class Monitor:
         if len(known):
             values["rollout/ep_rew_mean"] = agent.problem._sign * known.mean()
         point = self._test(count) if count in self._tests else None
-        if not trace.logged:
+        if not self._described:
+            self._described = True
             settings = {"agent": agent.name, "env": agent.problem.name, "seed": agent.seed}
             self._log.hyper_parameters(count, {**agent.settings, **settings})
         self._log.scalars(count, {**values, **agent._diagnostics()})
@@ -89,6 +91,5 @@ class Monitor:
             "mr_qd_score": float(scoring.qd_scores(tasks, scores, self._cells)[1].mean()),
         }
         self._log.scalars(count, {f"eval/{name}": value for name, value in point.items()})
-        side = int(np.clip(np.sqrt(count / 4), 4, 64))
-        self._log.heat_map(count, "eval/fitness_map", best_over_first_sides(tasks, scores, side))
+        self._log.heat_map(count, "eval/fitness_map", best_over_first_sides(tasks, scores))
         return {"evaluations": count, "seconds": seconds, **point}

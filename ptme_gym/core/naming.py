@@ -50,3 +50,17 @@ def setting_names(cls: type) -> list[str]:
         for name, parameter in inspect.signature(vars(base)["__init__"]).parameters.items()
         if parameter.kind is parameter.KEYWORD_ONLY
     ]
+
+
+def split_settings(cls: type, settings: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The settings that a class takes, and the others."""
+    known = setting_names(cls)
+    return (
+        {name: value for name, value in settings.items() if name in known},
+        {name: value for name, value in settings.items() if name not in known},
+    )
+
+
+def csv_text(text: str) -> str:
+    """Text that a spreadsheet shows as it is, and never runs as a formula."""
+    return f"'{text}" if text.lstrip().startswith(tuple("=+-@")) or text[:1] in "\t\r" else text

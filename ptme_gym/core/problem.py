@@ -75,6 +75,7 @@ class Problem:
         self.minimize = check_bool("minimize", minimize)
         self.fitness_bounds = self._check_fitness_bounds(fitness_bounds)
         self.name = str(name or getattr(fitness, "__name__", "problem").strip("<>"))
+        self._is_named = bool(name)
         self.n_test_tasks = check_int("n_test_tasks", n_test_tasks, 1, 10_000_000)
         if n_checkpoints is None:
             n_checkpoints = 5 if vectorized else 3

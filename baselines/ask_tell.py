@@ -1,0 +1,115 @@
+"""A user's own ask/tell optimiser as an agent."""
+
+import copy
+from typing import Any
+
+import numpy as np
+
+from ptme_gym.agents.search import SearchAgent
+from ptme_gym.core.checks import Array, check_int
+from ptme_gym.core.errors import UsageError
+from ptme_gym.core.foreign import EnvLike
+from ptme_gym.core.isolation import OwnGlobalRandom
+from ptme_gym.core.naming import is_description, split_settings
+
+_PROTOCOL = "ask(n) -> (tasks, solutions) and tell(tasks, solutions, fitness)"
+
+
+class AskTellAgent(SearchAgent):
+    """Drives an object with ``ask(n)`` and ``tell(tasks, solutions, fitness)``, in own units.
+
+    It is told the fitness as the problem returns it, and no failed evaluations. To resume, a new
+    object is taken through the same calls again, so nothing of it is pickled.
+
+    Args:
+        optimizer: Such an object, which is copied, or a function or class that makes one when
+            called as ``optimizer(problem, seed, **settings)``.
+        batch_size: The ``n`` that ``learn`` asks for. The object may return another number.
+    """
+
+    def __init__(
+        self,
+        env: EnvLike,
+        *,
+        optimizer: Any,
+        seed: int | None = None,
+        batch_size: int = 64,
+        **settings: Any,
+    ) -> None:
+        options, self._own_settings = split_settings(SearchAgent, settings)
+        super().__init__(env, seed=seed, **options)
+        if not self.problem._takes_tasks:
+            raise UsageError(f"{self.problem.name} deals its own tasks, but ask() chooses them.")
+        self._size = check_int("batch_size", batch_size)
+        self._source = optimizer
+        named = optimizer if callable(optimizer) or is_description(optimizer) else type(optimizer)
+        self._settings.update(optimizer=named, batch_size=self._size, **self._own_settings)
+        self._random = OwnGlobalRandom(self.seed)
+        #: Each call so far: (n, 0) for ask(n), and (start, stop) for a tell of those evaluations.
+        self._calls: list[tuple[int, int]] = []
+        self._optimizer: Any = None if is_description(optimizer) else self._new_optimizer()
+        self._replayed = 0
+
+    def _new_optimizer(self) -> Any:
+        source = self._source
+        with self._random.swapped():
+            if isinstance(source, type) or (callable(source) and not hasattr(source, "ask")):
+                try:
+                    made = source(self.problem, self.seed, **self._own_settings)
+                except TypeError as error:
+                    raise UsageError(
+                        f"Cannot call {source!r} with (problem, seed, **settings): {error}."
+                    ) from error
+            elif self._own_settings:
+                raise UsageError(f"A ready object takes no settings: {list(self._own_settings)}.")
+            else:
+                made = copy.deepcopy(source)
+        if not (hasattr(made, "ask") and hasattr(made, "tell")):
+            raise UsageError(
+                f"{made!r} is not an agent: give a name, an SB3 class or an object with {_PROTOCOL}."
+            )
+        return made
+
+    def _call(self, first: int, stop: int) -> Any:
+        """Make a call, after any that a resumed object has not seen yet."""
+        if self._optimizer is None:
+            raise UsageError("To go on, pass the optimiser: load_agent(path, env, optimizer=...).")
+        result = None
+        with self._random.swapped():
+            for start, end in [*self._calls[self._replayed :], (first, stop)]:
+                result = self._tell_rows(start, end) if end else self._optimizer.ask(start)
+        self._calls.append((first, stop))
+        self._replayed = len(self._calls)
+        return result
+
+    def _tell_rows(self, start: int, stop: int) -> None:
+        known = self.evaluations
+        rows = start + np.flatnonzero(~np.isnan(known.fitness[start:stop]))
+        if len(rows):
+            self._optimizer.tell(known.tasks[rows], known.solutions[rows], known.fitness[rows])
+
+    def _batch_size(self) -> int:
+        return self._size
+
+    def _ask(self, n: int, tasks: Array | None) -> tuple[Array, Array, Array]:
+        proposal = self._call(n, 0)
+        if not isinstance(proposal, tuple | list) or len(proposal) != 2:
+            raise UsageError(f"{self.name} must have {_PROTOCOL}; ask gave {proposal!r:.80}.")
+        task_bounds, solution_bounds = self.problem.task_bounds, self.problem.solution_bounds
+        tasks, _ = task_bounds.rows(proposal[0])
+        solutions, _ = solution_bounds.rows(proposal[1], clip=True)
+        if not 0 < len(tasks) == len(solutions):
+            raise UsageError(f"{self.name} gave {len(tasks)} tasks and {len(solutions)} solutions.")
+        tags = np.zeros(len(tasks), np.int64)
+        return task_bounds.to_unit(tasks), solution_bounds.to_unit(solutions), tags
+
+    def _tell(self, tasks: Array, solutions: Array, fitness: Array, tags: Array) -> None:
+        """Tell all that it has not heard: the end of the record, where these rows are."""
+        told = next((stop for _, stop in reversed(self._calls) if stop), 0)
+        self._call(told, len(self.evaluations))
+
+    def _state(self) -> dict[str, Any]:
+        return {"calls": np.array(self._calls, np.int64)}
+
+    def _restore(self, state: dict[str, Any]) -> None:
+        self._calls = [tuple(call) for call in state["calls"].tolist()]

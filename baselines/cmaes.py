@@ -1,0 +1,161 @@
+"""CMA-ES from pycma, restarted on one random task after another."""
+
+import warnings
+from functools import cache, cached_property
+from typing import Any
+
+import numpy as np
+
+from ptme_gym.agents.search import SearchAgent
+from ptme_gym.core.checks import Array, check_float, check_int
+from ptme_gym.core.foreign import EnvLike
+
+# Asking for more than a generation opens further tasks. Past this many, the oldest is given up.
+_MAX_OPEN_TASKS = 1_024
+
+
+@cache
+def _pycma() -> Any:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        import cma
+    return cma
+
+
+class _Strategy:
+    """pycma on one task. Its seed and the fitness told so far rebuild it, so no pickle is needed."""
+
+    def __init__(self, agent: "CMAES", task: Array, seed: int, fitness: Array, asked: int) -> None:
+        self._agent, self.task, self.seed = agent, task, seed
+        #: A row for each generation. The last is the open one, with NaN where results are awaited.
+        self.fitness = list(fitness)
+        #: How many of the open generation have been handed out.
+        self.asked = asked
+
+    @cached_property
+    def _es(self) -> Any:
+        rng = np.random.default_rng(self.seed)
+        options = {
+            "bounds": [0, 1],
+            "popsize": self._agent._population,
+            "verbose": -9,
+            "signals_filename": "",
+            # With its own sampler and no seed, pycma leaves NumPy's global generator alone.
+            "seed": np.nan,
+            "randn": lambda *shape: rng.standard_normal(shape),
+        }
+        # pycma does not support one dimension, so that gets a second one which has no effect.
+        middle = np.full(max(2, self._agent._solution_dim), 0.5)
+        es = _pycma().CMAEvolutionStrategy(middle, self._agent._sigma, options)
+        self._generation = es.ask()
+        for fitness in self.fitness[:-1]:
+            self._advance(es, fitness)
+        return es
+
+    def _advance(self, es: Any, fitness: Array) -> bool:
+        """Tell a generation and draw the next, unless pycma wants to stop."""
+        known = fitness[fitness > -np.inf]
+        worst = known.min() - max(np.ptp(known), 1e-9 * abs(known.min())) if len(known) else 0.0
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            es.tell(self._generation, (-np.where(fitness > -np.inf, fitness, worst)).tolist())
+            if es.stop() or es.countiter == self._agent._max_generations:
+                return False
+            self._generation = es.ask()
+        return True
+
+    def take(self, n: int) -> tuple[Array, Array]:
+        """Up to ``n`` more solutions of the open generation, and their places in it."""
+        places = np.arange(self.asked, min(self.asked + n, self._es.popsize))
+        self.asked += len(places)
+        return np.array(self._generation)[places, : self._agent._solution_dim], places
+
+    def finish_generation(self) -> bool:
+        """Move on once the open generation is all told. Return False if the strategy has ended."""
+        if np.isnan(self.fitness[-1]).any():
+            return True
+        going = self._advance(self._es, self.fitness[-1])
+        self.fitness.append(np.full_like(self.fitness[-1], np.nan))
+        self.asked = 0
+        return going
+
+
+class CMAES(SearchAgent):
+    """Optimise one random task from the middle of the box until pycma stops, then the next.
+
+    If the problem deals its tasks, this is blind to them and seeks one solution for all.
+
+    Args:
+        sigma: The initial step size, as a share of each side of the box.
+        max_generations: Move to the next task after this many generations at the latest.
+        population: The size of a generation. By default pycma's, 4 + 3 ln(d).
+    """
+
+    def __init__(
+        self,
+        env: EnvLike,
+        *,
+        seed: int | None = None,
+        sigma: float = 0.5,
+        max_generations: int | None = None,
+        population: int | None = None,
+        **options: Any,
+    ) -> None:
+        super().__init__(env, seed=seed, **options)
+        self._sigma = check_float("sigma", sigma, 1e-9, 1)
+        if population is None:
+            population = 4 + int(3 * np.log(max(2, self._solution_dim)))
+        self._population = check_int("population", population, 2, 100_000)
+        self._max_generations = None
+        if max_generations is not None:
+            self._max_generations = check_int("max_generations", max_generations)
+        self._settings.update(
+            sigma=self._sigma, max_generations=self._max_generations, population=self._population
+        )
+        self._strategies: dict[int, _Strategy] = {}
+        self._n_opened = 0
+
+    def _batch_size(self) -> int:
+        return self._population
+
+    def _ask(self, n: int, tasks: Array | None) -> tuple[Array, Array, Array]:
+        parts = []
+        ready = [key for key, one in self._strategies.items() if one.asked < self._population]
+        while n:
+            key = ready.pop(0) if ready else self._open()
+            solutions, places = self._strategies[key].take(n)
+            repeated = np.tile(self._strategies[key].task, (len(places), 1))
+            parts.append((repeated, solutions, key * self._population + places))
+            n -= len(places)
+        chosen, solutions, tags = (np.concatenate(column) for column in zip(*parts, strict=True))
+        return chosen if tasks is None else tasks, solutions, tags
+
+    def _open(self) -> int:
+        if len(self._strategies) == _MAX_OPEN_TASKS:
+            del self._strategies[next(iter(self._strategies))]
+        task, seed = self._rng.random(self._task_dim), int(self._rng.integers(2**63))
+        untold = np.full((1, self._population), np.nan)
+        self._strategies[self._n_opened] = _Strategy(self, task, seed, untold, 0)
+        self._n_opened += 1
+        return self._n_opened - 1
+
+    def _tell(self, tasks: Array, solutions: Array, fitness: Array, tags: Array) -> None:
+        keys, places = np.divmod(tags, self._population)
+        for key in set(keys.tolist()) & self._strategies.keys():
+            self._strategies[key].fitness[-1][places[keys == key]] = fitness[keys == key]
+            if not self._strategies[key].finish_generation():
+                del self._strategies[key]
+
+    def _diagnostics(self) -> dict[str, float]:
+        return {"search/tasks_started": self._n_opened}
+
+    def _state(self) -> dict[str, Any]:
+        strategies = [
+            [key, one.task, one.seed, np.array(one.fitness), one.asked]
+            for key, one in self._strategies.items()
+        ]
+        return {"strategies": strategies, "n_opened": self._n_opened}
+
+    def _restore(self, state: dict[str, Any]) -> None:
+        self._strategies = {key: _Strategy(self, *rest) for key, *rest in state["strategies"]}
+        self._n_opened = state["n_opened"]

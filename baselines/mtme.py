@@ -1,0 +1,54 @@
+"""Multi-Task MAP-Elites (Mouret and Maguire, GECCO 2020), as the PT-ME paper uses it."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ptme_gym.agents.ptme.bandit import DEFAULT_SIZES
+from ptme_gym.agents.ptme.elites import RANDOM, MapElites
+from ptme_gym.agents.ptme.operators import nearest_random_row
+from ptme_gym.core.checks import Array, check_int
+from ptme_gym.core.foreign import EnvLike
+
+
+class MTME(MapElites):
+    """MAP-Elites on a fixed set of tasks, with SBX and a bandit-sized tournament among them.
+
+    Args:
+        n_tasks: How many CVT centroids serve as the tasks.
+        n_initial: How many random solutions, on random ones of those tasks, come first.
+        tournament_sizes: As for ``PTME``, and so are ``sbx_eta`` and ``batch_size``.
+    """
+
+    def __init__(
+        self,
+        env: EnvLike,
+        *,
+        seed: int | None = None,
+        n_tasks: int = 5_000,
+        n_initial: int = 1_000,
+        tournament_sizes: Sequence[int] = DEFAULT_SIZES,
+        sbx_eta: float = 10.0,
+        batch_size: int | None = None,
+        **options: Any,
+    ) -> None:
+        super().__init__(env, seed=seed, **options)
+        n_tasks = check_int("n_tasks", n_tasks, 1, 100_000)
+        self._set_up(n_tasks, tournament_sizes, sbx_eta, batch_size)
+        self._n_initial = check_int("n_initial", n_initial)
+        self._settings.update(n_tasks=n_tasks, n_initial=self._n_initial)
+
+    def _ask(self, n: int, tasks: Array | None) -> tuple[Array, Array, Array]:
+        if len(self.evaluations) >= self._n_initial and len(self._archive.filled):
+            return self._ask_sbx(n, tasks)
+        if tasks is None:
+            tasks = self._archive.centroids[self._rng.integers(len(self._archive), size=n)]
+        return tasks, self._rng.random((n, self._solution_dim)), np.full(n, RANDOM)
+
+    def _tournament(self, targets: Array, size: int) -> Array:
+        tasks = self._archive.centroids
+        return tasks[nearest_random_row(tasks, targets, size, self._rng)]
+
+    def _tell(self, tasks: Array, solutions: Array, fitness: Array, tags: Array) -> None:
+        self._add(tasks, solutions, fitness, tags)

@@ -1,0 +1,97 @@
+"""The adapter from an SB3 algorithm to the agent contract."""
+
+from typing import TYPE_CHECKING, Any, Self
+
+from ptme_gym.baselines.sb3.presets import PRESETS
+from ptme_gym.core.agent import Agent
+from ptme_gym.core.checks import check_bool, check_choice, check_int
+from ptme_gym.core.errors import UsageError
+from ptme_gym.core.foreign import EnvLike
+from ptme_gym.core.loop import Loop
+from ptme_gym.core.naming import split_settings
+from ptme_gym.core.policy import Policy
+
+if TYPE_CHECKING:
+    from ptme_gym.baselines.sb3.trainer import Trainer
+
+
+class SB3Agent(Agent):
+    """An SB3 algorithm, on an environment that spends the same budget as every other agent.
+
+    Args:
+        preset: A name in ``PRESETS`` whose settings the others override.
+        algorithm: The algorithm's class, from SB3, sb3-contrib or your own code.
+        n_envs: How many evaluations one step makes, and so how many workers can share it.
+        symmetric: Show the algorithm tasks and actions in -1..1, not 0..1. A new policy's mean is
+            0, which is then the middle of the box and not a corner.
+        scale_reward: Show it rewards of about 0..1, whatever the scale of the fitness.
+        settings: The algorithm's own arguments. A number for ``action_noise`` is the standard
+            deviation of normal noise.
+    """
+
+    _builds_at_once = True
+
+    def __init__(
+        self, env: EnvLike, *, seed: int | None = None, preset: str | None = None, **settings: Any
+    ) -> None:
+        options, settings = split_settings(Agent, settings)
+        super().__init__(env, seed=seed, **options)
+        chosen = {} if preset is None else PRESETS[check_choice("preset", preset, tuple(PRESETS))]
+        self._settings = {
+            "n_envs": 1,
+            "symmetric": True,
+            "scale_reward": True,
+            **chosen,
+            **settings,
+        }
+        if isinstance(settings.get("policy_kwargs"), dict):
+            self._settings["policy_kwargs"] = (
+                chosen.get("policy_kwargs", {}) | settings["policy_kwargs"]
+            )
+        if "algorithm" not in self._settings:
+            raise UsageError("Give an SB3 class as algorithm, or a preset such as 'ppo'.")
+        check_int("n_envs", self._settings["n_envs"], 1, 100_000)
+        for name in ("symmetric", "scale_reward"):
+            check_bool(name, self._settings[name])
+        self._stored: dict[str, Any] | None = None
+        self._built: Trainer | None = None
+        if self._builds_at_once:  # so that SB3 refuses bad settings now
+            self._trainer()
+
+    @classmethod
+    def _reopen(cls, env: EnvLike, **settings: Any) -> Self:
+        agent = cls.__new__(cls)
+        agent._builds_at_once = False  # solving with the stored policy needs no torch
+        cls.__init__(agent, env, **settings)
+        return agent
+
+    @property
+    def model(self) -> Any:
+        """The SB3 model. It sees the spaces that ``symmetric`` chooses, not the environment's."""
+        return self._trainer().model
+
+    def _trainer(self) -> "Trainer":
+        if self._built is None:
+            from ptme_gym.baselines.sb3.trainer import Trainer
+
+            trainer = Trainer(self, **self._settings)
+            if self._stored:
+                trainer.restore(self._stored)
+            self._built, self._stored = trainer, None
+        return self._built
+
+    def _search(self, loop: Loop) -> None:
+        self._trainer().train(loop)
+        self._policy = None
+
+    def _make_policy(self) -> Policy:
+        return self._trainer().policy()
+
+    def _diagnostics(self) -> dict[str, float]:
+        return self._trainer().losses()
+
+    def _snapshot(self) -> dict[str, Any]:
+        return self._stored or self._trainer().state()
+
+    def _resume(self, snapshot: dict[str, Any]) -> None:
+        self._stored, self._built = snapshot, None

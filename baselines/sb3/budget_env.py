@@ -1,0 +1,100 @@
+"""The vector environment through which SB3 spends an agent's budget."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from gymnasium.spaces import Box
+from stable_baselines3.common.vec_env import VecEnv
+
+from ptme_gym.core.agent import Agent
+from ptme_gym.core.checks import Array
+
+# A fitness of unknown scale gets the scale of its first evaluations, once they show any spread.
+_SCALE_SAMPLE = 100
+
+
+class BudgetSpent(Exception):
+    """The budget ended inside a step. SB3 would otherwise round it up to a whole rollout."""
+
+
+class BudgetEnv(VecEnv):
+    """Each step is the next ``n_envs`` rows of the agent's evaluations.
+
+    Rows that exist already are replayed, not evaluated again. That is how a rollout which the
+    budget or an interrupt cut short goes on without losing or repeating an evaluation.
+    """
+
+    def __init__(self, agent: Agent, n_envs: int, symmetric: bool, scale_reward: bool) -> None:
+        self._agent, self._problem = agent, agent.problem
+        self.low = -1.0 if symmetric else 0.0
+        self.render_mode = None
+        observations, actions = (
+            Box(self.low, 1.0, (dim,), np.float32) for dim in (agent._task_dim, agent._solution_dim)
+        )
+        super().__init__(n_envs, observations, actions)
+        self.spend: Callable[[Array, Array], None]
+        #: The row at which the next step starts.
+        self.cursor = 0
+        #: The rewards that SB3 sees as 0 and 1, once they are settled.
+        self.reward_range: list[float] | None = None if scale_reward else [0.0, 1.0]
+        if scale_reward and isinstance(bounds := self._problem.fitness_bounds, tuple):
+            self.reward_range = [self._problem._sign * bound for bound in bounds]
+
+    def reset(self) -> Array:
+        if self._problem._takes_tasks:
+            rng = np.random.default_rng([self._agent.seed, self.cursor])
+            unit = rng.random((self.num_envs, self._agent._task_dim))
+        else:
+            unit = self._agent._dealt_task(self.cursor)
+        self._tasks = self._problem.task_bounds.from_unit(unit)
+        self._observations = (self.low + (1 - self.low) * unit).astype(np.float32)
+        return self._observations
+
+    def step_async(self, actions: Array) -> None:
+        unit = (np.asarray(actions, np.float64) - self.low) / (1 - self.low)
+        self._solutions = self._problem.solution_bounds.from_unit(unit)
+
+    def step_wait(self) -> tuple[Array, Array, Array, list[dict[str, Any]]]:
+        record = self._agent.evaluations
+        known = min(self.num_envs, len(record) - self.cursor)
+        if known:
+            rows = slice(self.cursor, self.cursor + known)
+            same = np.array_equal(record.tasks[rows], self._tasks[:known])
+            if not (same and np.array_equal(record.solutions[rows], self._solutions[:known])):
+                self.cursor, known = len(record), 0  # they stay on record, but cannot be replayed
+        if known < self.num_envs:
+            self.spend(self._tasks[known:], self._solutions[known:])
+        if len(record) < self.cursor + self.num_envs:
+            raise BudgetSpent
+        self.cursor += self.num_envs
+        infos = [{"terminal_observation": observation} for observation in self._observations]
+        return self.reset(), self._rewards(), np.ones(self.num_envs, bool), infos
+
+    def _rewards(self) -> Array:
+        fitness, sign = self._agent.evaluations.fitness[: self.cursor], self._problem._sign
+        rewards, span = sign * fitness[-self.num_envs :], self.reward_range
+        if span is None or np.isnan(rewards).any():
+            seen = sign * fitness[~np.isnan(fitness)]
+            worst, best = (float(seen.min()), float(seen.max())) if len(seen) else (0.0, 0.0)
+            rewards = np.nan_to_num(rewards, nan=worst)
+            if span is None:
+                span = [worst, best if best > worst else worst + max(1.0, abs(worst))]
+                if best > worst and self.cursor >= _SCALE_SAMPLE:
+                    self.reward_range = span
+        return ((rewards - span[0]) / (span[1] - span[0])).astype(np.float32)
+
+    def close(self) -> None:
+        """The agent owns the problem."""
+
+    def get_attr(self, attr_name: str, indices: Any = None) -> list[Any]:
+        return [getattr(self, attr_name) for _ in self._get_indices(indices)]
+
+    def set_attr(self, attr_name: str, value: Any, indices: Any = None) -> None:
+        setattr(self, attr_name, value)
+
+    def env_method(self, method_name: str, *args: Any, indices: Any = None, **kwargs: Any) -> Any:
+        return [method(*args, **kwargs) for method in self.get_attr(method_name, indices)]
+
+    def env_is_wrapped(self, wrapper_class: Any, indices: Any = None) -> list[bool]:
+        return [False for _ in self._get_indices(indices)]

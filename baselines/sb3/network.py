@@ -1,0 +1,54 @@
+"""Take the deterministic policy out of an SB3 model."""
+
+from typing import Any
+
+import numpy as np
+from torch import nn
+
+from ptme_gym.core.fitting import fit_policy
+from ptme_gym.core.policy import Policy
+
+
+def extract_policy(model: Any, low: float) -> Policy:
+    """The model's policy over unit cubes, given that its own spaces span ``low``..1.
+
+    A plain perceptron is copied. Any other network is imitated, which costs no evaluations.
+    """
+    dim, width = model.observation_space.shape[0], 1 - low
+    tasks = np.random.default_rng(0).random((4_096, dim))
+    actions, _ = model.predict((low + width * tasks).astype(np.float32), deterministic=True)
+    solutions = (actions.astype(np.float64) - low) / width
+
+    if copied := _perceptron(model.policy):
+        copied = copied.after(np.full(dim, width), np.full(dim, low))
+        if not copied.squash:
+            copied = copied.then(np.array(1 / width), np.array(-low / width))
+        if np.abs(copied(tasks) - solutions).max() < 1e-3:
+            return copied
+    return fit_policy(tasks, solutions, steps=5_000)
+
+
+def _perceptron(policy: Any) -> Policy | None:
+    actor = getattr(policy, "actor", policy)
+    hidden = getattr(getattr(actor, "mlp_extractor", None), "policy_net", None)
+    parts = [hidden, *(getattr(actor, name, None) for name in ("latent_pi", "mu", "action_net"))]
+    modules = [
+        module
+        for part in parts
+        if isinstance(part, nn.Module)
+        for module in part.modules()
+        if not isinstance(module, nn.Sequential)
+    ]
+    layers = [module for module in modules if isinstance(module, nn.Linear)]
+    sizes = [policy.observation_space.shape[0], *(layer.out_features for layer in layers)]
+    if not layers or [layer.in_features for layer in layers] != sizes[:-1]:
+        return None
+    weights = [layer.weight.detach().cpu().double().numpy().T.copy() for layer in layers]
+    biases = [
+        np.zeros(layer.out_features)
+        if layer.bias is None
+        else layer.bias.detach().cpu().double().numpy()
+        for layer in layers
+    ]
+    relu = any(isinstance(module, nn.ReLU) for module in modules)
+    return Policy(weights, biases, "relu" if relu else "tanh", bool(policy.squash_output))

@@ -1,0 +1,181 @@
+"""Build, train, store and restore an SB3 model, with its global side effects contained."""
+
+import copy
+import inspect
+from contextlib import suppress
+from importlib import import_module
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import torch
+from stable_baselines3.common.callbacks import BaseCallback
+from stable_baselines3.common.logger import Logger
+from stable_baselines3.common.noise import NormalActionNoise
+
+from ptme_gym.baselines.sb3.budget_env import BudgetEnv, BudgetSpent
+from ptme_gym.baselines.sb3.network import extract_policy
+from ptme_gym.core.agent import Agent
+from ptme_gym.core.checks import Array
+from ptme_gym.core.errors import UsageError, unknown_name
+from ptme_gym.core.isolation import (
+    OwnGlobalRandom,
+    global_random_kept,
+    global_random_state,
+    one_torch_thread,
+)
+from ptme_gym.core.loop import Loop
+from ptme_gym.core.naming import is_description
+from ptme_gym.core.policy import Policy
+
+# A stored setting may name a class of these packages. Nothing else is imported on a file's word.
+_TRUSTED = ("stable_baselines3.", "sb3_contrib.", "torch.nn.", "torch.optim.")
+_COUNTERS = ("num_timesteps", "_n_updates", "_episode_num", "_current_progress_remaining")
+
+
+class Trainer(BaseCallback):
+    """Owns the model, and marks the start of each rollout as the point to go on from.
+
+    The weights do not change within a rollout. So the current weights, the last mark and the
+    agent's evaluations together reproduce any moment of training.
+    """
+
+    def __init__(
+        self, agent: Agent, n_envs: int, symmetric: bool, scale_reward: bool, **settings: Any
+    ) -> None:
+        super().__init__()
+        arguments = {"device": "cpu", **_resolve("", settings)}
+        algorithm = arguments.pop("algorithm")
+        arguments.setdefault("policy", next(iter(algorithm.policy_aliases), "MlpPolicy"))
+        known = inspect.signature(algorithm).parameters
+        if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in known.values()):
+            for name in set(arguments) - set(known):
+                raise unknown_name(f"setting of {algorithm.__name__}", name, [*known, "n_envs"])
+        if not agent.problem._takes_tasks:  # one episode at a time, in rollouts of the same size
+            for name in {"n_steps", "train_freq"} & set(known):
+                steps = arguments.get(name, known[name].default)
+                arguments[name] = steps * n_envs if isinstance(steps, int) else steps
+            n_envs = 1
+        if isinstance(noise := arguments.get("action_noise"), Real):
+            zeros = np.zeros(agent._solution_dim)
+            arguments["action_noise"] = NormalActionNoise(zeros, zeros + float(noise))
+
+        self._env = BudgetEnv(agent, int(n_envs), symmetric, scale_reward)
+        self._random = OwnGlobalRandom(agent.seed)
+        with self._random.swapped(), one_torch_thread():
+            try:
+                self.model = algorithm(env=self._env, seed=agent.seed, **arguments)
+            except (AssertionError, TypeError, ValueError) as error:
+                raise UsageError(f"{algorithm.__name__} refuses its settings: {error}") from error
+            self.model.set_logger(Logger(None, []))
+            self._on_rollout_start()
+
+    def train(self, loop: Loop) -> None:
+        """Train until the loop's budget is spent."""
+
+        def spend(tasks: Array, solutions: Array) -> None:
+            if loop.remaining:
+                with self._random.swapped():
+                    loop.spend(tasks, solutions, lambda fitness: None)
+
+        self._env.spend = spend
+        while True:  # even with nothing left to spend, the last update may still be due
+            self._rewind()
+            with self._random.swapped(), one_torch_thread(), suppress(BudgetSpent):
+                steps = loop.total - self._env.cursor
+                self.model.learn(steps, self, log_interval=10**18, reset_num_timesteps=False)
+                self._on_rollout_start()
+            if not loop.remaining:
+                return
+
+    def policy(self) -> Policy:
+        """The deterministic policy as of now."""
+        training = self.model.policy.training
+        with global_random_kept(), one_torch_thread():
+            policy = extract_policy(self.model, self._env.low)
+        self.model.policy.set_training_mode(training)
+        return policy
+
+    def losses(self) -> dict[str, float]:
+        """What SB3 recorded at its last update."""
+        recorded = self.model.logger.name_to_value.items()
+        return {tag: float(value) for tag, value in recorded if tag.startswith("train/")}
+
+    def state(self) -> dict[str, Any]:
+        """The model as arrays and JSON values."""
+        tensors = {k: v for k, v in vars(self.model).items() if isinstance(v, torch.Tensor)}
+        position, full = self._mark["buffer"]
+        return {
+            "mark": self._mark,
+            "parameters": _encode(self.model.get_parameters()),
+            "tensors": _encode(tensors),
+            "buffer": {k: v if full else v[:position] for k, v in self._buffer_arrays().items()},
+        }
+
+    def restore(self, state: dict[str, Any]) -> None:
+        """The inverse of ``state``."""
+        self._mark = state["mark"]
+        self.model.set_parameters(_decode(state["parameters"]), device=self.model.device)
+        for name, tensor in _decode(state["tensors"]).items():
+            getattr(self.model, name).data.copy_(tensor)
+        for name, array in self._buffer_arrays().items():
+            array[: len(state["buffer"][name])] = state["buffer"][name]
+
+    def _buffer_arrays(self) -> dict[str, Array]:
+        buffer = getattr(self.model, "replay_buffer", None)
+        members = {} if buffer is None else vars(buffer)
+        return {name: value for name, value in members.items() if isinstance(value, np.ndarray)}
+
+    def _on_rollout_start(self) -> None:
+        buffer = getattr(self.model, "replay_buffer", None)
+        self._mark: dict[str, Any] = {
+            "counters": {name: getattr(self.model, name) for name in _COUNTERS},
+            "buffer": (0, False) if buffer is None else (buffer.pos, buffer.full),
+            "cursor": self._env.cursor,
+            "reward_range": self._env.reward_range,
+            "random": global_random_state(),
+        }
+
+    def _on_step(self) -> bool:
+        return True
+
+    def _rewind(self) -> None:
+        vars(self.model).update(self._mark["counters"], _last_obs=None)
+        if (buffer := getattr(self.model, "replay_buffer", None)) is not None:
+            buffer.pos, buffer.full = self._mark["buffer"]
+        self._env.cursor, self._env.reward_range = self._mark["cursor"], self._mark["reward_range"]
+        self._random.state = self._mark["random"]
+
+
+def _resolve(name: str, value: Any) -> Any:
+    """A copy of a setting, with ``<module.Class>`` descriptions turned back into classes."""
+    if isinstance(value, dict):
+        return {key: _resolve(name or key, entry) for key, entry in value.items()}
+    if not (isinstance(value, str) and is_description(value)):
+        return copy.deepcopy(value)
+    module, _, attribute = value.strip("<>").rpartition(".")
+    if f"{module}.".startswith(_TRUSTED):
+        with suppress(ImportError):
+            if isinstance(found := getattr(import_module(module), attribute, None), type):
+                return found
+    raise UsageError(
+        f"The setting {name} holds {value}, which cannot be rebuilt from its name. "
+        f"Pass it again: load_agent(path, env, {name}=...)."
+    )
+
+
+def _encode(value: Any) -> Any:
+    """Tensors as arrays, and dicts as lists of pairs, since optimisers have integer keys."""
+    if isinstance(value, torch.Tensor):
+        return value.detach().cpu().numpy()
+    if isinstance(value, dict):
+        return {"items": [[key, _encode(entry)] for key, entry in value.items()]}
+    return [_encode(entry) for entry in value] if isinstance(value, list | tuple) else value
+
+
+def _decode(value: Any) -> Any:
+    if isinstance(value, np.ndarray):
+        return torch.from_numpy(value.copy())
+    if isinstance(value, dict):
+        return {key: _decode(entry) for key, entry in value["items"]}
+    return [_decode(entry) for entry in value] if isinstance(value, list) else value

@@ -1,0 +1,220 @@
+"""The commands and their flags. Each imports what it needs, so that ``--help`` is quick."""
+
+import sys
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from cyclopts import App, Parameter
+
+from ptme_gym import __version__
+from ptme_gym.cli.cluster import connected
+from ptme_gym.core.errors import UsageError
+from ptme_gym.harness import defaults
+from ptme_gym.harness import paper as protocol
+
+app = App(
+    name="ptme",
+    help="Parametric-task optimisation: train policies and compare methods.",
+    version=__version__,
+    help_format="plaintext",
+    default_parameter=Parameter(negative=()),
+    suppress_keyboard_interrupt=False,
+)
+Names = Annotated[tuple[str, ...], Parameter(consume_multiple=True)]
+
+
+@Parameter(name="*")
+@dataclass(frozen=True, kw_only=True)
+class _Shared:
+    n_test_tasks: Annotated[int | None, Parameter(name="--test-tasks")] = None
+    """How many tasks the inference score averages over. By default the problem's."""
+    n_checkpoints: Annotated[int | None, Parameter(name="--checkpoints")] = None
+    """How often each policy is tested, the final test included. By default the problem's."""
+    timeout: float | None = None
+    """The seconds after which an evaluation fails."""
+    on_error: Literal["raise", "skip"] = "raise"
+    """Stop at a failed evaluation, or count it as failed and go on."""
+    checkpoint_seconds: float = defaults.CHECKPOINT_SECONDS
+    """How often an unfinished run is saved."""
+    cluster: str | None = None
+    """The address of a Dask scheduler to send the work to."""
+    quiet: bool = False
+    """Print nothing but errors."""
+
+
+def _call(function: Any, shared: _Shared | None, *arguments: Any, **keywords: Any) -> Any:
+    options = asdict(shared or _Shared())
+    with connected(options.pop("cluster")) as executor:
+        return function(*arguments, executor=executor, **options, **keywords)
+
+
+@app.command
+def compare(
+    *envs: str,
+    agents: Names = defaults.COMPARED_AGENTS,
+    seeds: int = defaults.SEEDS,
+    budget: int = defaults.BUDGET,
+    workers: int | None = None,
+    out: Path | None = None,
+    cells: Literal["grid", "cvt"] = "grid",
+    shared: _Shared | None = None,
+) -> int:
+    """Compare agents over several seeds. Run it again to resume, or to add seeds or agents.
+
+    Args:
+        envs: Registered ids, module:Id-v0 or file.py:problem.
+        agents: Names from `ptme list`, each as [NAME=]AGENT[:key=value,...].
+        seeds: How many seeds, counting from 0.
+        budget: Evaluations for each run.
+        workers: Local processes that share the runs. By default one for each core.
+        out: The study's folder. By default one under runs/.
+        cells: The cells of the MR-QD-Score.
+    """
+    from ptme_gym import api
+
+    chosen = {"seeds": seeds, "budget": budget, "workers": workers, "out": out, "cells": cells}
+    results = _call(api.compare, shared, list(envs), agents, **chosen)
+    if results.failures:
+        print(f"ptme: failed runs: {len(results.failures)}; see the report.", file=sys.stderr)
+    return 1 if results.failures else 0
+
+
+@app.command
+def train(
+    env: str,
+    /,
+    *,
+    agent: str = defaults.TRAINED_AGENT,
+    budget: int = defaults.BUDGET,
+    seed: int = 0,
+    workers: int = 1,
+    out: Path | None = None,
+    shared: _Shared | None = None,
+) -> None:
+    """Train one agent, and write agent.ptme and policy.zip. Run it again to resume.
+
+    Args:
+        env: A registered id, module:Id-v0 or file.py:problem.
+        agent: A name from `ptme list`, as AGENT[:key=value,...].
+        budget: How many evaluations to spend.
+        seed: Fixes the result.
+        workers: Local processes that share the evaluations.
+        out: The run's folder. By default one under runs/.
+    """
+    from ptme_gym import api
+
+    _call(api.train, shared, env, agent, budget=budget, seed=seed, workers=workers, out=out)
+
+
+@app.command
+def paper(
+    *,
+    quick: bool = False,
+    door: bool = False,
+    agents: Names = (),
+    seeds: int | None = None,
+    budget: int | None = None,
+    workers: int | None = None,
+    out: Path | None = None,
+    cells: Literal["grid", "cvt"] = "grid",
+    shared: _Shared | None = None,
+) -> int:
+    """Run the PT-ME paper's study: Archery and Arm, 11 methods, 20 seeds, 100,000 evaluations.
+
+    Args:
+        quick: 3 seeds and 3,000 evaluations.
+        door: Run the paper's Door-Pulling study instead: ptme and ppo, 10 seeds.
+        agents: Other agents than the protocol's.
+        seeds: Another number of seeds.
+        budget: Another budget.
+        workers: Local processes that share the runs. By default one for each core.
+        out: The study's folder. By default runs/paper, with -door or -quick added.
+        cells: The cells of the MR-QD-Score.
+    """
+    if seeds is None:
+        seeds = protocol.QUICK_SEEDS if quick else protocol.DOOR_SEEDS if door else protocol.SEEDS
+    if budget is None:
+        budget = protocol.QUICK_BUDGET if quick else protocol.BUDGET
+    return compare(
+        *([protocol.DOOR_PROBLEM] if door else protocol.PROBLEMS),
+        agents=agents or (protocol.DOOR_AGENTS if door else protocol.AGENTS),
+        seeds=seeds,
+        budget=budget,
+        workers=workers,
+        out=out or Path("runs") / f"paper{'-door' * door}{'-quick' * quick}",
+        cells=cells,
+        shared=shared,
+    )
+
+
+@app.command
+def report(folder: Path, /) -> None:
+    """Rebuild results.csv, report.html and the figures from the runs that have finished.
+
+    Args:
+        folder: A folder that `ptme compare` or `ptme paper` wrote.
+    """
+    from ptme_gym import api
+
+    api.write_outputs(folder)
+
+
+@app.command
+def solve(agent_file: Path, tasks_csv: Path, /) -> None:
+    """Print each task of a CSV file with its solution, as CSV, in the problem's own units.
+
+    Args:
+        agent_file: An agent.ptme.
+        tasks_csv: A column for each task dimension, under its name.
+    """
+    from ptme_gym.cli.tables import read_tasks, write_solutions
+    from ptme_gym.harness.registry import load_agent
+
+    agent = load_agent(agent_file)
+    tasks = read_tasks(tasks_csv, agent.problem.task_bounds)
+    write_solutions(sys.stdout, agent.problem, tasks, agent.solve(tasks))
+
+
+@app.command
+def render(
+    agent_file: Path,
+    /,
+    *,
+    task: Annotated[tuple[str, ...], Parameter(allow_leading_hyphen=True)] = (),
+    tasks: Path | None = None,
+    env: str | None = None,
+    out: Path = Path("policy.gif"),
+) -> None:
+    """Write a GIF of an agent's policy on some tasks. By default, four evenly spread ones.
+
+    Args:
+        agent_file: An agent.ptme.
+        task: A task's values with commas between, such as 20,-3. The flag can be repeated.
+        tasks: A CSV file of tasks, as for `ptme solve`.
+        env: The problem, if it is not a built-in one.
+        out: The GIF to write.
+    """
+    from ptme_gym.cli.film import write_gif
+
+    if out.suffix.lower() != ".gif":
+        raise UsageError(f"--out must name a .gif file, got {out}.")
+    write_gif(agent_file, env, task, tasks, out)
+    print(f"Wrote {out}")
+
+
+@app.command(name="list")
+def list_names() -> None:
+    """List the built-in problems and agents."""
+    from gymnasium.envs.registration import load_env_creator
+
+    from ptme_gym.envs import PROBLEMS
+    from ptme_gym.harness.registry import AGENTS
+
+    print("Problems")
+    for name, home in PROBLEMS.items():
+        summary = (load_env_creator(f"ptme_gym.envs.{home}").__doc__ or "").partition("\n")[0]
+        print(f"  {name:34}{summary}")
+    print("Agents")
+    for name, entry in AGENTS.items():
+        print(f"  {name:34}{entry.summary}")

@@ -1,0 +1,55 @@
+"""``ptme render``: a policy as a GIF."""
+
+from collections.abc import Sequence
+from contextlib import closing
+from pathlib import Path
+
+import numpy as np
+from PIL import Image
+
+from ptme_gym.cli.tables import read_tasks
+from ptme_gym.core.errors import UsageError
+from ptme_gym.core.files import atomic_write
+from ptme_gym.core.foreign import as_problem, make_env
+from ptme_gym.core.problem import Problem
+from ptme_gym.core.scoring import spread_tasks
+from ptme_gym.envs import PROBLEMS
+from ptme_gym.harness.lookup import find_problem
+from ptme_gym.harness.registry import load_agent
+
+_FRAME_MS, _HOLD_MS = 100, 1_000
+_MAX_TASKS = 200
+
+
+def write_gif(
+    agent_file: Path, env: str | None, typed: Sequence[str], table: Path | None, out: Path
+) -> None:
+    """Film the policy on the typed tasks and those of the table."""
+    agent = load_agent(agent_file)
+    problem = _built_in(agent.problem) if env is None else find_problem(env)
+    agent.problem._spaces.require_same(problem._spaces, f"The agent in {agent_file}")
+    bounds = problem.task_bounds
+    tasks = [bounds.one(text.split(",")) for text in typed]
+    tasks += list(read_tasks(table, bounds)) if table else []
+    tasks = tasks or list(bounds.from_unit(spread_tasks(4, len(bounds))))
+    if len(tasks) > _MAX_TASKS:
+        raise UsageError(f"A GIF shows at most {_MAX_TASKS} tasks, got {len(tasks):,}.")
+
+    images, durations = [], []
+    with closing(problem):
+        for task, solution in zip(tasks, agent.solve(np.array(tasks)), strict=True):
+            frames = problem.frames(solution, task)
+            images += [Image.fromarray(frame).quantize(64) for frame in frames]
+            durations += [_FRAME_MS] * (len(frames) - 1) + [_HOLD_MS]
+    with atomic_write(out) as file:
+        images[0].save(
+            file, "GIF", save_all=True, append_images=images[1:], duration=durations, loop=0
+        )
+
+
+def _built_in(stored: Problem) -> Problem:
+    """The built-in problem that a file names. Other names are never imported on a file's word."""
+    if stored.name not in PROBLEMS:
+        raise UsageError(f"{stored.name} is not a built-in problem: say where it is with --env.")
+    arguments = {"n_joints": len(stored.solution_bounds)} if stored.name == "PTMEArm-v0" else {}
+    return as_problem(make_env(stored.name, **arguments))

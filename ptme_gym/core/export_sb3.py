@@ -1,0 +1,82 @@
+"""Export a policy as a Stable-Baselines3 PPO model that can go on training."""
+
+import io
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import gymnasium as gym
+import numpy as np
+import torch
+from stable_baselines3 import PPO
+
+from ptme_gym.core.cells import centroids, elite_rows, nearest
+from ptme_gym.core.checks import Array
+from ptme_gym.core.files import write_bytes
+from ptme_gym.core.fitting import HIDDEN, fit_policy
+from ptme_gym.core.isolation import OwnGlobalRandom, one_torch_thread
+from ptme_gym.core.policy import Policy
+
+if TYPE_CHECKING:
+    from ptme_gym.core.agent import Agent
+
+# SB3's defaults suit a new policy. They would shake a finished one apart in a few updates.
+_FINE_TUNING: dict[str, Any] = {"learning_rate": 1e-5, "target_kl": 0.02, "batch_size": 256}
+_NOISE_RANGE = (0.002, 0.05)  # as a share of the action's range
+
+
+def export_sb3(agent: "Agent", path: Path) -> None:
+    """Write the agent's policy, with action noise and a value head that suit it."""
+    policy, spaces = agent._current_policy(), agent.problem._spaces
+    noise, critic = _noise_and_critic(agent, policy)
+    actor = policy.reading(spaces.observation)
+    if not policy.squash:  # SB3 itself maps a squashed output onto the action space
+        actor = actor.then(spaces.action.width, spaces.action.low)
+    log_std = np.log(noise * (2.0 if policy.squash else spaces.action.width))
+
+    stand_in: gym.Env[Any, Any] = gym.Env()
+    stand_in.observation_space = spaces.observation.box()
+    stand_in.action_space = spaces.action.box()
+    widths = [len(bias) for bias in actor.biases[:-1]]
+    network = {
+        "net_arch": {"pi": widths, "vf": list(HIDDEN)},
+        "activation_fn": torch.nn.Tanh if policy.activation == "tanh" else torch.nn.ReLU,
+        "squash_output": policy.squash,
+    }
+    with OwnGlobalRandom(agent.seed).swapped(), one_torch_thread(), torch.no_grad():
+        # PPO can squash its output only together with state-dependent exploration.
+        model = PPO(
+            "MlpPolicy",
+            stand_in,
+            policy_kwargs=network,
+            use_sde=policy.squash,
+            device="cpu",
+            **_FINE_TUNING,
+        )
+        parts = model.policy
+        _load([*parts.mlp_extractor.policy_net, parts.action_net], actor)
+        _load([*parts.mlp_extractor.value_net, parts.value_net], critic.reading(spaces.observation))
+        if policy.squash:  # there the noise is summed over the last hidden layer
+            log_std -= np.log(np.sqrt(widths[-1] if widths else 1))
+        parts.log_std.copy_(torch.as_tensor(log_std).expand_as(parts.log_std))
+        content = io.BytesIO()
+        model.save(content)
+    write_bytes(path if path.suffix else path.with_suffix(".zip"), content.getvalue())
+
+
+def _noise_and_critic(agent: "Agent", policy: Policy) -> tuple[Array, Policy]:
+    """The elites' scatter around the policy, and a network that predicts their fitness."""
+    tasks, solutions, fitness = agent._history()
+    n_cells = int(np.clip(len(tasks) // 30, 1, 200))
+    rows = elite_rows(nearest(centroids(n_cells, tasks.shape[1]), tasks), fitness, n_cells)
+    scatter = np.median(np.abs(solutions[rows] - policy(tasks[rows])), axis=0)
+    critic = fit_policy(
+        tasks[rows], fitness[rows, None], seed=agent.seed, steps=400, activation=policy.activation
+    )
+    return scatter.clip(*_NOISE_RANGE), critic
+
+
+def _load(modules: list[torch.nn.Module], network: Policy) -> None:
+    layers = [module for module in modules if isinstance(module, torch.nn.Linear)]
+    for layer, weight, bias in zip(layers, network.weights, network.biases, strict=True):
+        layer.weight.copy_(torch.as_tensor(weight.T))
+        layer.bias.copy_(torch.as_tensor(bias))

@@ -1,0 +1,7 @@
+"""The defaults that Python and the command line share."""
+
+COMPARED_AGENTS = ("ptes", "ptme", "ppo", "cmaes", "random")
+TRAINED_AGENT = "ptes"
+SEEDS = 5
+BUDGET = 30_000
+CHECKPOINT_SECONDS = 60.0

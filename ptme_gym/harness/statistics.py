@@ -1,0 +1,85 @@
+"""Statistics over seeds, as plain functions of arrays."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from itertools import combinations, count
+
+import numpy as np
+from scipy import stats
+
+from ptme_gym.core.checks import Array
+
+ALPHA = 0.05
+
+
+@dataclass(frozen=True)
+class Summary:
+    """An agent's scores over its seeds. ``interval`` is the IQM's 95% bootstrap interval."""
+
+    n: int
+    median: float
+    quartiles: tuple[float, float]
+    iqm: float
+    interval: tuple[float, float] | None
+
+
+@dataclass(frozen=True)
+class Difference:
+    """A two-sided Mann-Whitney U test. ``p`` is corrected for all pairs of agents (Bonferroni)."""
+
+    p: float
+    #: False if so few seeds could not have given a significant result, whatever the scores.
+    enough_seeds: bool
+
+    @property
+    def significant(self) -> bool:
+        return self.enough_seeds and self.p < ALPHA
+
+    @property
+    def stars(self) -> str:
+        return (
+            "*" * sum(self.p < cut for cut in (ALPHA, 0.01, 0.001)) if self.significant else "n.s."
+        )
+
+
+def interquartile_mean(scores: Array, axis: int = -1) -> Array:
+    """The mean without the lowest and the highest quarter."""
+    return stats.trim_mean(scores, 0.25, axis=axis)
+
+
+def summarize(scores: Array, seed: int = 0) -> Summary:
+    """Median, quartiles, and the interquartile mean with a seeded percentile bootstrap."""
+    low, median, high = np.percentile(scores, [25, 50, 75]).tolist()
+    interval = None
+    if len(scores) > 1:
+        rng = np.random.default_rng(seed)
+        found = stats.bootstrap((scores,), interquartile_mean, method="percentile", rng=rng)
+        interval = float(found.confidence_interval.low), float(found.confidence_interval.high)
+    return Summary(len(scores), median, (low, high), float(interquartile_mean(scores)), interval)
+
+
+def ranking(scores: Mapping[str, Array]) -> list[str]:
+    """The agents from the highest median to the lowest; the mean breaks a tie."""
+    return sorted(scores, key=lambda name: (-np.median(scores[name]), -np.mean(scores[name])))
+
+
+def differences(scores: Mapping[str, Array]) -> dict[tuple[str, str], Difference]:
+    """The test of each pair of agents, under both orders of their names."""
+    n_pairs, found = math.comb(len(scores), 2), {}
+    for first, second in combinations(scores, 2):
+        one, other = scores[first], scores[second]
+        all_equal = np.ptp(np.concatenate([one, other])) == 0
+        p = 1.0 if all_equal else float(stats.mannwhitneyu(one, other).pvalue)
+        enough = _can_be_significant(len(one), len(other), n_pairs)
+        found[first, second] = found[second, first] = Difference(min(1.0, p * n_pairs), enough)
+    return found
+
+
+def seeds_needed(n_agents: int) -> int:
+    """The fewest seeds with which two of so many agents can differ significantly."""
+    return next(n for n in count(1) if _can_be_significant(n, n, math.comb(n_agents, 2)))
+
+
+def _can_be_significant(n_first: int, n_second: int, n_pairs: int) -> bool:
+    return 2 / math.comb(n_first + n_second, n_first) * n_pairs < ALPHA
