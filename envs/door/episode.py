@@ -16,7 +16,7 @@ from ptme_gym.envs.door.scene import Scene
 # A planned hand is near a part of the door within these distances, in metres.
 _HAND_REACH = 0.11  # of the grasp point
 _WRIST_REACH = 0.09  # of the wrist
-_LEAD = 2  # ticks of physics before that, for the feet to take the robot's weight
+_LEAD = 8  # ticks of physics before that, for the robot to settle under its own weight
 _SHUT = 1e-3  # rad: a door that is open by less has only trembled
 _COLLISION_STRIDE = 2  # ticks between two looks for a collision
 
