@@ -12,12 +12,12 @@ _LEARNING_RATE = 1.5e-3
 
 
 def default_resolution(n_evaluations: int) -> int:
-    """How many cells to distil: 30 at 1,000 evaluations, 120 at 10,000, 480 at 100,000.
+    """How many cells to distil: 18 at 1,000 evaluations, 94 at 10,000, 496 at 100,000.
 
     More cells give more examples but worse ones, so both their number and the evaluations that
     compete in each grow with the budget. The rule looks at nothing else.
     """
-    return max(1, round(30 * (n_evaluations / 1_000) ** 0.6))
+    return max(1, round(18 * (n_evaluations / 1_000) ** 0.72))
 
 
 def select_elites(tasks: Array, fitness: Array, n_cells: int) -> Array:

@@ -66,7 +66,7 @@ class AskTellAgent(SearchAgent):
                 made = copy.deepcopy(source)
         if not (hasattr(made, "ask") and hasattr(made, "tell")):
             raise UsageError(
-                f"{made!r} is not an agent: give a name, an SB3 class or an object with {_PROTOCOL}."
+                f"{made!r} is no agent: give a name, an SB3 class or an object with {_PROTOCOL}."
             )
         return made
 

@@ -23,7 +23,7 @@ def _pycma() -> Any:
 
 
 class _Strategy:
-    """pycma on one task. Its seed and the fitness told so far rebuild it, so no pickle is needed."""
+    """pycma on one task. Its seed and the fitness told so far rebuild it, without a pickle."""
 
     def __init__(self, agent: "CMAES", task: Array, seed: int, fitness: Array, asked: int) -> None:
         self._agent, self.task, self.seed = agent, task, seed

@@ -22,7 +22,7 @@ class PTME(MapElites):
         regression_sigma: The scale of the regression's noise (sigma_reg).
         regression_probability: The share of solutions that come from regression, not SBX.
         batch_size: Evaluations between updates of the archive. 1 is the printed algorithm.
-            By default it grows from 32 to 256.
+            By default it grows from 32 to 512.
     """
 
     def __init__(

@@ -39,7 +39,7 @@ class MapElites(SearchAgent):
 
     def _batch_size(self) -> int:
         """Small while each evaluation teaches much, then large for speed."""
-        return self._fixed_batch_size or min(256, max(32, len(self.evaluations) // 32))
+        return self._fixed_batch_size or min(512, max(32, len(self.evaluations) // 32))
 
     def _tournament(self, targets: Array, size: int) -> Array:
         """For each target, the nearest of ``size`` candidate tasks."""

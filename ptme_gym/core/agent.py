@@ -142,7 +142,7 @@ class Agent(ABC):
         self._write(Path(path))
 
     def export_sb3(self, path: PathLike) -> None:
-        """Write the policy as a zip that ``PPO.load`` opens without ptme-gym, ready to fine-tune."""
+        """Write the policy as a zip that ``PPO.load`` opens without ptme-gym and can fine-tune."""
         from ptme_gym.core.export_sb3 import export_sb3
 
         export_sb3(self, Path(path))

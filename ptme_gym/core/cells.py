@@ -24,8 +24,10 @@ def nearest(centres: Array, points: Array) -> Array:
         from scipy.spatial import KDTree
 
         return KDTree(centres, balanced_tree=False).query(points)[1]
-    columns = np.vstack([centres.T, -0.5 * np.square(centres).sum(axis=1)])
-    rows = np.column_stack([points, np.ones(len(points))])
+    # The nearest centre c is the one with the highest p.c - c.c / 2.
+    columns = np.vstack([centres.T, -0.5 * np.square(centres).sum(axis=1)], dtype=np.float32)
+    rows = np.ones((len(points), len(columns)), np.float32)
+    rows[:, :-1] = points
     if few:
         return (rows @ columns).argmax(axis=1)
     parts = np.array_split(rows, 1 + len(points) * len(centres) // 2**20)

@@ -14,6 +14,8 @@ from ptme_gym.core.errors import UsageError
 _ONE_THREAD = dict.fromkeys(
     ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
 )
+# loky would take a growing process for a leak, and swap it for one without our set-up.
+_NO_RESTARTS = {"LOKY_MAX_MEMORY_LEAK_SIZE": "1e18"}
 
 
 def pack(value: Any, what: str) -> bytes:
@@ -35,7 +37,7 @@ class Worker:
     def __init__(self) -> None:
         from loky import ProcessPoolExecutor
 
-        self._executor = ProcessPoolExecutor(1, env=_ONE_THREAD)
+        self._executor = ProcessPoolExecutor(1, env=_ONE_THREAD | _NO_RESTARTS)
         #: Resolves to the process id once the process is up.
         self.started: Future[int] = self.submit(_settle_in, os.getpid())
 

@@ -80,7 +80,7 @@ def require_distinct(what: str, names: list[str], mend: str) -> None:
 def find_contender(agent: Any, name: str | None = None) -> Contender:
     """A contender from what ``make_agent`` takes, ``(agent, settings)``, or its text form.
 
-    That is ``[NAME=]AGENT[:key=value,...]``, where AGENT may be ``module:name`` or ``file.py:name``.
+    That is ``[NAME=]AGENT[:key=value,...]``; AGENT may be ``module:name`` or ``file.py:name``.
     """
     agent, settings = agent if _is_pair(agent) else (agent, {})
     if isinstance(agent, Agent):
@@ -128,7 +128,7 @@ def _parse(text: str) -> dict[str, Any]:
         return {item.arg: ast.literal_eval(Words().visit(item.value)) for item in call.keywords}
     except (SyntaxError, ValueError, TypeError, AttributeError):
         raise UsageError(
-            f"Cannot read the settings {text!r}. Write them as in n_cells=50,tournament_sizes=[1,5]."
+            f"Cannot read the settings {text!r}. Write them like n_cells=50,tournament_sizes=[1,5]."
         ) from None
 
 

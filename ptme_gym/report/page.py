@@ -25,7 +25,8 @@ _HEAD = """<!doctype html>
 body { font: 16px/1.5 system-ui, sans-serif; color: #1a1a1a; background: #fff;
        max-width: 60rem; margin: 2rem auto; padding: 0 1rem; overflow-wrap: anywhere }
 h2 { margin-top: 2.5rem; border-bottom: 1px solid #ccc }
-.verdict { background: #f3f6f9; border-left: 4px solid #0072B2; padding: .1rem 1rem; margin: 1rem 0 }
+.verdict { background: #f3f6f9; border-left: 4px solid #0072B2; padding: .1rem 1rem;
+           margin: 1rem 0 }
 .scroll { overflow-x: auto }
 table { border-collapse: collapse; margin: 1rem 0; font-variant-numeric: tabular-nums }
 caption { text-align: left; font-weight: 600 }
@@ -119,6 +120,7 @@ def _figures(results: Results, env: str, problem: dict[str, Any], styles: Any) -
                 content = io.BytesIO()
                 figure.savefig(content, format=kind, dpi=160)
                 write_bytes(folder / f"{name}.{kind}", content.getvalue())
+                figure.set_layout_engine("none")  # laying it out is half the time; once will do
             png = base64.b64encode(content.getvalue()).decode()
             parts.append(
                 f'<figure><img width="{figure.get_figwidth() * 110:.0f}" alt="{escape(caption)}" '

@@ -1,0 +1,92 @@
+import os
+import subprocess
+import sys
+import time
+
+import numpy as np
+import pytest
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+from ptme_gym import Problem
+from ptme_gym.cli import main
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _environment(tmp_path_factory):
+    os.environ["PTME_GYM_CACHE"] = str(tmp_path_factory.mktemp("cache"))
+    os.environ["MPLBACKEND"] = "agg"
+    os.environ["OMP_NUM_THREADS"] = "1"
+
+
+@pytest.fixture(autouse=True)
+def _in_own_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture(scope="session")
+def line():
+    """Makes a problem whose best solution is 2 * task, with fitness 0. `wrap` alters its values."""
+
+    def make(wrap=lambda value, solution, task: value, **options):
+        def fitness(solution, task):
+            return wrap(-abs(solution[..., 0] - 2 * task[..., 0]), solution, task)
+
+        options = {"n_test_tasks": 64, "name": "line", **options}
+        return Problem(fitness, {"x": (0, 10)}, {"t": (1, 4)}, **options)
+
+    return make
+
+
+@pytest.fixture(scope="session")
+def same_evaluations():
+    def check(first, second):
+        for name in ("tasks", "solutions", "fitness"):
+            np.testing.assert_array_equal(
+                getattr(first.evaluations, name), getattr(second.evaluations, name)
+            )
+
+    return check
+
+
+@pytest.fixture(scope="session")
+def python():
+    """Runs Python in a new process and returns what it printed."""
+
+    def run(*arguments):
+        done = subprocess.run(
+            [sys.executable, *map(str, arguments)], capture_output=True, text=True
+        )
+        assert done.returncode == 0, done.stderr
+        return done.stdout
+
+    return run
+
+
+@pytest.fixture
+def ptme(capsys):
+    """Runs the command, and returns its exit code, output and errors."""
+
+    def run(*arguments):
+        code = main([str(argument) for argument in arguments])
+        return code, *capsys.readouterr()
+
+    return run
+
+
+@pytest.fixture(scope="session")
+def read_log():
+    def read(folder):
+        return EventAccumulator(str(folder), purge_orphaned_data=False).Reload()
+
+    return read
+
+
+@pytest.fixture(scope="session")
+def wait_until():
+    def wait(condition, seconds=120):
+        deadline = time.monotonic() + seconds
+        while not condition():
+            assert time.monotonic() < deadline, "timed out"
+            time.sleep(0.02)
+
+    return wait

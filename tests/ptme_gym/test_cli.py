@@ -1,0 +1,134 @@
+import io
+from pathlib import Path
+
+import numpy as np
+import pytest
+from PIL import Image
+
+from ptme_gym import PTME, UsageError, load_agent
+from ptme_gym.cli.tables import read_tasks
+from ptme_gym.core.spaces import Bounds
+from ptme_gym.harness.lookup import find_contender
+
+ARCHERY = "PTMEArchery-v0"
+TASKS = Bounds("task", {"distance": (1, 4_000), "wind": (-10, 10)}, {"distance": "m"})
+
+
+def test_train_solve_and_render(ptme):
+    code, output, _ = ptme("train", ARCHERY, "--budget", 500, "--checkpoints", 1, "--out", "run")
+    assert code == 0 and "ptes on PTMEArchery-v0" in output and Path("run/policy.zip").exists()
+    assert ptme("train", ARCHERY, "--budget", 600, "--checkpoints", 1, "--out", "run")[0] == 2
+
+    Path("tasks.csv").write_text("wind,distance\n-3,20\n0,5\n")
+    code, output, _ = ptme("solve", "run/agent.ptme", "tasks.csv")
+    rows = np.loadtxt(io.StringIO(output), delimiter=",", skiprows=1)
+    assert output.startswith("distance,wind,yaw,pitch\n20.0,-3.0,")
+    np.testing.assert_array_equal(rows[:, 2:], load_agent("run/agent.ptme").solve(rows[:, :2]))
+
+    assert ptme("render", "run/agent.ptme", "--task", "30,-3", "--tasks", "tasks.csv")[0] == 0
+    with Image.open("policy.gif") as gif:
+        assert gif.n_frames == 3
+
+
+def test_paper_runs_both_problems_and_report_rebuilds_the_page(ptme):
+    small = ["--agents", "ptme", "[red]x=random", "--seeds", 1, "--budget", 100, "--test-tasks", 50]
+    code, output, _ = ptme("paper", "--quick", *small)
+    assert code == 0 and "4 runs to do" in output and "[red]x" in output and "PTMEArm-v0" in output
+    page = Path("runs/paper-quick/report.html")
+    written = page.read_bytes()
+    page.unlink()
+    assert ptme("report", page.parent)[0] == 0 and page.read_bytes() == written
+    assert b"cells distilled" in written
+
+
+def test_list_names_problems_and_agents(ptme):
+    output = ptme("list")[1]
+    assert all(name in output for name in (ARCHERY, "PTMEDoorPulling-v0", "ppo-paper", "ptes"))
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["compare"], "at least one problem"),
+        (["compare", "Archery"], "Did you mean PTMEArchery-v0"),
+        (["compare", ARCHERY, "--agents", "ptme", "cames"], "Did you mean cmaes"),
+        (["compare", ARCHERY, "--agents", "ptme:n_cells=["], "Cannot read the settings"),
+        (["compare", ARCHERY, "--agents", "ptme:n_cells=0"], "n_cells must be"),
+        (["compare", ARCHERY, "--budget", "0"], "budget"),
+        (["compare", ARCHERY, "--seeds", "many"], "many"),
+        (["compare", "CartPole-v1"], "episodic_problem"),
+        (["train", ARCHERY, "--workers", "0"], "workers"),
+        (["train", "missing.py:problem"], "no file"),
+        (["train", "broken.py:problem"], "line 2, raised ZeroDivisionError"),
+        (["train", "no_such_module:X-v0"], "Cannot import"),
+        (["solve", "broken.py", "broken.py"], "not a ptme-gym agent file"),
+        (["report", "."], "study.json"),
+    ],
+)
+def test_a_mistake_gets_a_message_and_writes_nothing(arguments, message, ptme):
+    Path("broken.py").write_text("\n1 / 0\n")
+    code, output, errors = ptme(*arguments)
+    assert code == 2 and message in output + errors and not Path("runs").exists()
+
+
+def test_agents_are_written_with_a_name_and_settings():
+    one = find_contender(
+        "a=b=ppo:n_envs=8,policy_kwargs={net_arch:[8,8]},symmetric=false,device=cpu"
+    )
+    settings = {
+        "n_envs": 8,
+        "policy_kwargs": {"net_arch": [8, 8]},
+        "symmetric": False,
+        "device": "cpu",
+    }
+    assert (one.name, one.source, one.settings) == ("a=b", "ppo", settings)
+    assert find_contender("ptme_gym:PTME:n_cells=5").source is PTME
+
+
+def read(content):
+    Path("tasks.csv").write_bytes(content if isinstance(content, bytes) else content.encode())
+    return read_tasks(Path("tasks.csv"), TASKS).tolist()
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "distance,wind\n1200.5,-3\n",
+        "note, WIND ,Distance (m)\r\nx,-3,1200.5\r\n,,\r\n\r\n",
+        "distance,wind\n1200.5,-3".encode("utf-8-sig"),
+        "distance\twind\n1200.5\t\u22123".encode("utf-16"),
+        "distance,wind\r1200.5,-3".encode("utf-16-be"),
+        "Mes t\u00e2ches;\n\ndistance;wind\n1200,5;-3".encode("cp1252"),
+        "sep=;\ndistance;wind\n1.200,5;-3,0",
+        'distance,wind\n"1,200.5",-3e0',
+        'distance,wind\n"1200,5",-3',
+        "distance;wind\n1\u00a0200,5;-3",
+    ],
+)
+def test_tasks_are_read_as_spreadsheets_save_them(content):
+    assert read(content) == [[1200.5, -3]]
+
+
+def test_one_column_with_decimal_commas():
+    Path("tasks.csv").write_text("Mass\n1,5\n2\n")
+    assert read_tasks(Path("tasks.csv"), Bounds("task", {"mass": (0, 4)})).tolist() == [[1.5], [2]]
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("title\ndistance,wind\n\n5,calm", "row 4, column wind: 'calm' is not a number"),
+        ("distance,wind\n5,nan", "not a number"),
+        ("distance,wind\n5,11", "row 2, column wind: 11 is out of range"),
+        ("distance,wind\n5", "column wind: the value is missing"),
+        ("distance,wind\n5,5,1,5", "more values"),
+        ("distance\twind\n1,234\t0", "may mean 1.234 or 1234"),
+        ("distance,speed\n5,1", "no column wind"),
+        ("distance,wind,Wind\n5,1,2", "twice"),
+        ("distance,wind\n", "no tasks"),
+        (b"PK\x03\x04", "workbook"),
+    ],
+)
+def test_a_bad_table_names_the_place(content, message):
+    with pytest.raises(UsageError, match=message):
+        read(content)

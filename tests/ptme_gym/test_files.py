@@ -1,0 +1,110 @@
+import contextlib
+import errno
+import io
+import json
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from ptme_gym import PTME, UsageError, load_agent, make_agent
+from ptme_gym.core import files
+
+ARM = "PTMEArm-v0"
+
+
+@pytest.fixture
+def saved():
+    PTME(ARM, seed=0).learn(20).save("agent.ptme")
+    return Path("agent.ptme")
+
+
+def rewrite(path, name, change):
+    with zipfile.ZipFile(path) as archive:
+        members = {member: archive.read(member) for member in archive.namelist()}
+    members[name] = change(members[name])
+    with zipfile.ZipFile(path, "w") as archive:
+        for member, content in members.items():
+            archive.writestr(member, content)
+
+
+def test_solving_needs_only_numpy(python):
+    names, expected = ["ptme", "ptes", "ccmaes", "cmaes", "ppo"], []
+    for name in names:
+        agent = make_agent(name, ARM, seed=0).learn(100)
+        agent.save(name)
+        expected.append(agent.solve([0.5, 0.5]).tolist())
+    code = (
+        "import sys; sys.modules.update(dict.fromkeys("
+        "['torch', 'stable_baselines3', 'scipy', 'cma', 'tensorboard', 'matplotlib', 'loky']));"
+        "from ptme_gym import load_agent;"
+        f"print([load_agent(n).solve([.5, .5]).tolist() for n in {names}])"
+    )
+    np.testing.assert_allclose(json.loads(python("-c", code)), expected)
+
+
+def test_damage_anywhere_gives_a_clear_error(saved):
+    whole, rng = saved.read_bytes(), np.random.default_rng(0)
+    solution = load_agent(saved).solve([1, 1])
+    for position in [0, *rng.integers(len(whole), size=40)]:
+        saved.write_bytes(whole[:position])
+        with pytest.raises(UsageError, match="truncated"):
+            load_agent(saved)
+        saved.write_bytes(whole[:position] + bytes([whole[position] ^ 255]) + whole[position + 1 :])
+        with contextlib.suppress(UsageError):  # some bytes of a zip mean nothing
+            np.testing.assert_array_equal(load_agent(saved).solve([1, 1]), solution)
+
+
+def test_foreign_newer_and_oversized_files_are_named(saved, monkeypatch):
+    load_agent(saved).export_sb3("policy.zip")
+    np.savez("other.npz", x=[1])
+    for path, message in [
+        ("policy.zip", "PPO.load"),
+        ("other.npz", "not a ptme-gym"),
+        ("no", "no file"),
+    ]:
+        with pytest.raises(UsageError, match=message):
+            load_agent(path)
+    rewrite(saved, "header.json", lambda text: text.replace(b'_version": 1', b'_version": 99'))
+    with pytest.raises(UsageError, match=r"newer format version 99.*Upgrade"):
+        load_agent(saved)
+    monkeypatch.setattr(files, "MAX_FILE_BYTES", 100)
+    with pytest.raises(UsageError, match="limit"):
+        load_agent(saved)
+
+
+def test_a_pickle_inside_is_refused(saved):
+    content = io.BytesIO()
+    np.save(content, np.array([{}], object))
+    rewrite(saved, "0.npy", lambda _: content.getvalue())
+    with pytest.raises(UsageError, match="pickle"):
+        load_agent(saved)
+
+
+def test_another_problem_or_other_settings_are_refused(saved):
+    with pytest.raises(UsageError, match="task bounds"):
+        load_agent(saved, "PTMEArchery-v0")
+    with pytest.raises(UsageError, match="n_cells"):
+        load_agent(saved, ARM, n_cells=5)
+    with pytest.raises(UsageError, match=r"load_agent\(path, env\)"):
+        load_agent(saved).learn(5)
+
+
+def test_a_full_disk_leaves_the_last_checkpoint_whole(saved, monkeypatch):
+    def fill_up(member, array, **_):
+        member.write(b"half")
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    agent, before = load_agent(saved, ARM), saved.read_bytes()
+    monkeypatch.setattr(np.lib.format, "write_array", fill_up)
+    with pytest.raises(OSError, match="No space"):
+        agent.learn(30, checkpoint=saved)
+    assert saved.read_bytes() == before and not list(Path().glob(".*.partial"))
+    assert len(agent.evaluations) == 50
+
+
+def test_a_checkpoint_never_replaces_another_run(saved):
+    with pytest.raises(UsageError, match="exists already"):
+        PTME(ARM).learn(5, checkpoint=saved)
+    assert len(load_agent(saved).evaluations) == 20

@@ -1,0 +1,72 @@
+"""Other people's environments."""
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from stable_baselines3 import PPO
+
+from ptme_gym import PTME, FitnessError, UsageError, evaluate, make_agent
+
+
+class Foreign(gym.Env):
+    observation_space = gym.spaces.Box(-3.0, 5.0, (1,))
+    action_space = gym.spaces.Box(10.0, 30.0, (1, 2))
+
+    def __init__(self, obeys=0, seeded=True):
+        self.obeys, self.seeded, self.steps = obeys, seeded, []
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed if self.seeded else None)
+        self.task = self.np_random.uniform(-3, 5, 1).astype(np.float32)
+        if options and self.obeys > 0:
+            self.task, self.obeys = np.float32(options["task"]), self.obeys - 1
+        return self.task, {}
+
+    def step(self, action):
+        assert self.action_space.contains(action)
+        self.steps.append([*self.task, *action.ravel()])
+        return self.task, -float(np.abs(action - 20 - self.task).sum()), True, False, {}
+
+
+@pytest.mark.parametrize("name", ["ptme", "ptes", "ccmaes", "mtme", "cmaes", "random", "ppo"])
+@pytest.mark.parametrize("options", [{"obeys": np.inf}, {}, {"seeded": False}])
+def test_the_record_is_what_was_evaluated(name, options):
+    env = Foreign(**options)
+    record = make_agent(name, env, seed=0).learn(130).learn(170).evaluations
+    np.testing.assert_allclose(np.hstack([record.tasks, record.solutions]), env.steps, atol=1e-5)
+
+
+@pytest.mark.parametrize("name", ["ptme", "ptes"])
+def test_it_learns_on_dealt_tasks_and_acts_in_the_environment_s_own_spaces(name):
+    agent = make_agent(name, Foreign(), seed=0).learn(2_500)
+    np.testing.assert_allclose(agent.predict([2.0])[0], [[22, 22]], atol=1)
+    assert evaluate(agent, n_test_tasks=100).inference_score > 0.95
+    agent.export_sb3("policy.zip")
+    exported, _ = PPO.load("policy.zip").predict(np.array([2.0]), deterministic=True)
+    np.testing.assert_allclose(exported, agent.predict([2.0])[0], atol=1e-4)
+
+
+def test_an_environment_that_stops_obeying_is_noticed():
+    with pytest.raises(FitnessError, match="another task"):
+        PTME(Foreign(obeys=10), seed=0).learn(50)
+
+
+def test_wrappers_stay_in_the_path():
+    arm = gym.make("PTMEArm-v0")
+    record = PTME(gym.wrappers.TransformReward(arm, lambda r: 10 * r), seed=0).learn(50).evaluations
+    bare = arm.unwrapped.problem.fitness(record.solutions, record.tasks)
+    np.testing.assert_allclose(record.fitness, 10 * bare, atol=1e-5)
+
+
+def test_a_harmless_wrapper_keeps_units_and_scores():
+    env = gym.wrappers.RecordEpisodeStatistics(gym.make("PTMEArm-v0"))
+    agent = PTME(env, seed=0).learn(300)
+    assert env.episode_count == 300
+    scores = [evaluate(agent, on, n_test_tasks=100).inference_score for on in (env, "PTMEArm-v0")]
+    assert scores[0] == pytest.approx(scores[1], abs=1e-4)
+
+
+@pytest.mark.parametrize("env", ["CartPole-v1", "Pendulum-v1", "FrozenLake-v1"])
+def test_other_environments_are_pointed_to_the_adapter(env):
+    with pytest.raises(UsageError, match="episodic_problem"):
+        PTME(env)

@@ -1,0 +1,141 @@
+import csv
+import json
+import os
+import shutil
+import socket
+import subprocess
+import sys
+from pathlib import Path
+from urllib.request import ProxyHandler, build_opener
+
+import numpy as np
+import pytest
+from stable_baselines3 import A2C
+
+from ptme_gym import Problem, UsageError, compare, evaluate, load_agent, make_agent
+from ptme_gym.harness.results import run_folder
+
+ARCHERY = "PTMEArchery-v0"
+ODD = "<b>=1+1"
+AGENTS = {
+    "ptme": "ptme",
+    ODD: ("ptme", {"n_cells": 10}),
+    "=$x^{$/../up": "random",
+    "mine": (A2C, {"n_envs": 50}),
+}
+SMALL = {"budget": 300, "n_test_tasks": 256, "n_checkpoints": 2, "quiet": True}
+
+
+@pytest.fixture(scope="module")
+def study(tmp_path_factory):
+    return compare(ARCHERY, AGENTS, seeds=2, out=tmp_path_factory.mktemp("study"), **SMALL)
+
+
+def test_the_table_has_a_row_for_each_run_and_names_stay_text(study):
+    with open(study.folder / "results.csv", encoding="utf-8") as file:
+        rows = list(csv.DictReader(file))
+    assert ",".join(rows[0]).startswith("env,agent,seed,budget,inference_score,mr_qd_score,seconds")
+    assert [row["agent"] for row in rows[::2]] == ["ptme", ODD, "'=$x^{$/../up", "mine"]
+    assert [float(row["inference_score"]) for row in rows] == [r.inference_score for r in study]
+    assert len(list((study.folder / ARCHERY).glob("*/seed-*/policy.zip"))) == 8
+
+
+def test_a_run_equals_the_same_agent_made_by_hand(study, same_evaluations):
+    folder = run_folder(study.folder, ARCHERY, ODD, 1)
+    agent = make_agent("ptme", ARCHERY, seed=1, n_cells=10).learn(300)
+    same_evaluations(agent, load_agent(folder / "agent.ptme"))
+    assert study.scores(ARCHERY)[ODD][1] == evaluate(agent, n_test_tasks=256).inference_score
+    stored = json.loads((folder / "run.json").read_text())
+    assert stored["settings"]["agent_settings"]["n_cells"] == 10
+    assert stored["versions"]["numpy"] == np.__version__
+
+
+def test_finished_runs_are_skipped_and_more_can_be_added(study):
+    shutil.copytree(study.folder, "copy")
+    finished = Path("copy", ARCHERY, "ptme", "seed-0", "result.npz")
+    written = finished.stat().st_mtime_ns
+    more = compare(ARCHERY, ["ptme"], seeds=3, out="copy", **SMALL)
+    assert len(more) == 9 and set(study) < set(more) and finished.stat().st_mtime_ns == written
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"budget": 400}, "budget is 300 there and 400 here"),
+        ({"agents": ["ptme=ptme:n_cells=7"]}, "ptme n_cells is 200 there and 7 here"),
+        ({"agents": ["ptme", "PTME=random"]}, "More than one agent"),
+        ({"agents": ["ptme:seed=1"]}, "option of the whole run"),
+    ],
+)
+def test_other_settings_are_refused_with_the_difference(change, message, study):
+    before = (study.folder / "study.json").read_bytes()
+    with pytest.raises(UsageError, match=message):
+        compare(ARCHERY, **{"agents": ["ptme"], "out": study.folder, **SMALL, **change})
+    assert (study.folder / "study.json").read_bytes() == before
+
+
+def test_someone_else_s_results_are_not_overwritten():
+    Path("results.csv").write_text("mine")
+    with pytest.raises(UsageError, match="holds other results"):
+        compare(ARCHERY, ["ptme"], out=".", **SMALL)
+    assert os.listdir() == ["results.csv"] and Path("results.csv").read_text() == "mine"
+
+
+def test_failed_runs_are_reported_and_stop_no_others(line):
+    crashing = line(lambda value, x, t: os._exit(1) if x[0] > 9.9 else value, name="crashing")
+    wide = Problem(lambda x, t: -abs(x[0] - t.mean()), [(0, 1)], [(0, 1)] * 3)
+    results = compare([crashing, line(), wide], ["random"], seeds=1, out="study", **SMALL)
+    (failure,) = results.failures
+    assert failure.env == "crashing" and "killed its worker" in failure.error
+    assert [run.env for run in results] == ["line", "lambda"]
+    assert "killed its worker" in Path("study/report.html").read_text()
+    assert Path("study/figures/lambda/policy-fitness-by-dimension.pdf").stat().st_size > 1_000
+
+    results = compare(crashing, ["random"], seeds=1, out="study", on_error="skip", **SMALL)
+    assert not results.failures and results.scores("crashing", "n_failed")["random"] > 0
+
+
+def test_the_report_opens_offline_in_a_browser(study):
+    browser = os.environ.get("PTME_GYM_BROWSER") or shutil.which("chromium")
+    if not browser:
+        pytest.skip("no chromium on PATH, and PTME_GYM_BROWSER is not set")
+    from playwright.sync_api import sync_playwright
+
+    alone = Path(shutil.copy(study.folder / "report.html", ".")).resolve()
+    quiet = ["--disable-background-networking", "--disable-component-update", "--disable-sync"]
+    with sync_playwright() as playwright:
+        page = playwright.chromium.launch(executable_path=browser, args=quiet).new_page(
+            offline=True
+        )
+        requests = []
+        page.on("request", lambda request: requests.append(request.url))
+        page.goto(alone.as_uri())
+        assert [url for url in requests if not url.startswith("data:")] == [alone.as_uri()]
+        opening = page.locator(".verdict").inner_text()
+        assert "best median inference score" in opening and "too few seeds" in opening
+        assert ODD in page.locator("td").all_inner_texts() and not page.locator("b").count()
+        widths = page.eval_on_selector_all("img", "images => images.map(i => i.naturalWidth)")
+        assert len(widths) == 7 and min(widths) > 500
+    assert len(list(study.folder.glob("figures/*/*.pdf"))) == 7
+
+
+def test_a_tensorboard_server_has_every_run_on_one_chart(study, wait_until):
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        port = probe.getsockname()[1]
+    command = [sys.executable, "-m", "tensorboard.main", "--logdir", study.folder]
+    server = subprocess.Popen([*command, "--host=127.0.0.1", f"--port={port}", "--load_fast=false"])
+
+    def all_charted():
+        try:
+            url = f"http://127.0.0.1:{port}/data/plugin/scalars/tags"
+            runs = json.load(build_opener(ProxyHandler({})).open(url, timeout=10))
+        except OSError:
+            assert server.poll() is None
+            return False
+        return sum("eval/inference_score" in tags for tags in runs.values()) == 8
+
+    try:
+        wait_until(all_charted)
+    finally:
+        server.kill()
+        server.wait()
