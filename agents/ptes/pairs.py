@@ -1,0 +1,120 @@
+"""Evaluations come in pairs. This is the book-keeping between asking for one and learning from it."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from ptme_gym.agents.ptes.table import Table
+from ptme_gym.core.checks import Array
+
+# Pairs that stay unanswered while this many later ones are asked for are forgotten.
+_MAX_WAITING = 50_000
+
+
+@dataclass
+class Pairs(Table):
+    """Pairs of evaluations, the first at ``mean + draw @ factor`` and its twin at minus the draw.
+
+    ``key`` names the Gaussian. In a duel the twin is instead the rival's solution for that draw.
+    """
+
+    tasks: Array  # (n, 2, task dimensions)
+    draw: Array
+    #: (n, 2); NaN where there is no result.
+    fitness: Array
+    #: The key of the rival in a duel, or -1.
+    rival: Array
+
+    @classmethod
+    def new(cls, keys: Array, tasks: Array, draws: Array) -> Self:
+        """Pairs without results or rivals."""
+        return cls(keys, tasks, draws, np.full((len(keys), 2), np.nan), np.full(len(keys), -1))
+
+    @classmethod
+    def empty(cls, task_dim: int, solution_dim: int) -> Self:
+        """A table without rows."""
+        return cls.new(np.zeros(0, int), np.zeros((0, 2, task_dim)), np.zeros((0, solution_dim)))
+
+    def generations(self, least: int) -> "Generations | None":
+        """The latest pairs of every Gaussian that has ``least`` or more, if any has."""
+        order = np.argsort(self.key, kind="stable")
+        keys, first, counts = np.unique(self.key[order], return_index=True, return_counts=True)
+        ready = counts >= least
+        if not ready.any():
+            return None
+        back = np.arange(min(counts.max(), 16 * least))
+        real = back < counts[ready, None]
+        rows = order[(first + counts - 1)[ready, None] - back * real]
+        tasks, draws, fitness = (c.take(rows, 0) for c in (self.tasks, self.draw, self.fitness))
+        return Generations(keys[ready], tasks, draws, fitness, real)
+
+
+@dataclass
+class Generations(Table):
+    """A generation of pairs for each of k Gaussians, padded to n pairs by repeating one."""
+
+    tasks: Array  # (k, n, 2, task dimensions)
+    draws: Array  # (k, n, solution dimensions)
+    fitness: Array  # (k, n, 2)
+    #: (k, n); False for padding.
+    real: Array
+
+    def extremes(self) -> tuple[Array, Array]:
+        """The lowest and the highest fitness of each generation."""
+        return np.fmin.reduce(self.fitness, axis=(1, 2)), np.fmax.reduce(self.fitness, axis=(1, 2))
+
+    def completed(self, stand_in: Array | float) -> Array:
+        """The fitness, with failures below the worst result and ``stand_in`` where it is missing."""
+        known = np.isfinite(self.fitness)
+        if known.all():
+            return self.fitness
+        low = np.min(self.fitness, axis=(1, 2), where=known, initial=np.inf, keepdims=True)
+        high = np.max(self.fitness, axis=(1, 2), where=known, initial=-np.inf, keepdims=True)
+        low, high = np.nan_to_num(low, posinf=0.0), np.nan_to_num(high, neginf=0.0)
+        failure = low - np.where(high > low, high - low, np.abs(low) + 1) / 4
+        return np.where(known, self.fitness, np.where(np.isnan(self.fitness), stand_in, failure))
+
+
+@dataclass
+class _Tickets(Table):
+    """The serial number of each waiting pair, and the count of pairs at which it is given up."""
+
+    expiry: Array
+
+
+class Ledger:
+    """The pairs that were asked for and are not complete. Pair ``i`` has tags ``2i`` and ``2i+1``."""
+
+    def __init__(self, task_dim: int, solution_dim: int) -> None:
+        self.pairs = Pairs.empty(task_dim, solution_dim)
+        self.tickets = _Tickets(np.zeros(0, int), np.zeros(0, int))
+        self.count = 0
+
+    def open(self, pairs: Pairs, patience: int = _MAX_WAITING) -> Array:
+        """Enter pairs, and return their tags (n, 2)."""
+        serials = self.count + np.arange(len(pairs))
+        self.count += len(pairs)
+        self.pairs.extend(pairs)
+        self.tickets.extend(_Tickets(serials, np.full(len(pairs), self.count + patience)))
+        return 2 * serials[:, None] + np.arange(2)
+
+    def enter(self, tags: Array, fitness: Array, patience: int) -> Array:
+        """Write down results, and return which of them were expected.
+
+        A pair waits for its other result until ``patience`` more pairs have been opened.
+        """
+        rows = self.tickets.find(tags // 2)
+        expected = rows >= 0
+        self.pairs.fitness[rows[expected], tags[expected] % 2] = fitness[expected]
+        self.tickets.expiry[rows[expected]] = self.count + patience
+        return expected
+
+    def close(self) -> Pairs:
+        """Take out the pairs that are complete, or overdue with one result."""
+        missing = np.isnan(self.pairs.fitness).sum(axis=1)
+        over = (missing == 0) | (self.tickets.expiry <= self.count)
+        closed = self.pairs.take(over & (missing < 2))
+        self.pairs.keep(~over)
+        self.tickets.keep(~over)
+        return closed

@@ -1,0 +1,50 @@
+"""From the fitness of mirrored pairs to the weights of an update. Only ranks count."""
+
+import numpy as np
+
+from ptme_gym.agents.ptes.tune import P
+from ptme_gym.core.checks import Array
+
+
+def pair_utilities(fitness: Array, advantage: Array, real: Array) -> tuple[Array, Array]:
+    """Two weights for each pair of k generations, (k, n) each; ``real`` marks what is not padding.
+
+    The difference within a pair gives its *pull* on the mean, whatever the task's difficulty.
+    The pair's sum gives its *spread*: whether the covariance should grow along its draw.
+    """
+    count = real.sum(axis=1, keepdims=True)
+    first, second = fitness[..., 0], fitness[..., 1]
+    total = first + second
+    lowest = (total == total.min(axis=1, keepdims=True)) & real
+    highest = (total == total.max(axis=1, keepdims=True)) & real
+    # Where most pairs miss altogether, the few that score must carry a whole step.
+    sparse = 2 * lowest.sum(axis=1, keepdims=True) > count
+
+    difference = (advantage[..., 0] - advantage[..., 1]) * ((first != second) & real)
+    unequal = np.maximum(1, (difference != 0).sum(axis=1, keepdims=True))
+    size = np.maximum(0.0, 1 - (_ranks(-np.abs(difference)) + 0.5) / unequal)
+    pull = np.sign(difference) * size**P.power * np.sqrt(2 * P.power + 1)
+    pull /= np.where(sparse, unequal / P.boost, count)
+
+    spread = _centred_scores(advantage[..., 0] + advantage[..., 1], lowest, highest, real) / count
+    mass = np.maximum(spread, 0.0).sum(axis=1, keepdims=True) + 1e-12
+    return pull, np.where(sparse, spread * P.cboost / mass, spread)
+
+
+def _centred_scores(values: Array, lowest: Array, highest: Array, real: Array) -> Array:
+    """Scores of mean 0 that fall with the rank. Ties at either extreme go there and share a score."""
+    count = real.sum(axis=1, keepdims=True)
+    plateaus = [tied & (tied.sum(axis=1, keepdims=True) > 1) for tied in (highest, lowest)]
+    order = np.where(plateaus[0], -np.inf, np.where(plateaus[1], np.inf, -values))
+    quantile = np.where(real, (_ranks(np.where(real, order, np.nan)) + 0.5) / count, 0.5)
+    scores = P.skew * -np.log(quantile) + (1 - P.skew) * np.log(1 - quantile)
+    scores *= 1.1
+    for tied in plateaus:
+        if tied.any():
+            shared = (scores * tied).sum(axis=1) / np.maximum(1, tied.sum(axis=1))
+            scores = np.where(tied, shared[:, None], scores)
+    return (scores - (scores * real).sum(axis=1, keepdims=True) / count) * real
+
+
+def _ranks(values: Array) -> Array:
+    return values.argsort(axis=1, kind="stable").argsort(axis=1)

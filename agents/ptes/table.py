@@ -1,0 +1,59 @@
+"""Tables of parallel arrays, so that one NumPy call works on all experts or all evaluations."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from ptme_gym.core.checks import Array
+
+
+@dataclass
+class Table:
+    """Arrays of equal length, one row an item. ``key`` names the item, or what it belongs to."""
+
+    key: Array
+
+    def __len__(self) -> int:
+        return len(self.key)
+
+    def take(self, rows: Array) -> Self:
+        """A new table of the rows that an index array or a mask selects."""
+        rows = np.flatnonzero(rows) if rows.dtype == bool else rows
+        return type(self)(**{name: column.take(rows, 0) for name, column in vars(self).items()})
+
+    def keep(self, rows: Array) -> None:
+        """Drop all but the selected rows."""
+        vars(self).update(vars(self.take(rows)))
+
+    def extend(self, other: Self) -> None:
+        """Append the rows of another table."""
+        for name, column in vars(other).items():
+            setattr(self, name, np.concatenate([getattr(self, name), column]))
+
+    def find(self, keys: Array) -> Array:
+        """The row of each key, or -1. The table's keys must be ascending."""
+        if not len(self):
+            return np.full(len(keys), -1)
+        rows = np.minimum(np.searchsorted(self.key, keys), len(self) - 1)
+        return np.where(self.key[rows] == keys, rows, -1)
+
+    def state(self) -> dict[str, Any]:
+        """A copy of every column."""
+        return {name: column.copy() for name, column in vars(self).items()}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        """The inverse of ``state``."""
+        for name, column in vars(self).items():
+            setattr(self, name, np.array(state[name], dtype=column.dtype))
+
+
+def multiply(vectors: Array, matrices: Array, rows: Array) -> Array:
+    """``vectors[i] @ matrices[rows[i]]`` for every i."""
+    if len(rows) * matrices.shape[1] * matrices.shape[2] <= 2**20:
+        return np.matmul(vectors[:, None, :], matrices.take(rows, 0))[:, 0]
+    result = np.empty((len(rows), matrices.shape[2]))  # a matrix for each vector would be large
+    for row in np.unique(rows):
+        chosen = rows == row
+        result[chosen] = vectors[chosen] @ matrices[row]
+    return result

@@ -1,0 +1,60 @@
+"""The tasks to evaluate: pairs of close tasks that together cover the cube evenly."""
+
+import numpy as np
+
+from ptme_gym.core.checks import Array
+
+_BLOCK = 2**14
+_BITS = 30
+#: How far apart the two tasks of a pair may be, along any axis.
+MAX_GAP = 2.0**-6
+
+
+class TaskPairs:
+    """A scrambled Sobol sequence, reordered so that each point is followed by a close one.
+
+    Sobol points are linear in the bits of their index. So in a block of them, points ``i`` and
+    ``i ^ c`` differ in the same bits for every ``i``, and the ``c`` for which these are the lowest
+    pairs all points with near neighbours. In three or more dimensions those are still far apart,
+    and the second of a pair is moved towards the first.
+    """
+
+    def __init__(self, task_dim: int, seed: int, sobol: bool) -> None:
+        self.count = 0
+        self._task_dim, self._seed, self._sobol = task_dim, seed, sobol
+        self._block_number, self._block = -1, np.empty(0)
+
+    def draw(self, n: int) -> Array:
+        """The next ``n`` pairs, (n, 2, task dimensions)."""
+        parts = [np.empty((0, 2, self._task_dim))]
+        end = self.count + n
+        while self.count < end:
+            number, start = divmod(self.count, _BLOCK // 2)
+            if number != self._block_number:
+                self._block_number, self._block = number, self._make_block(number)
+            parts.append(self._block[start : start + end - self.count])
+            self.count += len(parts[-1])
+        return np.concatenate(parts)
+
+    def _make_block(self, number: int) -> Array:
+        if self._sobol:
+            pairs = self._sobol_block(number)
+        else:
+            rng = np.random.default_rng([self._seed, number])
+            pairs = rng.random((_BLOCK // 2, 2, self._task_dim))
+        gap = pairs[:, 1] - pairs[:, 0]
+        excess = np.maximum(1.0, np.abs(gap).max(axis=1, keepdims=True) / MAX_GAP)
+        pairs[:, 1] = pairs[:, 0] + gap / excess
+        return pairs
+
+    def _sobol_block(self, number: int) -> Array:
+        from scipy.stats import qmc
+
+        engine = qmc.Sobol(self._task_dim, bits=_BITS, seed=self._seed)
+        if number:
+            engine.fast_forward(number * _BLOCK)
+        points = engine.random(_BLOCK)
+        digits = (points * 2**_BITS).astype(np.int64)
+        partner = 1 + int((digits[1:] ^ digits[0]).max(axis=1).argmin())
+        first = np.flatnonzero(np.arange(_BLOCK) < np.arange(_BLOCK) ^ partner)
+        return np.stack([points[first], points[first ^ partner]], axis=1)

@@ -1,0 +1,83 @@
+"""Which expert answers for which tasks: a k-d tree whose leaves each have an owner."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from ptme_gym.agents.ptes.table import Table
+from ptme_gym.core.checks import Array
+
+
+@dataclass
+class Territory(Table):
+    """The nodes of a k-d tree over the task cube. ``key`` is a leaf's owner, and -1 elsewhere.
+
+    A task goes on to node ``child``, or ``child + 1`` if its coordinate ``axis`` is ``cut`` or
+    more. A leaf is its own child and has an infinite cut, so a walk stays there.
+    """
+
+    low: Array
+    high: Array
+    axis: Array
+    cut: Array
+    child: Array
+
+    @classmethod
+    def whole(cls, task_dim: int) -> Self:
+        """One cell, owned by expert 0."""
+        owner = np.zeros(1, dtype=np.int64)
+        return cls._leaves(owner, np.zeros((1, task_dim)), np.ones((1, task_dim)), start=0)
+
+    @classmethod
+    def _leaves(cls, owners: Array, low: Array, high: Array, start: int) -> Self:
+        n = len(owners)
+        axis = np.zeros(n, dtype=np.int64)
+        return cls(owners, low, high, axis, np.full(n, np.inf), start + np.arange(n))
+
+    def owners(self, tasks: Array) -> Array:
+        """The key of the expert that owns each task."""
+        return self.key[self._locate(tasks)]
+
+    def claim(self, tasks: Array, owners: Array, volume: float) -> None:
+        """Give each owner the cell around its task, halved until it is at most ``volume``."""
+        while True:
+            cells = self._locate(tasks)
+            large = np.unique(cells[(self.high - self.low)[cells].prod(axis=1) > volume])
+            if not len(large):
+                break
+            axes = (self.high[large] - self.low[large]).argmax(axis=1)
+            self._divide(large, axes, (self.low[large, axes] + self.high[large, axes]) / 2)
+        self.key[cells] = owners
+
+    def split(self, owner: int, heir: int) -> None:
+        """Give ``heir`` the upper half of an owner's tasks, along the axis they spread most."""
+        cells = np.flatnonzero(self.key == owner)
+        sides = self.high[cells] - self.low[cells]
+        middles = self.low[cells] + sides / 2
+        share = sides.prod(axis=1) / sides.prod(axis=1).sum()
+        centre = share @ middles
+        extent = np.sqrt(share @ ((middles - centre) ** 2 + sides**2 / 12))
+        axis = int(np.argmax(extent))
+        # Only cells that the cut passes well inside are divided, which avoids slivers.
+        crossed = cells[np.abs(middles[:, axis] - centre[axis]) < 0.3 * sides[:, axis]]
+        self._divide(crossed, np.full(len(crossed), axis), np.full(len(crossed), centre[axis]))
+        upper = self.low[:, axis] + self.high[:, axis] > 2 * centre[axis]
+        self.key[(self.key == owner) & upper] = heir
+
+    def _locate(self, tasks: Array) -> Array:
+        nodes = np.zeros(len(tasks), dtype=np.int64)
+        flat, starts = tasks.ravel(), np.arange(len(tasks)) * tasks.shape[1]
+        while (self.key[nodes] < 0).any():
+            for _ in range(3):
+                nodes = self.child[nodes] + (flat[starts + self.axis[nodes]] >= self.cut[nodes])
+        return nodes
+
+    def _divide(self, cells: Array, axes: Array, cuts: Array) -> None:
+        pairs = 2 * np.arange(len(cells))
+        twice = np.repeat(cells, 2)
+        halves = self._leaves(self.key[twice], self.low[twice], self.high[twice], len(self))
+        halves.high[pairs, axes] = halves.low[pairs + 1, axes] = cuts
+        self.key[cells], self.axis[cells], self.cut[cells] = -1, axes, cuts
+        self.child[cells] = len(self) + pairs
+        self.extend(halves)
