@@ -123,6 +123,7 @@ def train(
             options,
             folder,
             progress=lambda done: bar(done, protocol.budget),
+            export=True,
         )
     run = results.Run(**read_arrays(folder / results.RESULT, "result")["run"])
     failed = f" ({run.n_failed:,} failed)" if run.n_failed else ""

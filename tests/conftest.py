@@ -6,6 +6,7 @@ import time
 import numpy as np
 import pytest
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from threadpoolctl import threadpool_limits
 
 from ptme_gym import Problem
 from ptme_gym.cli import main
@@ -16,6 +17,8 @@ def _environment(tmp_path_factory):
     os.environ["PTME_GYM_CACHE"] = str(tmp_path_factory.mktemp("cache"))
     os.environ["MPLBACKEND"] = "agg"
     os.environ["OMP_NUM_THREADS"] = "1"
+    with threadpool_limits(1):
+        yield
 
 
 @pytest.fixture(autouse=True)

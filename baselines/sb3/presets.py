@@ -9,8 +9,8 @@ PRESETS: dict[str, dict[str, Any]] = {
         "algorithm": "<stable_baselines3.PPO>",
         "n_envs": 50,
         "n_steps": 5,
-        "batch_size": 125,
-        "learning_rate": 1e-3,
+        "batch_size": 250,
+        "learning_rate": 3e-3,
         "policy_kwargs": {"log_std_init": -1.0},
     },
     "ppo-paper": {
@@ -25,6 +25,7 @@ PRESETS: dict[str, dict[str, Any]] = {
         "algorithm": "<stable_baselines3.A2C>",
         "n_envs": 50,
         "n_steps": 1,
+        "learning_rate": 2e-3,
         "normalize_advantage": True,
         "policy_kwargs": {"log_std_init": -1.0},
     },

@@ -8,7 +8,7 @@ from collections import deque
 from collections.abc import Generator, Iterator
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, wait
 from contextlib import closing, contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -59,7 +59,25 @@ class EvaluationOptions:
 
 
 @dataclass
+class _Request:
+    """Rows being evaluated. A policy's test may begin while a batch of the search is in flight."""
+
+    waiting: deque[tuple[int, int]]
+    finished: dict[int, list[Outcome]] = field(default_factory=dict)
+
+    def settle(self, start: int, stop: int, result: list[Outcome] | str) -> None:
+        """Take a chunk's outcomes, or the reason why it has none."""
+        if not isinstance(result, str):
+            self.finished[start] = result
+        elif stop - start == 1:
+            self.finished[start] = [(np.array([math.nan]), result)]
+        else:  # find the row at fault
+            self.waiting.extendleft((row, row + 1) for row in reversed(range(start, stop)))
+
+
+@dataclass
 class _Job:
+    request: _Request
     start: int
     stop: int
     worker: Worker | None
@@ -75,14 +93,14 @@ class Evaluator:
         self._options = options
         self._packed = pack(problem, problem.name) if options.elsewhere else b""
         self._idle: list[Worker] = []
-        self._jobs: dict[Future[Outcome], _Job] = {}
+        self._jobs: dict[Future[Any], _Job] = {}
         self._seconds_each = math.inf
 
     def __enter__(self) -> "Evaluator":
         return self
 
     def __exit__(self, *exception: object) -> None:
-        self._abandon_jobs()
+        self._abandon(list(self._jobs))
         while self._idle:
             self._idle.pop().close()
 
@@ -118,29 +136,20 @@ class Evaluator:
         width = self._options.workers
         if self._options.executor is not None and width == 1:
             width = _EXECUTOR_JOBS
-        waiting = deque(self._chunks(len(tasks), width))
-        finished: dict[int, list[Outcome]] = {}
-        done = 0
+        request, done = _Request(deque(self._chunks(len(tasks), width))), 0
         try:
             while done < len(tasks):
-                self._start_workers()
-                while waiting and len(self._jobs) < width:
-                    start, stop = waiting.popleft()
-                    self._send(start, stop, solutions[start:stop], tasks[start:stop])
-                for job, result in self._collect():
-                    if not isinstance(result, str):
-                        finished[job.start] = result
-                    elif job.stop - job.start == 1:
-                        finished[job.start] = [(np.array([math.nan]), result)]
-                    else:  # find the row at fault
-                        rows = reversed(range(job.start, job.stop))
-                        waiting.extendleft((row, row + 1) for row in rows)
-                while done in finished:
-                    for outcome in finished.pop(done):
+                if done in request.finished:
+                    for outcome in request.finished.pop(done):
                         done += len(outcome[0])
+                        self._dispatch(request, solutions, tasks, width)
                         yield outcome
+                else:
+                    self._start_workers()
+                    self._dispatch(request, solutions, tasks, width)
+                    self._collect()
         finally:
-            self._abandon_jobs()
+            self._abandon([future for future, job in self._jobs.items() if job.request is request])
 
     def _chunks(self, count: int, width: int) -> list[tuple[int, int]]:
         """Row ranges: long enough to hide the cost of sending, short enough to share out evenly."""
@@ -167,21 +176,24 @@ class Evaluator:
                     "Check that what the fitness uses can be imported from any folder."
                 )
 
-    def _send(self, start: int, stop: int, solutions: Array, tasks: Array) -> None:
-        executor, worker = self._options.executor, None
-        future: Future[Any]
-        if executor is None:
-            worker = self._idle.pop()
-            future = worker.submit(_work, None, solutions, tasks)
-        else:
-            future = executor.submit(_work, self._packed, solutions, tasks, self._options.timeout)
-        self._jobs[future] = _Job(start, stop, worker, time.monotonic())
+    def _dispatch(self, request: _Request, solutions: Array, tasks: Array, width: int) -> None:
+        """Give waiting chunks to whoever is free."""
+        executor, timeout = self._options.executor, self._options.timeout
+        while request.waiting and (len(self._jobs) < width if executor else self._idle):
+            start, stop = request.waiting.popleft()
+            rows = solutions[start:stop], tasks[start:stop]
+            future: Future[Any]
+            if executor:
+                worker, future = None, executor.submit(_work, self._packed, *rows, timeout)
+            else:
+                worker = self._idle.pop()
+                future = worker.submit(_work, None, *rows)
+            self._jobs[future] = _Job(request, start, stop, worker, time.monotonic())
 
-    def _collect(self) -> list[tuple[_Job, list[Outcome] | str]]:
-        """Wait a moment. Return the jobs that ended, each with its outcomes or why it has none."""
+    def _collect(self) -> None:
+        """Wait a moment, and settle the jobs that ended or ran out of time."""
         wait(self._jobs, _SLICE_SECONDS, FIRST_COMPLETED)
         timeout = self._options.timeout
-        ended: list[tuple[_Job, list[Outcome] | str]] = []
         for future, job in list(self._jobs.items()):
             result: Any
             if future.done():
@@ -202,12 +214,11 @@ class Evaluator:
                 job.worker.close(kill=True)
             elif job.worker:
                 self._idle.append(job.worker)
-            ended.append((job, result))
-        return ended
+            job.request.settle(job.start, job.stop, result)
 
-    def _abandon_jobs(self) -> None:
-        while self._jobs:
-            future, job = self._jobs.popitem()
+    def _abandon(self, futures: list["Future[Any]"]) -> None:
+        for future in futures:
+            job = self._jobs.pop(future)
             if job.worker:
                 job.worker.close(kill=True)
             else:

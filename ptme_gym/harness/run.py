@@ -100,6 +100,7 @@ def execute(
     *,
     progress: Callable[[int], None] | None = None,
     pause_at_checkpoint: bool = False,
+    export: bool = False,
 ) -> Agent:
     """Bring the run in ``folder`` to its end. Nothing that is already done is repeated."""
     agent = contender.make(problem, seed=seed, on_error=options.on_error)
@@ -144,7 +145,8 @@ def execute(
                 'folder with on_error="raise" (--on-error raise).'
             )
         result = _result(agent, evaluator, monitor.last_test or monitor.test_policy(), protocol)
-        agent.export_sb3(folder / results.EXPORT)
+        if export:
+            agent.export_sb3(folder / results.EXPORT)
         files.write_arrays(folder / results.RESULT, "result", result)
         (folder / results.FAILURE).unlink(missing_ok=True)
     return agent

@@ -186,7 +186,7 @@ class Study:
 
 def _store(folder: Path, changed: dict[str, bytes]) -> None:
     """Write a remote run's files in the order that a local run does, so a kill does no harm."""
-    order = {results.RUN: -1, results.AGENT: 1, results.EXPORT: 2, results.RESULT: 3}
+    order = {results.RUN: -1, results.AGENT: 1, results.RESULT: 2}
     with files.exclusive(folder / ".lock", folder):
         for name in sorted(changed, key=lambda name: order.get(name, 0)):
             files.write_bytes(folder / Path(name).name, changed[name])

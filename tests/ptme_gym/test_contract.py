@@ -45,8 +45,11 @@ def test_neither_workers_nor_looking_change_the_result(name, same_evaluations, r
     for tag in ("inference_score", "mr_qd_score"):
         assert [event.step for event in log.Scalars(f"eval/{tag}")] == [100, 300, 600]
         assert log.Scalars(f"eval/{tag}")[-1].value == pytest.approx(getattr(scores, tag))
-    rewards = [event.value for event in log.Scalars("rollout/ep_rew_mean")]
-    np.testing.assert_allclose(rewards, plain.evaluations.fitness.reshape(100, 6).mean(1), 1e-6)
+    steps, rewards = zip(
+        *((e.step, e.value) for e in log.Scalars("rollout/ep_rew_mean")), strict=True
+    )
+    stretches = np.split(plain.evaluations.fitness, steps[:-1])
+    np.testing.assert_allclose(rewards, [stretch.mean() for stretch in stretches], 1e-6)
     assert log.Images("eval/fitness_map")[-1].encoded_image_string.startswith(b"\x89PNG")
     assert log.PluginTagToContent("hparams")
     own = {"ptme": "search/tournament_size", "ppo": "train/value_loss"}

@@ -37,7 +37,7 @@ def test_the_table_has_a_row_for_each_run_and_names_stay_text(study):
     assert ",".join(rows[0]).startswith("env,agent,seed,budget,inference_score,mr_qd_score,seconds")
     assert [row["agent"] for row in rows[::2]] == ["ptme", ODD, "'=$x^{$/../up", "mine"]
     assert [float(row["inference_score"]) for row in rows] == [r.inference_score for r in study]
-    assert len(list((study.folder / ARCHERY).glob("*/seed-*/policy.zip"))) == 8
+    assert len(list((study.folder / ARCHERY).glob("*/seed-*/agent.ptme"))) == 8
 
 
 def test_a_run_equals_the_same_agent_made_by_hand(study, same_evaluations):
