@@ -8,7 +8,8 @@ import numpy as np
 from ptme_gym.core.cells import centroids, elite_rows, nearest
 from ptme_gym.core.checks import Array
 
-# A Delaunay triangulation has too many simplices above this dimension.
+# A Delaunay triangulation has too many simplices above this dimension. There the nearest cells
+# stand in: 7 for each dimension, since a fit to fewer amplifies their scatter.
 _DELAUNAY_DIMENSIONS = 5
 
 
@@ -39,7 +40,7 @@ class Archive:
 
         n_cells, dim = self.centroids.shape
         if not 2 <= dim <= _DELAUNAY_DIMENSIONS or n_cells < dim + 2:
-            count = min(n_cells, 3 if dim == 1 else 2 * dim + 3)
+            count = min(n_cells, 3 if dim == 1 else 7 * dim)
             return KDTree(self.centroids).query(self.centroids, count)[1].reshape(n_cells, count)
         starts, adjacent = Delaunay(self.centroids).vertex_neighbor_vertices
         table = np.full((n_cells, np.diff(starts).max() + 1), -1)

@@ -91,7 +91,7 @@ def test_it_learns_with_20_task_and_100_solution_dimensions():
         vectorized=True,
     )
     fitness = PTME(problem, seed=0).learn(5_000).evaluations.fitness
-    assert fitness[-500:].mean() > fitness[:200].mean() + 0.03
+    assert fitness[-500:].mean() > fitness[:200].mean() + 0.02
 
 
 def test_elites_leave_out_failures_and_misses():

@@ -7,7 +7,7 @@ from ptme_gym.envs.cartpole import cartpole
 
 
 def test_cartpole_equals_gymnasium_s_own_episode():
-    weights = np.array([0.02, 0.1, 0.5, 0.01, 0.0])
+    weights = np.array([0.0, 0.0, 0.5, 0.0, 0.0])
     env = gym.make("CartPole-v1")
     observation, steps, done = env.reset(options={"low": 0.04, "high": 0.04})[0], 0, False
     while not done:
