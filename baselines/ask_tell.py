@@ -77,7 +77,10 @@ class AskTellAgent(SearchAgent):
         result = None
         with self._random.swapped():
             for start, end in [*self._calls[self._replayed :], (first, stop)]:
-                result = self._tell_rows(start, end) if end else self._optimizer.ask(start)
+                if end:
+                    self._tell_rows(start, end)
+                else:
+                    result = self._optimizer.ask(start)
         self._calls.append((first, stop))
         self._replayed = len(self._calls)
         return result

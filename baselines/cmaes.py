@@ -22,6 +22,16 @@ def _pycma() -> Any:
     return cma
 
 
+class _Sampler:
+    """Normal draws for pycma. Given these and no seed, it leaves the global generator alone."""
+
+    def __init__(self, seed: int) -> None:
+        self.rng = np.random.default_rng(seed)
+
+    def __call__(self, *shape: int) -> Array:
+        return self.rng.standard_normal(shape)
+
+
 class _Strategy:
     """pycma on one task. Its seed and the fitness told so far rebuild it, without a pickle."""
 
@@ -31,22 +41,11 @@ class _Strategy:
         self.fitness = list(fitness)
         #: How many of the open generation have been handed out.
         self.asked = asked
+        self._generation: list[Array] = []
 
     @cached_property
     def _es(self) -> Any:
-        rng = np.random.default_rng(self.seed)
-        options = {
-            "bounds": [0, 1],
-            "popsize": self._agent._population,
-            "verbose": -9,
-            "signals_filename": "",
-            # With its own sampler and no seed, pycma leaves NumPy's global generator alone.
-            "seed": np.nan,
-            "randn": lambda *shape: rng.standard_normal(shape),
-        }
-        # pycma does not support one dimension, so that gets a second one which has no effect.
-        middle = np.full(max(2, self._agent._solution_dim), 0.5)
-        es = _pycma().CMAEvolutionStrategy(middle, self._agent._sigma, options)
+        es = self._agent._new_es(_Sampler(self.seed))
         self._generation = es.ask()
         for fitness in self.fitness[:-1]:
             self._advance(es, fitness)
@@ -66,7 +65,11 @@ class _Strategy:
 
     def take(self, n: int) -> tuple[Array, Array]:
         """Up to ``n`` more solutions of the open generation, and their places in it."""
-        places = np.arange(self.asked, min(self.asked + n, self._es.popsize))
+        if len(self.fitness) > 1:
+            self._es  # noqa: B018 (a restored strategy catches up here)
+        elif not self._generation:
+            self._generation = self._agent._first_generation(self.seed)
+        places = np.arange(self.asked, min(self.asked + n, len(self._generation)))
         self.asked += len(places)
         return np.array(self._generation)[places, : self._agent._solution_dim], places
 
@@ -74,6 +77,8 @@ class _Strategy:
         """Move on once the open generation is all told. Return False if the strategy has ended."""
         if np.isnan(self.fitness[-1]).any():
             return True
+        if len(self.fitness) == 1 and (self.fitness[0] == self.fitness[0][0]).all():
+            return False  # as pycma would decide
         going = self._advance(self._es, self.fitness[-1])
         self.fitness.append(np.full_like(self.fitness[-1], np.nan))
         self.asked = 0
@@ -114,6 +119,33 @@ class CMAES(SearchAgent):
         )
         self._strategies: dict[int, _Strategy] = {}
         self._n_opened = 0
+        self._opener: tuple[Any, _Sampler] | None = None
+
+    def _new_es(self, sampler: _Sampler) -> Any:
+        options = {
+            "bounds": [0, 1],
+            "popsize": self._population,
+            "verbose": -9,
+            "signals_filename": "",
+            "seed": np.nan,
+            "randn": sampler,
+        }
+        # pycma does not support one dimension, so that gets a second one which has no effect.
+        middle = np.full(max(2, self._solution_dim), 0.5)
+        return _pycma().CMAEvolutionStrategy(middle, self._sigma, options)
+
+    def _first_generation(self, seed: int) -> list[Array]:
+        """What a new strategy with this seed would ask first.
+
+        Setting pycma up costs several generations' time, and a sparse fitness ends most tasks
+        after one. So first generations come from a shared strategy that is never told anything.
+        """
+        if self._opener is None or self._n_opened % 256 == 0:  # it remembers all that it asked
+            sampler = _Sampler(seed)
+            self._opener = self._new_es(sampler), sampler
+        es, sampler = self._opener
+        sampler.rng = np.random.default_rng(seed)
+        return list(es.ask())
 
     def _batch_size(self) -> int:
         return self._population

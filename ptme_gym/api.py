@@ -1,6 +1,6 @@
 """``compare`` and ``train``: what the commands of those names do, from Python."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from concurrent.futures import Executor
 from functools import partial
 from pathlib import Path
@@ -20,7 +20,7 @@ from ptme_gym.report import terminal
 
 
 def compare(
-    envs: EnvLike | Sequence[EnvLike],
+    envs: EnvLike | list[EnvLike] | tuple[EnvLike, ...],
     agents: Any = defaults.COMPARED_AGENTS,
     *,
     seeds: int | Iterable[int] = defaults.SEEDS,

@@ -60,6 +60,7 @@ class Trainer(BaseCallback):
             zeros = np.zeros(agent._solution_dim)
             arguments["action_noise"] = NormalActionNoise(zeros, zeros + float(noise))
 
+        self._mark: dict[str, Any]
         self._env = BudgetEnv(agent, int(n_envs), symmetric, scale_reward)
         self._random = OwnGlobalRandom(agent.seed)
         with self._random.swapped(), one_torch_thread():
@@ -67,6 +68,7 @@ class Trainer(BaseCallback):
                 self.model = algorithm(env=self._env, seed=agent.seed, **arguments)
             except (AssertionError, TypeError, ValueError) as error:
                 raise UsageError(f"{algorithm.__name__} refuses its settings: {error}") from error
+            _fuse_adam(self.model)
             self.model.set_logger(Logger(None, []))
             self._on_rollout_start()
 
@@ -128,7 +130,7 @@ class Trainer(BaseCallback):
 
     def _on_rollout_start(self) -> None:
         buffer = getattr(self.model, "replay_buffer", None)
-        self._mark: dict[str, Any] = {
+        self._mark = {
             "counters": {name: getattr(self.model, name) for name in _COUNTERS},
             "buffer": (0, False) if buffer is None else (buffer.pos, buffer.full),
             "cursor": self._env.cursor,
@@ -145,6 +147,15 @@ class Trainer(BaseCallback):
             buffer.pos, buffer.full = self._mark["buffer"]
         self._env.cursor, self._env.reward_range = self._mark["cursor"], self._mark["reward_range"]
         self._random.state = self._mark["random"]
+
+
+def _fuse_adam(model: Any) -> None:
+    """Use torch's fused Adam: the same update, with less overhead on a small network."""
+    for module in model.policy.modules():
+        if type(optimizer := getattr(module, "optimizer", None)) is torch.optim.Adam:
+            for group in optimizer.param_groups:
+                if group["fused"] is None and group["foreach"] is None:
+                    group["fused"] = True
 
 
 def _resolve(name: str, value: Any) -> Any:

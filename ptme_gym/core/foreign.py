@@ -151,7 +151,7 @@ def _pairs(bounds: Bounds) -> Array:
 
 
 def _bounds(name: str, kind: str, space: gym.Space[Any]) -> Bounds:
-    if not (isinstance(space, Box) and space.is_bounded() and space.dtype.kind == "f"):  # type: ignore[union-attr]
+    if not (isinstance(space, Box) and space.is_bounded() and space.dtype.kind == "f"):
         raise UsageError(
             f"{name} must be a one-step environment with bounded Box spaces of floats, but its "
             f"{kind} space is {space}. {_ADAPTER_HINT}"

@@ -179,7 +179,7 @@ class Problem:
             return
         values = np.full(len(tasks), math.nan) if cause else result
         start = 0
-        for row in np.flatnonzero(~np.isfinite(values)):
+        for row in np.flatnonzero(~np.isfinite(values)).tolist():
             yield np.append(values[start:row], math.nan), cause or _not_finite(values[row])
             start = row + 1
         if start < len(values):

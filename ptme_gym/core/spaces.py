@@ -32,7 +32,9 @@ class Bounds:
         pairs = _named_pairs(kind, bounds)
         self.kind = kind
         self.names = tuple(pairs)
-        self.units = {name: str(units[name]) for name in pairs if units and name in units}
+        self.units: dict[str, str] = {
+            name: str(units[name]) for name in pairs if units and name in units
+        }
         self.low, self.high = np.array(list(pairs.values())).T.copy()
         self.width = self.high - self.low
         self.shape = (len(pairs),) if shape is None else tuple(shape)

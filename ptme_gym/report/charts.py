@@ -38,14 +38,15 @@ def box_chart(scores: Mapping[str, Array], styles: Styles, label: str) -> Figure
     figure = Figure(figsize=(7.5, 1.0 + 0.32 * len(order)), layout="constrained")
     axes = figure.add_subplot(xlabel=label)
     for row, agent in enumerate(order):
-        line = {"color": styles[agent]["color"]}
+        parts = ("boxprops", "whiskerprops", "capprops", "medianprops")
+        lines: dict[str, Any] = {part: {"color": styles[agent]["color"]} for part in parts}
         axes.boxplot(
             scores[agent],
             positions=[row],
             widths=0.6,
             orientation="horizontal",
             showfliers=False,
-            **dict.fromkeys(("boxprops", "whiskerprops", "capprops", "medianprops"), line),
+            **lines,
         )
         offsets = np.linspace(-0.2, 0.2, len(scores[agent]) + 2)[1:-1]
         axes.plot(scores[agent], row + offsets, ls="", ms=3, alpha=0.6, **styles[agent])

@@ -35,6 +35,9 @@ def test_cmaes_optimises_one_dimension_and_leaves_a_flat_task_at_once(line):
     assert make_agent("cmaes", line(), seed=0).learn(600).evaluations.fitness.max() > -1e-4
     flat = make_agent("cmaes", line(lambda *_: 0.0), seed=0).learn(60)
     assert len(np.unique(flat.evaluations.tasks)) == 10
+    es = cma.CMAEvolutionStrategy([0.5] * 2, 0.5, {"bounds": [0, 1], "verbose": -9})
+    es.tell(es.ask(), [0.0] * es.popsize)
+    assert es.stop()
 
 
 def test_mtme_stays_on_its_fixed_tasks_and_improves():
