@@ -114,6 +114,12 @@ def train(
     seed = check_int("seed", seed, 0, MAX_SEED)
     folder = _folder(out, problem.name, contender.name, str(protocol.budget), f"seed-{seed}")
     options = EvaluationOptions(workers, executor, timeout, on_error)
+    if not problem.vectorized:
+        terminal.say(
+            f"Besides the budget, testing the policy takes {protocol.n_test_evaluations:,} "
+            "evaluations. For a slow fitness, lower --test-tasks and --checkpoints.",
+            quiet=quiet,
+        )
     with terminal.progress_bar(quiet) as bar:
         trained = execute(
             problem,

@@ -77,7 +77,7 @@ def _decode(path: Path) -> str:
         encoding = "utf-32"
     elif content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         encoding = "utf-16"
-    elif b"\0" in content[:100]:
+    elif content[:100].count(0) * 4 > len(content[:100]):  # UTF-16 without its mark
         encoding = "utf-16-be" if content[:100].index(b"\0") % 2 == 0 else "utf-16-le"
     else:
         encoding = "utf-8"

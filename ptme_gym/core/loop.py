@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ptme_gym.core.checks import Array
-from ptme_gym.core.errors import FitnessError, Terminated
+from ptme_gym.core.errors import Terminated
 from ptme_gym.core.evaluator import Evaluator
 from ptme_gym.core.isolation import global_random_kept
 
@@ -63,6 +63,7 @@ class Loop:
         self._saved_at = self._clock = time.perf_counter()
         self._may_stop = False
         self._stop: BaseException | None = None
+        self._clean_stop: BaseException | None = None  # raised where the agent can be saved
 
     @property
     def remaining(self) -> int:
@@ -76,8 +77,9 @@ class Loop:
             try:
                 self._agent._search(self)
                 self._look_if_due()
-            except (KeyboardInterrupt, Terminated, FitnessError, Paused):
-                self._save()
+            except BaseException as error:
+                if error is self._clean_stop or isinstance(error, Paused):
+                    self._save()
                 raise
             self._save()
             self._stop_if_asked()
@@ -141,6 +143,9 @@ class Loop:
         try:
             self._stop_if_asked()
             yield
+        except BaseException as error:
+            self._clean_stop = error
+            raise
         finally:
             self._may_stop = False
 

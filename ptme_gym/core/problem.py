@@ -4,7 +4,8 @@ import math
 import time
 import traceback
 from collections.abc import Callable, Generator, Mapping
-from typing import Any
+from types import MethodType
+from typing import Any, Self
 
 import numpy as np
 
@@ -90,6 +91,15 @@ class Problem:
             f"<Problem {self.name}: {len(self.task_bounds)} task and "
             f"{len(self.solution_bounds)} solution dimensions>"
         )
+
+    def __copy__(self) -> Self:
+        """A shallow copy. If the fitness is one of this problem's methods, it is rebound."""
+        twin = object.__new__(type(self))
+        state: Any = self.__getstate__()
+        vars(twin).update(state)
+        if isinstance(self._function, MethodType) and self._function.__self__ is self:
+            twin._function = MethodType(self._function.__func__, twin)
+        return twin
 
     def fitness(self, solutions: Any, tasks: Any) -> Any:
         """The fitness of each solution on its task: (n, d_x), (n, d_task) -> (n,).

@@ -151,7 +151,10 @@ def score_bounds(evaluator: Evaluator) -> FitnessBounds:
     if problem._sampled_bounds is None:
         with evaluator.skipping_failures():
             sample = try_random_solutions(evaluator, _SAMPLE_SIZE)
-        problem._sampled_bounds = problem._bounds_from_sample(*sample)
+        bounds = problem._bounds_from_sample(*sample)
+        if np.isnan(sample[2]).all():  # keep nothing: the fitness may yet be mended
+            return bounds
+        problem._sampled_bounds = bounds
     return problem._sampled_bounds
 
 

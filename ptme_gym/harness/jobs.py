@@ -32,10 +32,11 @@ def time_fitness(packed: bytes, options: EvaluationOptions, remote: bool) -> flo
     return seconds / count
 
 
-def sample_bounds(packed: bytes, options: EvaluationOptions, remote: bool) -> FitnessBounds:
-    """The fitness values that score 0 and 1."""
+def sample_bounds(packed: bytes, options: EvaluationOptions, remote: bool) -> FitnessBounds | None:
+    """The fitness values that score 0 and 1, or None if the whole sample failed."""
     with _evaluator(packed, options, remote) as evaluator:
-        return scoring.score_bounds(evaluator)
+        scoring.score_bounds(evaluator)
+        return evaluator.problem._sampled_bounds
 
 
 def run_here(packed: bytes, options: EvaluationOptions, folder: Path) -> str:

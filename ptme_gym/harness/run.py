@@ -21,7 +21,7 @@ from ptme_gym.core.errors import UsageError
 from ptme_gym.core.evaluator import EvaluationOptions, Evaluator
 from ptme_gym.core.events import forget_after
 from ptme_gym.core.loop import Loop
-from ptme_gym.core.monitor import Monitor
+from ptme_gym.core.monitor import Monitor, checkpoint_counts
 from ptme_gym.core.naming import plain
 from ptme_gym.core.problem import Problem
 from ptme_gym.harness import results
@@ -53,6 +53,12 @@ class Protocol:
     n_checkpoints: int | None = None
     cells: str = "grid"
     checkpoint_seconds: float = 60.0
+
+    @property
+    def n_test_evaluations(self) -> int:
+        """What all the tests of one run cost."""
+        tests = checkpoint_counts(self.budget, self.n_checkpoints or 1)
+        return len(tests) * (self.n_test_tasks or 0)
 
     def for_problem(self, problem: Problem) -> "Protocol":
         """A checked copy, with the problem's numbers filled in."""
@@ -116,7 +122,8 @@ def execute(
     results.require_no_other_results(folder, results.RUN)
     with Evaluator(problem, options) as evaluator, files.exclusive(folder / ".lock", folder):
         _open_folder(agent, settings, folder)
-        if (folder / results.RESULT).exists():
+        exported = not export or (folder / results.EXPORT).exists()
+        if (folder / results.RESULT).exists() and exported:
             return agent
         forget_after(folder, agent._trace.logged)
         monitor = Monitor(

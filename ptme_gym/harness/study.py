@@ -11,7 +11,6 @@ from typing import Any
 from ptme_gym.core import files
 from ptme_gym.core.errors import UsageError
 from ptme_gym.core.evaluator import EvaluationOptions
-from ptme_gym.core.monitor import checkpoint_counts
 from ptme_gym.core.problem import Problem
 from ptme_gym.core.workers import pack
 from ptme_gym.harness import jobs, results
@@ -134,9 +133,8 @@ class Study:
     ) -> str:
         evaluations, total = 0, 0.0
         for run in todo:
-            protocol: Any = self._protocols[run.problem.name]
-            tests = len(checkpoint_counts(protocol.budget, protocol.n_checkpoints))
-            count = protocol.budget + tests * protocol.n_test_tasks
+            protocol = self._protocols[run.problem.name]
+            count = protocol.budget + protocol.n_test_evaluations
             evaluations += count
             total += count * seconds[run.problem.name]
         time = f"{_duration(total)} of one core"
@@ -154,10 +152,9 @@ class Study:
         if problem.fitness_bounds is None and "sampled_bounds" not in settings:
             packed = pack(problem, problem.name)
             future = yield from self._call(jobs.sample_bounds, packed, problem, self._remote)
-            if error := future.exception():
-                raise UsageError(f"Cannot evaluate {problem.name}: {jobs.error_text(error)}")
-            problem._sampled_bounds = future.result()
-            if not callable(problem._sampled_bounds):
+            # If this fails, so will the runs, and they report why.
+            problem._sampled_bounds = None if future.exception() else future.result()
+            if isinstance(problem._sampled_bounds, tuple):
                 settings["sampled_bounds"] = problem._sampled_bounds
         if "sampled_bounds" in settings:
             problem._sampled_bounds = tuple(settings["sampled_bounds"])

@@ -1,11 +1,14 @@
 """Other people's environments."""
 
+import sys
+
+import cloudpickle
 import gymnasium as gym
 import numpy as np
 import pytest
 from stable_baselines3 import PPO
 
-from ptme_gym import PTME, FitnessError, UsageError, evaluate, make_agent
+from ptme_gym import PTME, FitnessError, UsageError, compare, evaluate, make_agent
 
 
 class Foreign(gym.Env):
@@ -44,6 +47,13 @@ def test_it_learns_on_dealt_tasks_and_acts_in_the_environment_s_own_spaces(name)
     agent.export_sb3("policy.zip")
     exported, _ = PPO.load("policy.zip").predict(np.array([2.0]), deterministic=True)
     np.testing.assert_allclose(exported, agent.predict([2.0])[0], atol=1e-4)
+
+
+def test_a_study_runs_on_dealt_tasks():
+    cloudpickle.register_pickle_by_value(sys.modules[__name__])  # workers cannot import the tests
+    options = {"budget": 100, "n_test_tasks": 20, "n_checkpoints": 1, "quiet": True}
+    results = compare(Foreign(), ["ptme"], seeds=1, **options)
+    assert [run.env for run in results] == ["Foreign"] and not results.failures
 
 
 def test_an_environment_that_stops_obeying_is_noticed():
