@@ -13,14 +13,16 @@ from ptme_gym.agents.ptes.pairs import Ledger, Pairs
 from ptme_gym.agents.ptes.table import Table, multiply
 from ptme_gym.agents.ptes.tasks import TaskPairs
 from ptme_gym.agents.ptes.team import Team
-from ptme_gym.agents.ptes.tune import P
-from ptme_gym.agents.search import UNASKED, SearchAgent
+from ptme_gym.agents.search import SearchAgent
 from ptme_gym.core.checks import Array, check_bool, check_choice, check_float, check_int
 from ptme_gym.core.foreign import EnvLike
 from ptme_gym.core.policy import Policy
 
 _MAX_BATCH_PAIRS = 2_048
-_MAX_SCOUTS = 64
+# Scouts start after this many generations' worth of evaluations.
+_SCOUT_START = 85
+# Their share falls once they have spent this many evaluations without a find.
+_SCOUT_PATIENCE = 1_500
 # The tag of a random solution of the opening. The ledger's tags start above it.
 _OPENING = 0
 _TEAM_TABLES = ("experts", "territory", "pool", "scouts", "scout_pool")
@@ -63,8 +65,10 @@ class PTES(SearchAgent):
     ) -> None:
         super().__init__(env, seed=seed, **options)
         task_dim, dim = self._task_dim, self._solution_dim
+        affordable = max(2**22 // dim**2, 2)  # Gaussians, each with a few dim x dim matrices
+        self._max_scouts = min(affordable, 64)
         if max_experts is None:
-            max_experts = min(max(2**22 // dim**2, 2), 512)
+            max_experts = min(affordable, 512)
         self._scout_share = check_float("scout_share", scout_share, 0.0, 0.9)
         self._settings.update(
             max_experts=check_int("max_experts", max_experts, 1, 100_000),
@@ -72,15 +76,16 @@ class PTES(SearchAgent):
             duels=check_bool("duels", duels),
             task_sequence=check_choice("task_sequence", task_sequence, ("sobol", "random")),
         )
-        unset = Experts.first(
-            task_dim, np.outer(features(np.zeros(task_dim)), np.zeros(dim)), np.ones(dim)
-        )
+        # A stand-in of the right shape, which the opening replaces.
+        mean = np.zeros((features(np.zeros(task_dim)).size, dim))
+        unset = Experts.first(task_dim, mean, np.ones(dim))
         self._team = Team(task_dim, unset, self._settings["max_experts"], self._settings["duels"])
         self._tasks = TaskPairs(task_dim, self.seed, sobol=task_sequence == "sobol")
         self._ledger = Ledger(task_dim, dim)
-        self._ledger.count = _OPENING + 1
         self._queue = _Proposals(np.zeros(0, int), np.zeros((0, task_dim)), np.zeros((0, dim)))
         self._opened = False
+        # During the opening: the lowest fitness, and the evaluations at it and above it.
+        self._tally = np.array([np.inf, 0, 0])
         self._credit = 0.0  # the pairs that scouts have earned and not yet used
 
     def _batch_size(self) -> int:
@@ -89,10 +94,10 @@ class PTES(SearchAgent):
     def _expert_pairs(self) -> int:
         """A batch is a generation at first, and later a fixed share of the evaluations so far."""
         team = self._team
-        return max(team.generation, min(int(team.n_told / P.batch), _MAX_BATCH_PAIRS))
+        return max(team.generation, min(team.n_told // 60, _MAX_BATCH_PAIRS))
 
     def _scouts_due(self) -> int:
-        return min(int(self._credit / self._team.scout_generation), _MAX_SCOUTS)
+        return min(int(self._credit / self._team.scout_generation), self._max_scouts)
 
     def _ask(self, n: int, tasks: Array | None) -> tuple[Array, Array, Array]:
         self._try_to_open()
@@ -108,12 +113,16 @@ class PTES(SearchAgent):
     def _try_to_open(self) -> None:
         """End the random opening once enough evaluations differ."""
         team = self._team
-        if self._opened or team.n_told < 2 * team.generation:
-            return
-        fitness = self._higher_is_better(self.evaluations.fitness)
-        if (fitness > fitness.min()).sum() >= MIN_HITS:
+        if not self._opened and team.n_told >= 2 * team.generation and self._tally[2] >= MIN_HITS:
             team.experts = Experts.first(self._task_dim, *first_gaussian(*self._history()))
             self._opened = True
+
+    def _count_hits(self, fitness: Array) -> None:
+        floor, on_floor, above = self._tally
+        if (lowest := fitness.min(initial=floor)) < floor:
+            on_floor, above = 0, above + on_floor
+        hits = (fitness > lowest).sum()
+        self._tally = np.array([lowest, on_floor + len(fitness) - hits, above + hits])
 
     def _random(self, tasks: Array) -> _Proposals:
         solutions = self._rng.random((len(tasks), self._solution_dim))
@@ -124,7 +133,7 @@ class PTES(SearchAgent):
         if not self._opened:
             return self._random(tasks)
         pairs, solutions = self._team.propose(np.repeat(tasks[:, None], 2, axis=1), self._rng)
-        return _Proposals(self._ledger.open(pairs, patience=1)[:, 0], tasks, solutions[:, 0])
+        return _Proposals(self._ledger.open(pairs)[:, 0], tasks, solutions[:, 0])
 
     def _fill_queue(self, n: int) -> None:
         team = self._team
@@ -138,10 +147,9 @@ class PTES(SearchAgent):
             pairs, solutions = team.propose(tasks, self._rng)
             team.add_duels(pairs, solutions, self._rng)
             self._enqueue(pairs, solutions)
-            if team.n_told > P.start * 2 * team.generation:
-                share = self._scout_share * max(
-                    P.floor, min(1.0, P.patience / (1 + team.n_in_vain)) ** P.decay
-                )
+            if team.n_told > _SCOUT_START * 2 * team.generation:
+                hope = min(1.0, _SCOUT_PATIENCE / (1 + team.n_in_vain)) ** 2
+                share = self._scout_share * max(hope, 0.08)
                 self._credit += len(tasks) * share / (1 - share)
 
     def _enqueue(self, pairs: Pairs, solutions: Array) -> None:
@@ -154,6 +162,7 @@ class PTES(SearchAgent):
         team.n_told += len(tags)
         team.record = max(team.record, float(fitness.max()))
         if not self._opened:
+            self._count_hits(fitness[np.isfinite(fitness)])
             return
         patience = 2 * self._expert_pairs() if self.problem._takes_tasks else 0
         others = ~self._ledger.enter(tags, fitness, patience)
@@ -163,10 +172,10 @@ class PTES(SearchAgent):
 
     def _make_policy(self) -> Policy:
         team = self._team
-        if team.experts.scatter[0] == np.inf:  # no expert has had a generation yet
+        if not team.experts.gram.any():  # no expert has had an update yet
             return super()._make_policy()
         rng = np.random.default_rng(self.seed)
-        tasks = rng.random((2**15, self._task_dim))
+        tasks = rng.random((2**15 if self._solution_dim <= 128 else 2**12, self._task_dim))
         rows = team.owners(tasks)
         solutions = multiply(features(tasks), team.experts.average, rows)
         return fit_network(tasks, solutions.clip(0.0, 1.0), team.experts.inverse, rows, rng)
@@ -193,6 +202,7 @@ class PTES(SearchAgent):
             "pairs_opened": self._ledger.count,
             "tasks_drawn": self._tasks.count,
             "opened": self._opened,
+            "tally": self._tally,
             "credit": self._credit,
         }
 
@@ -202,4 +212,4 @@ class PTES(SearchAgent):
         for name in _TEAM_NUMBERS:
             setattr(self._team, name, state["team"][name].item())
         self._ledger.count, self._tasks.count = state["pairs_opened"], state["tasks_drawn"]
-        self._opened, self._credit = state["opened"], state["credit"]
+        self._opened, self._tally, self._credit = state["opened"], state["tally"], state["credit"]

@@ -8,8 +8,10 @@ import numpy as np
 from ptme_gym.agents.ptes.gaussians import Gaussians, features, quadratic
 from ptme_gym.agents.ptes.pairs import Generations
 from ptme_gym.agents.ptes.table import multiply
-from ptme_gym.agents.ptes.tune import P
 from ptme_gym.core.checks import Array
+
+#: The largest share of all tasks that one duel can win.
+MAX_STAKE = 1 / 64
 
 
 @dataclass
@@ -24,10 +26,12 @@ class Experts(Gaussians):
     centre: Array
     extent: Array
     baseline: Array
-    #: The root mean square of the fitness minus the baseline; infinite before the first update.
+    #: The mean distance of the fitness from the baseline; infinite before the first update.
     scatter: Array
-    #: The same for the difference within a pair.
+    #: The mean distance between the two advantages of a pair.
     contrast: Array
+    #: The share of all tasks that winning a duel brings.
+    stake: Array
 
     @classmethod
     def first(cls, task_dim: int, mean: Array, deviations: Array) -> Self:
@@ -47,6 +51,7 @@ class Experts(Gaussians):
             baseline=np.zeros((1, n_features)),
             scatter=np.full(1, np.inf),
             contrast=np.full(1, np.inf),
+            stake=np.full(1, MAX_STAKE),
         )
 
     def expected(self, rows: Array, tasks: Array) -> Array:
@@ -56,15 +61,19 @@ class Experts(Gaussians):
 
     def draws(self, rows: Array, tasks: Array, solutions: Array) -> Array:
         """Roughly the draws with which these experts would have made these solutions."""
-        offset = solutions.clip(0.0, 1.0) - self.means(rows, tasks).clip(0.0, 1.0)
-        return multiply(offset, self.inverse, rows)
+        return multiply(self._offset(rows, tasks, solutions), self.inverse, rows)
 
     def foreign(self, rows: Array, tasks: Array, solutions: Array) -> Array:
         """Whether each solution lies far outside what expert ``rows[i]`` tries on ``tasks[i]``."""
-        return (self.draws(rows, tasks, solutions) ** 2).mean(axis=1) > P.apart
+        offset = self._offset(rows, tasks, solutions)
+        unlikely = (multiply(offset, self.inverse, rows) ** 2).mean(axis=1) > 8
+        return unlikely & ((offset**2).mean(axis=1) > 0.05**2)
+
+    def _offset(self, rows: Array, tasks: Array, solutions: Array) -> Array:
+        return solutions.clip(0.0, 1.0) - self.means(rows, tasks).clip(0.0, 1.0)
 
     def offshoot(self, row: int, task: Array, solution: Array, factor: Array, level: float) -> Self:
-        """A copy of an expert, moved so as to propose ``solution`` and expect ``level`` on a task."""
+        """A copy of an expert, moved to propose ``solution`` and expect ``level`` on a task."""
         rows = np.array([row])
         new = self.take(rows)
         offset = solution - features(task) @ self.mean[row]
@@ -74,11 +83,14 @@ class Experts(Gaussians):
         new.average = new.mean.copy()
         new.factor[0], new.inverse[0] = factor, np.linalg.inv(factor)
         new.baseline[:, 0] += level - self.expected(rows, task[None])
-        new.path[:], new.age[:] = 0.0, 0
+        new.path[:], new.age[:], new.stake[:] = 0.0, 0, MAX_STAKE
         return new
 
-    def learn(self, batch: Generations, record: float) -> None:
-        """Update experts from a generation each. ``record`` is the best fitness seen anywhere."""
+    def learn(self, batch: Generations, record: float, least_rate: float) -> None:
+        """Update experts from a generation each.
+
+        ``record`` is the best fitness seen anywhere, and ``least_rate`` the average's slowest.
+        """
         rows = self.find(batch.key)
         self.age[rows] += 1
         fitness, advantage = self._fit_baseline(rows, batch)
@@ -91,10 +103,17 @@ class Experts(Gaussians):
             self.widen(rows[~varied & (high < record)], 1.2)
             if varied.any():
                 self.adapt(rows[varied], batch.take(varied), fitness[varied], advantage[varied])
-        self.inverse[rows] = np.linalg.inv(self.factor[rows])
+        self._invert(rows)
         # The average keeps up with a mean that is going somewhere, and smooths one that is not.
-        rate = ((self.path[rows] ** 2).mean(axis=(1, 2)) - 1).clip(P.avg, 1.0)
+        rate = ((self.path[rows] ** 2).mean(axis=(1, 2)) - 1).clip(least_rate, 1.0)
         self.average[rows] += rate[:, None, None] * (self.mean[rows] - self.average[rows])
+
+    def _invert(self, rows: Array) -> None:
+        """Renew the inverses. A factor that is becoming singular loses its correlations."""
+        self.inverse[rows] = np.linalg.inv(self.factor[rows])
+        for row in rows[np.abs(self.inverse[rows]).max(axis=(1, 2)) > 1e10]:
+            deviations = np.linalg.norm(self.factor[row], axis=0)
+            self.factor[row], self.inverse[row] = np.diag(deviations), np.diag(1 / deviations)
 
     def _fit_baseline(self, rows: Array, batch: Generations) -> tuple[Array, Array]:
         """Refit the baselines. Return the fitness without gaps, and its advantage over them."""
@@ -111,7 +130,7 @@ class Experts(Gaussians):
         weighted = terms.transpose(0, 2, 1) * even
         ridge = np.diag(np.r_[0.0, np.full(terms.shape[2] - 1, 1e-6)])
         # The shape is averaged with the earlier generations'; the level is this one's.
-        target = before + P.kappa * (fitness - before)
+        target = before + 0.55 * (fitness - before)
         baseline = np.linalg.solve(weighted @ terms + ridge, weighted @ target)
         baseline[:, :1] += even @ (fitness - target)
         fitted = (terms @ baseline).reshape(k, n, 2)
@@ -120,7 +139,7 @@ class Experts(Gaussians):
         advantage = fitness - fitted
         self.centre[rows], self.extent[rows] = centre[:, 0], extent[:, 0]
         self.baseline[rows] = baseline[:, :, 0]
-        self.scatter[rows] = np.sqrt(even @ advantage.reshape(k, 2 * n, 1) ** 2)[:, 0, 0]
-        differences = (advantage[..., 0] - advantage[..., 1]) ** 2 * batch.real
-        self.contrast[rows] = np.sqrt(differences.sum(axis=1) / batch.real.sum(axis=1))
+        self.scatter[rows] = (even @ np.abs(advantage).reshape(k, 2 * n, 1))[:, 0, 0]
+        differences = np.abs(advantage[..., 0] - advantage[..., 1]) * batch.real
+        self.contrast[rows] = differences.sum(axis=1) / batch.real.sum(axis=1)
         return fitness, advantage

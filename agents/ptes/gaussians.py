@@ -8,10 +8,13 @@ import numpy as np
 from ptme_gym.agents.ptes.pairs import Generations
 from ptme_gym.agents.ptes.ranks import pair_utilities
 from ptme_gym.agents.ptes.table import Table, multiply
-from ptme_gym.agents.ptes.tune import P
 from ptme_gym.core.checks import Array
 
-_MIN_DEVIATION = 1e-6
+# The limits of a coordinate's standard deviation. Wider steps mostly land on the cube's faces.
+_DEVIATIONS = (1e-6, 0.16)
+_MEAN_RATE = 0.9
+# Slopes and curvatures are harder to estimate: they move at half the rate with this many pairs.
+_SLOPE_PAIRS, _CURVATURE_PAIRS = 8.0, 45.0
 
 
 def quadratic(points: Array) -> Array:
@@ -71,37 +74,38 @@ class Gaussians(Table):
         raw = features(batch.tasks[:, :, 0])
         whiten = self._whitening(rows, raw, even)
         # The natural gradient of the mean, for orthonormal features and in units of the draws.
-        gradient = ((raw @ whiten).transpose(0, 2, 1) * pull[:, None, :]) @ draws
+        inward = even.transpose(0, 2, 1) * self._inward(rows, raw)
+        gradient = (raw @ whiten).transpose(0, 2, 1) @ (pull[:, :, None] * draws + inward)
         variance = (pull**2).sum(axis=1) + 1e-12
         pairs = np.minimum(batch.real.sum(axis=1), 1 / variance)
 
-        fade = np.minimum(
-            0.7, P.cs * (pairs + 3) / (1.5 * draws.shape[2] * (task_dim + 1) + pairs + 8)
-        )
-        self.path[rows] = path = (
-            _each(1 - fade) * self.path[rows]
-            + _each(np.sqrt(fade * (2 - fade) / variance)) * gradient
-        )
-        growth = P.csa * fade / (1 + fade) * ((path[:, : task_dim + 1] ** 2).mean(axis=(1, 2)) - 1)
+        fade = 0.9 * (pairs + 3) / (1.5 * draws.shape[2] * (task_dim + 1) + pairs + 8)
+        fade = np.minimum(fade, 0.7)
+        fresh = _each(np.sqrt(fade * (2 - fade) / variance)) * gradient
+        self.path[rows] = path = _each(1 - fade) * self.path[rows] + fresh
+        # Cumulative step-size adaptation: steps that keep their direction should be longer.
+        growth = 1.2 * fade / (1 + fade) * ((path[:, : task_dim + 1] ** 2).mean(axis=(1, 2)) - 1)
 
-        # Slopes and curvatures are harder to tell from few pairs, so they move more slowly.
-        doubt = np.full(raw.shape[2], P.curve * (raw.shape[2] - 1))
-        doubt[0], doubt[1 : task_dim + 1] = 0.0, P.slope * task_dim
-        rates = P.eta * pairs[:, None] / (pairs[:, None] + doubt)
-        mean = self.mean[rows] + whiten @ (rates[:, :, None] * gradient) @ self.factor[rows]
-        factor = _bounded(_reshaping(draws, spread, pairs, growth) @ self.factor[rows])
+        needed = np.full(raw.shape[2], _CURVATURE_PAIRS)
+        needed[0], needed[1 : task_dim + 1] = 0.0, _SLOPE_PAIRS
+        rates = _MEAN_RATE * pairs[:, None] / (pairs[:, None] + needed)
+        factor = self.factor[rows]
+        self.mean[rows] += whiten @ (rates[:, :, None] * gradient) @ factor
+        self.factor[rows] = _bounded(_reshaping(draws, spread, pairs, growth) @ factor)
 
-        # Far beyond a bound all solutions are clipped alike, and nothing would bring the mean back.
-        middle = (even @ raw @ mean)[:, 0]
-        slack = P.margin * np.sqrt((factor**2).sum(axis=1))
-        mean[:, 0] += middle.clip(-slack, 1 + slack) - middle
-        self.mean[rows], self.factor[rows] = mean, factor
+    def _inward(self, rows: Array, raw: Array) -> Array:
+        """A pull on means outside the cube, where all solutions are clipped alike."""
+        factor, means = self.factor[rows], raw @ self.mean[rows]
+        deviation = np.sqrt((factor**2).sum(axis=1, keepdims=True))
+        outside = (means.clip(0.0, 1.0) - means) / deviation
+        excess = (outside - outside.clip(-0.4, 0.4)).clip(-3.0, 3.0)
+        return 0.3 * (excess / deviation) @ factor.transpose(0, 2, 1)
 
     def _whitening(self, rows: Array, raw: Array, even: Array) -> Array:
         """Matrices that make the features orthonormal over each Gaussian's recent tasks."""
         latest, before = (raw.transpose(0, 2, 1) * even) @ raw, self.gram[rows]
         self.gram[rows] = gram = np.where(before[:, :1, :1] > 0, (before + latest) / 2, latest)
-        ridge = np.diag(np.r_[0.0, np.full(raw.shape[2] - 1, P.ridge)])
+        ridge = np.diag(np.r_[0.0, np.full(raw.shape[2] - 1, 1e-7)])
         return np.linalg.inv(np.linalg.cholesky(gram + ridge)).transpose(0, 2, 1)
 
 
@@ -111,19 +115,20 @@ def _reshaping(draws: Array, spread: Array, pairs: Array, growth: Array) -> Arra
     moment = (draws.transpose(0, 2, 1) * spread[:, None, :]) @ draws
     diagonal = np.einsum("kii->ki", moment)
     scale = diagonal.mean(axis=1)
-    full_rate = P.full * pairs / ((dim + 2) ** 2 / 2 + 2 * pairs)
-    diagonal_rate = np.maximum(full_rate, P.diag * pairs / (4 * (dim + 2) + 2 * pairs))
+    full_rate = 0.75 * pairs / ((dim + 2) ** 2 / 2 + 2 * pairs)
+    diagonal_rate = np.maximum(full_rate, 2 * pairs / (4 * (dim + 2) + 2 * pairs))
     change = _each(full_rate) * moment
     np.einsum("kii->ki", change)[:] = diagonal_rate[:, None] * (diagonal - scale[:, None])
     change /= _each(2 * np.maximum(1.0, np.sqrt((change**2).sum(axis=(1, 2)) / dim)))
-    size = np.exp((growth + P.ml * scale + P.drift).clip(-1.0, 0.6) / 2)
+    # The constant stops the steps from shrinking once noise hides what a step costs.
+    size = np.exp((growth + 0.7 * scale + 0.05 * np.sqrt(2 / dim)).clip(-1.0, 0.6) / 2)
     return _each(size) * (np.eye(dim) + change + change @ change / 2)  # nearly exp(change)
 
 
 def _bounded(factor: Array) -> Array:
     """Rescale the coordinates whose standard deviation is outside its limits."""
     deviation = np.sqrt((factor**2).sum(axis=1, keepdims=True))
-    return factor * (deviation.clip(_MIN_DEVIATION, P.smax) / deviation)
+    return factor * (deviation.clip(*_DEVIATIONS) / deviation)
 
 
 def _each(values: Array) -> Array:

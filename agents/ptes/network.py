@@ -10,13 +10,15 @@ from itertools import pairwise
 
 import numpy as np
 
-from ptme_gym.agents.ptes.tune import P
+from ptme_gym.agents.ptes.table import multiply
 from ptme_gym.core.checks import Array
 from ptme_gym.core.fitting import HIDDEN
 from ptme_gym.core.isolation import one_thread
 from ptme_gym.core.policy import Policy
 
+_STEPS = 2_500
 _BATCH = 256
+_LEARNING_RATE = 0.04
 # Beyond this many solution dimensions a matrix for each example costs more than the network.
 _MAX_METRIC_DIM = 32
 
@@ -24,7 +26,7 @@ _MAX_METRIC_DIM = 32
 def fit_network(
     tasks: Array, solutions: Array, inverses: Array, rows: Array, rng: np.random.Generator
 ) -> Policy:
-    """Regress clipped solutions on random tasks; ``inverses[rows[i]]`` whitens example i's error."""
+    """Regress solutions on random tasks. ``inverses[rows[i]]`` whitens example i's error."""
     task_dim, dim = tasks.shape[1], solutions.shape[1]
     middle, scale = solutions.mean(axis=0), max(float(solutions.std(axis=0).max()), 1e-3)
     inputs = ((tasks - 0.5) * 12**0.5).astype(np.float32)
@@ -37,23 +39,20 @@ def fit_network(
     layers[-1].values[:] = 0.0
 
     with one_thread():
-        for step in range(P.steps):
+        for step in range(_STEPS):
             start = step * _BATCH % len(tasks)
             batch = slice(start, start + _BATCH)
             activations = _forward(layers, inputs[batch])
             error = np.clip(activations.pop() - targets[batch], least[batch], most[batch])
             slope = error
             if metrics is not None:
-                slope = np.matmul(error[:, None, :], metrics.take(rows[batch], 0))[:, 0] * (
-                    error != 0
-                )
+                slope = multiply(error, metrics, rows[batch]) * (error != 0)
             # The Cauchy loss, whose width shrinks once the network has the rough shape.
-            progress = step / P.steps
-            width = max(P.width, 0.3 * (1 - 3 * progress)) / scale
+            progress = step / _STEPS
+            width = max(0.04, 0.3 * (1 - 3 * progress)) / scale
             slope /= 1 + (slope * error).mean(axis=1, keepdims=True) / width**2
-            _descend(
-                layers, activations, slope, step, P.lr * min(1.0, (step + 1) / 50) * (1 - progress)
-            )
+            rate = _LEARNING_RATE * min(1.0, (step + 1) / 50) * (1 - progress)
+            _descend(layers, activations, slope, step, rate)
 
     network = Policy(
         [layer.values[:-1].astype(np.float64) for layer in layers],
@@ -67,14 +66,14 @@ def _metrics(inverses: Array) -> Array:
     """Each Gaussian's precision matrix, scaled to a mean diagonal of 1, plus a little identity."""
     precisions = inverses @ inverses.transpose(0, 2, 1)
     precisions /= np.einsum("kii->ki", precisions).mean(axis=1)[:, None, None]
-    return ((1 - P.iso) * precisions + P.iso * np.eye(inverses.shape[1])).astype(np.float32)
+    return (0.95 * precisions + 0.05 * np.eye(inverses.shape[1])).astype(np.float32)
 
 
 class _Layer:
     """A layer's weights, with its biases as the last row, and their optimiser."""
 
     def __init__(self, inputs: int, outputs: int, rng: np.random.Generator) -> None:
-        limit = P.init * inputs**-0.5
+        limit = inputs**-0.5
         self.values = rng.uniform(-limit, limit, (inputs + 1, outputs)).astype(np.float32)
         self._mean, self._square = np.zeros_like(self.values), np.zeros_like(self.values)
         sides = [size for size in self.values.shape if size <= 128]  # a wide output is not rotated
@@ -86,9 +85,9 @@ class _Layer:
         if step % 2 == 0:
             for covariance, rows in zip(self._covariances, (gradient, gradient.T), strict=False):
                 covariance += 0.05 * (rows @ rows.T - covariance)
-        if step % (5 if step < 50 else P.every) == 0:
+        if step % (5 if step < 50 else 50) == 0:
             self._bases = [np.linalg.eigh(covariance)[1] for covariance in self._covariances]
-        self._mean += P.b1 * (gradient - self._mean)
+        self._mean += 0.05 * (gradient - self._mean)
         self._square += 0.03 * (self._rotate(gradient) ** 2 - self._square)
         direction = self._rotate(self._mean) / (np.sqrt(self._square) + 1e-10)
         self.values -= rate * self._rotate(direction.clip(-1.0, 1.0), back=True)

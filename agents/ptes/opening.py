@@ -3,7 +3,6 @@
 import numpy as np
 
 from ptme_gym.agents.ptes.gaussians import features
-from ptme_gym.agents.ptes.tune import P
 from ptme_gym.core.checks import Array
 
 #: How many evaluations must beat the worst before they say where to look.
@@ -17,8 +16,8 @@ def first_gaussian(tasks: Array, solutions: Array, fitness: Array) -> tuple[Arra
 
     Evaluations compete on their fitness minus a quadratic trend, so that easy tasks have no edge.
     """
-    hits = fitness > fitness.min()
     terms, succeeded = features(tasks), np.isfinite(fitness)
+    hits = fitness > fitness[succeeded].min()
     advantage = fitness - terms @ _ridge(terms[succeeded], fitness[succeeded, None])[:, 0]
     elites = np.flatnonzero(fitness == fitness.max())
     if len(elites) < (count := int(2 * np.sqrt(len(tasks)))):
@@ -30,5 +29,5 @@ def first_gaussian(tasks: Array, solutions: Array, fitness: Array) -> tuple[Arra
 
 
 def _ridge(terms: Array, targets: Array) -> Array:
-    penalty = np.diag(np.r_[0.0, np.full(terms.shape[1] - 1, P.oridge)])
+    penalty = np.diag(np.r_[0.0, np.full(terms.shape[1] - 1, 2.0)])
     return np.linalg.solve(terms.T @ terms + penalty, terms.T @ targets)

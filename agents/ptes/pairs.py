@@ -1,4 +1,4 @@
-"""Evaluations come in pairs. This is the book-keeping between asking for one and learning from it."""
+"""Pairs of evaluations, from the moment they are asked for until they make a generation."""
 
 from dataclasses import dataclass
 from typing import Self
@@ -16,14 +16,14 @@ _MAX_WAITING = 50_000
 class Pairs(Table):
     """Pairs of evaluations, the first at ``mean + draw @ factor`` and its twin at minus the draw.
 
-    ``key`` names the Gaussian. In a duel the twin is instead the rival's solution for that draw.
+    ``key`` names the Gaussian. A pair with a ``rival`` is a comparison and updates no Gaussian.
     """
 
     tasks: Array  # (n, 2, task dimensions)
     draw: Array
     #: (n, 2); NaN where there is no result.
     fitness: Array
-    #: The key of the rival in a duel, or -1.
+    #: The key of the expert that made the twin in a duel, of a scout that must beat both, or -1.
     rival: Array
 
     @classmethod
@@ -65,14 +65,14 @@ class Generations(Table):
         return np.fmin.reduce(self.fitness, axis=(1, 2)), np.fmax.reduce(self.fitness, axis=(1, 2))
 
     def completed(self, stand_in: Array | float) -> Array:
-        """The fitness, with failures below the worst result and ``stand_in`` where it is missing."""
+        """The fitness, with ``stand_in`` for a missing result and the worst one for a failure."""
         known = np.isfinite(self.fitness)
         if known.all():
             return self.fitness
         low = np.min(self.fitness, axis=(1, 2), where=known, initial=np.inf, keepdims=True)
         high = np.max(self.fitness, axis=(1, 2), where=known, initial=-np.inf, keepdims=True)
         low, high = np.nan_to_num(low, posinf=0.0), np.nan_to_num(high, neginf=0.0)
-        failure = low - np.where(high > low, high - low, np.abs(low) + 1) / 4
+        failure = np.where(high > low, low, low - (np.abs(low) + 1) / 4)  # lower if all else ties
         return np.where(known, self.fitness, np.where(np.isnan(self.fitness), stand_in, failure))
 
 
@@ -84,19 +84,19 @@ class _Tickets(Table):
 
 
 class Ledger:
-    """The pairs that were asked for and are not complete. Pair ``i`` has tags ``2i`` and ``2i+1``."""
+    """The pairs that wait for results. Pair ``i``, from 1 up, has the tags ``2i`` and ``2i+1``."""
 
     def __init__(self, task_dim: int, solution_dim: int) -> None:
         self.pairs = Pairs.empty(task_dim, solution_dim)
         self.tickets = _Tickets(np.zeros(0, int), np.zeros(0, int))
-        self.count = 0
+        self.count = 1
 
-    def open(self, pairs: Pairs, patience: int = _MAX_WAITING) -> Array:
+    def open(self, pairs: Pairs) -> Array:
         """Enter pairs, and return their tags (n, 2)."""
         serials = self.count + np.arange(len(pairs))
         self.count += len(pairs)
         self.pairs.extend(pairs)
-        self.tickets.extend(_Tickets(serials, np.full(len(pairs), self.count + patience)))
+        self.tickets.extend(_Tickets(serials, np.full(len(pairs), self.count + _MAX_WAITING)))
         return 2 * serials[:, None] + np.arange(2)
 
     def enter(self, tags: Array, fitness: Array, patience: int) -> Array:

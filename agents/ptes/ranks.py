@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from ptme_gym.agents.ptes.tune import P
 from ptme_gym.core.checks import Array
 
 
@@ -23,22 +22,24 @@ def pair_utilities(fitness: Array, advantage: Array, real: Array) -> tuple[Array
     difference = (advantage[..., 0] - advantage[..., 1]) * ((first != second) & real)
     unequal = np.maximum(1, (difference != 0).sum(axis=1, keepdims=True))
     size = np.maximum(0.0, 1 - (_ranks(-np.abs(difference)) + 0.5) / unequal)
-    pull = np.sign(difference) * size**P.power * np.sqrt(2 * P.power + 1)
-    pull /= np.where(sparse, unequal / P.boost, count)
+    best = np.where(real, np.maximum(advantage[..., 0], advantage[..., 1]), -np.inf)
+    merit = np.maximum(0.0, 1 - (_ranks(-best) + 0.5) / count)
+    pull = np.sign(difference) * size**0.75 * merit**0.2
+    pull /= np.sqrt((pull**2).sum(axis=1, keepdims=True) / unequal) + 1e-12
+    pull /= np.where(sparse, unequal / 0.8, count)
 
     spread = _centred_scores(advantage[..., 0] + advantage[..., 1], lowest, highest, real) / count
     mass = np.maximum(spread, 0.0).sum(axis=1, keepdims=True) + 1e-12
-    return pull, np.where(sparse, spread * P.cboost / mass, spread)
+    return pull, np.where(sparse, 0.6 * spread / mass, spread)
 
 
 def _centred_scores(values: Array, lowest: Array, highest: Array, real: Array) -> Array:
-    """Scores of mean 0 that fall with the rank. Ties at either extreme go there and share a score."""
+    """Scores of mean 0 that fall with the rank. A plateau at either end shares its scores."""
     count = real.sum(axis=1, keepdims=True)
     plateaus = [tied & (tied.sum(axis=1, keepdims=True) > 1) for tied in (highest, lowest)]
     order = np.where(plateaus[0], -np.inf, np.where(plateaus[1], np.inf, -values))
     quantile = np.where(real, (_ranks(np.where(real, order, np.nan)) + 0.5) / count, 0.5)
-    scores = P.skew * -np.log(quantile) + (1 - P.skew) * np.log(1 - quantile)
-    scores *= 1.1
+    scores = 0.44 * np.log(1 - quantile) - 0.66 * np.log(quantile)
     for tied in plateaus:
         if tied.any():
             shared = (scores * tied).sum(axis=1) / np.maximum(1, tied.sum(axis=1))

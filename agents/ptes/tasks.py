@@ -8,6 +8,8 @@ _BLOCK = 2**14
 _BITS = 30
 #: How far apart the two tasks of a pair may be, along any axis.
 MAX_GAP = 2.0**-6
+# The gap opens over this many pairs: at first the baselines are too rough to bridge it.
+_RAMP = 3_000
 
 
 class TaskPairs:
@@ -44,6 +46,8 @@ class TaskPairs:
             pairs = rng.random((_BLOCK // 2, 2, self._task_dim))
         gap = pairs[:, 1] - pairs[:, 0]
         excess = np.maximum(1.0, np.abs(gap).max(axis=1, keepdims=True) / MAX_GAP)
+        if number == 0:
+            gap[:_RAMP] *= (np.arange(_RAMP)[:, None] / _RAMP) ** 2
         pairs[:, 1] = pairs[:, 0] + gap / excess
         return pairs
 

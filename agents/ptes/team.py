@@ -1,16 +1,17 @@
-"""The experts, their territories and the scouts: who proposes what, and who takes over from whom."""
+"""Experts, territories and scouts: who proposes what, and who takes over from whom."""
 
 import numpy as np
 
-from ptme_gym.agents.ptes.experts import Experts
+from ptme_gym.agents.ptes.experts import MAX_STAKE, Experts
 from ptme_gym.agents.ptes.opening import MIN_HITS
 from ptme_gym.agents.ptes.pairs import Pairs
 from ptme_gym.agents.ptes.scouts import Scouts
 from ptme_gym.agents.ptes.table import multiply
 from ptme_gym.agents.ptes.territory import Territory
-from ptme_gym.agents.ptes.tune import P
 from ptme_gym.core.checks import Array
 
+#: An expert splits after this many generations.
+_LIFE = 19
 _SIGNS = np.array([[1.0], [-1.0]])
 
 
@@ -21,8 +22,10 @@ class Team:
         dim = first.mean.shape[2]
         base = 4 + 3 * np.log(dim)
         #: Pairs in a generation, of an expert and of a scout.
-        self.generation = int(P.pop * (task_dim + 1) * base)
-        self.scout_generation = int(P.spop * base)
+        n_features = first.mean.shape[1]
+        pairs = 0.52 * base * max(task_dim + 1, n_features / 2.5)
+        self.generation = int(max(pairs, 1.5 * n_features, 8))
+        self.scout_generation = max(int(base / 2), 3)
         self._max_experts, self._duels = max_experts, duels
         self.experts = first
         self.territory = Territory.whole(task_dim)
@@ -48,40 +51,50 @@ class Team:
         return Pairs.new(experts.key[rows], tasks, draws), solutions
 
     def add_duels(self, pairs: Pairs, solutions: Array, rng: np.random.Generator) -> None:
-        """Where a neighbour would solve a task quite differently, let it make the second try."""
+        """Where a neighbour would solve a task quite differently, compare its mean with ours."""
         experts, tasks = self.experts, pairs.tasks[:, 1]
         if not self._duels or len(experts) == 1:
             return
-        reach = self._cell_volume() ** (1 / tasks.shape[1]) * 2 ** rng.uniform(
-            -1.5, P.reach, len(tasks)
-        )
-        rivals = self.owners(tasks + reach[:, None] * rng.standard_normal(tasks.shape))
+        # A rival comes from about one of its cells away, and half of the tries suit the largest.
+        stakes = rng.choice(experts.stake, len(tasks))
+        stakes[::2] = experts.stake.max()
+        reach = 0.8 * stakes[:, None] ** (1 / tasks.shape[1])
+        rivals = self.owners(tasks + reach * rng.standard_normal(tasks.shape))
         owners = experts.find(pairs.key)
-        at = np.flatnonzero(rivals != owners)
+        at = np.flatnonzero((rivals != owners) & (4 * experts.stake[rivals] > stakes))
         means = experts.means(rivals[at], tasks[at])
-        apart = np.flatnonzero(experts.foreign(owners[at], tasks[at], means))[
-            : 1 + int(len(tasks) * P.dshare)
-        ]
-        at, rivals = at[apart], rivals[at[apart]]
-        solutions[at, 1] = means[apart] + multiply(pairs.draw[at], experts.factor, rivals)
-        pairs.rival[at] = experts.key[rivals]
+        apart = np.flatnonzero(experts.foreign(owners[at], tasks[at], means))[: len(tasks) // 4 + 1]
+        at = at[apart]
+        solutions[at, 0] = experts.means(owners[at], pairs.tasks[at, 0])
+        solutions[at, 1] = means[apart]
+        pairs.rival[at] = experts.key[rivals[at]]
 
     def scout(self, count: int, rng: np.random.Generator) -> tuple[Pairs, Array]:
-        """A generation from each of the ``count`` oldest scouts, starting new ones if need be."""
+        """A generation from each of the ``count`` oldest scouts, sending new ones if need be."""
         scouts = self.scouts
-        if (new := count - len(scouts)) > 0:
-            tasks = rng.random((new, scouts.task.shape[1]))
-            starts = rng.random((new, scouts.mean.shape[2]))
-            near = rng.random(new) < P.near
-            starts[near] = self.experts.means(self.owners(tasks), tasks)[near].clip(0.0, 1.0)
-            step_sizes = P.sstep * 2 ** rng.uniform(-1.5, 0.0, new)
-            scouts.extend(Scouts.start(self._new_keys(new), tasks, starts, step_sizes))
+        if count > len(scouts):
+            self._send_scouts(count - len(scouts), rng)
         rows = np.repeat(np.arange(count), self.scout_generation)
         draws = rng.standard_normal((len(rows), scouts.mean.shape[2]))
         solutions = scouts.mean[rows] + _SIGNS * multiply(draws, scouts.factor, rows)[:, None]
+        pairs = Pairs.new(scouts.key[rows], _twice(scouts.task[rows]), draws)
         self.n_in_vain += 2 * len(rows)
-        tasks = np.repeat(scouts.task[rows, None], 2, axis=1)
-        return Pairs.new(scouts.key[rows], tasks, draws), solutions
+        # A baseline can be wrong, so the owner shows what it really scores on a new scout's task.
+        if len(new := np.flatnonzero(scouts.age[:count] == 0)):
+            checks, tries = self.propose(_twice(scouts.task[new]), rng)
+            checks.rival = scouts.key[new]
+            pairs.extend(checks)
+            solutions = np.concatenate([solutions, tries])
+        return pairs, solutions
+
+    def _send_scouts(self, count: int, rng: np.random.Generator) -> None:
+        """Send each new scout to the one of two random tasks where less is expected."""
+        tasks = rng.random((2 * count, self.scouts.task.shape[1]))
+        rows = self.owners(tasks)
+        weaker = self.experts.expected(rows, tasks).reshape(count, 2).argmin(axis=1)
+        chosen = 2 * np.arange(count) + weaker
+        homes = self.experts.means(rows[chosen], tasks[chosen]).clip(0.0, 1.0)
+        self.scouts.extend(Scouts.send(self._new_keys(count), tasks[chosen], homes, rng))
 
     def adopt(self, tasks: Array, solutions: Array, fitness: Array) -> None:
         """Use evaluations that the team did not propose.
@@ -92,7 +105,7 @@ class Team:
         experts, rows = self.experts, self.owners(tasks)
         foreign = experts.foreign(rows, tasks, solutions)
         draws = experts.draws(rows, tasks, solutions)
-        singles = Pairs.new(experts.key[rows], np.repeat(tasks[:, None], 2, axis=1), draws)
+        singles = Pairs.new(experts.key[rows], _twice(tasks), draws)
         singles.fitness[:, 0] = fitness
         self.pool.extend(singles.take(~foreign))
         lead = np.where(foreign, fitness - experts.expected(rows, tasks), -np.inf)
@@ -103,23 +116,33 @@ class Team:
 
     def learn(self, pairs: Pairs) -> None:
         """Take in finished pairs, and update every Gaussian that has a generation of them."""
-        ours = self.experts.find(pairs.key) >= 0
-        duels = pairs.rival >= 0
-        if duels.any():
-            self._settle(pairs.take(duels & (self.experts.find(pairs.rival) >= 0)))
-        self.pool.extend(pairs.take(ours & ~duels))
+        compared = pairs.rival >= 0
+        if compared.any():
+            checked = self.scouts.find(pairs.rival)
+            self.scouts.to_beat[checked[checked >= 0]] = np.fmax(*pairs.fitness[checked >= 0].T)
+            self._settle(pairs.take(self.experts.find(pairs.rival) >= 0))
+        self.pool.extend(pairs.take((self.experts.find(pairs.key) >= 0) & ~compared))
         self._update_experts()
-        if not ours.all():
-            self.scout_pool.extend(pairs.take(self.scouts.find(pairs.key) >= 0))
+        if (scouted := self.scouts.find(pairs.key) >= 0).any():
+            self.scout_pool.extend(pairs.take(scouted))
             self._update_scouts()
 
     def _settle(self, duels: Pairs) -> None:
-        """A rival that wins by more than the owner's usual contrast takes the cell."""
-        margin = P.imargin * self.experts.contrast[self.owners(duels.tasks[:, 0])]
-        with np.errstate(invalid="ignore"):  # a failure plus an infinite margin
-            won = duels.fitness[:, 1] > duels.fitness[:, 0] + margin
+        """A rival that leads by twice the owner's usual contrast takes the cell."""
+        experts, owners = self.experts, self.owners(duels.tasks[:, 0])
+        advantage = duels.fitness - experts.expected(owners[:, None], duels.tasks)
+        with np.errstate(invalid="ignore"):  # two failures
+            lead = advantage[:, 1] - advantage[:, 0]
+        won = (lead > 2 * experts.contrast[owners]) & (duels.fitness[:, 1] > duels.fitness[:, 0])
+        # Clear wins raise the stake, so a better basin spreads fast. Losses refine the border.
+        clear = won & (lead > 6 * experts.contrast[owners])
+        rivals = experts.find(duels.rival)
+        staked = experts.stake[rivals[won]]
+        change = np.bincount(rivals, 0.5 * clear - 0.2 * ~won, len(experts)).clip(-1.0, 1.0)
+        least = min(max(16 / self.n_told, 2.0**-12), MAX_STAKE)
+        experts.stake = (experts.stake * 2.0**change).clip(least, MAX_STAKE)
         if won.any():
-            self._claim(duels.tasks[won, 1], duels.rival[won])
+            self._claim(duels.tasks[won, 1], duels.rival[won], staked)
             self.n_duels_won += int(won.sum())
 
     def _update_experts(self) -> None:
@@ -133,12 +156,13 @@ class Team:
         if waits.all():
             return
         batch = batch.take(~waits) if waits.any() else batch
-        experts.learn(batch, self.record)
+        experts.learn(batch, self.record, least_rate=min(max(30 / self.n_told**0.5, 0.12), 0.5))
         self.pool.keep(batch.find(self.pool.key) < 0)
 
-        old = np.flatnonzero(experts.age >= P.life)[: max(0, self._max_experts - len(experts))]
+        old = np.flatnonzero(experts.age >= _LIFE)[: max(0, self._max_experts - len(experts))]
         if len(old):
             experts.age[old] = 0
+            experts.stake[old] /= 2
             heirs = experts.take(old)
             heirs.key = self._new_keys(len(old))
             for owner, heir in zip(experts.key[old], heirs.key, strict=True):
@@ -168,21 +192,22 @@ class Team:
         new = self.experts.offshoot(owner, task, solution, scouts.factor[row], scouts.level[row])
         new.key = self._new_keys(1)
         self.experts.extend(new)
-        self._claim(task[None], new.key)
+        self._claim(task[None], new.key, new.stake)
         self.n_finds += 1
         self.n_in_vain = 0
 
-    def _claim(self, tasks: Array, keys: Array) -> None:
-        self.territory.claim(tasks, keys, self._cell_volume())
+    def _claim(self, tasks: Array, keys: Array, volumes: Array) -> None:
+        self.territory.claim(tasks, keys, volumes)
         landed = np.isin(self.experts.key, self.territory.key)
         if not landed.all():
             self.experts.keep(landed)
             self.pool.keep(self.experts.find(self.pool.key) >= 0)
 
-    def _cell_volume(self) -> float:
-        """The share of all tasks that changes hands at once."""
-        return min(max(P.cell / (1 + self.n_told), 2.0**-12), 2.0**-4)
-
     def _new_keys(self, n: int) -> Array:
         self.n_keys += n
         return np.arange(self.n_keys - n, self.n_keys)
+
+
+def _twice(tasks: Array) -> Array:
+    """Pairs whose two evaluations share a task."""
+    return np.repeat(tasks[:, None], 2, axis=1)

@@ -39,16 +39,20 @@ class Territory(Table):
         """The key of the expert that owns each task."""
         return self.key[self._locate(tasks)]
 
-    def claim(self, tasks: Array, owners: Array, volume: float) -> None:
-        """Give each owner the cell around its task, halved until it is at most ``volume``."""
-        while True:
-            cells = self._locate(tasks)
-            large = np.unique(cells[(self.high - self.low)[cells].prod(axis=1) > volume])
-            if not len(large):
-                break
-            axes = (self.high[large] - self.low[large]).argmax(axis=1)
-            self._divide(large, axes, (self.low[large, axes] + self.high[large, axes]) / 2)
-        self.key[cells] = owners
+    def claim(self, tasks: Array, owners: Array, volumes: Array) -> None:
+        """Give each owner the largest cell around its task that has at most its volume."""
+        nodes = np.zeros(len(tasks), int)
+        while len(large := np.flatnonzero((self.high[nodes] - self.low[nodes]).prod(1) > volumes)):
+            at = nodes[large]
+            if len(leaves := np.unique(at[self.key[at] >= 0])):
+                axes = (self.high[leaves] - self.low[leaves]).argmax(axis=1)
+                self._divide(leaves, axes, (self.low[leaves, axes] + self.high[leaves, axes]) / 2)
+            nodes[large] = self.child[at] + (tasks[large, self.axis[at]] >= self.cut[at])
+        while len(nodes):
+            inner = self.key[nodes] < 0
+            self.key[nodes[~inner]] = owners[~inner]
+            children = self.child[nodes[inner]]
+            nodes, owners = np.concatenate([children, children + 1]), np.tile(owners[inner], 2)
 
     def split(self, owner: int, heir: int) -> None:
         """Give ``heir`` the upper half of an owner's tasks, along the axis they spread most."""
