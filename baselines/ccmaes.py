@@ -13,7 +13,7 @@ from ptme_gym.core.policy import Policy
 
 _MAX_POPULATION = 20_000
 _MAX_WAITING = 200_000
-_RIDGE = 1e-3
+_RIDGE = 1e-8
 
 
 @dataclass
@@ -26,7 +26,7 @@ class _Run:
     covariance: Array
     sigma_path: Array
     covariance_path: Array
-    #: The mean fitness of each generation.
+    #: The expected fitness over all tasks, as each generation estimates it.
     levels: Array
 
     @property
@@ -41,9 +41,10 @@ class ContextualCMAES(SearchAgent):
     Each generation is ranked by fitness minus a quadratic baseline over the task. The mean is
     refitted by weighted regression, and covariance and step size adapt as in CMA-ES.
 
-    Added to the published method: solutions are clipped to their box for evaluation only, ties
-    for the lowest fitness get no weight, and a run that stalls starts again with twice the
-    population. The policy is the network fitted to the mean of the run with the best fitness.
+    Added to the published method: solutions outside their box are clipped for evaluation and
+    penalised in the ranking, ties for the lowest fitness get no weight, and a run that stalls
+    starts again with twice the population. The policy is the network fitted to the mean of the run
+    with the best fitness.
 
     Args:
         population: Evaluations in a generation of the first run. By default twice
@@ -124,9 +125,10 @@ class ContextualCMAES(SearchAgent):
             fitness = np.where(
                 succeeded, fitness, fitness[succeeded].min() - (np.ptp(fitness[succeeded]) or 1.0)
             )
-        run.levels = np.append(run.levels, fitness.mean())
+        advantage, level = _against_baseline(tasks, fitness)
+        run.levels = np.append(run.levels, level)
         if fitness.max() > fitness.min():
-            _adapt(run, tasks, solutions, _weights(tasks, fitness))
+            _adapt(run, tasks, solutions, _weights(solutions, fitness, advantage))
         if self._restarts and self._has_stalled():
             if self._best is None or run.level > self._best.level:
                 self._best = run
@@ -179,8 +181,8 @@ def _linear(tasks: Array) -> Array:
     return np.column_stack([np.ones(len(tasks)), (tasks - 0.5) * 12**0.5])
 
 
-def _weights(tasks: Array, fitness: Array) -> Array:
-    """CMA-ES's weights, from the ranks of fitness minus a quadratic baseline."""
+def _against_baseline(tasks: Array, fitness: Array) -> tuple[Array, float]:
+    """Fitness minus a quadratic baseline, and that baseline's mean over all tasks."""
     linear = _linear(tasks)
     left, right = np.triu_indices(linear.shape[1])
     if 2 * len(left) > len(tasks):  # too few evaluations to fit the products of two coordinates
@@ -188,11 +190,19 @@ def _weights(tasks: Array, fitness: Array) -> Array:
         left, right = left[simple], right[simple]
     features = linear[:, left] * linear[:, right]
     centred = fitness - fitness.mean()
-    advantage = centred - features @ _ridge(features, centred, np.full(len(tasks), 1 / len(tasks)))
+    baseline = _ridge(features, centred, np.full(len(tasks), 1 / len(tasks)))
+    return centred - features @ baseline, float(fitness.mean() + baseline[left == right].sum())
+
+
+def _weights(solutions: Array, fitness: Array, advantage: Array) -> Array:
+    """CMA-ES's weights, from the ranks of the advantage."""
+    # Without a penalty the mean drifts out of the box, where all solutions are clipped alike.
+    outside = ((solutions - solutions.clip(0.0, 1.0)) ** 2).mean(axis=1)
+    advantage = advantage - 10 * advantage.std() * outside
     # On a floor of equal fitness the baseline alone would decide the order.
     floor = fitness == fitness.min()
     ranks = np.argsort(np.argsort(np.where(floor, np.inf, -advantage))) + 1
-    weights = np.maximum(0.0, np.log((len(tasks) // 2 + 0.5) / ranks)) * ~floor
+    weights = np.maximum(0.0, np.log((len(fitness) // 2 + 0.5) / ranks)) * ~floor
     return weights / weights.sum()
 
 

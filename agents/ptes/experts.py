@@ -72,6 +72,14 @@ class Experts(Gaussians):
     def _offset(self, rows: Array, tasks: Array, solutions: Array) -> Array:
         return solutions.clip(0.0, 1.0) - self.means(rows, tasks).clip(0.0, 1.0)
 
+    def unevenness(self, rows: Array) -> Array:
+        """What a rival's lead on one task must also exceed, if there are many task dimensions.
+
+        There a cell spans much of a territory, and the owner's fitness varies across it.
+        """
+        extra = min(max(self.centre.shape[1] - 2, 0), 5)
+        return extra * self.scatter[rows] if extra else np.zeros(len(rows))
+
     def offshoot(self, row: int, task: Array, solution: Array, factor: Array, level: float) -> Self:
         """A copy of an expert, moved to propose ``solution`` and expect ``level`` on a task."""
         rows = np.array([row])
@@ -86,11 +94,8 @@ class Experts(Gaussians):
         new.path[:], new.age[:], new.stake[:] = 0.0, 0, MAX_STAKE
         return new
 
-    def learn(self, batch: Generations, record: float, least_rate: float) -> None:
-        """Update experts from a generation each.
-
-        ``record`` is the best fitness seen anywhere, and ``least_rate`` the average's slowest.
-        """
+    def learn(self, batch: Generations, record: float) -> None:
+        """Update experts from a generation each. ``record`` is the best fitness seen anywhere."""
         rows = self.find(batch.key)
         self.age[rows] += 1
         fitness, advantage = self._fit_baseline(rows, batch)
@@ -105,6 +110,7 @@ class Experts(Gaussians):
                 self.adapt(rows[varied], batch.take(varied), fitness[varied], advantage[varied])
         self._invert(rows)
         # The average keeps up with a mean that is going somewhere, and smooths one that is not.
+        least_rate = min(max(1.4 / len(self) ** 0.5, 0.12), 0.5)
         rate = ((self.path[rows] ** 2).mean(axis=(1, 2)) - 1).clip(least_rate, 1.0)
         self.average[rows] += rate[:, None, None] * (self.mean[rows] - self.average[rows])
 

@@ -121,7 +121,7 @@ def _reshaping(draws: Array, spread: Array, pairs: Array, growth: Array) -> Arra
     np.einsum("kii->ki", change)[:] = diagonal_rate[:, None] * (diagonal - scale[:, None])
     change /= _each(2 * np.maximum(1.0, np.sqrt((change**2).sum(axis=(1, 2)) / dim)))
     # The constant stops the steps from shrinking once noise hides what a step costs.
-    size = np.exp((growth + 0.7 * scale + 0.05 * np.sqrt(2 / dim)).clip(-1.0, 0.6) / 2)
+    size = np.exp((growth + 0.7 * scale + 0.13 * np.sqrt(2 / dim)).clip(-1.0, 0.6) / 2)
     return _each(size) * (np.eye(dim) + change + change @ change / 2)  # nearly exp(change)
 
 

@@ -78,7 +78,9 @@ class Scouts(Gaussians):
         """Which scouts have finished, and which are ahead of their task's owner in a new basin."""
         tasks, found = self.task[rows], self.mean[rows, 0].clip(0.0, 1.0)
         expected = experts.expected(owners, tasks) + 3 * experts.scatter[owners]
-        ahead = self.level[rows] > np.maximum(expected, self.to_beat[rows])
+        ahead = self.level[rows] > np.maximum(
+            expected + experts.unevenness(owners), self.to_beat[rows]
+        )
         ahead &= experts.foreign(owners, tasks, found)
         distance = _distance(found, experts.means(owners, tasks).clip(0.0, 1.0))
         step_sizes = self.step_sizes()[rows]

@@ -10,8 +10,6 @@ from ptme_gym.agents.ptes.table import multiply
 from ptme_gym.agents.ptes.territory import Territory
 from ptme_gym.core.checks import Array
 
-#: An expert splits after this many generations.
-_LIFE = 19
 _SIGNS = np.array([[1.0], [-1.0]])
 
 
@@ -26,6 +24,8 @@ class Team:
         pairs = 0.52 * base * max(task_dim + 1, n_features / 2.5)
         self.generation = int(max(pairs, 1.5 * n_features, 8))
         self.scout_generation = max(int(base / 2), 3)
+        # An expert splits after this many generations: sooner if there are more axes to halve.
+        self._life = max(round(19 * min(1.0, 3 / (task_dim + 1)) ** 0.5), 10)
         self._max_experts, self._duels = max_experts, duels
         self.experts = first
         self.territory = Territory.whole(task_dim)
@@ -132,7 +132,7 @@ class Team:
         experts, owners = self.experts, self.owners(duels.tasks[:, 0])
         advantage = duels.fitness - experts.expected(owners[:, None], duels.tasks)
         with np.errstate(invalid="ignore"):  # two failures
-            lead = advantage[:, 1] - advantage[:, 0]
+            lead = advantage[:, 1] - advantage[:, 0] - experts.unevenness(owners)
         won = (lead > 2 * experts.contrast[owners]) & (duels.fitness[:, 1] > duels.fitness[:, 0])
         # Clear wins raise the stake, so a better basin spreads fast. Losses refine the border.
         clear = won & (lead > 6 * experts.contrast[owners])
@@ -156,10 +156,10 @@ class Team:
         if waits.all():
             return
         batch = batch.take(~waits) if waits.any() else batch
-        experts.learn(batch, self.record, least_rate=min(max(30 / self.n_told**0.5, 0.12), 0.5))
+        experts.learn(batch, self.record)
         self.pool.keep(batch.find(self.pool.key) < 0)
 
-        old = np.flatnonzero(experts.age >= _LIFE)[: max(0, self._max_experts - len(experts))]
+        old = np.flatnonzero(experts.age >= self._life)[: max(0, self._max_experts - len(experts))]
         if len(old):
             experts.age[old] = 0
             experts.stake[old] /= 2

@@ -1,0 +1,157 @@
+import numpy as np
+import pytest
+
+from ptme_gym import PTES, Problem, UsageError, evaluate, load_agent
+from ptme_gym.agents.ptes.network import fit_network
+from ptme_gym.agents.ptes.ranks import pair_utilities
+from ptme_gym.agents.ptes.tasks import MAX_GAP, TaskPairs
+from ptme_gym.agents.ptes.territory import Territory
+from ptme_gym.envs.suite import Jump, Noisy, Sparse, Valley
+
+
+def unit_problem(fitness, task_dim=2, solution_dim=3):
+    return Problem(fitness, [(0, 1)] * solution_dim, [(0, 1)] * task_dim, vectorized=True)
+
+
+def bowl(solutions, tasks):
+    return -((solutions - 0.2 - 0.5 * tasks[:, :1] ** 2) ** 2).sum(axis=1)
+
+
+def recent(agent, n=200):
+    """The median fitness of the latest evaluations, which needs no network."""
+    return np.median(agent.evaluations.fitness[-n:])
+
+
+@pytest.mark.parametrize(
+    ("env", "budget", "least"), [("PTMEArchery-v0", 2_000, 0.99), ("PTMEArm-v0", 3_000, 0.975)]
+)
+def test_it_solves_the_toy_problems_in_few_evaluations(env, budget, least):
+    agent = PTES(env, seed=0).learn(budget)
+    assert evaluate(agent, env).inference_score > least
+
+
+def test_scouts_and_duels_find_every_basin_and_the_network_keeps_the_jumps():
+    assert evaluate(PTES(Jump(), seed=0).learn(30_000), Jump()).inference_score > 0.95
+    stuck = PTES(Jump(), seed=0, scout_share=0).learn(30_000)
+    assert stuck.evaluations.fitness[-2_000:].mean() < 0.9
+
+
+@pytest.mark.parametrize("kind", [Sparse, Noisy, Valley])
+def test_it_learns_hard_landscapes(kind):
+    assert recent(PTES(kind(), seed=0, scout_share=0).learn(20_000), 1_000) > 0.85
+
+
+def test_the_scale_and_the_sign_of_the_fitness_do_not_matter():
+    for scale, offset in [(1e-9, 0.0), (1e9, -1e9), (1.0, 1e6)]:
+        problem = unit_problem(lambda x, t, a=scale, b=offset: a * bowl(x, t) + b)
+        seen = PTES(problem, seed=0, scout_share=0).learn(2_000).evaluations
+        assert np.median(bowl(seen.solutions, seen.tasks)[-200:]) > -1e-3
+
+
+def test_easy_tasks_do_not_hide_hard_ones():
+    problem = unit_problem(lambda x, t: 3 * np.sin(6 * t[:, 1]) + np.exp(4 * t[:, 0]) * bowl(x, t))
+    agent = PTES(problem, seed=0).learn(5_000)
+    tasks = np.random.default_rng(0).random((500, 2))
+    assert bowl(agent.solve(tasks), tasks).mean() > -2e-3
+
+
+@pytest.mark.parametrize(("task_dim", "solution_dim"), [(1, 1), (1, 8), (8, 1), (20, 100)])
+def test_it_learns_in_any_dimensions(task_dim, solution_dim):
+    agent = PTES(unit_problem(bowl, task_dim, solution_dim), seed=0).learn(12_000)
+    assert recent(agent) > 0.5 * np.median(agent.evaluations.fitness[:8])
+
+
+def test_it_keeps_searching_at_random_while_all_is_flat():
+    agent = PTES(unit_problem(lambda x, t: np.zeros(len(x))), seed=0).learn(3_000)
+    assert agent.evaluations.solutions[-1_000:].std(axis=0).min() > 0.27
+
+
+def test_it_steers_clear_of_failures():
+    problem = unit_problem(lambda x, t: np.where(x[:, 1] > 0.75, np.nan, bowl(x, t)))
+    with pytest.warns(UserWarning, match="failed"):
+        agent = PTES(problem, seed=0, on_error="skip", scout_share=0).learn(3_000)
+    assert recent(agent) > -1e-3
+
+
+@pytest.mark.parametrize("mishap", ["shuffled", "lost", "rounded"])
+def test_it_learns_from_untidy_results(mishap):
+    rng = np.random.default_rng(0)
+    agent = PTES(unit_problem(None), seed=0)
+    for _ in range(150):
+        tasks, solutions = agent.ask(37)
+        rows = rng.permutation(37)[: 18 if mishap == "lost" else 37]
+        if mishap == "rounded":  # these come back as evaluations that were never asked for
+            solutions = solutions.round(4)
+        for part in np.array_split(rows, 2):
+            agent.tell(tasks[part], solutions[part], bowl(solutions[part], tasks[part]))
+    assert recent(agent) > -3e-3
+
+
+def test_a_warm_start_saves_the_search_for_a_sparse_target():
+    problem, rng = Sparse(), np.random.default_rng(0)
+    tasks = rng.random((100, 2))
+    solutions = (problem.optimum(tasks) + rng.normal(0, 0.03, (100, 4))).clip(0, 1)
+    warm = PTES(problem, seed=0)
+    warm.tell(tasks, solutions, problem.fitness(solutions, tasks))
+    assert recent(warm.learn(400), 100) > 0.5
+    assert recent(PTES(problem, seed=0).learn(400), 100) < 0.2
+
+
+def test_a_saved_agent_goes_on_exactly_amid_scouts_and_duels(same_evaluations):
+    agent = PTES(Jump(), seed=2).learn(8_001)
+    assert agent._diagnostics()["search/duels_won"]
+    tasks, solutions = agent.ask(5)
+    agent.save("agent.ptme")
+    loaded = load_agent("agent.ptme", Jump())
+    for each in (agent, loaded):
+        each.tell(tasks[:3], solutions[:3], Jump().fitness(solutions[:3], tasks[:3]))
+        each.learn(15_000)
+    same_evaluations(agent, loaded)
+
+
+def test_the_settings_switch_their_parts_off():
+    agent = PTES(Jump(), seed=0, max_experts=1, scout_share=0).learn(5_000)
+    assert agent._diagnostics()["search/experts"] == 1
+    assert not PTES(Jump(), seed=0, duels=False).learn(10_000)._diagnostics()["search/duels_won"]
+
+
+@pytest.mark.parametrize(
+    "setting", [{"max_experts": 0}, {"scout_share": 1}, {"duels": "no"}, {"task_sequence": "grid"}]
+)
+def test_bad_settings_are_refused(setting):
+    with pytest.raises(UsageError, match=next(iter(setting))):
+        PTES(Jump(), **setting)
+
+
+def test_task_pairs_are_close_and_together_fill_every_cell_once():
+    sequence = TaskPairs(2, seed=0, sobol=True)
+    pairs = np.concatenate([sequence.draw(n) for n in (1, 5_000, 11_383)])
+    assert np.abs(pairs[:, 0] - pairs[:, 1]).max() <= MAX_GAP
+    second_block = pairs[8_192:].reshape(-1, 2)  # in the first, the gaps are still opening
+    assert len(np.unique((second_block * 128).astype(int) @ [128, 1])) == 128**2
+
+
+def test_territory_changes_hands_by_halves_and_by_cells():
+    tasks = np.random.default_rng(0).random((20_000, 2))
+    territory = Territory.whole(2)
+    territory.split(0, heir=1)
+    np.testing.assert_array_equal(territory.owners(tasks), tasks[:, 0] >= 0.5)
+    for owner, volume in [(2, 1 / 256), (3, 1 / 16)]:
+        territory.claim(np.array([[0.1, 0.1]]), np.array([owner]), np.array([volume]))
+        assert (territory.owners(tasks) == owner).mean() == pytest.approx(volume, rel=0.3)
+    assert 2 not in territory.key
+
+
+def test_a_pair_pulls_towards_its_better_half_and_a_tie_pulls_nowhere():
+    fitness = np.array([[[3.0, 1.0], [10.0, 11.0], [5.0, 5.0], [3.0, 1.0]]])
+    pull, spread = pair_utilities(fitness, fitness, np.array([[True, True, True, False]]))
+    assert pull[0, 0] > -pull[0, 1] > 0 and not pull[0, 2:].any()
+    assert spread[0, 1] > spread[0, 2] > spread[0, 0] and spread.sum() == pytest.approx(0)
+
+
+def test_the_network_follows_the_majority_rather_than_the_mean():
+    rng = np.random.default_rng(0)
+    tasks = rng.random((4_096, 2))
+    solutions = np.where(rng.random((4_096, 1)) < 0.25, 0.9, 0.2 + 0.1 * tasks)
+    policy = fit_network(tasks, solutions, np.eye(2)[None], np.zeros(4_096, int), rng)
+    assert np.median(np.abs(policy(tasks) - 0.2 - 0.1 * tasks)) < 0.005
