@@ -189,6 +189,9 @@ def _against_baseline(tasks: Array, fitness: Array) -> tuple[Array, float]:
         simple = (left == 0) | (left == right)
         left, right = left[simple], right[simple]
     features = linear[:, left] * linear[:, right]
+    median = np.median(fitness)
+    if fitness.max() > median:  # a huge penalty would swamp the regression
+        fitness = np.maximum(fitness, median - 30 * (fitness.max() - median))
     centred = fitness - fitness.mean()
     baseline = _ridge(features, centred, np.full(len(tasks), 1 / len(tasks)))
     return centred - features @ baseline, float(fitness.mean() + baseline[left == right].sum())
@@ -198,7 +201,7 @@ def _weights(solutions: Array, fitness: Array, advantage: Array) -> Array:
     """CMA-ES's weights, from the ranks of the advantage."""
     # Without a penalty the mean drifts out of the box, where all solutions are clipped alike.
     outside = ((solutions - solutions.clip(0.0, 1.0)) ** 2).mean(axis=1)
-    advantage = advantage - 10 * advantage.std() * outside
+    advantage = advantage - 12 * np.abs(advantage).mean() * outside
     # On a floor of equal fitness the baseline alone would decide the order.
     floor = fitness == fitness.min()
     ranks = np.argsort(np.argsort(np.where(floor, np.inf, -advantage))) + 1

@@ -113,7 +113,8 @@ class PTES(SearchAgent):
     def _try_to_open(self) -> None:
         """End the random opening once enough evaluations differ."""
         team = self._team
-        if not self._opened and team.n_told >= 2 * team.generation and self._tally[2] >= MIN_HITS:
+        hits = MIN_HITS if team.n_told < 1_000 else 1  # where hits are that rare, one is a lead
+        if not self._opened and team.n_told >= 2 * team.generation and self._tally[2] >= hits:
             team.experts = Experts.first(self._task_dim, *first_gaussian(*self._history()))
             self._opened = True
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from ptme_gym.agents.ptes.gaussians import Gaussians, features, quadratic
 from ptme_gym.agents.ptes.pairs import Generations
+from ptme_gym.agents.ptes.ranks import tamed
 from ptme_gym.agents.ptes.table import multiply
 from ptme_gym.core.checks import Array
 
@@ -127,7 +128,9 @@ class Experts(Gaussians):
         tasks = batch.tasks.reshape(k, 2 * n, task_dim)
         known = batch.real[:, :, None] & ~np.isnan(batch.fitness)
         even = known.reshape(k, 1, 2 * n) / known.sum(axis=(1, 2), keepdims=True)
-        fitness = batch.completed(0.0).reshape(k, 2 * n, 1)
+        fitness = batch.completed(np.nan)
+        fitness = np.where(np.isnan(fitness), fitness[..., ::-1], fitness)  # these weigh nothing
+        fitness = tamed(fitness.reshape(k, 2 * n))[:, :, None]
         before = self.expected(rows[:, None], tasks)[:, :, None]
 
         centre = even @ tasks

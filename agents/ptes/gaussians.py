@@ -81,7 +81,9 @@ class Gaussians(Table):
 
         fade = 0.9 * (pairs + 3) / (1.5 * draws.shape[2] * (task_dim + 1) + pairs + 8)
         fade = np.minimum(fade, 0.7)
-        fresh = _each(np.sqrt(fade * (2 - fade) / variance)) * gradient
+        # With more pairs than unknowns a gradient is long even when it overshoots back and forth.
+        unit = np.maximum(variance, (gradient[:, : task_dim + 1] ** 2).mean(axis=(1, 2)) / 2)
+        fresh = _each(np.sqrt(fade * (2 - fade) / unit)) * gradient
         self.path[rows] = path = _each(1 - fade) * self.path[rows] + fresh
         # Cumulative step-size adaptation: steps that keep their direction should be longer.
         growth = 1.2 * fade / (1 + fade) * ((path[:, : task_dim + 1] ** 2).mean(axis=(1, 2)) - 1)

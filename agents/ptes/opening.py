@@ -3,6 +3,7 @@
 import numpy as np
 
 from ptme_gym.agents.ptes.gaussians import features
+from ptme_gym.agents.ptes.ranks import tamed
 from ptme_gym.core.checks import Array
 
 #: How many evaluations must beat the worst before they say where to look.
@@ -18,7 +19,7 @@ def first_gaussian(tasks: Array, solutions: Array, fitness: Array) -> tuple[Arra
     """
     terms, succeeded = features(tasks), np.isfinite(fitness)
     hits = fitness > fitness[succeeded].min()
-    advantage = fitness - terms @ _ridge(terms[succeeded], fitness[succeeded, None])[:, 0]
+    advantage = fitness - terms @ _ridge(terms[succeeded], tamed(fitness[None, succeeded])[0])
     elites = np.flatnonzero(fitness == fitness.max())
     if len(elites) < (count := int(2 * np.sqrt(len(tasks)))):
         elites = np.flatnonzero(hits)[np.argsort(-advantage[hits], kind="stable")[:count]]

@@ -1,4 +1,4 @@
-"""From the fitness of mirrored pairs to the weights of an update. Only ranks count."""
+"""From the fitness of mirrored pairs to the weights of an update."""
 
 import numpy as np
 
@@ -31,6 +31,14 @@ def pair_utilities(fitness: Array, advantage: Array, real: Array) -> tuple[Array
     spread = _centred_scores(advantage[..., 0] + advantage[..., 1], lowest, highest, real) / count
     mass = np.maximum(spread, 0.0).sum(axis=1, keepdims=True) + 1e-12
     return pull, np.where(sparse, 0.6 * spread / mass, spread)
+
+
+def tamed(fitness: Array) -> Array:
+    """Each row with its far outliers raised, so that a huge penalty cannot swamp a regression."""
+    ordered = np.sort(fitness, axis=1)
+    median = ordered[:, fitness.shape[1] // 2, None]
+    headroom = ordered[:, -1:] - median
+    return np.maximum(fitness, np.where(headroom > 0, median - 30 * headroom, -np.inf))
 
 
 def _centred_scores(values: Array, lowest: Array, highest: Array, real: Array) -> Array:

@@ -19,9 +19,9 @@ class Team:
     def __init__(self, task_dim: int, first: Experts, max_experts: int, duels: bool) -> None:
         dim = first.mean.shape[2]
         base = 4 + 3 * np.log(dim)
-        #: Pairs in a generation, of an expert and of a scout.
         n_features = first.mean.shape[1]
         pairs = 0.52 * base * max(task_dim + 1, n_features / 2.5)
+        #: Pairs in a generation, of an expert and of a scout.
         self.generation = int(max(pairs, 1.5 * n_features, 8))
         self.scout_generation = max(int(base / 2), 3)
         # An expert splits after this many generations: sooner if there are more axes to halve.

@@ -61,9 +61,21 @@ def test_it_learns_in_any_dimensions(task_dim, solution_dim):
     assert recent(agent) > 0.5 * np.median(agent.evaluations.fitness[:8])
 
 
+def test_one_solution_dimension_converges_rather_than_oscillates():
+    assert recent(PTES(unit_problem(bowl, 1, 1), seed=0, scout_share=0).learn(3_000)) > -1e-6
+
+
 def test_it_keeps_searching_at_random_while_all_is_flat():
     agent = PTES(unit_problem(lambda x, t: np.zeros(len(x))), seed=0).learn(3_000)
     assert agent.evaluations.solutions[-1_000:].std(axis=0).min() > 0.27
+
+
+def test_a_huge_penalty_beside_the_optimum_does_not_swamp_the_baseline():
+    def cliff(solutions, tasks):
+        over = solutions[:, 0] > 0.24 + 0.5 * tasks[:, 0] ** 2
+        return np.where(over, -1e9, bowl(solutions, tasks))
+
+    assert recent(PTES(unit_problem(cliff), seed=0, scout_share=0).learn(4_000)) > -3e-3
 
 
 def test_it_steers_clear_of_failures():
