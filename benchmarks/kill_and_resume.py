@@ -1,4 +1,7 @@
-"""Kill a study with SIGKILL at 20 random moments, resume it each time, and compare its scores."""
+"""Kill a study with SIGKILL at 20 random moments, resume it each time, and compare its scores.
+
+python benchmarks/kill_and_resume.py [AGENT...]
+"""
 
 import csv
 import random
@@ -9,11 +12,12 @@ import time
 from pathlib import Path
 
 KILLS = 20
-STUDY = "compare PTMEArm-v0 --agents ptes ptme ppo cmaes --seeds 2 --budget 20000 --quiet"
+AGENTS = " ".join(sys.argv[1:]) or "ptes ptme cmaes ppo"
+STUDY = f"compare PTMEArm-v0 --agents {AGENTS} --seeds 3 --budget 20000 --quiet"
 
 
 def start(out):
-    options = ["--checkpoint-seconds", "0.3", "--checkpoints", "3", "--out", out]
+    options = ["--checkpoint-seconds", "0.3", "--policy-tests", "3", "--out", out]
     return subprocess.Popen([sys.executable, "-m", "ptme_gym", *STUDY.split(), *options])
 
 

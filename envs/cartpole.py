@@ -34,7 +34,7 @@ def cartpole(vectorized: bool = True) -> Problem:
         fitness_bounds=(0.0, 1.0),
         name="PTMECartPole-v0",
         units={"pole_length": "m", "pole_mass": "kg"},
-        n_checkpoints=3,
+        n_policy_tests=3,
     )
 
 

@@ -29,7 +29,7 @@ def compare(
     workers: int | None = None,
     executor: Executor | None = None,
     n_test_tasks: int | None = None,
-    n_checkpoints: int | None = None,
+    n_policy_tests: int | None = None,
     cells: str = "grid",
     timeout: float | None = None,
     on_error: str = "raise",
@@ -50,7 +50,7 @@ def compare(
         out: The study's folder. By default one under ``runs``.
         workers: How many local processes share the runs. By default one for each core.
         executor: A ``concurrent.futures`` executor that takes the runs instead.
-        n_test_tasks: By default the problem's, and so for ``n_checkpoints``.
+        n_test_tasks: By default the problem's, and so for ``n_policy_tests``.
         cells: "grid" or "cvt", for the MR-QD-Score.
         timeout: As for ``Agent``, and so is ``on_error``.
         checkpoint_seconds: How often an unfinished run is saved.
@@ -66,7 +66,7 @@ def compare(
     contenders, seeds = lookup.find_contenders(agents), _seed_list(seeds)
     workers = cpu_count() if workers is None else check_int("workers", workers, 1, 4_096)
     folder = _folder(out, *names, str(check_int("budget", budget)))
-    protocol = Protocol(budget, n_test_tasks, n_checkpoints, cells, checkpoint_seconds)
+    protocol = Protocol(budget, n_test_tasks, n_policy_tests, cells, checkpoint_seconds)
     options = EvaluationOptions(timeout=timeout, on_error=on_error)
     study = Study(folder, problems, contenders, seeds, protocol, options)
     with exclusive(folder / ".lock", folder):
@@ -97,7 +97,7 @@ def train(
     workers: int = 1,
     executor: Executor | None = None,
     n_test_tasks: int | None = None,
-    n_checkpoints: int | None = None,
+    n_policy_tests: int | None = None,
     timeout: float | None = None,
     on_error: str = "raise",
     checkpoint_seconds: float = defaults.CHECKPOINT_SECONDS,
@@ -109,7 +109,7 @@ def train(
     ``executor`` share this one run's evaluations.
     """
     problem, contender = lookup.find_problem(env), lookup.find_contender(agent)
-    protocol = Protocol(budget, n_test_tasks, n_checkpoints, "grid", checkpoint_seconds)
+    protocol = Protocol(budget, n_test_tasks, n_policy_tests, "grid", checkpoint_seconds)
     protocol = protocol.for_problem(problem)
     seed = check_int("seed", seed, 0, MAX_SEED)
     folder = _folder(out, problem.name, contender.name, str(protocol.budget), f"seed-{seed}")
@@ -117,7 +117,7 @@ def train(
     if not problem.vectorized:
         terminal.say(
             f"Besides the budget, testing the policy takes {protocol.n_test_evaluations:,} "
-            "evaluations. For a slow fitness, lower --test-tasks and --checkpoints.",
+            "evaluations. For a slow fitness, lower --test-tasks and --policy-tests.",
             quiet=quiet,
         )
     with terminal.progress_bar(quiet) as bar:

@@ -65,7 +65,7 @@ class DoorPulling(Problem):
                 for name in _TASK_BOUNDS | _SOLUTION_BOUNDS
             },
             n_test_tasks=1000,
-            n_checkpoints=1,
+            n_policy_tests=1,
         )
         self._simulator: Simulator | None = None
         self._camera: Camera | None = None

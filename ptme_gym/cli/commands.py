@@ -29,7 +29,7 @@ Names = Annotated[tuple[str, ...], Parameter(consume_multiple=True)]
 class _Shared:
     n_test_tasks: Annotated[int | None, Parameter(name="--test-tasks")] = None
     """How many tasks the inference score averages over. By default the problem's."""
-    n_checkpoints: Annotated[int | None, Parameter(name="--checkpoints")] = None
+    n_policy_tests: Annotated[int | None, Parameter(name="--policy-tests")] = None
     """How often each policy is tested, the final test included. By default the problem's."""
     timeout: float | None = None
     """The seconds after which an evaluation fails."""

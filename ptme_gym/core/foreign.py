@@ -86,7 +86,7 @@ class EnvProblem(Problem):
                 self._inner.task_bounds,
                 name=name,
                 n_test_tasks=self._inner.n_test_tasks,
-                n_checkpoints=min(3, self._inner.n_checkpoints),
+                n_policy_tests=min(3, self._inner.n_policy_tests),
             )
         else:
             super().__init__(self._episode, _pairs(action), _pairs(observation), name=name)

@@ -17,10 +17,10 @@ if TYPE_CHECKING:
 _POINTS_PER_CURVE = 100
 
 
-def checkpoint_counts(total: int, n_checkpoints: int) -> list[int]:
+def policy_test_counts(total: int, n_policy_tests: int) -> list[int]:
     """When to test a policy: the last few of 100, 300, 1,000, 3,000 ..., then ``total``."""
     ladder = [lead * 10**power for power in range(2, 9) for lead in (1, 3)]
-    return [*(count for count in ladder if count < total), total][-n_checkpoints:]
+    return [*(count for count in ladder if count < total), total][-n_policy_tests:]
 
 
 class Monitor:
@@ -34,12 +34,12 @@ class Monitor:
         total: int,
         *,
         n_test_tasks: int | None = None,
-        n_checkpoints: int | None = None,
+        n_policy_tests: int | None = None,
         cells: str = "grid",
     ) -> None:
         self._agent, self._evaluator, self._total, self._cells = agent, evaluator, total, cells
         self._n_test_tasks = n_test_tasks or agent.problem.n_test_tasks
-        self._tests = checkpoint_counts(total, n_checkpoints or agent.problem.n_checkpoints)
+        self._tests = policy_test_counts(total, n_policy_tests or agent.problem.n_policy_tests)
         self._interval = max(1, total // _POINTS_PER_CURVE)
         self._log = EventLog(folder)
         self._described = False

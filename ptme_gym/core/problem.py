@@ -40,7 +40,7 @@ class Problem:
         name: What reports call the problem. By default, the function's name.
         units: ``{name: unit}``, for axis labels.
         n_test_tasks: How many tasks the inference score averages over.
-        n_checkpoints: How often a logged run tests its policy, the final test included.
+        n_policy_tests: How often a logged run tests its policy, the final test included.
             By default 5 if ``vectorized``, else 3.
     """
 
@@ -59,7 +59,7 @@ class Problem:
         name: str | None = None,
         units: Mapping[str, str] | None = None,
         n_test_tasks: int = 10_000,
-        n_checkpoints: int | None = None,
+        n_policy_tests: int | None = None,
     ) -> None:
         if fitness is not None and not callable(fitness):
             raise UsageError(f"fitness must be a function of (solution, task), got {fitness!r}.")
@@ -78,9 +78,9 @@ class Problem:
         self.name = str(name or getattr(fitness, "__name__", "problem").strip("<>"))
         self._is_named = bool(name)
         self.n_test_tasks = check_int("n_test_tasks", n_test_tasks, 1, 10_000_000)
-        if n_checkpoints is None:
-            n_checkpoints = 5 if vectorized else 3
-        self.n_checkpoints = check_int("n_checkpoints", n_checkpoints)
+        if n_policy_tests is None:
+            n_policy_tests = 5 if vectorized else 3
+        self.n_policy_tests = check_int("n_policy_tests", n_policy_tests)
         self._function = fitness
         self._spaces = Spaces.normalized(self.task_bounds, self.solution_bounds)
         #: What scoring has measured to stand in for missing ``fitness_bounds``.

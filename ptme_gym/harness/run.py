@@ -21,7 +21,7 @@ from ptme_gym.core.errors import UsageError
 from ptme_gym.core.evaluator import EvaluationOptions, Evaluator
 from ptme_gym.core.events import forget_after
 from ptme_gym.core.loop import Loop
-from ptme_gym.core.monitor import Monitor, checkpoint_counts
+from ptme_gym.core.monitor import Monitor, policy_test_counts
 from ptme_gym.core.naming import plain
 from ptme_gym.core.problem import Problem
 from ptme_gym.harness import results
@@ -39,7 +39,7 @@ _PACKAGES = (
     "pin",
 )
 # Other distillation resolutions are tested only where tests are cheap, and on the first seeds.
-_SWEEP_MIN_CHECKPOINTS = 5
+_SWEEP_MIN_TESTS = 5
 _SWEEP_SEEDS = 5
 _STORED_TEST_TASKS = 10_000
 
@@ -50,24 +50,24 @@ class Protocol:
 
     budget: int
     n_test_tasks: int | None = None
-    n_checkpoints: int | None = None
+    n_policy_tests: int | None = None
     cells: str = "grid"
     checkpoint_seconds: float = 60.0
 
     @property
     def n_test_evaluations(self) -> int:
         """What all the tests of one run cost."""
-        tests = checkpoint_counts(self.budget, self.n_checkpoints or 1)
+        tests = policy_test_counts(self.budget, self.n_policy_tests or 1)
         return len(tests) * (self.n_test_tasks or 0)
 
     def for_problem(self, problem: Problem) -> "Protocol":
         """A checked copy, with the problem's numbers filled in."""
         n_tasks = problem.n_test_tasks if self.n_test_tasks is None else self.n_test_tasks
-        n_tests = problem.n_checkpoints if self.n_checkpoints is None else self.n_checkpoints
+        n_tests = problem.n_policy_tests if self.n_policy_tests is None else self.n_policy_tests
         return Protocol(
             check_budget(self.budget, len(problem.task_bounds), len(problem.solution_bounds)),
             check_int("n_test_tasks", n_tasks, 1, 10_000_000),
-            check_int("n_checkpoints", n_tests),
+            check_int("n_policy_tests", n_tests),
             check_choice("cells", self.cells, scoring.CELLS),
             check_float("checkpoint_seconds", self.checkpoint_seconds),
         )
@@ -79,7 +79,7 @@ def describe(problem: Problem, protocol: Protocol) -> dict[str, Any]:
     settings = {
         "budget": protocol.budget,
         "n_test_tasks": protocol.n_test_tasks,
-        "n_checkpoints": protocol.n_checkpoints,
+        "n_policy_tests": protocol.n_policy_tests,
         "cells": protocol.cells,
         "task_bounds": problem.task_bounds.as_dict(),
         "solution_bounds": problem.solution_bounds.as_dict(),
@@ -132,7 +132,7 @@ def execute(
             folder,
             protocol.budget,
             n_test_tasks=protocol.n_test_tasks,
-            n_checkpoints=protocol.n_checkpoints,
+            n_policy_tests=protocol.n_policy_tests,
             cells=protocol.cells,
         )
         with closing(monitor):
@@ -218,7 +218,7 @@ def _sweep_resolutions(
     agent: Agent, evaluator: Evaluator, test: scoring.PolicyTest, protocol: Protocol
 ) -> dict[str, Array] | None:
     """The inference score at other distillation resolutions: drawn, never used to choose."""
-    cheap = agent.problem.vectorized and (protocol.n_checkpoints or 0) >= _SWEEP_MIN_CHECKPOINTS
+    cheap = agent.problem.vectorized and (protocol.n_policy_tests or 0) >= _SWEEP_MIN_TESTS
     distilled = type(agent)._make_policy is SearchAgent._make_policy
     if not (cheap and distilled and agent.seed < _SWEEP_SEEDS):
         return None

@@ -15,9 +15,9 @@ TASKS = Bounds("task", {"distance": (1, 4_000), "wind": (-10, 10)}, {"distance":
 
 
 def test_train_solve_and_render(ptme):
-    code, output, _ = ptme("train", ARCHERY, "--budget", 500, "--checkpoints", 1, "--out", "run")
+    code, output, _ = ptme("train", ARCHERY, "--budget", 500, "--policy-tests", 1, "--out", "run")
     assert code == 0 and "ptes on PTMEArchery-v0" in output and Path("run/policy.zip").exists()
-    assert ptme("train", ARCHERY, "--budget", 600, "--checkpoints", 1, "--out", "run")[0] == 2
+    assert ptme("train", ARCHERY, "--budget", 600, "--policy-tests", 1, "--out", "run")[0] == 2
 
     Path("tasks.csv").write_text("wind,distance\n-3,20\n0,5\n")
     code, output, _ = ptme("solve", "run/agent.ptme", "tasks.csv")

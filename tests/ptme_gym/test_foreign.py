@@ -51,7 +51,7 @@ def test_it_learns_on_dealt_tasks_and_acts_in_the_environment_s_own_spaces(name)
 
 def test_a_study_runs_on_dealt_tasks():
     cloudpickle.register_pickle_by_value(sys.modules[__name__])  # workers cannot import the tests
-    options = {"budget": 100, "n_test_tasks": 20, "n_checkpoints": 1, "quiet": True}
+    options = {"budget": 100, "n_test_tasks": 20, "n_policy_tests": 1, "quiet": True}
     results = compare(Foreign(), ["ptme"], seeds=1, **options)
     assert [run.env for run in results] == ["Foreign"] and not results.failures
 

@@ -23,7 +23,7 @@ AGENTS = {
     "=$x^{$/../up": "random",
     "mine": (A2C, {"n_envs": 50}),
 }
-SMALL = {"budget": 300, "n_test_tasks": 256, "n_checkpoints": 2, "quiet": True}
+SMALL = {"budget": 300, "n_test_tasks": 256, "n_policy_tests": 2, "quiet": True}
 
 
 @pytest.fixture(scope="module")
