@@ -19,12 +19,12 @@ agent = PTES(problem, seed=0)
 tasks, solutions = rng.uniform(1, 8, (20, 1)), rng.uniform(20, 100, (20, 1))
 agent.tell(tasks, solutions, measure(solutions, tasks))
 
-for _ in range(10):
-    tasks, solutions = agent.ask(32)
+for _ in range(4):
+    tasks, solutions = agent.ask(64)
     agent.save("rig.ptme")
 
     agent = load_agent("rig.ptme")
-    back = rng.permutation(32)[:30]  # results come in any order, and some never do
+    back = rng.permutation(64)[:60]  # results come in any order, and some never do
     agent.tell(tasks[back], solutions[back], measure(solutions[back], tasks[back]))
 
 print(f"temperature for a flow of 4: {agent.solve([4.0])[0]:.4f}")
