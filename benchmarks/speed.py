@@ -10,14 +10,17 @@ import os
 
 os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
 
+import compileall
 import subprocess
 import sys
 import tempfile
 import time
+from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
 
+import ptme_gym
 from ptme_gym import PTES, PTME, Problem, UsageError, make_agent
 from ptme_gym.core.cells import centroids
 from ptme_gym.core.evaluator import EvaluationOptions, Evaluator
@@ -211,6 +214,9 @@ def door():
 
 
 if __name__ == "__main__":
+    compileall.compile_dir(Path(ptme_gym.__file__).parent, quiet=1)  # as pip does when it installs
+    for package in (ptme_gym.envs, ptme_gym.agents):
+        compileall.compile_dir(package.__path__[0], quiet=1)
     sections = (agents, parts, start, scaling, evaluation, door)
     for section in sections:
         if section.__name__ in sys.argv[1:] or not sys.argv[1:]:

@@ -1,6 +1,6 @@
 """``python -m ptme_gym`` is the ``ptme`` command."""
 
-from ptme_gym.cli import main
+from ptme_gym.cli import run
 
 if __name__ == "__main__":
-    raise SystemExit(main())
+    raise SystemExit(run())

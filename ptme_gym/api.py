@@ -109,6 +109,8 @@ def train(
     ``executor`` share this one run's evaluations.
     """
     problem, contender = lookup.find_problem(env), lookup.find_contender(agent)
+    if n_policy_tests is None:  # the policy is the point here, and each test costs a distillation
+        n_policy_tests = min(problem.n_policy_tests, defaults.TRAINING_POLICY_TESTS)
     protocol = Protocol(budget, n_test_tasks, n_policy_tests, "grid", checkpoint_seconds)
     protocol = protocol.for_problem(problem)
     seed = check_int("seed", seed, 0, MAX_SEED)

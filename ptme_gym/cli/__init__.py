@@ -1,14 +1,43 @@
 """The ``ptme`` command."""
 
+import gc
 import os
 import sys
 from collections.abc import Sequence
 
 from ptme_gym.core.errors import FitnessError, Terminated, UsageError
 
+# Written out, because loading the parser to list the commands would double the wait.
+OVERVIEW = """\
+Usage: ptme COMMAND [--help] ...
+
+Parametric-task optimisation: train policies and compare methods.
+
+Commands:
+  compare   Compare agents over several seeds, and write a report.
+  train     Train one agent, and write agent.ptme and policy.zip.
+  solve     Print the solutions for a CSV file of tasks.
+  render    Write a GIF of a policy.
+  report    Rebuild a study's table and report.
+  paper     Run the study of the PT-ME paper.
+  list      List the built-in problems and agents.
+
+ptme --version prints the version."""
+
+
+def run() -> int:
+    """``main`` as a whole process."""
+    gc.set_threshold(50_000)  # importing torch and scipy spends seconds in collections otherwise
+    code = main()
+    gc.freeze()  # and so does exiting
+    return code
+
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command and return its exit code. A user's mistake gets a message, not a traceback."""
+    if list(sys.argv[1:] if arguments is None else arguments) in ([], ["--help"], ["-h"]):
+        print(OVERVIEW)
+        return 0
     from cyclopts import CycloptsError
 
     from ptme_gym.cli.commands import app

@@ -30,7 +30,7 @@ class _Shared:
     n_test_tasks: Annotated[int | None, Parameter(name="--test-tasks")] = None
     """How many tasks the inference score averages over. By default the problem's."""
     n_policy_tests: Annotated[int | None, Parameter(name="--policy-tests")] = None
-    """How often each policy is tested, the final test included. By default the problem's."""
+    """How often each policy is tested, the final test included."""
     timeout: float | None = None
     """The seconds after which an evaluation fails."""
     on_error: Literal["raise", "skip"] = "raise"

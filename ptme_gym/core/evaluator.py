@@ -20,6 +20,7 @@ from ptme_gym.core.workers import Worker, pack
 
 # Results come back about this often, so that checkpoints and interrupts need not await a batch.
 _SLICE_SECONDS = 0.1
+_CHUNK_SECONDS = 0.5
 _EXECUTOR_JOBS = 256
 
 
@@ -93,10 +94,12 @@ class Evaluator:
         self._options = options
         self._packed = pack(problem, problem.name) if options.elsewhere else b""
         self._idle: list[Worker] = []
+        self._loading: list[Future[None]] = []
         self._jobs: dict[Future[Any], _Job] = {}
         self._seconds_each = math.inf
 
     def __enter__(self) -> "Evaluator":
+        self._start_workers()  # they load while the agent sets up
         return self
 
     def __exit__(self, *exception: object) -> None:
@@ -146,6 +149,7 @@ class Evaluator:
                         yield outcome
                 else:
                     self._start_workers()
+                    self._await_workers()
                     self._dispatch(request, solutions, tasks, width)
                     self._collect()
         finally:
@@ -158,19 +162,21 @@ class Evaluator:
         elif self._options.timeout is not None:
             size = 1
         else:
-            size = int(_SLICE_SECONDS / self._seconds_each)
-            size = min(size, math.ceil(count / min(4 * width, 16)))
+            size = int(_CHUNK_SECONDS / self._seconds_each)
+            size = min(size, math.ceil(count / min(2 * width, 16)))
         size = max(1, size)
         return [(start, min(count, start + size)) for start in range(0, count, size)]
 
     def _start_workers(self) -> None:
-        """Start any missing processes, so that loading the problem is not charged to a timeout."""
-        if self._options.executor is not None:
-            return
-        new = [Worker() for _ in range(self._options.workers - len(self._idle) - len(self._jobs))]
-        self._idle += new
-        for loading in [worker.submit(_load, self._packed) for worker in new]:
-            if error := loading.exception():
+        if self._options.elsewhere and self._options.executor is None:
+            for _ in range(self._options.workers - len(self._idle) - len(self._jobs)):
+                self._idle.append(Worker())
+                self._loading.append(self._idle[-1].submit(_load, self._packed))
+
+    def _await_workers(self) -> None:
+        """Let new processes load the problem, so that this is not charged to a timeout."""
+        while self._loading:
+            if error := self._loading.pop().exception():
                 raise UsageError(
                     f"A worker process could not load {self.problem.name} ({error!r}). "
                     "Check that what the fitness uses can be imported from any folder."

@@ -1,6 +1,7 @@
 """Export a policy as a Stable-Baselines3 PPO model that can go on training."""
 
 import io
+from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -22,6 +23,26 @@ if TYPE_CHECKING:
 # SB3's defaults suit a new policy. They would shake a finished one apart in a few updates.
 _FINE_TUNING: dict[str, Any] = {"learning_rate": 1e-5, "target_kl": 0.02, "batch_size": 256}
 _NOISE_RANGE = (0.002, 0.05)  # as a share of the action's range
+
+
+class _NewAdam:
+    """Stands in for Adam before its first step; ``PPO.load`` builds the real one from this state.
+
+    Making any torch optimiser imports torch's compiler, which takes as long as torch itself.
+    """
+
+    def __init__(self, parameters: Iterable[torch.Tensor], lr: float) -> None:
+        places = list(range(len(list(parameters))))
+        self._group = {
+            "params": places,
+            "lr": lr,
+            "betas": (0.9, 0.999),
+            "eps": 1e-5,
+            "weight_decay": 0,
+        }
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"state": {}, "param_groups": [self._group]}
 
 
 def export_sb3(agent: "Agent", path: Path) -> None:
@@ -47,11 +68,12 @@ def export_sb3(agent: "Agent", path: Path) -> None:
         model = PPO(
             "MlpPolicy",
             stand_in,
-            policy_kwargs=network,
+            policy_kwargs={**network, "optimizer_class": _NewAdam},
             use_sde=policy.squash,
             device="cpu",
             **_FINE_TUNING,
         )
+        model.policy_kwargs = network
         parts = model.policy
         _load([*parts.mlp_extractor.policy_net, parts.action_net], actor)
         _load([*parts.mlp_extractor.value_net, parts.value_net], critic.reading(spaces.observation))

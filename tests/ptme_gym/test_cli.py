@@ -1,4 +1,5 @@
 import io
+import re
 from pathlib import Path
 
 import numpy as np
@@ -6,6 +7,7 @@ import pytest
 from PIL import Image
 
 from ptme_gym import PTME, UsageError, load_agent
+from ptme_gym.cli.commands import app
 from ptme_gym.cli.tables import read_tasks
 from ptme_gym.core.spaces import Bounds
 from ptme_gym.harness.lookup import find_contender
@@ -39,6 +41,12 @@ def test_paper_runs_both_problems_and_report_rebuilds_the_page(ptme):
     page.unlink()
     assert ptme("report", page.parent)[0] == 0 and page.read_bytes() == written
     assert b"cells distilled" in written
+
+
+def test_the_overview_has_every_command(ptme):
+    listed = re.findall(r"^  (\w+)", ptme("--help")[1], re.M)
+    assert sorted(listed) == sorted(name for name in app if not name.startswith("-"))
+    assert all(ptme(name, "--help")[0] == 0 for name in listed)
 
 
 def test_list_names_problems_and_agents(ptme):
