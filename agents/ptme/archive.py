@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ptme_gym.core.cells import centroids, elite_rows, nearest
+from ptme_gym.core.cells import Voronoi, centroids, elite_rows
 from ptme_gym.core.checks import Array
 
 # A Delaunay triangulation has too many simplices above this dimension. There the nearest cells
@@ -27,6 +27,10 @@ class Archive:
     @cached_property
     def centroids(self) -> Array:
         return centroids(*self.tasks.shape)
+
+    @cached_property
+    def _voronoi(self) -> Voronoi:
+        return Voronoi(self.centroids)
 
     @property
     def filled(self) -> Array:
@@ -50,7 +54,7 @@ class Archive:
 
     def cells_of(self, tasks: Array) -> Array:
         """The cell of each task."""
-        return nearest(self.centroids, tasks)
+        return self._voronoi.cells_of(tasks)
 
     def add(self, cells: Array, tasks: Array, solutions: Array, fitness: Array) -> Array:
         """Keep the best of each cell. Return which rows were at least as good as its old elite."""

@@ -47,7 +47,8 @@ class MapElites(SearchAgent):
 
     def _ask_sbx(self, n: int, tasks: Array | None) -> tuple[Array, Array, Array]:
         archive, rng, filled = self._archive, self._rng, self._archive.filled
-        first, second = filled[rng.integers(len(filled), size=(2, n))]
+        parents = filled[rng.integers(len(filled), size=(2, n))]
+        first, second = parents[0], parents[1]
         pulls = self._bandit.choose(n)
         chosen = archive.tasks[first] if tasks is None else tasks
         start = 0

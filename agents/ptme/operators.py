@@ -1,5 +1,7 @@
 """PT-ME's variation operators and its tournament, on batches in unit cubes."""
 
+from functools import reduce
+
 import numpy as np
 
 from ptme_gym.agents.ptme.archive import Archive
@@ -34,7 +36,7 @@ def nearest_random_task(targets: Array, size: int, rng: np.random.Generator) -> 
     offsets = levels.astype(np.float32)
     offsets -= (targets.T * _LEVELS - 0.5).astype(np.float32)[:, :, None]
     offsets *= offsets
-    winners = offsets.sum(axis=0).argmin(axis=1)
+    winners = reduce(np.add, offsets).argmin(axis=1)
     return (levels[:, np.arange(n), winners].T + rng.random((n, dim))) / _LEVELS
 
 

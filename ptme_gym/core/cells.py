@@ -2,8 +2,9 @@
 
 import os
 from contextlib import suppress
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -17,22 +18,39 @@ _TREE_DIMENSIONS = 8
 _CACHED_FROM = 1_000
 
 
-def nearest(centres: Array, points: Array) -> Array:
-    """The index of the centre nearest to each point."""
-    few = len(centres) <= 256 and len(points) <= 1_024
-    if not few and centres.shape[1] <= _TREE_DIMENSIONS:
+class Voronoi:
+    """Finds the centre nearest to each point."""
+
+    def __init__(self, centres: Array) -> None:
+        self._centres = centres
+        # The nearest centre c is the one with the highest p.c - c.c / 2.
+        halves = -0.5 * np.square(centres).sum(axis=1)
+        self._columns = np.vstack([centres.T, halves], dtype=np.float32)
+
+    @cached_property
+    def _tree(self) -> Any:
         from scipy.spatial import KDTree
 
-        return KDTree(centres, balanced_tree=False).query(points)[1]
-    # The nearest centre c is the one with the highest p.c - c.c / 2.
-    columns = np.vstack([centres.T, -0.5 * np.square(centres).sum(axis=1)], dtype=np.float32)
-    rows = np.ones((len(points), len(columns)), np.float32)
-    rows[:, :-1] = points
-    if few:
-        return (rows @ columns).argmax(axis=1)
-    parts = np.array_split(rows, 1 + len(points) * len(centres) // 2**20)
-    with one_thread():
-        return np.concatenate([(part @ columns).argmax(axis=1) for part in parts])
+        return KDTree(self._centres, balanced_tree=False)
+
+    def cells_of(self, points: Array) -> Array:
+        """The index of the centre nearest to each point."""
+        n_centres, dim = self._centres.shape
+        few = n_centres <= 256 and len(points) <= 1_024
+        if not few and dim <= _TREE_DIMENSIONS:
+            return self._tree.query(points)[1]
+        rows = np.ones((len(points), dim + 1), np.float32)
+        rows[:, :-1] = points
+        if few:
+            return (rows @ self._columns).argmax(axis=1)
+        parts = np.array_split(rows, 1 + len(points) * n_centres // 2**20)
+        with one_thread():
+            return np.concatenate([(part @ self._columns).argmax(axis=1) for part in parts])
+
+
+def nearest(centres: Array, points: Array) -> Array:
+    """The index of the centre nearest to each point, for centres that are used once."""
+    return Voronoi(centres).cells_of(points)
 
 
 @lru_cache(maxsize=128)

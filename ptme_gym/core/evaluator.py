@@ -163,7 +163,7 @@ class Evaluator:
             size = 1
         else:
             size = int(_CHUNK_SECONDS / self._seconds_each)
-            size = min(size, math.ceil(count / min(2 * width, 16)))
+            size = min(size, math.ceil(count / min(width, 16)))
         size = max(1, size)
         return [(start, min(count, start + size)) for start in range(0, count, size)]
 
