@@ -13,7 +13,7 @@ from pathlib import Path
 
 KILLS = 20
 AGENTS = " ".join(sys.argv[1:]) or "ptes ptme cmaes ppo"
-STUDY = f"compare PTMEArm-v0 --agents {AGENTS} --seeds 3 --budget 20000 --quiet"
+STUDY = f"compare PTMEArm-v0 --agents {AGENTS} --seeds 4 --budget 20000 --quiet"
 
 
 def start(out):
@@ -39,7 +39,7 @@ def main(folder):
         # Most kills wait until the runs are moving again; the others fall during start-up.
         while landed % 4 and last_checkpoint(rough) == before and process.poll() is None:
             time.sleep(0.01)
-        time.sleep(rng.uniform(0, 0.6 if landed % 4 else 6))
+        time.sleep(rng.uniform(0, 0.6 if landed % 4 else 3))
         if process.poll() is not None:
             break
         process.kill()

@@ -209,7 +209,7 @@ def door():
     grasp = [-0.02, 0, 0, 1.2, np.pi / 2, -0.3, -0.3, 0, 0.8], [0.85, -0.45, np.pi / 2]
     success = best(lambda: problem.fitness(*grasp))
     random = best(lambda: make_agent("random", problem, seed=0).learn(300), 1) / 300
-    row("a successful episode", success, the_7_s_that_it_simulates=7)
+    row("a successful episode", success, the_time_that_it_simulates=6.5)
     row("a random episode, on average", random, a_successful_one=success)
 
 
