@@ -25,6 +25,7 @@ class ProblemVectorEnv(VectorEnv[Array, Array, Array]):
         "render_modes": ["rgb_array"],
         "render_fps": 10,
     }
+    _adds_nothing = True  # so agents may call the problem's batched fitness directly
 
     def __init__(
         self,

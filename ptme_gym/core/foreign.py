@@ -28,16 +28,18 @@ def as_problem(env: EnvLike) -> Problem:
         return env
     if isinstance(env, str):
         env = make_env(env)
+    inner: Any = env
+    if hasattr(env, "num_envs") and "envs" in vars(env):
+        env = inner = inner.envs[0]  # one copy of a vector environment has no dummy autoreset steps
+    while type(inner) in (OrderEnforcing, PassiveEnvChecker):
+        inner = inner.env
+    if vars(type(inner)).get("_adds_nothing"):  # our own face, and not a subclass of it
+        return inner.problem
     if not isinstance(env, gym.Env):
         raise UsageError(
             f"Expected a Problem, one Gymnasium environment or its id, got {type(env).__name__}. "
             "Wrap a function as Problem(fitness, solution_bounds, task_bounds)."
         )
-    inner: Any = env
-    while type(inner) in (OrderEnforcing, PassiveEnvChecker):
-        inner = inner.env
-    if vars(type(inner)).get("_adds_nothing"):  # our own face, and not a subclass of it
-        return inner.problem
     return EnvProblem(env)
 
 

@@ -5,9 +5,10 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from gymnasium.utils.env_checker import check_env
+from matplotlib import pyplot
 from stable_baselines3.common.env_checker import check_env as check_env_sb3
 
-from ptme_gym import UsageError, register_problem
+from ptme_gym import PTME, UsageError, register_problem
 from ptme_gym.envs import PROBLEMS
 
 ARCHERY = "PTMEArchery-v0"
@@ -100,6 +101,23 @@ def test_the_vector_environment_evaluates_on_every_step():
         np.testing.assert_array_equal(info["final_obs"], observations)
         assert terminated.all() and not truncated.any() and (following != observations).all()
         observations = following
+
+
+@pytest.mark.parametrize("mode", ["vector_entry_point", "sync"])
+def test_an_agent_given_a_vector_environment_counts_no_dummy_step(mode):
+    agent = PTME(gym.make_vec("PTMEArm-v0", 4, mode), seed=0).learn(50)
+    assert len(agent.evaluations) == 50 and agent.evaluations.fitness.min() > 0
+
+
+@pytest.mark.filterwarnings("ignore:.*non-interactive")
+def test_human_rendering_shows_the_picture_in_a_window_until_it_is_closed():
+    env, before = gym.make(ARCHERY, render_mode="human"), pyplot.get_fignums()
+    env.reset(seed=0)
+    info = env.step(np.zeros(2))[4]
+    picture = env.unwrapped.problem.picture(info["solution"], info["task"])
+    np.testing.assert_array_equal(pyplot.gca().images[0].get_array(), picture)
+    env.close()
+    assert pyplot.get_fignums() == before
 
 
 def test_gymnasium_s_statistics_wrapper_counts_every_episode():
