@@ -37,7 +37,7 @@ class Monitor:
         n_policy_tests: int | None = None,
         cells: str = "grid",
     ) -> None:
-        self._agent, self._evaluator, self._total, self._cells = agent, evaluator, total, cells
+        self._agent, self._evaluator, self._cells = agent, evaluator, cells
         self._n_test_tasks = n_test_tasks or agent.problem.n_test_tasks
         self._tests = policy_test_counts(total, n_policy_tests or agent.problem.n_policy_tests)
         self._interval = max(1, total // _POINTS_PER_CURVE)

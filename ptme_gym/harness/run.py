@@ -122,41 +122,50 @@ def execute(
     results.require_no_other_results(folder, results.RUN)
     with Evaluator(problem, options) as evaluator, files.exclusive(folder / ".lock", folder):
         _open_folder(agent, settings, folder)
-        exported = not export or (folder / results.EXPORT).exists()
-        if (folder / results.RESULT).exists() and exported:
-            return agent
-        forget_after(folder, agent._trace.logged)
-        monitor = Monitor(
+        if not (folder / results.RESULT).exists():
+            _learn_and_score(agent, evaluator, protocol, folder, progress, pause_at_checkpoint)
+        if export and not (folder / results.EXPORT).exists():
+            agent.export_sb3(folder / results.EXPORT)
+    return agent
+
+
+def _learn_and_score(
+    agent: Agent,
+    evaluator: Evaluator,
+    protocol: Protocol,
+    folder: Path,
+    progress: Callable[[int], None] | None,
+    pause_at_checkpoint: bool,
+) -> None:
+    """Spend what is left of the budget, and write the result."""
+    forget_after(folder, agent._trace.logged)
+    monitor = Monitor(
+        agent,
+        evaluator,
+        folder,
+        protocol.budget,
+        n_test_tasks=protocol.n_test_tasks,
+        n_policy_tests=protocol.n_policy_tests,
+        cells=protocol.cells,
+    )
+    with closing(monitor):
+        Loop(
             agent,
             evaluator,
-            folder,
             protocol.budget,
-            n_test_tasks=protocol.n_test_tasks,
-            n_policy_tests=protocol.n_policy_tests,
-            cells=protocol.cells,
+            monitor=monitor,
+            checkpoint=folder / results.AGENT,
+            checkpoint_seconds=protocol.checkpoint_seconds,
+            pause_at_checkpoint=pause_at_checkpoint,
+            progress=progress,
+        ).run()
+    if agent.evaluations.n_failed == protocol.budget:
+        raise UsageError(
+            f"All {protocol.budget:,} evaluations failed. To see why, run it in another "
+            'folder with on_error="raise" (--on-error raise).'
         )
-        with closing(monitor):
-            Loop(
-                agent,
-                evaluator,
-                protocol.budget,
-                monitor=monitor,
-                checkpoint=folder / results.AGENT,
-                checkpoint_seconds=protocol.checkpoint_seconds,
-                pause_at_checkpoint=pause_at_checkpoint,
-                progress=progress,
-            ).run()
-        if agent.evaluations.n_failed == protocol.budget:
-            raise UsageError(
-                f"All {protocol.budget:,} evaluations failed. To see why, run it in another "
-                'folder with on_error="raise" (--on-error raise).'
-            )
-        result = _result(agent, evaluator, monitor.last_test or monitor.test_policy(), protocol)
-        if export:
-            agent.export_sb3(folder / results.EXPORT)
-        files.write_arrays(folder / results.RESULT, "result", result)
-        (folder / results.FAILURE).unlink(missing_ok=True)
-    return agent
+    result = _result(agent, evaluator, monitor.last_test or monitor.test_policy(), protocol)
+    files.write_arrays(folder / results.RESULT, "result", result)
 
 
 def _open_folder(agent: Agent, settings: dict[str, Any], folder: Path) -> None:

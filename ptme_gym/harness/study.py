@@ -78,21 +78,21 @@ class Study:
         """Finish the runs that are not finished. Hold the folder's lock."""
         self._settings, self._remote = self._merged(), executor is not None
         files.remove_partial_files(self.folder)
-        todo = [run for run in self._plan if not (run.folder / results.RESULT).exists()]
-        if len(todo) < len(self._plan):
-            announce(
-                f"{len(self._plan) - len(todo)} of {len(self._plan)} runs are finished already."
-            )
-        problems = list({run.problem.name: run.problem for run in todo}.values())
+        unfinished = [run for run in self._plan if not (run.folder / results.RESULT).exists()]
+        if finished := len(self._plan) - len(unfinished):
+            announce(f"{finished} of {len(self._plan)} runs are finished already.")
+        problems = list({run.problem.name: run.problem for run in unfinished}.values())
         with Pool(workers, executor) as pool:
             seconds: dict[str, float] = {}
             pool.drive(self._time(problem, seconds) for problem in problems)
-            if todo:
-                announce(self._estimate(todo, seconds, None if executor else workers))
+            if unfinished:
+                announce(self._estimate(unfinished, seconds, None if executor else workers))
             pool.drive(self._fix_scale(problem) for problem in problems)
             files.write_json(self.folder / results.STUDY, "study", {"problems": self._settings})
-            total = sum(self._protocols[run.problem.name].budget for run in todo)
-            pool.drive(map(self._finish, todo), lambda: progress(sum(map(_count, todo)), total))
+            total = sum(self._protocols[run.problem.name].budget for run in unfinished)
+            pool.drive(
+                map(self._finish, unfinished), lambda: progress(sum(map(_count, unfinished)), total)
+            )
 
     def _merged(self) -> dict[str, Any]:
         """The folder's settings with ours added, unless they disagree."""
@@ -129,21 +129,21 @@ class Study:
         seconds[problem.name] = 0.0 if future.exception() else future.result()
 
     def _estimate(
-        self, todo: list[_Planned], seconds: dict[str, float], workers: int | None
+        self, unfinished: list[_Planned], seconds: dict[str, float], workers: int | None
     ) -> str:
         evaluations, total = 0, 0.0
-        for run in todo:
+        for run in unfinished:
             protocol = self._protocols[run.problem.name]
             count = protocol.budget + protocol.n_test_evaluations
             evaluations += count
             total += count * seconds[run.problem.name]
         time = f"{_duration(total)} of one core"
         if workers and workers > 1:
-            time += f", or {_duration(total / min(workers, len(todo)))} on {workers} workers"
+            time += f", or {_duration(total / min(workers, len(unfinished)))} on {workers} workers"
         return (
-            f"{len(todo)} runs to do, with {evaluations:,} evaluations, tests included. Timed on "
-            f"random solutions, the fitness alone will take about {time}; the agents' own time "
-            "comes on top."
+            f"{len(unfinished)} runs to do, with {evaluations:,} evaluations, tests included. "
+            f"Timed on random solutions, the fitness alone will take about {time}; the agents' "
+            "own time comes on top."
         )
 
     def _fix_scale(self, problem: Problem) -> Job:

@@ -21,6 +21,11 @@ def test_train_solve_and_render(ptme):
     assert code == 0 and "ptes on PTMEArchery-v0" in output and Path("run/policy.zip").exists()
     assert ptme("train", ARCHERY, "--budget", 600, "--policy-tests", 1, "--out", "run")[0] == 2
 
+    scored = Path("run/result.npz").stat().st_mtime_ns
+    Path("run/policy.zip").unlink()
+    assert ptme("train", ARCHERY, "--budget", 500, "--policy-tests", 1, "--out", "run")[0] == 0
+    assert Path("run/policy.zip").exists() and Path("run/result.npz").stat().st_mtime_ns == scored
+
     Path("tasks.csv").write_text("wind,distance\n-3,20\n0,5\n")
     code, output, _ = ptme("solve", "run/agent.ptme", "tasks.csv")
     rows = np.loadtxt(io.StringIO(output), delimiter=",", skiprows=1)
