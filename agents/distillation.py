@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from ptme_gym.core.cells import centroids, elite_rows, nearest
 from ptme_gym.core.checks import Array
-from ptme_gym.core.fitting import fit_policy
-from ptme_gym.core.policy import Policy
+from ptme_gym.policy.fitting import fit_policy
+from ptme_gym.policy.network import Policy
+from ptme_gym.spaces.cells import centroids, elite_rows, nearest
 
 # Elites scatter around the best solutions. A low rate keeps the fit from following the scatter.
 _LEARNING_RATE = 1.5e-3

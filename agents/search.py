@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 
 from ptme_gym.agents.distillation import distill
-from ptme_gym.core.agent import Agent
 from ptme_gym.core.checks import Array, as_floats, check_budget, check_int
 from ptme_gym.core.errors import UsageError
-from ptme_gym.core.foreign import EnvLike
-from ptme_gym.core.loop import Loop
-from ptme_gym.core.policy import Policy
+from ptme_gym.learning.agent import Agent
+from ptme_gym.learning.loop import Loop
+from ptme_gym.policy.network import Policy
+from ptme_gym.problem.foreign import EnvLike
 
 #: The tag of an evaluation that the agent never asked for.
 UNASKED = -1
@@ -63,7 +63,7 @@ class SearchAgent(Agent):
     def ask(self, n: int = 1) -> tuple[Array, Array]:
         """Propose ``n`` evaluations for you to run: tasks and solutions, in own units."""
         n = check_int("n", n, 1, 1_000_000)
-        if not self.problem._takes_tasks:
+        if self.problem.deals_tasks:
             raise UsageError(f"{self.problem.name} deals its own tasks: use learn(), not ask().")
         tasks, solutions, tags = self._ask(n, None)
         tasks, solutions = self._in_own_units(tasks, solutions)
@@ -86,7 +86,7 @@ class SearchAgent(Agent):
                 f"{fitness.shape}: give one of each per evaluation."
             )
         failed = ~np.isfinite(fitness)
-        if failed.any() and self._options.on_error == "raise":
+        if failed.any() and self._learner.options.on_error == "raise":
             row = failed.argmax()
             raise UsageError(
                 f"The fitness in row {row} is {'NaN' if np.isnan(fitness[row]) else 'infinite'}. "
@@ -97,11 +97,11 @@ class SearchAgent(Agent):
         check_budget(len(tasks), self._task_dim, self._solution_dim, len(self.evaluations))
         fitness = np.where(failed, np.nan, fitness)
         tags = [self._pending_tags.pop(key, UNASKED) for key in _keys(tasks, solutions)]
-        self._record(tasks, solutions, fitness)
+        self._learner.record.append(tasks, solutions, fitness)
         self._tell(
             self.problem.task_bounds.to_unit(tasks),
             self.problem.solution_bounds.to_unit(solutions),
-            self._higher_is_better(fitness),
+            self._learner.higher_is_better(fitness),
             np.array(tags, dtype=np.int64),
         )
 
@@ -135,7 +135,7 @@ class SearchAgent(Agent):
         # A batch that the budget or an interrupt cuts short stays open, and the next call of
         # learn() finishes it. So where a run stops never changes what it evaluates.
         while loop.remaining:
-            if self.problem._takes_tasks:
+            if not self.problem.deals_tasks:
                 batch = self._learning_batch or self._open_batch(self._batch_size(), None)
             else:
                 batch = self._open_dealt_batch()
@@ -147,13 +147,13 @@ class SearchAgent(Agent):
         return self._learning_batch
 
     def _open_dealt_batch(self) -> _Batch:
-        task = self._dealt_task(len(self.evaluations))
+        task = self._learner.dealt_task(len(self.evaluations))
         batch = self._learning_batch
         return batch if batch and np.array_equal(batch.tasks, task) else self._open_batch(1, task)
 
     def _take(self, fitness: Array) -> None:
         batch: Any = self._learning_batch
-        batch.fitness = np.concatenate([batch.fitness, self._higher_is_better(fitness)])
+        batch.fitness = np.concatenate([batch.fitness, self._learner.higher_is_better(fitness)])
         if len(batch.fitness) == len(batch.tasks):
             self._learning_batch = None
             self._tell(batch.tasks, batch.solutions, batch.fitness, batch.tags)

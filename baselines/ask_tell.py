@@ -8,9 +8,9 @@ import numpy as np
 from ptme_gym.agents.search import SearchAgent
 from ptme_gym.core.checks import Array, check_int
 from ptme_gym.core.errors import UsageError
-from ptme_gym.core.foreign import EnvLike
 from ptme_gym.core.isolation import OwnGlobalRandom
 from ptme_gym.core.naming import is_description, split_settings
+from ptme_gym.problem.foreign import EnvLike
 
 _PROTOCOL = "ask(n) -> (tasks, solutions) and tell(tasks, solutions, fitness)"
 
@@ -38,7 +38,7 @@ class AskTellAgent(SearchAgent):
     ) -> None:
         options, self._own_settings = split_settings(SearchAgent, settings)
         super().__init__(env, seed=seed, **options)
-        if not self.problem._takes_tasks:
+        if self.problem.deals_tasks:
             raise UsageError(f"{self.problem.name} deals its own tasks, but ask() chooses them.")
         self._size = check_int("batch_size", batch_size)
         self._source = optimizer

@@ -7,9 +7,9 @@ import numpy as np
 
 from ptme_gym.agents.search import SearchAgent
 from ptme_gym.core.checks import Array, check_bool, check_float, check_int
-from ptme_gym.core.fitting import fit_policy
-from ptme_gym.core.foreign import EnvLike
-from ptme_gym.core.policy import Policy
+from ptme_gym.policy.fitting import fit_policy
+from ptme_gym.policy.network import Policy
+from ptme_gym.problem.foreign import EnvLike
 
 _MAX_POPULATION = 20_000
 _MAX_WAITING = 200_000

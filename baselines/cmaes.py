@@ -1,6 +1,7 @@
 """CMA-ES from pycma, restarted on one random task after another."""
 
 import warnings
+from dataclasses import dataclass
 from functools import cache, cached_property
 from typing import Any
 
@@ -8,10 +9,12 @@ import numpy as np
 
 from ptme_gym.agents.search import SearchAgent
 from ptme_gym.core.checks import Array, check_float, check_int
-from ptme_gym.core.foreign import EnvLike
+from ptme_gym.problem.foreign import EnvLike
 
 # Asking for more than a generation opens further tasks. Past this many, the oldest is given up.
 _MAX_OPEN_TASKS = 1_024
+# pycma remembers all that it asked, so the shared strategy is renewed after this many uses.
+_OPENER_LIFE = 256
 
 
 @cache
@@ -32,11 +35,51 @@ class _Sampler:
         return self.rng.standard_normal(shape)
 
 
+@dataclass
+class _Setup:
+    """What all strategies of an agent have in common."""
+
+    dim: int
+    sigma: float
+    population: int
+    max_generations: int | None
+    _opener: tuple[Any, _Sampler] | None = None
+    _opener_uses: int = 0
+
+    def new_es(self, sampler: _Sampler) -> Any:
+        """A pycma strategy that draws from ``sampler``."""
+        options = {
+            "bounds": [0, 1],
+            "popsize": self.population,
+            "verbose": -9,
+            "signals_filename": "",
+            "seed": np.nan,
+            "randn": sampler,
+        }
+        # pycma does not support one dimension, so that gets a second one which has no effect.
+        middle = np.full(max(2, self.dim), 0.5)
+        return _pycma().CMAEvolutionStrategy(middle, self.sigma, options)
+
+    def first_generation(self, seed: int) -> list[Array]:
+        """What a new strategy with this seed would ask first.
+
+        Setting pycma up costs several generations' time, and a sparse fitness ends most tasks
+        after one. So first generations come from a shared strategy that is never told anything.
+        """
+        if self._opener is None or self._opener_uses % _OPENER_LIFE == 0:
+            sampler = _Sampler(seed)
+            self._opener = self.new_es(sampler), sampler
+        self._opener_uses += 1
+        es, sampler = self._opener
+        sampler.rng = np.random.default_rng(seed)
+        return list(es.ask())
+
+
 class _Strategy:
     """pycma on one task. Its seed and the fitness told so far rebuild it, without a pickle."""
 
-    def __init__(self, agent: "CMAES", task: Array, seed: int, fitness: Array, asked: int) -> None:
-        self._agent, self.task, self.seed = agent, task, seed
+    def __init__(self, setup: _Setup, task: Array, seed: int, fitness: Array, asked: int) -> None:
+        self._setup, self.task, self.seed = setup, task, seed
         #: A row for each generation. The last is the open one, with NaN where results are awaited.
         self.fitness = list(fitness)
         #: How many of the open generation have been handed out.
@@ -45,7 +88,7 @@ class _Strategy:
 
     @cached_property
     def _es(self) -> Any:
-        es = self._agent._new_es(_Sampler(self.seed))
+        es = self._setup.new_es(_Sampler(self.seed))
         self._generation = es.ask()
         for fitness in self.fitness[:-1]:
             self._advance(es, fitness)
@@ -58,7 +101,7 @@ class _Strategy:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             es.tell(self._generation, (-np.where(fitness > -np.inf, fitness, worst)).tolist())
-            if es.stop() or es.countiter == self._agent._max_generations:
+            if es.stop() or es.countiter == self._setup.max_generations:
                 return False
             self._generation = es.ask()
         return True
@@ -68,10 +111,10 @@ class _Strategy:
         if len(self.fitness) > 1:
             self._es  # noqa: B018 (a restored strategy catches up here)
         elif not self._generation:
-            self._generation = self._agent._first_generation(self.seed)
+            self._generation = self._setup.first_generation(self.seed)
         places = np.arange(self.asked, min(self.asked + n, len(self._generation)))
         self.asked += len(places)
-        return np.array(self._generation)[places, : self._agent._solution_dim], places
+        return np.array(self._generation)[places, : self._setup.dim], places
 
     def finish_generation(self) -> bool:
         """Move on once the open generation is all told. Return False if the strategy has ended."""
@@ -119,33 +162,9 @@ class CMAES(SearchAgent):
         )
         self._strategies: dict[int, _Strategy] = {}
         self._n_opened = 0
-        self._opener: tuple[Any, _Sampler] | None = None
-
-    def _new_es(self, sampler: _Sampler) -> Any:
-        options = {
-            "bounds": [0, 1],
-            "popsize": self._population,
-            "verbose": -9,
-            "signals_filename": "",
-            "seed": np.nan,
-            "randn": sampler,
-        }
-        # pycma does not support one dimension, so that gets a second one which has no effect.
-        middle = np.full(max(2, self._solution_dim), 0.5)
-        return _pycma().CMAEvolutionStrategy(middle, self._sigma, options)
-
-    def _first_generation(self, seed: int) -> list[Array]:
-        """What a new strategy with this seed would ask first.
-
-        Setting pycma up costs several generations' time, and a sparse fitness ends most tasks
-        after one. So first generations come from a shared strategy that is never told anything.
-        """
-        if self._opener is None or self._n_opened % 256 == 0:  # it remembers all that it asked
-            sampler = _Sampler(seed)
-            self._opener = self._new_es(sampler), sampler
-        es, sampler = self._opener
-        sampler.rng = np.random.default_rng(seed)
-        return list(es.ask())
+        self._setup = _Setup(
+            self._solution_dim, self._sigma, self._population, self._max_generations
+        )
 
     def _batch_size(self) -> int:
         return self._population
@@ -167,7 +186,7 @@ class CMAES(SearchAgent):
             del self._strategies[next(iter(self._strategies))]
         task, seed = self._rng.random(self._task_dim), int(self._rng.integers(2**63))
         untold = np.full((1, self._population), np.nan)
-        self._strategies[self._n_opened] = _Strategy(self, task, seed, untold, 0)
+        self._strategies[self._n_opened] = _Strategy(self._setup, task, seed, untold, 0)
         self._n_opened += 1
         return self._n_opened - 1
 
@@ -189,5 +208,7 @@ class CMAES(SearchAgent):
         return {"strategies": strategies, "n_opened": self._n_opened}
 
     def _restore(self, state: dict[str, Any]) -> None:
-        self._strategies = {key: _Strategy(self, *rest) for key, *rest in state["strategies"]}
+        self._strategies = {
+            key: _Strategy(self._setup, *rest) for key, *rest in state["strategies"]
+        }
         self._n_opened = state["n_opened"]

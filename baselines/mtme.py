@@ -9,7 +9,7 @@ from ptme_gym.agents.ptme.bandit import DEFAULT_SIZES
 from ptme_gym.agents.ptme.elites import RANDOM, MapElites
 from ptme_gym.agents.ptme.operators import nearest_random_row
 from ptme_gym.core.checks import Array, check_int
-from ptme_gym.core.foreign import EnvLike
+from ptme_gym.problem.foreign import EnvLike
 
 
 class MTME(MapElites):

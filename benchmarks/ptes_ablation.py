@@ -8,8 +8,8 @@ import argparse
 import numpy as np
 
 from ptme_gym import evaluate, make_agent
-from ptme_gym.core.evaluator import EvaluationOptions, Evaluator
-from ptme_gym.core.scoring import mr_qd_score
+from ptme_gym.evaluation.evaluator import EvaluationOptions, Evaluator
+from ptme_gym.scores.coverage import mr_qd_score
 
 VARIANTS = {
     "PT-ES": {},

@@ -22,9 +22,9 @@ import numpy as np
 
 import ptme_gym
 from ptme_gym import PTES, PTME, Problem, UsageError, make_agent
-from ptme_gym.core.cells import centroids
-from ptme_gym.core.evaluator import EvaluationOptions, Evaluator
-from ptme_gym.core.scoring import mr_qd_score
+from ptme_gym.evaluation.evaluator import EvaluationOptions, Evaluator
+from ptme_gym.scores.coverage import mr_qd_score
+from ptme_gym.spaces.cells import centroids
 
 ARM, BUDGET, BATCH = "PTMEArm-v0", 100_000, 256
 arm = gym.make(ARM).unwrapped.problem

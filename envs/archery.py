@@ -3,7 +3,7 @@
 import numpy as np
 
 from ptme_gym.core.checks import Array
-from ptme_gym.core.problem import Problem
+from ptme_gym.problem.problem import Problem
 
 _SPEED = 70.0
 _GRAVITY = 9.8

@@ -5,8 +5,8 @@ from functools import partial
 import numpy as np
 
 from ptme_gym.core.checks import Array, check_int
-from ptme_gym.core.problem import Problem
 from ptme_gym.envs.arm_reach import TARGET, fitness_bounds
+from ptme_gym.problem.problem import Problem
 
 
 class Arm(Problem):

@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from ptme_gym.core.problem import Problem
 from ptme_gym.envs.episodic import episodic_problem
+from ptme_gym.problem.problem import Problem
 
 _STEPS = 500
 

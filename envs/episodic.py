@@ -13,9 +13,9 @@ from gymnasium.spaces import Box, Discrete
 
 from ptme_gym.core.checks import Array, check_float, check_int
 from ptme_gym.core.errors import UsageError, unknown_name
-from ptme_gym.core.foreign import make_env
-from ptme_gym.core.problem import Problem
-from ptme_gym.core.spaces import Bounds, BoundsLike
+from ptme_gym.problem.foreign import make_env
+from ptme_gym.problem.problem import Problem
+from ptme_gym.spaces.bounds import Bounds, BoundsLike
 
 SetTask = Callable[[Any, dict[str, Any]], None]
 

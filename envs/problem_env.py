@@ -9,7 +9,8 @@ from gymnasium.envs.registration import load_env_creator
 
 from ptme_gym.core.checks import Array, check_choice
 from ptme_gym.core.errors import UsageError, unknown_name
-from ptme_gym.core.problem import Problem
+from ptme_gym.evaluation.calls import fitness_of
+from ptme_gym.problem.problem import Problem
 
 ProblemSource = Problem | Callable[..., Problem] | str
 
@@ -67,8 +68,8 @@ class ProblemEnv(gym.Env[Array, Array]):
         if type(self.problem).picture is Problem.picture:
             self.metadata = {**self.metadata, "render_modes": []}
         self.render_mode = render_mode
-        self.observation_space = self.problem._spaces.observation.box()
-        self.action_space = self.problem._spaces.action.box()
+        self.observation_space = self.problem.gym_spaces.observation.box()
+        self.action_space = self.problem.gym_spaces.action.box()
         self._task: Array | None = None
         self._solution: Array | None = None
         self._window: Any = None
@@ -86,14 +87,14 @@ class ProblemEnv(gym.Env[Array, Array]):
 
     def step(self, action: Array) -> tuple[Array, float, bool, bool, dict[str, Any]]:
         """Evaluate an action. Stepping again without a reset evaluates the same task again."""
-        task, spaces = self._current_task("step"), self.problem._spaces
+        task, spaces = self._current_task("step"), self.problem.gym_spaces
         solutions = spaces.solutions(spaces.action.one(action, clip=True))
-        fitness = self.problem._evaluate(solutions, task[None])[0]
+        fitness = fitness_of(self.problem, solutions, task[None])[0]
         self._solution = solutions[0]
         if self.render_mode == "human":
             self.render()
         info = {"task": task.copy(), "solution": solutions[0].copy()}
-        return self._observation(task), float(self.problem._sign * fitness), True, False, info
+        return self._observation(task), float(self.problem.reward_sign * fitness), True, False, info
 
     def render(self) -> Any:
         if self.render_mode is None:
@@ -119,4 +120,4 @@ class ProblemEnv(gym.Env[Array, Array]):
         return self._task
 
     def _observation(self, task: Array) -> Array:
-        return self.problem._spaces.observations(task)[0]
+        return self.problem.gym_spaces.observations(task)[0]

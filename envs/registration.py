@@ -7,7 +7,7 @@ import gymnasium as gym
 from gymnasium.envs.registration import parse_env_id
 
 from ptme_gym.core.errors import UsageError
-from ptme_gym.core.problem import Problem
+from ptme_gym.problem.problem import Problem
 
 _ENTRY_POINTS = {
     "entry_point": "ptme_gym.envs.problem_env:ProblemEnv",

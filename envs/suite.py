@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ptme_gym.core.checks import Array, check_int
-from ptme_gym.core.problem import Problem
+from ptme_gym.problem.problem import Problem
 
 
 class _Path:

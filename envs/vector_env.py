@@ -8,8 +8,9 @@ from gymnasium.vector.utils import batch_space
 
 from ptme_gym.core.checks import Array, check_choice, check_int
 from ptme_gym.core.errors import UsageError
-from ptme_gym.core.spaces import Bounds
 from ptme_gym.envs.problem_env import ProblemSource, ResetNeeded, build_problem, chosen_task
+from ptme_gym.evaluation.calls import fitness_of
+from ptme_gym.spaces.bounds import Bounds
 
 
 class ProblemVectorEnv(VectorEnv[Array, Array, Array]):
@@ -39,8 +40,8 @@ class ProblemVectorEnv(VectorEnv[Array, Array, Array]):
         self.num_envs = check_int("num_envs", num_envs)
         self.problem = build_problem(problem, arguments)
         self.render_mode = render_mode
-        self.single_observation_space = self.problem._spaces.observation.box()
-        self.single_action_space = self.problem._spaces.action.box()
+        self.single_observation_space = self.problem.gym_spaces.observation.box()
+        self.single_action_space = self.problem.gym_spaces.action.box()
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
         self._tasks: Array | None = None
@@ -58,14 +59,16 @@ class ProblemVectorEnv(VectorEnv[Array, Array, Array]):
         self._tasks = self._random_tasks() if tasks is None else tasks
         if self.render_mode:
             self._shown = [(None, task) for task in self._tasks]
-        return self.problem._spaces.observations(self._tasks), self._info(task=self._tasks.copy())
+        return self.problem.gym_spaces.observations(self._tasks), self._info(
+            task=self._tasks.copy()
+        )
 
     def step(self, actions: Array) -> tuple[Array, Array, Array, Array, dict[str, Any]]:
         if self._tasks is None:
             raise ResetNeeded("Call reset() before step(): there are no tasks yet.")
-        spaces, tasks = self.problem._spaces, self._tasks
+        spaces, tasks = self.problem.gym_spaces, self._tasks
         solutions = spaces.solutions(self._one_each(spaces.action, actions, clip=True))
-        rewards = self.problem._sign * self.problem._evaluate(solutions, tasks)
+        rewards = self.problem.reward_sign * fitness_of(self.problem, solutions, tasks)
         if self.render_mode:
             self._shown = list(zip(solutions, tasks, strict=True))
         self._tasks = self._random_tasks()

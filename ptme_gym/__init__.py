@@ -6,31 +6,34 @@ Importing the package registers its Gymnasium environments. Everything else load
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from ptme_gym import moved
 from ptme_gym.envs import register_problem
 
 if TYPE_CHECKING:
     from ptme_gym.agents.ptes import PTES
     from ptme_gym.agents.ptme import PTME
     from ptme_gym.api import compare, train
-    from ptme_gym.core.agent import Agent
     from ptme_gym.core.errors import FitnessError, UsageError
-    from ptme_gym.core.problem import Problem
-    from ptme_gym.core.scoring import evaluate
     from ptme_gym.envs.episodic import episodic_problem
     from ptme_gym.harness.registry import load_agent, make_agent
+    from ptme_gym.learning.agent import Agent
+    from ptme_gym.learning.assessment import evaluate
+    from ptme_gym.problem.problem import Problem
 
 __version__ = "0.1.0"
 
+moved.install()
+
 _HOMES = {
-    "Agent": "core.agent",
+    "Agent": "learning.agent",
     "FitnessError": "core.errors",
     "PTES": "agents.ptes",
     "PTME": "agents.ptme",
-    "Problem": "core.problem",
+    "Problem": "problem.problem",
     "UsageError": "core.errors",
     "compare": "api",
     "episodic_problem": "envs.episodic",
-    "evaluate": "core.scoring",
+    "evaluate": "learning.assessment",
     "load_agent": "harness.registry",
     "make_agent": "harness.registry",
     "train": "api",

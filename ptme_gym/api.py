@@ -2,20 +2,21 @@
 
 from collections.abc import Iterable
 from concurrent.futures import Executor
+from dataclasses import fields, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-from ptme_gym.core.agent import MAX_SEED, Agent
 from ptme_gym.core.checks import check_int
 from ptme_gym.core.errors import UsageError
-from ptme_gym.core.evaluator import EvaluationOptions
 from ptme_gym.core.files import PathLike, exclusive, read_arrays
-from ptme_gym.core.foreign import EnvLike
 from ptme_gym.core.naming import folder_name
 from ptme_gym.harness import defaults, lookup, results
-from ptme_gym.harness.run import Protocol, execute
+from ptme_gym.harness.options import RunOptions
+from ptme_gym.harness.run import Plan, execute
 from ptme_gym.harness.study import Study
+from ptme_gym.learning.agent import MAX_SEED, Agent
+from ptme_gym.problem.foreign import EnvLike
 from ptme_gym.report import terminal
 
 
@@ -56,23 +57,25 @@ def compare(
         checkpoint_seconds: How often an unfinished run is saved.
         quiet: Print nothing.
     """
-    from loky import cpu_count
+    return run_study(envs, agents, seeds, out, _options(locals()))
 
+
+def run_study(
+    envs: Any, agents: Any, seeds: int | Iterable[int], out: PathLike | None, options: RunOptions
+) -> results.Results:
+    """``compare``, given its options as one object."""
     problems = [
         lookup.find_problem(e) for e in (envs if isinstance(envs, list | tuple) else [envs])
     ]
     names = [problem.name for problem in problems]
     lookup.require_distinct("problem", names, "Give each its own Problem(..., name=...).")
     contenders, seeds = lookup.find_contenders(agents), _seed_list(seeds)
-    workers = cpu_count() if workers is None else check_int("workers", workers, 1, 4_096)
-    folder = _folder(out, *names, str(check_int("budget", budget)))
-    protocol = Protocol(budget, n_test_tasks, n_policy_tests, cells, checkpoint_seconds)
-    options = EvaluationOptions(timeout=timeout, on_error=on_error)
-    study = Study(folder, problems, contenders, seeds, protocol, options)
+    folder = _folder(out, *names, str(check_int("budget", options.budget)))
+    study = Study(folder, problems, contenders, seeds, options)
     with exclusive(folder / ".lock", folder):
-        with terminal.progress_bar(quiet) as progress:
-            study.run(workers, executor, partial(terminal.say, quiet=quiet), progress)
-        return write_outputs(folder, quiet)
+        with terminal.progress_bar(options.quiet) as progress:
+            study.run(partial(terminal.say, quiet=options.quiet), progress)
+        return write_outputs(folder, options.quiet)
 
 
 def write_outputs(folder: Path, quiet: bool = False) -> results.Results:
@@ -108,29 +111,31 @@ def train(
     The same call again resumes. The arguments are those of ``compare``, except that ``workers`` and
     ``executor`` share this one run's evaluations.
     """
+    return run_training(env, agent, seed, out, _options(locals()))
+
+
+def run_training(
+    env: EnvLike, agent: Any, seed: int, out: PathLike | None, options: RunOptions
+) -> Agent:
+    """``train``, given its options as one object."""
     problem, contender = lookup.find_problem(env), lookup.find_contender(agent)
-    if n_policy_tests is None:  # the policy is the point here, and each test costs a distillation
-        n_policy_tests = min(problem.n_policy_tests, defaults.TRAINING_POLICY_TESTS)
-    protocol = Protocol(budget, n_test_tasks, n_policy_tests, "grid", checkpoint_seconds)
-    protocol = protocol.for_problem(problem)
+    if options.n_policy_tests is None:  # the policy is the point, and a test costs a distillation
+        n_tests = min(problem.n_policy_tests, defaults.TRAINING_POLICY_TESTS)
+        options = replace(options, n_policy_tests=n_tests)
+    options, quiet = options.for_problem(problem), options.quiet
     seed = check_int("seed", seed, 0, MAX_SEED)
-    folder = _folder(out, problem.name, contender.name, str(protocol.budget), f"seed-{seed}")
-    options = EvaluationOptions(workers, executor, timeout, on_error)
+    folder = _folder(out, problem.name, contender.name, str(options.budget), f"seed-{seed}")
     if not problem.vectorized:
         terminal.say(
-            f"Besides the budget, testing the policy takes {protocol.n_test_evaluations:,} "
+            f"Besides the budget, testing the policy takes {options.n_test_evaluations:,} "
             "evaluations. For a slow fitness, lower --test-tasks and --policy-tests.",
             quiet=quiet,
         )
     with terminal.progress_bar(quiet) as bar:
         trained = execute(
-            problem,
-            contender,
-            seed,
-            protocol,
-            options,
+            Plan(problem, contender, seed, options),
             folder,
-            progress=lambda done: bar(done, protocol.budget),
+            progress=lambda done: bar(done, options.budget),
             export=True,
         )
     run = results.Run(**read_arrays(folder / results.RESULT, "result")["run"])
@@ -142,6 +147,12 @@ def train(
         quiet=quiet,
     )
     return trained
+
+
+def _options(arguments: dict[str, Any]) -> RunOptions:
+    """The options among a public function's arguments."""
+    names = {field.name for field in fields(RunOptions)}
+    return RunOptions(**{name: value for name, value in arguments.items() if name in names})
 
 
 def _seed_list(seeds: int | Iterable[int]) -> list[int]:

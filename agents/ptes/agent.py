@@ -15,8 +15,8 @@ from ptme_gym.agents.ptes.tasks import TaskPairs
 from ptme_gym.agents.ptes.team import Team
 from ptme_gym.agents.search import SearchAgent
 from ptme_gym.core.checks import Array, check_bool, check_choice, check_float, check_int
-from ptme_gym.core.foreign import EnvLike
-from ptme_gym.core.policy import Policy
+from ptme_gym.policy.network import Policy
+from ptme_gym.problem.foreign import EnvLike
 
 _MAX_BATCH_PAIRS = 2_048
 # Scouts start after this many generations' worth of evaluations.
@@ -165,7 +165,7 @@ class PTES(SearchAgent):
         if not self._opened:
             self._count_hits(fitness[np.isfinite(fitness)])
             return
-        patience = 2 * self._expert_pairs() if self.problem._takes_tasks else 0
+        patience = 2 * self._expert_pairs() if not self.problem.deals_tasks else 0
         others = ~self._ledger.enter(tags, fitness, patience)
         if others.any():
             team.adopt(tasks[others], solutions[others], fitness[others])

@@ -12,9 +12,9 @@ import numpy as np
 
 from ptme_gym.agents.ptes.table import multiply
 from ptme_gym.core.checks import Array
-from ptme_gym.core.fitting import HIDDEN
 from ptme_gym.core.isolation import one_thread
-from ptme_gym.core.policy import Policy
+from ptme_gym.policy.fitting import HIDDEN
+from ptme_gym.policy.network import Policy
 
 _STEPS = 2_500
 _BATCH = 256

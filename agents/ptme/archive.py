@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from ptme_gym.core.cells import Voronoi, centroids, elite_rows
 from ptme_gym.core.checks import Array
+from ptme_gym.spaces.cells import Voronoi, centroids, elite_rows
 
 # A Delaunay triangulation has too many simplices above this dimension. There the nearest cells
 # stand in: 7 for each dimension, since a fit to fewer amplifies their scatter.

@@ -3,13 +3,13 @@
 from typing import TYPE_CHECKING, Any, Self
 
 from ptme_gym.baselines.sb3.presets import PRESETS
-from ptme_gym.core.agent import Agent
 from ptme_gym.core.checks import check_bool, check_choice, check_int
 from ptme_gym.core.errors import UsageError
-from ptme_gym.core.foreign import EnvLike
-from ptme_gym.core.loop import Loop
 from ptme_gym.core.naming import split_settings
-from ptme_gym.core.policy import Policy
+from ptme_gym.learning.agent import Agent
+from ptme_gym.learning.loop import Loop
+from ptme_gym.policy.network import Policy
+from ptme_gym.problem.foreign import EnvLike
 
 if TYPE_CHECKING:
     from ptme_gym.baselines.sb3.trainer import Trainer
@@ -61,7 +61,8 @@ class SB3Agent(Agent):
     @classmethod
     def _reopen(cls, env: EnvLike, **settings: Any) -> Self:
         agent = cls.__new__(cls)
-        agent._builds_at_once = False  # solving with the stored policy needs no torch
+        # Solving with the stored policy needs no torch.
+        agent._builds_at_once = False  # noqa: SLF001
         cls.__init__(agent, env, **settings)
         return agent
 
@@ -74,7 +75,7 @@ class SB3Agent(Agent):
         if self._built is None:
             from ptme_gym.baselines.sb3.trainer import Trainer
 
-            trainer = Trainer(self, **self._settings)
+            trainer = Trainer(self._learner, **self._settings)
             if self._stored:
                 trainer.restore(self._stored)
             self._built, self._stored = trainer, None

@@ -7,8 +7,8 @@ import numpy as np
 from gymnasium.spaces import Box
 from stable_baselines3.common.vec_env import VecEnv
 
-from ptme_gym.core.agent import Agent
 from ptme_gym.core.checks import Array
+from ptme_gym.learning.learner import Learner
 
 # A fitness of unknown scale gets the scale of its first evaluations, once they show any spread.
 _SCALE_SAMPLE = 100
@@ -25,12 +25,13 @@ class BudgetEnv(VecEnv):
     budget or an interrupt cut short goes on without losing or repeating an evaluation.
     """
 
-    def __init__(self, agent: Agent, n_envs: int, symmetric: bool, scale_reward: bool) -> None:
-        self._agent, self._problem = agent, agent.problem
+    def __init__(self, learner: Learner, n_envs: int, symmetric: bool, scale_reward: bool) -> None:
+        self._learner, self._problem = learner, learner.problem
         self.low = -1.0 if symmetric else 0.0
         self.render_mode = None
         observations, actions = (
-            Box(self.low, 1.0, (dim,), np.float32) for dim in (agent._task_dim, agent._solution_dim)
+            Box(self.low, 1.0, (len(box),), np.float32)
+            for box in (self._problem.task_bounds, self._problem.solution_bounds)
         )
         super().__init__(n_envs, observations, actions)
         self.spend: Callable[[Array, Array], None]
@@ -39,14 +40,14 @@ class BudgetEnv(VecEnv):
         #: The rewards that SB3 sees as 0 and 1, once they are settled.
         self.reward_range: list[float] | None = None if scale_reward else [0.0, 1.0]
         if scale_reward and isinstance(bounds := self._problem.fitness_bounds, tuple):
-            self.reward_range = [self._problem._sign * bound for bound in bounds]
+            self.reward_range = [self._problem.reward_sign * bound for bound in bounds]
 
     def reset(self) -> Array:
-        if self._problem._takes_tasks:
-            rng = np.random.default_rng([self._agent.seed, self.cursor])
-            unit = rng.random((self.num_envs, self._agent._task_dim))
+        if not self._problem.deals_tasks:
+            rng = np.random.default_rng([self._learner.seed, self.cursor])
+            unit = rng.random((self.num_envs, len(self._problem.task_bounds)))
         else:
-            unit = self._agent._dealt_task(self.cursor)
+            unit = self._learner.dealt_task(self.cursor)
         self._tasks = self._problem.task_bounds.from_unit(unit)
         self._observations = (self.low + (1 - self.low) * unit).astype(np.float32)
         return self._observations
@@ -56,7 +57,7 @@ class BudgetEnv(VecEnv):
         self._solutions = self._problem.solution_bounds.from_unit(unit)
 
     def step_wait(self) -> tuple[Array, Array, Array, list[dict[str, Any]]]:
-        record = self._agent.evaluations
+        record = self._learner.record
         known = min(self.num_envs, len(record) - self.cursor)
         if known:
             rows = slice(self.cursor, self.cursor + known)
@@ -72,7 +73,7 @@ class BudgetEnv(VecEnv):
         return self.reset(), self._rewards(), np.ones(self.num_envs, bool), infos
 
     def _rewards(self) -> Array:
-        fitness, sign = self._agent.evaluations.fitness[: self.cursor], self._problem._sign
+        fitness, sign = self._learner.record.fitness[: self.cursor], self._problem.reward_sign
         rewards, span = sign * fitness[-self.num_envs :], self.reward_range
         if span is None or np.isnan(rewards).any():
             seen = sign * fitness[~np.isnan(fitness)]

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from torch import nn
 
-from ptme_gym.core.fitting import fit_policy
-from ptme_gym.core.policy import Policy
+from ptme_gym.policy.fitting import fit_policy
+from ptme_gym.policy.network import Policy
 
 
 def extract_policy(model: Any, low: float) -> Policy:

@@ -15,7 +15,6 @@ from stable_baselines3.common.noise import NormalActionNoise
 
 from ptme_gym.baselines.sb3.budget_env import BudgetEnv, BudgetSpent
 from ptme_gym.baselines.sb3.network import extract_policy
-from ptme_gym.core.agent import Agent
 from ptme_gym.core.checks import Array
 from ptme_gym.core.errors import UsageError, unknown_name
 from ptme_gym.core.isolation import (
@@ -24,9 +23,10 @@ from ptme_gym.core.isolation import (
     global_random_state,
     one_torch_thread,
 )
-from ptme_gym.core.loop import Loop
 from ptme_gym.core.naming import is_description
-from ptme_gym.core.policy import Policy
+from ptme_gym.learning.learner import Learner
+from ptme_gym.learning.loop import Loop
+from ptme_gym.policy.network import Policy
 
 # A stored setting may name a class of these packages. Nothing else is imported on a file's word.
 _TRUSTED = ("stable_baselines3.", "sb3_contrib.", "torch.nn.", "torch.optim.")
@@ -41,7 +41,7 @@ class Trainer(BaseCallback):
     """
 
     def __init__(
-        self, agent: Agent, n_envs: int, symmetric: bool, scale_reward: bool, **settings: Any
+        self, learner: Learner, n_envs: int, symmetric: bool, scale_reward: bool, **settings: Any
     ) -> None:
         super().__init__()
         arguments = {"device": "cpu", **_resolve("", settings)}
@@ -51,21 +51,21 @@ class Trainer(BaseCallback):
         if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in known.values()):
             for name in set(arguments) - set(known):
                 raise unknown_name(f"setting of {algorithm.__name__}", name, [*known, "n_envs"])
-        if not agent.problem._takes_tasks:  # one episode at a time, in rollouts of the same size
+        if learner.problem.deals_tasks:  # one episode at a time, in rollouts of the same size
             for name in {"n_steps", "train_freq"} & set(known):
                 steps = arguments.get(name, known[name].default)
                 arguments[name] = steps * n_envs if isinstance(steps, int) else steps
             n_envs = 1
         if isinstance(noise := arguments.get("action_noise"), Real):
-            zeros = np.zeros(agent._solution_dim)
+            zeros = np.zeros(len(learner.problem.solution_bounds))
             arguments["action_noise"] = NormalActionNoise(zeros, zeros + float(noise))
 
         self._mark: dict[str, Any]
-        self._env = BudgetEnv(agent, int(n_envs), symmetric, scale_reward)
-        self._random = OwnGlobalRandom(agent.seed)
+        self._env = BudgetEnv(learner, int(n_envs), symmetric, scale_reward)
+        self._random = OwnGlobalRandom(learner.seed)
         with self._random.swapped(), one_torch_thread():
             try:
-                self.model = algorithm(env=self._env, seed=agent.seed, **arguments)
+                self.model = algorithm(env=self._env, seed=learner.seed, **arguments)
             except (AssertionError, TypeError, ValueError) as error:
                 raise UsageError(f"{algorithm.__name__} refuses its settings: {error}") from error
             _fuse_adam(self.model)

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 from ptme_gym.core.checks import Array
 from ptme_gym.core.errors import require_extra
-from ptme_gym.core.problem import Problem
 from ptme_gym.envs.door.outcome import Outcome, Shortcuts
+from ptme_gym.problem.problem import Problem
 
 if TYPE_CHECKING:
     from ptme_gym.envs.door.camera import Camera

@@ -1,9 +1,11 @@
 """The commands and their flags. Each imports what it needs, so that ``--help`` is quick."""
 
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from cyclopts import App, Parameter
 
@@ -12,6 +14,9 @@ from ptme_gym.cli.cluster import connected
 from ptme_gym.core.errors import UsageError
 from ptme_gym.harness import defaults
 from ptme_gym.harness import paper as protocol
+
+if TYPE_CHECKING:
+    from ptme_gym.harness.options import RunOptions
 
 app = App(
     name="ptme",
@@ -43,10 +48,14 @@ class _Shared:
     """Print nothing but errors."""
 
 
-def _call(function: Any, shared: _Shared | None, *arguments: Any, **keywords: Any) -> Any:
-    options = asdict(shared or _Shared())
-    with connected(options.pop("cluster")) as executor:
-        return function(*arguments, executor=executor, **options, **keywords)
+@contextmanager
+def _options(shared: _Shared | None, **own: Any) -> Iterator["RunOptions"]:
+    """The shared flags and a command's own as one object, connected to any cluster."""
+    from ptme_gym.harness.options import RunOptions
+
+    flags = asdict(shared or _Shared())
+    with connected(flags.pop("cluster")) as executor:
+        yield RunOptions(executor=executor, **flags, **own)
 
 
 @app.command
@@ -73,8 +82,8 @@ def compare(
     """
     from ptme_gym import api
 
-    chosen = {"seeds": seeds, "budget": budget, "workers": workers, "out": out, "cells": cells}
-    results = _call(api.compare, shared, list(envs), agents, **chosen)
+    with _options(shared, budget=budget, workers=workers, cells=cells) as options:
+        results = api.run_study(list(envs), agents, seeds, out, options)
     if results.failures:
         print(f"ptme: failed runs: {len(results.failures)}; see the report.", file=sys.stderr)
     return 1 if results.failures else 0
@@ -104,7 +113,8 @@ def train(
     """
     from ptme_gym import api
 
-    _call(api.train, shared, env, agent, budget=budget, seed=seed, workers=workers, out=out)
+    with _options(shared, budget=budget, workers=workers) as options:
+        api.run_training(env, agent, seed, out, options)
 
 
 @app.command

@@ -10,12 +10,12 @@ from PIL import Image
 from ptme_gym.cli.tables import read_tasks
 from ptme_gym.core.errors import UsageError
 from ptme_gym.core.files import atomic_write
-from ptme_gym.core.foreign import as_problem, make_env
-from ptme_gym.core.problem import Problem
-from ptme_gym.core.scoring import spread_tasks
 from ptme_gym.envs import PROBLEMS
 from ptme_gym.harness.lookup import find_problem
 from ptme_gym.harness.registry import load_agent
+from ptme_gym.problem.foreign import as_problem, make_env
+from ptme_gym.problem.problem import Problem
+from ptme_gym.scores.test_tasks import spread_tasks
 
 _FRAME_MS, _HOLD_MS = 100, 1_000
 _MAX_TASKS = 200
@@ -27,7 +27,7 @@ def write_gif(
     """Film the policy on the typed tasks and those of the table."""
     agent = load_agent(agent_file)
     problem = _built_in(agent.problem) if env is None else find_problem(env)
-    agent.problem._spaces.require_same(problem._spaces, f"The agent in {agent_file}")
+    agent.problem.gym_spaces.require_same(problem.gym_spaces, f"The agent in {agent_file}")
     bounds = problem.task_bounds
     tasks = [bounds.one(text.split(",")) for text in typed]
     tasks += list(read_tasks(table, bounds)) if table else []

@@ -15,8 +15,8 @@ import numpy as np
 from ptme_gym.core.checks import Array
 from ptme_gym.core.errors import UsageError
 from ptme_gym.core.naming import csv_text
-from ptme_gym.core.problem import Problem
-from ptme_gym.core.spaces import Bounds
+from ptme_gym.problem.problem import Problem
+from ptme_gym.spaces.bounds import Bounds
 
 MAX_BYTES = 2**30
 _HEADER_WITHIN = 50

@@ -1,1 +1,1 @@
-"""Problems, the agent contract, the learning loop, scores and files: what all else builds on."""
+"""What every other part needs: errors, checks, files, names, and isolation from the process."""

@@ -1,4 +1,4 @@
-"""What a study asks of a worker. Arguments arrive packed, so lambdas reach any executor."""
+"""What a study asks of a worker. A ``Plan`` arrives packed, so lambdas reach any executor."""
 
 import pickle
 import tempfile
@@ -9,39 +9,40 @@ from contextlib import closing, contextmanager, nullcontext, suppress
 from dataclasses import replace
 from pathlib import Path
 
-from ptme_gym.core import scoring
-from ptme_gym.core.evaluator import EvaluationOptions, Evaluator
-from ptme_gym.core.loop import Paused
-from ptme_gym.core.problem import FitnessBounds
-from ptme_gym.harness.run import execute
+from ptme_gym.evaluation.evaluator import Evaluator
+from ptme_gym.harness.run import Plan, execute
+from ptme_gym.learning.loop import Paused
+from ptme_gym.problem.problem import FitnessBounds, Problem
+from ptme_gym.scores import scale
+from ptme_gym.scores.test_tasks import try_random_solutions
 
 #: A local run keeps its number of evaluations in this file, for the progress bar.
 PROGRESS = ".progress"
 _TIMING_SECONDS = 1.0
 
 
-def time_fitness(packed: bytes, options: EvaluationOptions, remote: bool) -> float:
+def time_fitness(packed: bytes, remote: bool) -> float:
     """The seconds that a test evaluation of a random solution takes."""
-    with _evaluator(packed, options, remote) as evaluator:
-        scoring.try_random_solutions(evaluator, 1)  # the first call may set up a simulator
+    with _evaluator(packed, remote) as evaluator:
+        try_random_solutions(evaluator, 1)  # the first call may set up a simulator
         for count in (2, 8, 32, 128):
             began = time.perf_counter()
-            scoring.try_random_solutions(evaluator, count)
+            try_random_solutions(evaluator, count)
             if (seconds := time.perf_counter() - began) > _TIMING_SECONDS / 4:
                 break
     return seconds / count
 
 
-def sample_bounds(packed: bytes, options: EvaluationOptions, remote: bool) -> FitnessBounds | None:
+def sample_bounds(packed: bytes, remote: bool) -> FitnessBounds | None:
     """The fitness values that score 0 and 1, or None if the whole sample failed."""
-    with _evaluator(packed, options, remote) as evaluator:
-        scoring.score_bounds(evaluator)
-        return evaluator.problem._sampled_bounds
+    with _evaluator(packed, remote) as evaluator:
+        scale.score_bounds(evaluator)
+        return scale.sampled_bounds(evaluator.problem)
 
 
-def run_here(packed: bytes, options: EvaluationOptions, folder: Path) -> str:
+def run_here(packed: bytes, folder: Path) -> str:
     """Finish a run in a folder that this process can reach. Return its error, if any."""
-    problem, contender, seed, protocol = pickle.loads(packed)
+    plan: Plan = pickle.loads(packed)
     reported = time.monotonic()
 
     def progress(count: int) -> None:
@@ -52,8 +53,8 @@ def run_here(packed: bytes, options: EvaluationOptions, folder: Path) -> str:
                 (folder / PROGRESS).write_text(str(count))
 
     try:
-        with closing(problem):
-            execute(problem, contender, seed, protocol, options, folder, progress=progress)
+        with closing(plan.problem):
+            execute(plan, folder, progress=progress)
     except Exception as error:
         return error_text(error)
     finally:
@@ -61,31 +62,20 @@ def run_here(packed: bytes, options: EvaluationOptions, folder: Path) -> str:
     return ""
 
 
-def run_remotely(
-    packed: bytes, options: EvaluationOptions, files: dict[str, bytes]
-) -> tuple[dict[str, bytes], int, str]:
+def run_remotely(packed: bytes, files: dict[str, bytes]) -> tuple[dict[str, bytes], int, str]:
     """Take a run's files to their next checkpoint, with no shared file system.
 
     Return the files that changed, the number of evaluations, and the error, if any. A worker that
     dies so loses no more than one checkpoint's worth of work.
     """
-    problem, contender, seed, protocol = pickle.loads(packed)
+    plan: Plan = pickle.loads(packed)
     counts, failure = [0], ""
-    with tempfile.TemporaryDirectory() as name, closing(problem), _kept_here(options) as options:
+    with tempfile.TemporaryDirectory() as name, closing(plan.problem), _kept_here(plan) as plan:
         folder = Path(name)
         for file, content in files.items():
             (folder / file).write_bytes(content)
         try:
-            execute(
-                problem,
-                contender,
-                seed,
-                protocol,
-                options,
-                folder,
-                progress=counts.append,
-                pause_at_checkpoint=True,
-            )
+            execute(plan, folder, progress=counts.append, pause_at_checkpoint=True)
         except Paused:
             pass
         except Exception as error:
@@ -105,18 +95,20 @@ def error_text(error: BaseException) -> str:
 
 
 @contextmanager
-def _kept_here(options: EvaluationOptions) -> Iterator[EvaluationOptions]:
+def _kept_here(plan: Plan) -> Iterator[Plan]:
     """Cluster workers may not start processes, so there a thread enforces the timeout."""
     with ThreadPoolExecutor(1) as thread:
-        yield options if options.timeout is None else replace(options, executor=thread)
+        timed = replace(plan, options=replace(plan.options, executor=thread))
+        yield plan if plan.options.timeout is None else timed
 
 
 @contextmanager
-def _evaluator(packed: bytes, options: EvaluationOptions, remote: bool) -> Iterator[Evaluator]:
+def _evaluator(packed: bytes, remote: bool) -> Iterator[Evaluator[Problem]]:
+    plan: Plan = pickle.loads(packed)
     with (
-        closing(pickle.loads(packed)) as problem,
-        _kept_here(options) if remote else nullcontext(options) as options,
-        Evaluator(problem, options) as evaluator,
+        closing(plan.problem),
+        _kept_here(plan) if remote else nullcontext(plan) as plan,
+        Evaluator(plan.problem, plan.options.evaluation) as evaluator,
         evaluator.skipping_failures(),
     ):
         yield evaluator

@@ -13,12 +13,12 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from ptme_gym.core.agent import Agent
 from ptme_gym.core.errors import UsageError, unknown_name
-from ptme_gym.core.foreign import EnvLike, as_problem
 from ptme_gym.core.naming import setting_names
-from ptme_gym.core.problem import Problem
 from ptme_gym.harness.registry import AGENTS, default_name, make_agent
+from ptme_gym.learning.agent import Agent
+from ptme_gym.problem.foreign import EnvLike, as_problem
+from ptme_gym.problem.problem import Problem
 
 
 @dataclass(frozen=True)
@@ -48,7 +48,7 @@ def find_problem(env: EnvLike) -> Problem:
     if re.search(r"-v\d+$", name):  # the file registers this id
         return as_problem(name)
     problem = copy.copy(as_problem(_attribute(module, name, file)))
-    if not problem._is_named:
+    if not problem.has_given_name:
         problem.name = f"{Path(file).name}:{name}"
     return problem
 

@@ -8,7 +8,7 @@ from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future
 from typing import Any
 
 from ptme_gym.core.errors import Terminated
-from ptme_gym.core.workers import Worker
+from ptme_gym.evaluation.workers import Worker
 
 #: Yields calls as ``(function, *arguments)``, and is sent each one's finished future.
 Job = Generator[tuple[Any, ...], "Future[Any]", None]

@@ -5,13 +5,13 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from ptme_gym.core.agent import Agent
 from ptme_gym.core.errors import UsageError, unknown_name
-from ptme_gym.core.files import PathLike, damage_reported, read_arrays
-from ptme_gym.core.foreign import EnvLike, as_problem
+from ptme_gym.core.files import PathLike, damage_reported
 from ptme_gym.core.naming import is_description, setting_names
-from ptme_gym.core.problem import Problem
-from ptme_gym.core.spaces import Spaces
+from ptme_gym.learning.agent import Agent, reopen
+from ptme_gym.learning.agent_file import AgentFile
+from ptme_gym.problem.foreign import EnvLike, as_problem
+from ptme_gym.problem.problem import Problem
 
 
 class Entry(NamedTuple):
@@ -91,29 +91,27 @@ def load_agent(path: PathLike, env: EnvLike | None = None, **options: Any) -> Ag
     ``options`` are those of ``Agent``, such as ``workers``, and any setting that was not a JSON
     value and so could not be stored.
     """
-    content = read_arrays(path, "agent")
-    problem = None if env is None else as_problem(env)
+    stored = AgentFile.read(path)
+    problem = _without_fitness(stored) if env is None else as_problem(env)
+    stored.spaces.require_same(problem.gym_spaces, f"The agent in {path}")
+    if problem.minimize != stored.minimize:
+        raise UsageError(f"The agent in {path} learnt with minimize={stored.minimize}.")
+    homes = {entry.home for entry in AGENTS.values()} | {_ASK_TELL}
+    classes = {home.partition(":")[2]: home for home in homes}
     with damage_reported(path, "agent"):
-        stored = content["problem"]
-        spaces = Spaces.from_json(stored["spaces"])
-        if problem is None:
-            problem = Problem(
-                None, spaces.solution, spaces.task, minimize=stored["minimize"], name=stored["name"]
-            )
-            problem._spaces = spaces
-        spaces.require_same(problem._spaces, f"The agent in {path}")
-        if problem.minimize != stored["minimize"]:
-            raise UsageError(f"The agent in {path} learnt with minimize={stored['minimize']}.")
-        homes = {entry.home for entry in AGENTS.values()} | {_ASK_TELL}
-        classes = {home.partition(":")[2]: home for home in homes}
-        settings = content["settings"]
         for name in set(options) - set(setting_names(Agent)) | {"seed"} & set(options):
-            if not is_description(settings.get(name)):
+            if not is_description(stored.settings.get(name)):
                 raise UsageError(f"A loaded agent keeps its settings: leave out {name}.")
-        options = {"on_error": content["on_error"], **settings, **options}
-        agent = _import(classes[content["class"]])._reopen(problem, seed=content["seed"], **options)
-        agent._read(Path(path), content)
-    return agent
+        return reopen(_import(classes[stored.class_name]), problem, Path(path), stored, **options)
+
+
+def _without_fitness(stored: AgentFile) -> Problem:
+    spaces = stored.spaces
+    problem = Problem(
+        None, spaces.solution, spaces.task, minimize=stored.minimize, name=stored.problem_name
+    )
+    problem.gym_spaces = spaces
+    return problem
 
 
 def _import(home: str) -> Any:

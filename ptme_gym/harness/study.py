@@ -2,28 +2,30 @@
 
 import copy
 from collections.abc import Callable, Generator, Sequence
-from concurrent.futures import BrokenExecutor, Executor, Future
+from concurrent.futures import BrokenExecutor, Future
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+from loky import cpu_count
+
 from ptme_gym.core import files
+from ptme_gym.core.checks import check_int
 from ptme_gym.core.errors import UsageError
-from ptme_gym.core.evaluator import EvaluationOptions
-from ptme_gym.core.problem import Problem
-from ptme_gym.core.workers import pack
+from ptme_gym.evaluation.calls import require_function
+from ptme_gym.evaluation.workers import pack
 from ptme_gym.harness import jobs, results
 from ptme_gym.harness.lookup import Contender, require_distinct
+from ptme_gym.harness.options import RunOptions
 from ptme_gym.harness.pool import Job, Pool
-from ptme_gym.harness.run import Protocol, describe, describe_agent
+from ptme_gym.harness.run import Plan, describe, describe_agent
+from ptme_gym.problem.problem import FitnessBounds, Problem
 
 
 @dataclass
 class _Planned:
-    problem: Problem
-    contender: Contender
-    seed: int
+    plan: Plan
     folder: Path
     count: int = 0
     active: bool = False
@@ -38,19 +40,22 @@ class Study:
         problems: Sequence[Problem],
         contenders: Sequence[Contender],
         seeds: Sequence[int],
-        protocol: Protocol,
-        options: EvaluationOptions,
+        options: RunOptions,
     ) -> None:
-        self.folder, self._options = folder, options
+        self.folder, self._executor = folder, options.executor
+        self._remote = options.executor is not None
+        self._workers = cpu_count() if options.workers is None else options.workers
+        check_int("workers", self._workers, 1, 4_096)
+        each = replace(options, workers=1, executor=None)  # those share runs, not evaluations
         self._problems = [copy.copy(problem) for problem in problems]
-        self._protocols = {problem.name: protocol.for_problem(problem) for problem in problems}
+        chosen = {problem.name: each.for_problem(problem) for problem in problems}
+        self._scales: dict[str, FitnessBounds | None] = {}
         self._settings: dict[str, Any] = {}
         for problem in self._problems:
-            problem._require_function()
-            options.check(problem)
+            require_function(problem)
             pack(problem, problem.name)
             self._settings[problem.name] = {
-                "settings": describe(problem, self._protocols[problem.name]),
+                "settings": describe(problem, chosen[problem.name]),
                 "task_units": problem.task_bounds.units,
                 "agents": {
                     one.name: describe_agent(one.make(problem, seed=0)) for one in contenders
@@ -61,35 +66,35 @@ class Study:
         results.require_no_other_results(folder, results.STUDY)
         self._merged()
         self._plan = [
-            _Planned(problem, one, seed, results.run_folder(folder, problem.name, one.name, seed))
+            _Planned(
+                Plan(problem, one, seed, chosen[problem.name]),
+                results.run_folder(folder, problem.name, one.name, seed),
+            )
             for seed in seeds
             for problem in self._problems
             for one in contenders
         ]
-        self._remote = False
 
     def run(
         self,
-        workers: int,
-        executor: Executor | None,
         announce: Callable[[str], None],
         progress: Callable[[int, int], None],
     ) -> None:
         """Finish the runs that are not finished. Hold the folder's lock."""
-        self._settings, self._remote = self._merged(), executor is not None
+        self._settings = self._merged()
         files.remove_partial_files(self.folder)
         unfinished = [run for run in self._plan if not (run.folder / results.RESULT).exists()]
         if finished := len(self._plan) - len(unfinished):
             announce(f"{finished} of {len(self._plan)} runs are finished already.")
-        problems = list({run.problem.name: run.problem for run in unfinished}.values())
-        with Pool(workers, executor) as pool:
+        samples = list({run.plan.problem.name: run.plan for run in unfinished}.values())
+        with Pool(self._workers, self._executor) as pool:
             seconds: dict[str, float] = {}
-            pool.drive(self._time(problem, seconds) for problem in problems)
+            pool.drive(self._time(plan, seconds) for plan in samples)
             if unfinished:
-                announce(self._estimate(unfinished, seconds, None if executor else workers))
-            pool.drive(self._fix_scale(problem) for problem in problems)
+                announce(self._estimate(unfinished, seconds))
+            pool.drive(map(self._fix_scale, samples))
             files.write_json(self.folder / results.STUDY, "study", {"problems": self._settings})
-            total = sum(self._protocols[run.problem.name].budget for run in unfinished)
+            total = sum(run.plan.options.budget for run in unfinished)
             pool.drive(
                 map(self._finish, unfinished), lambda: progress(sum(map(_count, unfinished)), total)
             )
@@ -110,35 +115,33 @@ class Study:
         return merged
 
     def _call(
-        self, function: Callable[..., Any], packed: bytes, problem: Problem, last: Any
+        self, function: Callable[..., Any], plan: Plan, last: Any
     ) -> Generator[tuple[Any, ...], "Future[Any]", "Future[Any]"]:
         """Make a call. If its process dies, go on with the fitness in a process of its own."""
-        future = yield function, packed, self._options, last
+        name = plan.problem.name
+        future = yield function, pack(plan, name), last
         died = isinstance(future.exception(), BrokenExecutor)
-        if died and not self._remote and problem._takes_tasks:
-            future = yield function, packed, replace(self._options, isolate=True), last
+        if died and not self._remote and not plan.problem.deals_tasks:
+            isolated = replace(plan, options=replace(plan.options, isolate=True))
+            future = yield function, pack(isolated, name), last
         if future.exception() and not isinstance(future.exception(), Exception):
             future.result()  # the worker was told to stop, and so is the study
         return future
 
-    def _time(self, problem: Problem, seconds: dict[str, float]) -> Job:
-        packed = pack(problem, problem.name)
-        future = yield from self._call(jobs.time_fitness, packed, problem, self._remote)
+    def _time(self, plan: Plan, seconds: dict[str, float]) -> Job:
+        future = yield from self._call(jobs.time_fitness, plan, self._remote)
         if isinstance(future.exception(), UsageError):
             future.result()
-        seconds[problem.name] = 0.0 if future.exception() else future.result()
+        seconds[plan.problem.name] = 0.0 if future.exception() else future.result()
 
-    def _estimate(
-        self, unfinished: list[_Planned], seconds: dict[str, float], workers: int | None
-    ) -> str:
+    def _estimate(self, unfinished: list[_Planned], seconds: dict[str, float]) -> str:
         evaluations, total = 0, 0.0
         for run in unfinished:
-            protocol = self._protocols[run.problem.name]
-            count = protocol.budget + protocol.n_test_evaluations
+            count = run.plan.options.budget + run.plan.options.n_test_evaluations
             evaluations += count
-            total += count * seconds[run.problem.name]
+            total += count * seconds[run.plan.problem.name]
         time = f"{_duration(total)} of one core"
-        if workers and workers > 1:
+        if not self._remote and (workers := self._workers) > 1:
             time += f", or {_duration(total / min(workers, len(unfinished)))} on {workers} workers"
         return (
             f"{len(unfinished)} runs to do, with {evaluations:,} evaluations, tests included. "
@@ -146,27 +149,26 @@ class Study:
             "own time comes on top."
         )
 
-    def _fix_scale(self, problem: Problem) -> Job:
+    def _fix_scale(self, plan: Plan) -> Job:
         """Give all runs, now and later, the same scale of scores, even if the fitness is noisy."""
-        settings = self._settings[problem.name]
-        if problem.fitness_bounds is None and "sampled_bounds" not in settings:
-            packed = pack(problem, problem.name)
-            future = yield from self._call(jobs.sample_bounds, packed, problem, self._remote)
+        name = plan.problem.name
+        settings = self._settings[name]
+        if plan.problem.fitness_bounds is None and "sampled_bounds" not in settings:
+            future = yield from self._call(jobs.sample_bounds, plan, self._remote)
             # If this fails, so will the runs, and they report why.
-            problem._sampled_bounds = None if future.exception() else future.result()
-            if isinstance(problem._sampled_bounds, tuple):
-                settings["sampled_bounds"] = problem._sampled_bounds
+            self._scales[name] = None if future.exception() else future.result()
+            if isinstance(self._scales[name], tuple):
+                settings["sampled_bounds"] = self._scales[name]
         if "sampled_bounds" in settings:
-            problem._sampled_bounds = tuple(settings["sampled_bounds"])
+            self._scales[name] = tuple(settings["sampled_bounds"])
 
     def _finish(self, run: _Planned) -> Job:
-        protocol = self._protocols[run.problem.name]
-        packed = pack((run.problem, run.contender, run.seed, protocol), run.problem.name)
+        plan = replace(run.plan, sampled_bounds=self._scales.get(run.plan.problem.name))
         run.active, error = True, ""
         while not error and not (run.folder / results.RESULT).exists():
             function = jobs.run_remotely if self._remote else jobs.run_here
             place = jobs.read_files(run.folder) if self._remote else run.folder.resolve()
-            future = yield from self._call(function, packed, run.problem, place)
+            future = yield from self._call(function, plan, place)
             if crash := future.exception():
                 error = jobs.error_text(crash)
             elif self._remote:
@@ -174,7 +176,7 @@ class Study:
                 _store(run.folder, changed)
             else:
                 error = future.result()
-        run.active, run.count = False, protocol.budget
+        run.active, run.count = False, plan.options.budget
         if error:
             files.write_json(run.folder / results.FAILURE, "failure", {"error": error})
         else:

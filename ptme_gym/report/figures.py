@@ -7,11 +7,11 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ptme_gym.core.files import read_arrays
-from ptme_gym.core.spaces import Bounds
 from ptme_gym.harness.results import RESULT, Results, run_folder
 from ptme_gym.report.charts import Curves, Styles, box_chart, curve_chart
 from ptme_gym.report.maps import mean_grid, profiles, task_maps
 from ptme_gym.report.verdict import METRICS
+from ptme_gym.spaces.bounds import Bounds
 
 _SPREAD = "Lines are medians over seeds, and bands the quartiles."
 _STARS = "Against the best agent: * p < 0.05, ** p < 0.01, *** p < 0.001, n.s. not significant."

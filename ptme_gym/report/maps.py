@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from ptme_gym.core.cells import grid_cells
 from ptme_gym.core.checks import Array
-from ptme_gym.core.spaces import Bounds
 from ptme_gym.report.charts import Styles
+from ptme_gym.spaces.bounds import Bounds
+from ptme_gym.spaces.cells import grid_cells
 
 _COLUMNS = 4
 

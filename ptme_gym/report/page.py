@@ -11,11 +11,11 @@ import matplotlib
 
 from ptme_gym.core.files import write_bytes
 from ptme_gym.core.naming import folder_name
-from ptme_gym.core.spaces import Bounds
 from ptme_gym.harness.results import REPORT, Results, read_study
 from ptme_gym.report.figures import draw
 from ptme_gym.report.style import RC, agent_styles
 from ptme_gym.report.verdict import METRICS, table, verdict
+from ptme_gym.spaces.bounds import Bounds
 
 _HEAD = """<!doctype html>
 <html lang="en"><head><meta charset="utf-8">

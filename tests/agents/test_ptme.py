@@ -8,8 +8,8 @@ from ptme_gym.agents.distillation import select_elites
 from ptme_gym.agents.ptme.archive import Archive
 from ptme_gym.agents.ptme.bandit import TournamentBandit
 from ptme_gym.agents.ptme.operators import local_regression, nearest_random_task, sbx
-from ptme_gym.core.cells import centroids
-from ptme_gym.core.fitting import _Network
+from ptme_gym.policy.fitting import _Network
+from ptme_gym.spaces.cells import centroids
 
 
 @pytest.mark.parametrize(

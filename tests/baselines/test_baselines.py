@@ -6,7 +6,7 @@ import torch
 from stable_baselines3 import A2C
 
 from ptme_gym import UsageError, evaluate, load_agent, make_agent
-from ptme_gym.core.cells import centroids
+from ptme_gym.spaces.cells import centroids
 
 ARM = "PTMEArm-v0"
 

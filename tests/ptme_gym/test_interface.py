@@ -4,6 +4,7 @@ import inspect
 import json
 import shutil
 from dataclasses import fields
+from importlib import import_module
 from pathlib import Path
 
 import numpy as np
@@ -11,12 +12,13 @@ import pytest
 
 import ptme_gym
 from ptme_gym import compare, load_agent, make_agent
+from ptme_gym.agents.search import SearchAgent
 from ptme_gym.cli.commands import app
-from ptme_gym.core.evaluations import Evaluations
-from ptme_gym.core.scoring import Scores
 from ptme_gym.envs import PROBLEMS
+from ptme_gym.evaluation.record import Evaluations
 from ptme_gym.harness.registry import AGENTS
 from ptme_gym.harness.results import Failure, Results, Run
+from ptme_gym.learning.assessment import Scores
 
 HERE = Path(__file__).parent
 STORED = HERE / "stored" / "format-1"
@@ -70,3 +72,47 @@ def test_a_stored_study_opens_whole_and_takes_more_seeds():
     results = compare(ARCHERY, ["ptme"], seeds=2, out="study", **options)
     assert [run.seed for run in results] == [0, 1]
     assert Path("study/results.csv").read_text().startswith(table)
+
+
+@pytest.mark.parametrize("line", (HERE / "released_imports.txt").read_text().splitlines())
+def test_a_released_import_still_works(line):
+    if "door" in line:
+        pytest.importorskip("pybullet")
+    names = {}
+    exec(line, names)
+    assert set(line.partition(" import ")[2].split(", ")) <= set(names)
+
+
+def test_a_moved_module_is_the_new_one():
+    assert import_module("ptme_gym.core.cells") is import_module("ptme_gym.spaces.cells")
+    assert import_module("ptme_gym.core.scoring").Scores is Scores
+
+
+def test_an_agent_written_for_the_first_release_learns_and_resumes(same_evaluations):
+    class Climber(SearchAgent):
+        best, level = None, -np.inf
+
+        def _batch_size(self):
+            return 10
+
+        def _ask(self, n, tasks):
+            centre = np.full(self._solution_dim, 0.5) if self.best is None else self.best
+            tasks = self._rng.random((n, self._task_dim)) if tasks is None else tasks
+            steps = self._rng.normal(0, 0.05, (n, self._solution_dim))
+            return tasks, (centre + steps).clip(0, 1), np.zeros(n, int)
+
+        def _tell(self, tasks, solutions, fitness, tags):
+            if fitness.max() > self.level:
+                self.best, self.level = solutions[fitness.argmax()], fitness.max()
+
+        def _state(self):
+            return {"best": self.best, "level": self.level}
+
+        def _restore(self, state):
+            self.best, self.level = state["best"], state["level"]
+
+    problem = ptme_gym.Problem(lambda x, t: -abs(x[0] - 8), [(0, 10)], [(0, 1)], n_test_tasks=8)
+    agent = Climber(problem, seed=0).learn(200)
+    assert agent.solve([0.5]) == pytest.approx([8], abs=0.3)
+    for _ in range(2):
+        same_evaluations(agent, ptme_gym.train(problem, Climber, budget=200, out="run", quiet=True))

@@ -10,7 +10,7 @@ import numpy as np
 
 from ptme_gym.core.checks import Array
 from ptme_gym.core.isolation import one_thread
-from ptme_gym.core.policy import Policy
+from ptme_gym.policy.network import Policy
 
 HIDDEN = (64, 64)
 _BATCH = 256

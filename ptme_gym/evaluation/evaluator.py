@@ -9,19 +9,22 @@ from collections.abc import Generator, Iterator
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, wait
 from contextlib import closing, contextmanager
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Generic, Self, TypeVar
 
 import numpy as np
 
 from ptme_gym.core.checks import Array, check_choice, check_float, check_int
 from ptme_gym.core.errors import UsageError
-from ptme_gym.core.problem import Outcome, Problem
-from ptme_gym.core.workers import Worker, pack
+from ptme_gym.evaluation import calls
+from ptme_gym.evaluation.calls import Evaluable, Outcome
+from ptme_gym.evaluation.workers import Worker, pack
 
 # Results come back about this often, so that checkpoints and interrupts need not await a batch.
 _SLICE_SECONDS = 0.1
 _CHUNK_SECONDS = 0.5
 _EXECUTOR_JOBS = 256
+
+ProblemT = TypeVar("ProblemT", bound=Evaluable)
 
 
 @dataclass(frozen=True)
@@ -35,7 +38,7 @@ class EvaluationOptions:
     #: Use a worker process even for one worker, to survive a fitness that crashes.
     isolate: bool = False
 
-    def check(self, problem: Problem) -> None:
+    def check(self, problem: Evaluable) -> None:
         """Refuse options that are wrong, or that do not suit the problem."""
         check_int("workers", self.workers, 1, 4_096)
         check_choice("on_error", self.on_error, ("raise", "skip"))
@@ -45,7 +48,7 @@ class EvaluationOptions:
             raise UsageError(
                 f"executor must be a concurrent.futures executor, got {self.executor!r}."
             )
-        if self.elsewhere and not problem._takes_tasks:
+        if self.elsewhere and problem.deals_tasks:
             raise UsageError(
                 f"{problem.name} deals its own tasks, one episode at a time, so it cannot use "
                 "workers, an executor or a timeout. Leave them out, or make its reset() honour "
@@ -85,11 +88,11 @@ class _Job:
     sent: float
 
 
-class Evaluator:
+class Evaluator(Generic[ProblemT]):
     """Evaluates rows in own units. Use it as a context, which ends its worker processes."""
 
-    def __init__(self, problem: Problem, options: EvaluationOptions) -> None:
-        problem._require_function()
+    def __init__(self, problem: ProblemT, options: EvaluationOptions) -> None:
+        calls.require_function(problem)
         self.problem = problem
         self._options = options
         self._packed = pack(problem, problem.name) if options.elsewhere else b""
@@ -98,7 +101,7 @@ class Evaluator:
         self._jobs: dict[Future[Any], _Job] = {}
         self._seconds_each = math.inf
 
-    def __enter__(self) -> "Evaluator":
+    def __enter__(self) -> Self:
         self._start_workers()  # they load while the agent sets up
         return self
 
@@ -129,11 +132,11 @@ class Evaluator:
                 done += len(values)
                 if cause and self._options.on_error == "raise":
                     yield values[:-1]
-                    raise self.problem._failure(cause, solutions[done - 1], tasks[done - 1])
+                    raise calls.failure(self.problem, cause, solutions[done - 1], tasks[done - 1])
                 yield values
 
     def _here(self, solutions: Array, tasks: Array) -> Generator[Outcome, None, None]:
-        return self.problem._outcomes(solutions, tasks, _SLICE_SECONDS)
+        return calls.outcomes(self.problem, solutions, tasks, _SLICE_SECONDS)
 
     def _elsewhere(self, solutions: Array, tasks: Array) -> Generator[Outcome, None, None]:
         width = self._options.workers
@@ -251,7 +254,7 @@ def _work(
     if packed is not None:
         _load(packed)
     began = time.monotonic()
-    outcomes = _loaded.problem._outcomes(solutions, tasks)
+    outcomes = calls.outcomes(_loaded.problem, solutions, tasks)
     if timeout is None:
         return list(outcomes), time.monotonic() - began
     results: list[Outcome] = []

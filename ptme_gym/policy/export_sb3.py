@@ -3,22 +3,20 @@
 import io
 from collections.abc import Iterable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import gymnasium as gym
 import numpy as np
 import torch
 from stable_baselines3 import PPO
 
-from ptme_gym.core.cells import centroids, elite_rows, nearest
 from ptme_gym.core.checks import Array
 from ptme_gym.core.files import write_bytes
-from ptme_gym.core.fitting import HIDDEN, fit_policy
 from ptme_gym.core.isolation import OwnGlobalRandom, one_torch_thread
-from ptme_gym.core.policy import Policy
-
-if TYPE_CHECKING:
-    from ptme_gym.core.agent import Agent
+from ptme_gym.policy.fitting import HIDDEN, fit_policy
+from ptme_gym.policy.network import Policy
+from ptme_gym.spaces.cells import centroids, elite_rows, nearest
+from ptme_gym.spaces.gym_spaces import Spaces
 
 # SB3's defaults suit a new policy. They would shake a finished one apart in a few updates.
 _FINE_TUNING: dict[str, Any] = {"learning_rate": 1e-5, "target_kl": 0.02, "batch_size": 256}
@@ -45,10 +43,11 @@ class _NewAdam:
         return {"state": {}, "param_groups": [self._group]}
 
 
-def export_sb3(agent: "Agent", path: Path) -> None:
-    """Write the agent's policy, with action noise and a value head that suit it."""
-    policy, spaces = agent._current_policy(), agent.problem._spaces
-    noise, critic = _noise_and_critic(agent, policy)
+def export_sb3(
+    policy: Policy, spaces: Spaces, history: tuple[Array, Array, Array], seed: int, path: Path
+) -> None:
+    """Write a policy, with the action noise and value head that suit a run's unit evaluations."""
+    noise, critic = _noise_and_critic(policy, *history, seed)
     actor = policy.reading(spaces.observation)
     if not policy.squash:  # SB3 itself maps a squashed output onto the action space
         actor = actor.then(spaces.action.width, spaces.action.low)
@@ -63,7 +62,7 @@ def export_sb3(agent: "Agent", path: Path) -> None:
         "activation_fn": torch.nn.Tanh if policy.activation == "tanh" else torch.nn.ReLU,
         "squash_output": policy.squash,
     }
-    with OwnGlobalRandom(agent.seed).swapped(), one_torch_thread(), torch.no_grad():
+    with OwnGlobalRandom(seed).swapped(), one_torch_thread(), torch.no_grad():
         # PPO can squash its output only together with state-dependent exploration.
         model = PPO(
             "MlpPolicy",
@@ -85,14 +84,15 @@ def export_sb3(agent: "Agent", path: Path) -> None:
     write_bytes(path if path.suffix else path.with_suffix(".zip"), content.getvalue())
 
 
-def _noise_and_critic(agent: "Agent", policy: Policy) -> tuple[Array, Policy]:
+def _noise_and_critic(
+    policy: Policy, tasks: Array, solutions: Array, fitness: Array, seed: int
+) -> tuple[Array, Policy]:
     """The elites' scatter around the policy, and a network that predicts their fitness."""
-    tasks, solutions, fitness = agent._history()
     n_cells = int(np.clip(len(tasks) // 30, 1, 200))
     rows = elite_rows(nearest(centroids(n_cells, tasks.shape[1]), tasks), fitness, n_cells)
     scatter = np.median(np.abs(solutions[rows] - policy(tasks[rows])), axis=0)
     critic = fit_policy(
-        tasks[rows], fitness[rows, None], seed=agent.seed, steps=400, activation=policy.activation
+        tasks[rows], fitness[rows, None], seed=seed, steps=400, activation=policy.activation
     )
     return scatter.clip(*_NOISE_RANGE), critic
 

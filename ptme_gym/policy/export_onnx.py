@@ -8,8 +8,8 @@ import numpy as np
 from ptme_gym.core.checks import Array
 from ptme_gym.core.errors import require_extra
 from ptme_gym.core.files import write_bytes
-from ptme_gym.core.policy import Policy
-from ptme_gym.core.spaces import Spaces
+from ptme_gym.policy.network import Policy
+from ptme_gym.spaces.gym_spaces import Spaces
 
 
 def export_onnx(policy: Policy, spaces: Spaces, path: Path) -> None:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ptme_gym.core.checks import Array
-from ptme_gym.core.spaces import Bounds
+from ptme_gym.spaces.bounds import Bounds
 
 
 @dataclass(frozen=True)

@@ -5,35 +5,20 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
-from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from ptme_gym.core.checks import Array
 from ptme_gym.core.errors import Terminated
-from ptme_gym.core.evaluator import Evaluator
 from ptme_gym.core.isolation import global_random_kept
-
-if TYPE_CHECKING:
-    from ptme_gym.core.agent import Agent
-    from ptme_gym.core.monitor import Monitor
+from ptme_gym.evaluation.evaluator import Evaluator
+from ptme_gym.learning.learner import Learner
+from ptme_gym.learning.monitor import Monitor
+from ptme_gym.problem.problem import Problem
 
 
 class Paused(Exception):
     """The loop wrote a checkpoint and stopped there, as it was asked to."""
-
-
-@dataclass
-class Trace:
-    """What the loop and the monitor remember of a run."""
-
-    #: Time spent learning, without tests, logs and checkpoints.
-    seconds: float = 0.0
-    #: The number of evaluations at the last look, and how many of them had failed.
-    logged: int = 0
-    n_failed: int = 0
-    #: One entry for each test of the policy.
-    curve: list[dict[str, float]] = field(default_factory=list)
 
 
 class Loop:
@@ -45,17 +30,17 @@ class Loop:
 
     def __init__(
         self,
-        agent: "Agent",
-        evaluator: Evaluator,
+        learner: Learner,
+        evaluator: Evaluator[Problem],
         total: int,
         *,
-        monitor: "Monitor | None" = None,
+        monitor: Monitor | None = None,
         checkpoint: Path | None = None,
         checkpoint_seconds: float = 60.0,
         pause_at_checkpoint: bool = False,
         progress: Callable[[int], None] | None = None,
     ) -> None:
-        self._agent, self._evaluator, self._monitor = agent, evaluator, monitor
+        self._learner, self._evaluator, self._monitor = learner, evaluator, monitor
         self.total = total
         self._checkpoint, self._checkpoint_seconds = checkpoint, checkpoint_seconds
         self._pause_at_checkpoint = pause_at_checkpoint
@@ -68,14 +53,14 @@ class Loop:
     @property
     def remaining(self) -> int:
         """How many evaluations the budget still allows."""
-        return self.total - len(self._agent.evaluations)
+        return self.total - len(self._learner.record)
 
     def run(self) -> None:
         """Learn to the end of the budget, or to an interrupt or a failure; then checkpoint."""
-        self._agent.evaluations._reserve(self.total)
+        self._learner.record.reserve(self.total)
         with self._signals_deferred():
             try:
-                self._agent._search(self)
+                self._learner.search(self)
                 self._look_if_due()
             except BaseException as error:
                 if error is self._clean_stop or isinstance(error, Paused):
@@ -90,7 +75,7 @@ class Loop:
         Their fitness is recorded and handed to ``take``, in order and in pieces.
         """
         tasks, solutions = tasks[: self.remaining], solutions[: self.remaining]
-        agent, done = self._agent, 0
+        record, done = self._learner.record, 0
         with closing(self._evaluator.stream(solutions, tasks)) as stream:
             while (values := self._next(stream)) is not None:
                 while len(values):
@@ -98,9 +83,9 @@ class Loop:
                     self._look_if_due()
                     size = len(values)
                     if self._monitor:
-                        size = min(size, max(1, self._monitor.next_look() - len(agent.evaluations)))
+                        size = min(size, max(1, self._monitor.next_look() - len(record)))
                     rows = slice(done, done + size)
-                    agent._record(tasks[rows], solutions[rows], values[:size])
+                    record.append(tasks[rows], solutions[rows], values[:size])
                     take(values[:size])
                     done, values = done + size, values[size:]
                 self._between_evaluations()
@@ -111,7 +96,7 @@ class Loop:
 
     def _between_evaluations(self) -> None:
         if self._progress:
-            self._progress(len(self._agent.evaluations))
+            self._progress(len(self._learner.record))
         due = time.perf_counter() - self._saved_at >= self._checkpoint_seconds
         if due and self._pause_at_checkpoint and self.remaining:
             raise Paused
@@ -119,19 +104,19 @@ class Loop:
             self._save()
 
     def _look_if_due(self) -> None:
-        if self._monitor and len(self._agent.evaluations) >= self._monitor.next_look():
+        if self._monitor and len(self._learner.record) >= self._monitor.next_look():
             with self._off_the_clock(), global_random_kept(), self._stoppable():
                 self._monitor.look()
 
     def _save(self) -> None:
         with self._off_the_clock():
             if self._checkpoint:
-                self._agent._write(self._checkpoint)
+                self._learner.write(self._checkpoint)
         self._saved_at = time.perf_counter()
 
     @contextmanager
     def _off_the_clock(self) -> Iterator[None]:
-        self._agent._trace.seconds += time.perf_counter() - self._clock
+        self._learner.trace.seconds += time.perf_counter() - self._clock
         try:
             yield
         finally:

@@ -5,7 +5,6 @@ import warnings
 from abc import ABC, abstractmethod
 from concurrent.futures import Executor
 from contextlib import ExitStack, closing, suppress
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any, Self
 
@@ -13,14 +12,21 @@ import numpy as np
 
 from ptme_gym.core.checks import Array, check_budget, check_float, check_int
 from ptme_gym.core.errors import UsageError, unknown_name
-from ptme_gym.core.evaluations import Evaluations
-from ptme_gym.core.evaluator import EvaluationOptions, Evaluator
-from ptme_gym.core.files import PathLike, exclusive, remove_partial_files, write_arrays
-from ptme_gym.core.foreign import EnvLike, as_problem
-from ptme_gym.core.loop import Loop, Trace
+from ptme_gym.core.files import (
+    PathLike,
+    damage_reported,
+    exclusive,
+    remove_partial_files,
+)
 from ptme_gym.core.naming import folder_name, plain, setting_names
-from ptme_gym.core.policy import Policy
-from ptme_gym.core.scoring import FIRST_TEST_SEED
+from ptme_gym.evaluation.evaluator import EvaluationOptions, Evaluator
+from ptme_gym.evaluation.record import Evaluations, Record
+from ptme_gym.learning.agent_file import AgentFile
+from ptme_gym.learning.learner import Learner
+from ptme_gym.learning.loop import Loop
+from ptme_gym.learning.monitor import Monitor
+from ptme_gym.policy.network import Policy
+from ptme_gym.problem.foreign import EnvLike, as_problem
 
 MAX_SEED = 2**32 - 1
 
@@ -55,15 +61,27 @@ class Agent(ABC):
         self.seed = secrets.randbits(32) if seed is None else check_int("seed", seed, 0, MAX_SEED)
         self.problem = as_problem(env)
         self.name = type(self).__name__.lower()
-        self._options = EvaluationOptions(workers, executor, timeout, on_error)
-        self._options.check(self.problem)
+        options = EvaluationOptions(workers, executor, timeout, on_error)
+        options.check(self.problem)
         self._task_dim = len(self.problem.task_bounds)
         self._solution_dim = len(self.problem.solution_bounds)
-        self.evaluations = Evaluations(self._task_dim, self._solution_dim)
+        self._learner = Learner(
+            self.problem,
+            self.seed,
+            options,
+            Record(self._task_dim, self._solution_dim),
+            search=self._search,
+            policy=self._current_policy,
+            diagnostics=self._diagnostics,
+            hyper_parameters=self._hyper_parameters,
+            write=self._write,
+            read=self._read,
+        )
+        self.evaluations: Evaluations = self._learner.record
         self._rng = np.random.default_rng(self.seed)
         self._settings: dict[str, Any] = {}
         self._policy: Policy | None = None
-        self._trace = Trace()
+        self._policy_count = 0  # the evaluations that it was made from
         self._log_root = None if tensorboard_log is None else Path(tensorboard_log)
         self._log_folder: Path | None = None
         self._owned_files: set[Path] = set()
@@ -93,18 +111,18 @@ class Agent(ABC):
         check_float("checkpoint_seconds", checkpoint_seconds)
         path = None if checkpoint is None else Path(checkpoint)
         with ExitStack() as stack:
-            evaluator = stack.enter_context(Evaluator(self.problem, self._options))
+            evaluator = stack.enter_context(Evaluator(self.problem, self._learner.options))
             if path:
                 stack.enter_context(exclusive(path.with_name(f".{path.name}.lock"), path))
                 self._claim(path)
             monitor = None
             if self._log_root:
-                from ptme_gym.core.monitor import Monitor
-
                 folder = self._own_log_folder(self._log_root)
-                monitor = stack.enter_context(closing(Monitor(self, evaluator, folder, total)))
+                monitor = stack.enter_context(
+                    closing(Monitor(self._learner, evaluator, folder, total))
+                )
             Loop(
-                self,
+                self._learner,
                 evaluator,
                 total,
                 monitor=monitor,
@@ -123,7 +141,7 @@ class Agent(ABC):
         deterministic: bool = False,
     ) -> tuple[Array, None]:
         """The action for one observation or a batch, as in SB3. It is always deterministic."""
-        spaces = self.problem._spaces
+        spaces = self.problem.gym_spaces
         rows, single = spaces.observation.rows(observation)
         unit = self._current_policy()(spaces.observation.to_unit(rows))
         actions = spaces.action.from_unit(unit).astype(np.float32).reshape(-1, *spaces.action.shape)
@@ -132,7 +150,7 @@ class Agent(ABC):
     def solve(self, tasks: Any) -> Array:
         """The solution for one task or a batch, in own units."""
         rows, single = self.problem.task_bounds.rows(tasks)
-        solutions = self._solve_with(self._current_policy(), rows)
+        solutions = self._learner.solve(rows)
         return solutions[0] if single else solutions
 
     def save(self, path: PathLike) -> None:
@@ -143,15 +161,16 @@ class Agent(ABC):
 
     def export_sb3(self, path: PathLike) -> None:
         """Write the policy as a zip that ``PPO.load`` opens without ptme-gym and can fine-tune."""
-        from ptme_gym.core.export_sb3 import export_sb3
+        from ptme_gym.policy.export_sb3 import export_sb3
 
-        export_sb3(self, Path(path))
+        policy, spaces = self._current_policy(), self.problem.gym_spaces
+        export_sb3(policy, spaces, self._history(), self.seed, Path(path))
 
     def export_onnx(self, path: PathLike) -> None:
         """Write the policy as an ONNX model from tasks to solutions, in own units."""
-        from ptme_gym.core.export_onnx import export_onnx
+        from ptme_gym.policy.export_onnx import export_onnx
 
-        export_onnx(self._current_policy(), self.problem._spaces, Path(path))
+        export_onnx(self._current_policy(), self.problem.gym_spaces, Path(path))
 
     @abstractmethod
     def _search(self, loop: Loop) -> None:
@@ -173,39 +192,22 @@ class Agent(ABC):
         """The agent's own TensorBoard tags. This must have no side effects."""
         return {}
 
+    def _hyper_parameters(self) -> dict[str, Any]:
+        return {**self.settings, "agent": self.name, "env": self.problem.name, "seed": self.seed}
+
     def _history(self) -> tuple[Array, Array, Array]:
         """All unit tasks, unit solutions and fitness, with higher better and -inf for failed."""
-        return (
-            self.problem.task_bounds.to_unit(self.evaluations.tasks),
-            self.problem.solution_bounds.to_unit(self.evaluations.solutions),
-            self._higher_is_better(self.evaluations.fitness),
-        )
-
-    def _higher_is_better(self, fitness: Array) -> Array:
-        return np.where(np.isnan(fitness), -np.inf, self.problem._sign * fitness)
-
-    def _dealt_task(self, row: int) -> Array:
-        """Have the problem deal the task of an evaluation. Return it as a unit batch of one."""
-        seed = np.random.default_rng([self.seed, row]).integers(FIRST_TEST_SEED)
-        return self.problem.task_bounds.to_unit(self.problem._deal(int(seed)))[None]
-
-    def _record(self, tasks: Array, solutions: Array, fitness: Array) -> None:
-        self.evaluations._append(tasks, solutions, fitness)
-        self._policy = None
+        return self._learner.history()
 
     def _current_policy(self) -> Policy:
-        if self._policy is None:
+        if self._policy is None or self._policy_count != len(self.evaluations):
             if self.evaluations.n_failed == len(self.evaluations):
                 raise UsageError(
                     "There is no policy yet, since the agent has no successful evaluation: "
                     "call learn() or tell() first."
                 )
-            self._policy = self._make_policy()
+            self._policy, self._policy_count = self._make_policy(), len(self.evaluations)
         return self._policy
-
-    def _solve_with(self, policy: Policy, tasks: Array) -> Array:
-        unit = policy(self.problem.task_bounds.to_unit(tasks))
-        return self.problem.solution_bounds.from_unit(unit)
 
     def _own_log_folder(self, root: Path) -> Path:
         root.mkdir(parents=True, exist_ok=True)
@@ -229,28 +231,22 @@ class Agent(ABC):
 
     def _write(self, path: Path) -> None:
         ours = next(cls for cls in type(self).__mro__ if cls.__module__.startswith("ptme_gym."))
-        content = {
-            "class": ours.__name__,
-            "name": self.name,
-            "seed": self.seed,
-            "settings": self.settings,
-            "on_error": self._options.on_error,
-            "problem": {
-                "name": self.problem.name,
-                "minimize": self.problem.minimize,
-                "spaces": self.problem._spaces.to_json(),
-            },
-            "evaluations": {
-                "tasks": self.evaluations.tasks,
-                "solutions": self.evaluations.solutions,
-                "fitness": self.evaluations.fitness,
-            },
-            "policy": self._policy and asdict(self._policy),
-            "trace": asdict(self._trace),
-            "rng": self._rng.bit_generator.state,
-            "search": self._snapshot(),
-        }
-        write_arrays(path, "agent", content)
+        record = self.evaluations
+        AgentFile(
+            class_name=ours.__name__,
+            name=self.name,
+            seed=self.seed,
+            settings=self.settings,
+            on_error=self._learner.options.on_error,
+            problem_name=self.problem.name,
+            minimize=self.problem.minimize,
+            spaces=self.problem.gym_spaces,
+            evaluations=(record.tasks, record.solutions, record.fitness),
+            policy=self._policy if self._policy_count == len(record) else None,
+            trace=self._learner.trace,
+            rng=self._rng.bit_generator.state,
+            search=self._snapshot(),
+        ).write(path)
         self._owned_files.add(path.resolve())
 
     @classmethod
@@ -258,12 +254,29 @@ class Agent(ABC):
         """A new agent from stored settings, ready for ``_read``."""
         return cls(env, **settings)
 
-    def _read(self, path: Path, content: dict[str, Any]) -> None:
+    def _read(self, path: Path, stored: AgentFile | None = None) -> None:
         """Take on what ``_write`` stored."""
-        self.name = content["name"]
-        self._record(**content["evaluations"])
-        self._trace = Trace(**content["trace"])
-        self._resume(content["search"])
-        self._rng.bit_generator.state = content["rng"]
-        self._policy = content["policy"] and Policy(**content["policy"])
+        stored = stored or AgentFile.read(path)
+        with damage_reported(path, "agent"):
+            self.name = stored.name
+            self._learner.record.append(*stored.evaluations)
+            self._learner.trace = stored.trace
+            self._resume(stored.search)
+            self._rng.bit_generator.state = stored.rng
+        self._policy, self._policy_count = stored.policy, len(self.evaluations)
         self._owned_files.add(path.resolve())
+
+
+def learner_of(agent: Agent) -> Learner:
+    """All of an agent that other parts may touch, besides its public interface."""
+    return agent._learner  # noqa: SLF001
+
+
+def reopen(
+    cls: type[Agent], problem: EnvLike, path: Path, stored: AgentFile, **options: Any
+) -> Agent:
+    """The agent that a file holds. ``options`` replace what it stores."""
+    settings = {"on_error": stored.on_error, **stored.settings, **options}
+    agent = cls._reopen(problem, seed=stored.seed, **settings)
+    agent._read(path, stored)  # noqa: SLF001
+    return agent

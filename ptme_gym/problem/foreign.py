@@ -12,8 +12,9 @@ from gymnasium.wrappers import OrderEnforcing, PassiveEnvChecker
 
 from ptme_gym.core.checks import Array
 from ptme_gym.core.errors import Refusal, UsageError, unknown_name
-from ptme_gym.core.problem import FitnessBounds, Problem
-from ptme_gym.core.spaces import Bounds, Spaces
+from ptme_gym.problem.problem import Problem
+from ptme_gym.spaces.bounds import Bounds
+from ptme_gym.spaces.gym_spaces import Spaces
 
 EnvLike = Problem | gym.Env[Any, Any] | str
 
@@ -80,24 +81,24 @@ class EnvProblem(Problem):
             env.unwrapped.observation_space,
             env.unwrapped.action_space,
         )
-        self._inner = inner if isinstance(inner, Problem) and same_spaces else None
-        if self._inner:
+        self.inner = inner if isinstance(inner, Problem) and same_spaces else None
+        if self.inner:
             super().__init__(
                 self._episode,
-                self._inner.solution_bounds,
-                self._inner.task_bounds,
+                self.inner.solution_bounds,
+                self.inner.task_bounds,
                 name=name,
-                n_test_tasks=self._inner.n_test_tasks,
-                n_policy_tests=min(3, self._inner.n_policy_tests),
+                n_test_tasks=self.inner.n_test_tasks,
+                n_policy_tests=min(3, self.inner.n_policy_tests),
             )
         else:
             super().__init__(self._episode, _pairs(action), _pairs(observation), name=name)
-        self._spaces = Spaces(self.task_bounds, self.solution_bounds, observation, action)
+        self.gym_spaces = Spaces(self.task_bounds, self.solution_bounds, observation, action)
         self._env = env
         self._dealt: Array | None = None
-        self._takes_tasks = self._honours_tasks()
-        if ((env.spec and env.spec.max_episode_steps) or 1) > 1 and not self._takes_tasks:
-            self._deal(0)  # such an environment is most likely multi-step: refuse it now
+        self.deals_tasks = not self._honours_tasks()
+        if ((env.spec and env.spec.max_episode_steps) or 1) > 1 and self.deals_tasks:
+            self.deal_task(0)  # such an environment is most likely multi-step: refuse it now
             self._step(self.solution_bounds.from_unit(np.full(len(action), 0.5)))
 
     def _honours_tasks(self) -> bool:
@@ -111,20 +112,20 @@ class EnvProblem(Problem):
 
     def _begin(self, task: Array) -> bool:
         """Reset to a task, and say whether the observation shows that task."""
-        shown = task if self._inner else task.reshape(self._spaces.observation.shape)
+        shown = task if self.inner else task.reshape(self.gym_spaces.observation.shape)
         seed = zlib.crc32(task.tobytes())
         observation, _ = self._env.reset(seed=seed, options={"task": shown.copy()})
-        wanted = self._spaces.observations(task[None])[0]
+        wanted = self.gym_spaces.observations(task[None])[0]
         error = np.abs(np.ravel(observation) - wanted.ravel())
-        return bool((error <= 1e-5 * self._spaces.observation.width).all())
+        return bool((error <= 1e-5 * self.gym_spaces.observation.width).all())
 
-    def _deal(self, seed: int) -> Array:
+    def deal_task(self, seed: int) -> Array:
         observation, _ = self._env.reset(seed=seed)
-        self._dealt = self._spaces.tasks(self._spaces.observation.one(observation))[0]
+        self._dealt = self.gym_spaces.tasks(self.gym_spaces.observation.one(observation))[0]
         return self._dealt
 
     def _episode(self, solution: Array, task: Array) -> Any:
-        if self._takes_tasks:
+        if not self.deals_tasks:
             if not self._begin(task):
                 raise RuntimeError("reset() showed another task than the one asked for")
         elif self._dealt is None or not np.allclose(task, self._dealt, rtol=1e-9, atol=1e-12):
@@ -133,19 +134,11 @@ class EnvProblem(Problem):
 
     def _step(self, solution: Array) -> Any:
         self._dealt = None
-        action = self._spaces.actions(solution[None], self._env.action_space.dtype)[0]
+        action = self.gym_spaces.actions(solution[None], self._env.action_space.dtype)[0]
         _, reward, terminated, truncated, _ = self._env.step(action)
         if not (terminated or truncated):
             raise Refusal(f"{self.name} is multi-step: one step did not end it. {_ADAPTER_HINT}")
         return reward
-
-    def _bounds_from_sample(self, solutions: Array, tasks: Array, fitness: Array) -> FitnessBounds:
-        """Keep the scores of a wrapped problem whose wrappers leave its reward alone."""
-        inner = self._inner
-        keeps_scale = inner and inner.fitness_bounds and not inner.minimize
-        if inner and keeps_scale and np.allclose(inner.fitness(solutions, tasks), fitness, 0, 1e-4):
-            return inner.fitness_bounds  # type: ignore[return-value]
-        return super()._bounds_from_sample(solutions, tasks, fitness)
 
 
 def _pairs(bounds: Bounds) -> Array:

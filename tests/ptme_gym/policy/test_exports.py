@@ -51,7 +51,7 @@ def test_fine_tuning_does_not_wreck_the_policy(name, env_id):
     agent.export_sb3("policy")
     model = PPO.load("policy", env=env, seed=0)
     rewards = agent.problem.fitness(
-        agent.solve(tasks := agent.problem._spaces.tasks(OBSERVATIONS)), tasks
+        agent.solve(tasks := agent.problem.gym_spaces.tasks(OBSERVATIONS)), tasks
     )
     values = model.policy.predict_values(torch.tensor(OBSERVATIONS)).detach().numpy().ravel()
     assert np.abs(values - rewards).mean() < 0.05
@@ -63,7 +63,9 @@ def test_fine_tuning_does_not_wreck_the_policy(name, env_id):
 def test_onnx_maps_own_units_to_own_units_and_clips(name, agents):
     agent = agents[name]
     agent.export_onnx("policy.onnx")
-    tasks = np.vstack([agent.problem._spaces.tasks(OBSERVATIONS), [1e3, -1e3]]).astype(np.float32)
+    tasks = np.vstack([agent.problem.gym_spaces.tasks(OBSERVATIONS), [1e3, -1e3]]).astype(
+        np.float32
+    )
     (solutions,) = onnxruntime.InferenceSession("policy.onnx").run(["solution"], {"task": tasks})
     np.testing.assert_allclose(solutions, agent.solve(tasks.clip([5, -10], [40, 10])), 0, 1e-5)
 

@@ -2,17 +2,15 @@
 
 import time
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ptme_gym.core import scoring
-from ptme_gym.core.cells import best_over_first_sides
-from ptme_gym.core.evaluator import Evaluator
-from ptme_gym.core.events import EventLog
-
-if TYPE_CHECKING:
-    from ptme_gym.core.agent import Agent
+from ptme_gym.evaluation.evaluator import Evaluator
+from ptme_gym.learning.learner import Learner
+from ptme_gym.problem.problem import Problem
+from ptme_gym.scores.coverage import qd_scores, unit_scores
+from ptme_gym.scores.inference import PolicyTest, run_test
+from ptme_gym.spaces.cells import best_over_first_sides
 
 _POINTS_PER_CURVE = 100
 
@@ -28,8 +26,8 @@ class Monitor:
 
     def __init__(
         self,
-        agent: "Agent",
-        evaluator: Evaluator,
+        learner: Learner,
+        evaluator: Evaluator[Problem],
         folder: Path,
         total: int,
         *,
@@ -37,58 +35,59 @@ class Monitor:
         n_policy_tests: int | None = None,
         cells: str = "grid",
     ) -> None:
-        self._agent, self._evaluator, self._cells = agent, evaluator, cells
-        self._n_test_tasks = n_test_tasks or agent.problem.n_test_tasks
-        self._tests = policy_test_counts(total, n_policy_tests or agent.problem.n_policy_tests)
+        from ptme_gym.learning.events import EventLog  # only a logged run loads TensorBoard
+
+        self._learner, self._evaluator, self._cells = learner, evaluator, cells
+        self._n_test_tasks = n_test_tasks or learner.problem.n_test_tasks
+        self._tests = policy_test_counts(total, n_policy_tests or learner.problem.n_policy_tests)
         self._interval = max(1, total // _POINTS_PER_CURVE)
         self._log = EventLog(folder)
         self._described = False
-        self.last_test: scoring.PolicyTest | None = None
+        self.last_test: PolicyTest | None = None
 
     def next_look(self) -> int:
         """The number of evaluations at which to call ``look`` next."""
-        last = self._agent._trace.logged
+        last = self._learner.trace.logged
         regular = (last // self._interval + 1) * self._interval
         return min([regular, *(count for count in self._tests if count > last)])
 
     def look(self) -> None:
         """Log the run as it stands."""
-        agent, trace = self._agent, self._agent._trace
-        count = len(agent.evaluations)
-        recent = agent.evaluations.fitness[trace.logged :]
+        learner, trace = self._learner, self._learner.trace
+        count = len(learner.record)
+        recent = learner.record.fitness[trace.logged :]
         known = recent[~np.isnan(recent)]
         values = {"rollout/n_failed": trace.n_failed + len(recent) - len(known)}
         if len(known):
-            values["rollout/ep_rew_mean"] = agent.problem._sign * known.mean()
+            values["rollout/ep_rew_mean"] = learner.problem.reward_sign * known.mean()
         point = self._test(count) if count in self._tests else None
         if not self._described:
             self._described = True
-            settings = {"agent": agent.name, "env": agent.problem.name, "seed": agent.seed}
-            self._log.hyper_parameters(count, {**agent.settings, **settings})
-        self._log.scalars(count, {**values, **agent._diagnostics()})
+            self._log.hyper_parameters(count, learner.hyper_parameters())
+        self._log.scalars(count, {**values, **learner.diagnostics()})
         trace.logged, trace.n_failed = count, int(values["rollout/n_failed"])
         if point:
             trace.curve.append(point)
 
-    def test_policy(self) -> scoring.PolicyTest:
+    def test_policy(self) -> PolicyTest:
         """Run the agent's policy on the test tasks."""
-        return scoring.run_test(self._evaluator, self._agent.solve, self._n_test_tasks)
+        return run_test(self._evaluator, self._learner.solve, self._n_test_tasks)
 
     def close(self) -> None:
         self._log.close()
 
     def _test(self, count: int) -> dict[str, float] | None:
-        agent = self._agent
-        if agent.evaluations.n_failed == count:
+        learner = self._learner
+        if learner.record.n_failed == count:
             return None
         began = time.perf_counter()
-        agent._current_policy()
-        seconds = agent._trace.seconds + time.perf_counter() - began
+        learner.policy()
+        seconds = learner.trace.seconds + time.perf_counter() - began
         self.last_test = self.test_policy()
-        tasks, scores = scoring.unit_scores(self._evaluator, agent.evaluations)
+        tasks, scores = unit_scores(self._evaluator, learner.record)
         point = {
             "inference_score": self.last_test.inference_score,
-            "mr_qd_score": float(scoring.qd_scores(tasks, scores, self._cells)[1].mean()),
+            "mr_qd_score": float(qd_scores(tasks, scores, self._cells)[1].mean()),
         }
         self._log.scalars(count, {f"eval/{name}": value for name, value in point.items()})
         self._log.heat_map(count, "eval/fitness_map", best_over_first_sides(tasks, scores))

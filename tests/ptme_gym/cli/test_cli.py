@@ -9,8 +9,8 @@ from PIL import Image
 from ptme_gym import PTME, UsageError, load_agent
 from ptme_gym.cli.commands import app
 from ptme_gym.cli.tables import read_tasks
-from ptme_gym.core.spaces import Bounds
 from ptme_gym.harness.lookup import find_contender
+from ptme_gym.spaces.bounds import Bounds
 
 ARCHERY = "PTMEArchery-v0"
 TASKS = Bounds("task", {"distance": (1, 4_000), "wind": (-10, 10)}, {"distance": "m"})

@@ -43,16 +43,22 @@ class Evaluations:
         view.flags.writeable = False
         return view
 
-    def _reserve(self, total: int) -> None:
+
+class Record(Evaluations):
+    """Evaluations as their one writer sees them."""
+
+    def reserve(self, total: int) -> None:
+        """Make room for so many in all."""
         capacity = len(self._columns[2])
         if total > capacity:
             for index, old in enumerate(self._columns):
                 self._columns[index] = np.empty((max(total, 2 * capacity), *old.shape[1:]))
                 self._columns[index][: self._count] = old[: self._count]
 
-    def _append(self, tasks: Array, solutions: Array, fitness: Array) -> None:
+    def append(self, tasks: Array, solutions: Array, fitness: Array) -> None:
+        """Add checked rows, in own units."""
         end = self._count + len(fitness)
-        self._reserve(end)
+        self.reserve(end)
         for column, values in zip(self._columns, (tasks, solutions, fitness), strict=True):
             column[self._count : end] = values
         self._count = end

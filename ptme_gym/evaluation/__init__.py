@@ -1,0 +1,1 @@
+"""Calling a fitness, here or elsewhere, catching its failures, and recording what it gave."""

@@ -1,0 +1,1 @@
+"""The agent contract, the loop that every agent learns in, its log and its file."""

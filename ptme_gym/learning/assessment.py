@@ -1,0 +1,75 @@
+"""``evaluate``: score an agent, or someone else's model."""
+
+from concurrent.futures import Executor
+from dataclasses import dataclass, replace
+from typing import Any
+
+from ptme_gym.core.checks import Array, check_choice, check_int
+from ptme_gym.core.errors import UsageError
+from ptme_gym.evaluation.evaluator import EvaluationOptions, Evaluator
+from ptme_gym.learning.agent import Agent, learner_of
+from ptme_gym.problem.foreign import EnvLike, as_problem
+from ptme_gym.scores.coverage import CELLS, mr_qd_score
+from ptme_gym.scores.inference import run_test
+
+
+@dataclass(frozen=True)
+class Scores:
+    """How good an agent is.
+
+    Attributes:
+        inference_score: The mean normalised fitness of its policy on the test tasks.
+        mr_qd_score: How well its evaluations cover the tasks; None for a bare SB3 model.
+        mean_fitness: The mean fitness of its policy on the test tasks, in own units.
+    """
+
+    inference_score: float
+    mr_qd_score: float | None
+    mean_fitness: float
+
+
+def evaluate(
+    agent: Any,
+    env: EnvLike | None = None,
+    *,
+    n_test_tasks: int | None = None,
+    cells: str = "grid",
+    workers: int | None = None,
+    executor: Executor | None = None,
+) -> Scores:
+    """Score an agent, or anything with SB3's ``predict``. This spends none of its budget.
+
+    Args:
+        agent: What to score.
+        env: The problem. By default, the agent's own.
+        n_test_tasks: By default, as many as the problem names.
+        cells: "grid" or "cvt", for the MR-QD-Score.
+        workers: Local processes for the test evaluations. By default, the agent's own.
+        executor: Runs the test evaluations instead.
+    """
+    ours = isinstance(agent, Agent)
+    if not hasattr(agent, "predict"):
+        raise UsageError(f"evaluate() takes an agent or an SB3 model, got {type(agent).__name__}.")
+    if env is None and not ours:
+        raise UsageError("Pass the environment too: evaluate(model, env).")
+    problem = agent.problem if env is None else as_problem(env)
+    check_choice("cells", cells, CELLS)
+    count = (
+        problem.n_test_tasks if n_test_tasks is None else check_int("n_test_tasks", n_test_tasks)
+    )
+    options = learner_of(agent).options if ours else EvaluationOptions()
+    if workers is not None or executor is not None:
+        options = replace(options, workers=1 if workers is None else workers, executor=executor)
+    options.check(problem)
+    spaces = problem.gym_spaces
+
+    def solve_by_predict(tasks: Array) -> Array:
+        actions, _ = agent.predict(spaces.observations(tasks), deterministic=True)
+        return spaces.solutions(spaces.action.rows(actions, clip=True)[0])
+
+    if ours:
+        agent.problem.gym_spaces.require_same(spaces, "The agent")
+    with Evaluator(problem, options) as evaluator:
+        test = run_test(evaluator, agent.solve if ours else solve_by_predict, count)
+        coverage = mr_qd_score(evaluator, agent.evaluations, cells) if ours else None
+    return Scores(test.inference_score, coverage, test.mean_fitness)

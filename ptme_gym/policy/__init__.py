@@ -1,0 +1,1 @@
+"""The policy network: computing, fitting and exporting it."""

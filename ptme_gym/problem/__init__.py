@@ -1,0 +1,1 @@
+"""What a problem is, and other people's environments as problems."""

@@ -1,0 +1,139 @@
+"""A parametric-task problem: a fitness over a box of solutions and a box of tasks."""
+
+import math
+from collections.abc import Callable, Mapping
+from types import MethodType
+from typing import Any, Self
+
+from ptme_gym.core.checks import (
+    MAX_SOLUTION_DIM,
+    MAX_TASK_DIM,
+    Array,
+    as_floats,
+    check_bool,
+    check_int,
+)
+from ptme_gym.core.errors import UsageError, unknown_name
+from ptme_gym.evaluation.calls import fitness_of
+from ptme_gym.spaces.bounds import Bounds, BoundsLike
+from ptme_gym.spaces.gym_spaces import Spaces
+
+FitnessBounds = tuple[float, float] | Callable[[Array], tuple[Array, Array]]
+
+
+class Problem:
+    """A fitness ``f(solution, task)`` over two boxes, all in the problem's own units.
+
+    Args:
+        fitness: Takes a solution and a task as 1-D arrays and returns a number. ``None`` if you
+            run the evaluations yourself, through ``ask`` and ``tell``.
+        solution_bounds: ``{name: (low, high)}``, or a list of ``(low, high)``.
+        task_bounds: The same for the task.
+        vectorized: ``fitness`` takes (n, d) batches and returns n numbers.
+        minimize: Lower fitness is better. The Gymnasium reward is then minus the fitness.
+        fitness_bounds: The fitness values ``(worst, best)`` that score 0 and 1, or a function from
+            a batch of tasks to two such arrays. By default a fixed random sample sets them.
+        name: What reports call the problem. By default, the function's name.
+        units: ``{name: unit}``, for axis labels.
+        n_test_tasks: How many tasks the inference score averages over.
+        n_policy_tests: How often a logged run tests its policy, the final test included.
+            By default 5 if ``vectorized``, else 3.
+    """
+
+    #: Whether the problem chooses each task itself, through ``deal_task``.
+    deals_tasks = False
+
+    def __init__(
+        self,
+        fitness: Callable[[Array, Array], Any] | None,
+        solution_bounds: BoundsLike | Bounds,
+        task_bounds: BoundsLike | Bounds,
+        *,
+        vectorized: bool = False,
+        minimize: bool = False,
+        fitness_bounds: FitnessBounds | None = None,
+        name: str | None = None,
+        units: Mapping[str, str] | None = None,
+        n_test_tasks: int = 10_000,
+        n_policy_tests: int | None = None,
+    ) -> None:
+        if fitness is not None and not callable(fitness):
+            raise UsageError(f"fitness must be a function of (solution, task), got {fitness!r}.")
+        self.solution_bounds = Bounds("solution", solution_bounds, units)
+        self.task_bounds = Bounds("task", task_bounds, units)
+        check_int("The number of task dimensions", len(self.task_bounds), 1, MAX_TASK_DIM)
+        check_int(
+            "The number of solution dimensions", len(self.solution_bounds), 1, MAX_SOLUTION_DIM
+        )
+        names = self.task_bounds.names + self.solution_bounds.names
+        for key in set(units or ()) - set(names):
+            raise unknown_name("name in units", key, names)
+        self.vectorized = check_bool("vectorized", vectorized)
+        self.minimize = check_bool("minimize", minimize)
+        self.fitness_bounds = self._check_fitness_bounds(fitness_bounds)
+        self.name = str(name or getattr(fitness, "__name__", "problem").strip("<>"))
+        self.has_given_name = bool(name)
+        self.n_test_tasks = check_int("n_test_tasks", n_test_tasks, 1, 10_000_000)
+        if n_policy_tests is None:
+            n_policy_tests = 5 if vectorized else 3
+        self.n_policy_tests = check_int("n_policy_tests", n_policy_tests)
+        self.fitness_function = fitness
+        self.gym_spaces = Spaces.normalized(self.task_bounds, self.solution_bounds)
+
+    def __repr__(self) -> str:
+        return (
+            f"<Problem {self.name}: {len(self.task_bounds)} task and "
+            f"{len(self.solution_bounds)} solution dimensions>"
+        )
+
+    def __copy__(self) -> Self:
+        """A shallow copy. If the fitness is one of this problem's methods, it is rebound."""
+        twin = object.__new__(type(self))
+        state: Any = self.__getstate__()
+        vars(twin).update(state)
+        if isinstance(self.fitness_function, MethodType) and self.fitness_function.__self__ is self:
+            twin.fitness_function = MethodType(self.fitness_function.__func__, twin)
+        return twin
+
+    def fitness(self, solutions: Any, tasks: Any) -> Any:
+        """The fitness of each solution on its task: (n, d_x), (n, d_task) -> (n,).
+
+        One solution and one task give one number. Solutions outside their bounds are clipped.
+        """
+        solutions, one_solution = self.solution_bounds.rows(solutions, clip=True)
+        tasks, one_task = self.task_bounds.rows(tasks)
+        if len(solutions) != len(tasks):
+            raise UsageError(
+                f"Got {len(solutions)} solutions and {len(tasks)} tasks: give one of each per row."
+            )
+        values = fitness_of(self, solutions, tasks)
+        return float(values[0]) if one_solution and one_task else values
+
+    def picture(self, solution: Array | None, task: Array) -> Array:
+        """An RGB image of where a solution ends, or of the task alone. Subclasses may draw one."""
+        raise UsageError(f"{self.name} cannot be drawn: subclass Problem and define picture().")
+
+    def frames(self, solution: Array | None, task: Array) -> list[Array]:
+        """A short film of a solution on a task. By default, the one picture."""
+        return [self.picture(solution, task)]
+
+    def close(self) -> None:
+        """Release what the fitness holds, such as a simulator."""
+
+    @property
+    def reward_sign(self) -> float:
+        """The factor that turns fitness into reward, where higher is better."""
+        return -1.0 if self.minimize else 1.0
+
+    def deal_task(self, seed: int) -> Array:
+        """Begin an episode on a task of the problem's choosing; evaluate it next."""
+        raise NotImplementedError
+
+    def _check_fitness_bounds(self, bounds: FitnessBounds | None) -> FitnessBounds | None:
+        if bounds is None or callable(bounds):
+            return bounds
+        pair = as_floats("fitness_bounds", bounds)
+        if pair.shape != (2,) or not 0 < self.reward_sign * (pair[1] - pair[0]) < math.inf:
+            order = "worst > best, since it is minimised" if self.minimize else "worst < best"
+            raise UsageError(f"fitness_bounds must be (worst, best) with {order}; got {bounds!r}.")
+        return float(pair[0]), float(pair[1])

@@ -1,0 +1,47 @@
+"""The MR-QD-Score: how well a search's evaluations cover the tasks."""
+
+import numpy as np
+
+from ptme_gym.core.checks import Array
+from ptme_gym.evaluation.evaluator import Evaluator
+from ptme_gym.evaluation.record import Evaluations
+from ptme_gym.problem.problem import Problem
+from ptme_gym.scores.scale import normalize
+from ptme_gym.spaces.cells import best_per_cell, centroids, grid_cells, nearest
+
+CELLS = ("grid", "cvt")
+
+
+def unit_scores(evaluator: Evaluator[Problem], evaluations: Evaluations) -> tuple[Array, Array]:
+    """The unit tasks and normalised fitness of the evaluations that did not fail."""
+    scores = normalize(evaluator, evaluations.fitness, evaluations.tasks)
+    known = ~np.isnan(scores)
+    return evaluator.problem.task_bounds.to_unit(evaluations.tasks[known]), scores[known]
+
+
+def qd_scores(tasks: Array, scores: Array, cells: str = "grid") -> tuple[Array, Array]:
+    """Numbers of cells, and the QD-Score at each: the mean over cells of the best score.
+
+    An empty cell counts 0, and a filled one at least that.
+    """
+    dim = tasks.shape[1]
+    tasks = np.asfortranarray(tasks)
+    if cells == "grid":
+        sides = np.unique(np.logspace(0, 5 / dim, 50).astype(int))
+        sizes = sides**dim
+        assignments = (grid_cells(tasks, side) for side in sides)
+    else:
+        sizes = np.logspace(0, 5, 50).round().astype(int)
+        assignments = (nearest(centroids(int(size), dim), tasks) for size in sizes)
+    means = [
+        best_per_cell(assigned, scores, size, empty=0.0).mean()
+        for assigned, size in zip(assignments, sizes, strict=True)
+    ]
+    return sizes, np.array(means)
+
+
+def mr_qd_score(
+    evaluator: Evaluator[Problem], evaluations: Evaluations, cells: str = "grid"
+) -> float:
+    """The mean of the QD-Scores over all resolutions."""
+    return float(qd_scores(*unit_scores(evaluator, evaluations), cells)[1].mean())

@@ -1,0 +1,1 @@
+"""Boxes of tasks and solutions: their bounds, their Gymnasium spaces and their cells."""

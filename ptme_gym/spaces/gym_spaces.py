@@ -1,0 +1,75 @@
+"""The conversions between a problem's own units and Gymnasium's spaces."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from ptme_gym.core.checks import Array
+from ptme_gym.core.errors import UsageError
+from ptme_gym.spaces.bounds import Bounds
+
+
+@dataclass(frozen=True)
+class Spaces:
+    """A problem's two boxes in own units, and the two that stand for them in Gymnasium."""
+
+    task: Bounds
+    solution: Bounds
+    observation: Bounds
+    action: Bounds
+
+    @classmethod
+    def normalized(cls, task: Bounds, solution: Bounds) -> "Spaces":
+        """Observations in 0..1 and actions in -1..1."""
+        observation = Bounds("observation", dict.fromkeys(task.names, (0, 1)))
+        action = Bounds("action", dict.fromkeys(solution.names, (-1, 1)))
+        return cls(task, solution, observation, action)
+
+    def observations(self, tasks: Array) -> Array:
+        """The observations that show a batch of tasks."""
+        return _carry(tasks, self.task, self.observation).astype(np.float32)
+
+    def tasks(self, observations: Array) -> Array:
+        """The tasks that a batch of observations show."""
+        return _carry(observations, self.observation, self.task)
+
+    def actions(self, solutions: Array, dtype: Any = np.float32) -> Array:
+        """The actions for a batch of solutions."""
+        return _carry(solutions, self.solution, self.action).astype(dtype)
+
+    def solutions(self, actions: Array) -> Array:
+        """The solutions that a batch of actions stand for."""
+        return _carry(actions, self.action, self.solution)
+
+    def to_json(self) -> dict[str, Any]:
+        """The form stored in files."""
+        boxes = (getattr(self, field.name) for field in fields(self))
+        return {
+            box.kind: {
+                "bounds": {name: list(pair) for name, pair in box.as_dict().items()},
+                "units": box.units,
+                "shape": list(box.shape),
+            }
+            for box in boxes
+        }
+
+    @classmethod
+    def from_json(cls, stored: Mapping[str, Any]) -> "Spaces":
+        """The inverse of ``to_json``."""
+        return cls(**{kind: Bounds(kind, **box) for kind, box in stored.items()})
+
+    def require_same(self, other: "Spaces", owner: str) -> None:
+        """Refuse a problem whose boxes are not those that ``owner`` was made for."""
+        for mine, theirs in ((self.task, other.task), (self.solution, other.solution)):
+            if list(mine.as_dict().values()) != list(theirs.as_dict().values()):
+                raise UsageError(
+                    f"{owner} has the {mine.kind} bounds {mine}, but this problem has {theirs}. "
+                    "Pass the problem that it learnt on."
+                )
+
+
+def _carry(points: Array, source: Bounds, target: Bounds) -> Array:
+    unit = source.to_unit(points.reshape(-1, len(source)))
+    return target.from_unit(unit).reshape(-1, *target.shape)
