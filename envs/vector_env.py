@@ -1,5 +1,6 @@
 """A problem as a Gymnasium vector environment, with one batched call of the fitness a step."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from gymnasium.vector.utils import batch_space
 from ptme_gym.core.checks import Array, check_choice, check_int
 from ptme_gym.core.errors import UsageError
 from ptme_gym.envs.problem_env import ProblemSource, ResetNeeded, build_problem, chosen_task
+from ptme_gym.envs.task_streams import TaskStreams, check_reset_mask, check_seeds
 from ptme_gym.evaluation.calls import fitness_of
 from ptme_gym.spaces.bounds import Bounds
 
@@ -45,23 +47,40 @@ class ProblemVectorEnv(VectorEnv[Array, Array, Array]):
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
         self._tasks: Array | None = None
-        self._shown: list[tuple[Array | None, Array]] = []
+        self._streams = TaskStreams(self.num_envs, len(self.problem.task_bounds))
+        self._shown: dict[int, tuple[Array | None, Array]] = {}
 
     def reset(
-        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+        self,
+        *,
+        seed: int | Sequence[int | None] | None = None,
+        options: dict[str, Any] | None = None,
     ) -> tuple[Array, dict[str, Any]]:
-        tasks = chosen_task(options)
-        if tasks is not None:
-            if np.ndim(tasks) < 2:
-                tasks = np.tile(self.problem.task_bounds.one(tasks), (self.num_envs, 1))
-            tasks = self._one_each(self.problem.task_bounds, tasks, clip=False)
-        super().reset(seed=seed)
-        self._tasks = self._random_tasks() if tasks is None else tasks
+        """Give new tasks to all rows, or to those of ``options["reset_mask"]``.
+
+        ``seed`` is one for the whole environment, or a list with one or None for each row.
+        """
+        seeds = check_seeds(seed, self.num_envs)
+        mask = check_reset_mask((options or {}).get("reset_mask"), self.num_envs)
+        bounds, chosen = self.problem.task_bounds, chosen_task(options)
+        if chosen is not None:
+            rows, single = bounds.rows(chosen)
+            chosen = np.tile(rows, (self.num_envs, 1)) if single else self._one_each(bounds, rows)
+        if self._tasks is None and not mask.all():
+            raise ResetNeeded(
+                "Call reset() without a reset_mask first: the other rows have no task."
+            )
+
+        if isinstance(seeds, int) and mask.all():
+            super().reset(seed=seeds)
+        self._streams.seed(self.np_random, seeds, mask)
+        tasks = np.empty((self.num_envs, len(bounds))) if self._tasks is None else self._tasks
+        tasks[mask] = self._random_tasks(mask) if chosen is None else chosen[mask]
+        self._tasks = tasks
         if self.render_mode:
-            self._shown = [(None, task) for task in self._tasks]
-        return self.problem.gym_spaces.observations(self._tasks), self._info(
-            task=self._tasks.copy()
-        )
+            self._shown |= {row: (None, tasks[row].copy()) for row in np.flatnonzero(mask).tolist()}
+        observations = self.problem.gym_spaces.observations(tasks)
+        return observations, {"task": tasks.copy(), "_task": mask.copy()}
 
     def step(self, actions: Array) -> tuple[Array, Array, Array, Array, dict[str, Any]]:
         if self._tasks is None:
@@ -70,26 +89,26 @@ class ProblemVectorEnv(VectorEnv[Array, Array, Array]):
         solutions = spaces.solutions(self._one_each(spaces.action, actions, clip=True))
         rewards = self.problem.reward_sign * fitness_of(self.problem, solutions, tasks)
         if self.render_mode:
-            self._shown = list(zip(solutions, tasks, strict=True))
-        self._tasks = self._random_tasks()
+            self._shown = dict(enumerate(zip(solutions, tasks, strict=True)))
+        ended = np.ones(self.num_envs, bool)
+        self._tasks = self._random_tasks(ended)
         info = self._info(
             task=self._tasks.copy(),
             final_obs=spaces.observations(tasks),
             final_info=self._info(task=tasks, solution=solutions),
         )
-        ended = np.ones(self.num_envs, bool)
         return spaces.observations(self._tasks), rewards, ended, ~ended, info
 
     def render(self) -> tuple[Any, ...] | None:
         """A picture of each evaluation of the last step."""
         if self.render_mode is None:
             return None
-        return tuple(self.problem.picture(*shown) for shown in self._shown)
+        return tuple(self.problem.picture(*shown) for shown in self._shown.values())
 
     def close_extras(self, **kwargs: Any) -> None:
         self.problem.close()
 
-    def _one_each(self, bounds: Bounds, values: Any, *, clip: bool) -> Array:
+    def _one_each(self, bounds: Bounds, values: Any, *, clip: bool = False) -> Array:
         rows, single = bounds.rows(values, clip=clip)
         if single or len(rows) != self.num_envs:
             raise UsageError(
@@ -98,9 +117,8 @@ class ProblemVectorEnv(VectorEnv[Array, Array, Array]):
             )
         return rows
 
-    def _random_tasks(self) -> Array:
-        bounds = self.problem.task_bounds
-        return bounds.from_unit(self.np_random.random((self.num_envs, len(bounds))))
+    def _random_tasks(self, mask: Array) -> Array:
+        return self.problem.task_bounds.from_unit(self._streams.draw(self.np_random, mask))
 
     def _info(self, **entries: Any) -> dict[str, Any]:
         """Gymnasium pairs each entry with a mask of the environments that have it."""
