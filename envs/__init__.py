@@ -14,6 +14,23 @@ PROBLEMS = {
     "PTMENoisy-v0": "suite:Noisy",
     "PTMEValley-v0": "suite:Valley",
     "PTMEWide-v0": "suite:Wide",
+    "PTMEBranin-v0": "published:Branin",
+    "PTMEHartmann-v0": "published:Hartmann",
+    "PTMESphere-v0": "published:Sphere",
+    "PTMEWavySphere-v0": "published:WavySphere",
+    "PTMEAckley-v0": "published:Ackley",
+    "PTMERastrigin-v0": "published:Rastrigin",
+    "PTMELinearSphere-v0": "published:LinearSphere",
+    "PTMERosenbrock-v0": "published:Rosenbrock",
+    "PTMEGate-v0": "published:Gate",
+    "PTMEQuadraticProgram-v0": "published:QuadraticProgram",
+    "PTMELarge-v0": "published:Large",
+}
+
+#: Names for several problems at once, as in ``ptme compare published``.
+SETS = {
+    name: tuple(env for env, builder in PROBLEMS.items() if builder.startswith(f"{name}:"))
+    for name in ("suite", "published")
 }
 
 for _id, _builder in PROBLEMS.items():

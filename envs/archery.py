@@ -1,6 +1,9 @@
 """Archery: hit a target at any distance, in any wind."""
 
+from typing import Any
+
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ptme_gym.core.checks import Array
 from ptme_gym.problem.problem import Problem
@@ -34,6 +37,11 @@ class Archery(Problem):
             name="PTMEArchery-v0",
             units={"distance": "m", "wind": "m/s²", "yaw": "rad", "pitch": "rad"},
         )
+
+    def best_fitness(self, tasks: ArrayLike) -> Any:
+        """1: the centre can be hit on every task."""
+        rows, single = self.task_bounds.rows(tasks)
+        return 1.0 if single else np.ones(len(rows))
 
     def picture(self, solution: Array | None, task: Array) -> Array:
         """The flight from the side and from above, and the face of the target."""

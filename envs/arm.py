@@ -1,8 +1,10 @@
 """Arm: reach for a fixed target with a planar arm of any length and joint range."""
 
 from functools import partial
+from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ptme_gym.core.checks import Array, check_int
 from ptme_gym.envs.arm_reach import TARGET, fitness_bounds
@@ -37,6 +39,12 @@ class Arm(Problem):
             fitness_bounds=partial(fitness_bounds, n_joints=n_joints),
             name="PTMEArm-v0",
         )
+
+    def best_fitness(self, tasks: ArrayLike) -> Any:
+        """The fitness where the tip is as near to the target as each arm can reach."""
+        rows, single = self.task_bounds.rows(tasks)
+        best = fitness_bounds(rows, len(self.solution_bounds))[1]
+        return float(best[0]) if single else best
 
     def picture(self, solution: Array | None, task: Array) -> Array:
         """The arm and its target."""

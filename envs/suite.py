@@ -5,6 +5,8 @@ task and how the landscape is rotated. Tasks and solutions are unit cubes, and t
 on every task (on average, for :class:`Noisy`).
 """
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -88,6 +90,11 @@ class SuiteProblem(Problem):
         rows, single = self.task_bounds.rows(tasks)
         best = self._best(rows)
         return best[0] if single else best
+
+    def best_fitness(self, tasks: ArrayLike) -> Any:
+        """1 on every task."""
+        rows, single = self.task_bounds.rows(tasks)
+        return 1.0 if single else np.ones(len(rows))
 
     def _best(self, tasks: Array) -> Array:
         return self._path(tasks)

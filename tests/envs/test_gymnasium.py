@@ -40,7 +40,8 @@ def test_a_pickled_copy_gives_the_same_one_step_episodes(env):
         np.testing.assert_array_equal(env.reset(seed=seed)[0], twin.reset(seed=seed)[0])
         _, reward, terminated, truncated, info = env.step(action)
         assert (reward, True, False) == (twin.step(action)[1], terminated, truncated)
-        assert reward == env.unwrapped.problem.fitness(info["solution"], info["task"])
+        problem = env.unwrapped.problem
+        assert reward == problem.reward_sign * problem.fitness(info["solution"], info["task"])
     twin.close()
 
 
