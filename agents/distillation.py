@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ptme_gym.agents.smoothing import smooth
 from ptme_gym.core.checks import Array
 from ptme_gym.policy.fitting import fit_policy
 from ptme_gym.policy.network import Policy
@@ -9,6 +10,11 @@ from ptme_gym.spaces.cells import centroids, elite_rows, nearest
 
 # Elites scatter around the best solutions. A low rate keeps the fit from following the scatter.
 _LEARNING_RATE = 1.5e-3
+# The second archive has so many times the cells. Its elites have beaten that many times fewer
+# evaluations, and count as scattering that many times further.
+_REFINEMENT = 3
+# The smoothed elites have no scatter, so the network copies them in fewer steps, at the full rate.
+_COPY_TASKS, _COPY_STEPS = 2_048, 1_500
 
 
 def default_resolution(n_evaluations: int) -> int:
@@ -34,6 +40,25 @@ def select_elites(tasks: Array, fitness: Array, n_cells: int) -> Array:
 def distill(
     tasks: Array, solutions: Array, fitness: Array, *, seed: int, n_cells: int | None = None
 ) -> Policy:
-    """Fit the policy network to the elites of unit evaluations."""
-    rows = select_elites(tasks, fitness, n_cells or default_resolution(len(tasks)))
-    return fit_policy(tasks[rows], solutions[rows], seed=seed, learning_rate=_LEARNING_RATE)
+    """Fit the policy network to the elites of unit evaluations.
+
+    With ``n_cells`` this is the paper's method. Without, the elites are smoothed first, as much as
+    their scatter calls for: a network can pass through a few hundred poor elites, and is then
+    poor everywhere.
+    """
+    if n_cells:
+        rows = select_elites(tasks, fitness, n_cells)
+        return fit_policy(tasks[rows], solutions[rows], seed=seed, learning_rate=_LEARNING_RATE)
+    weights, rng = _elite_weights(tasks, fitness), np.random.default_rng(seed)
+    rows = np.flatnonzero(weights)
+    smoother = smooth(tasks[rows], solutions[rows], weights[rows], rng)
+    examples = np.vstack([smoother.centres, rng.random((_COPY_TASKS, tasks.shape[1]))])
+    return fit_policy(examples, smoother(examples), seed=seed, steps=_COPY_STEPS)
+
+
+def _elite_weights(tasks: Array, fitness: Array) -> Array:
+    """1 for the elites at the default resolution, less for those of a finer one, 0 for the rest."""
+    weights, n_cells = np.zeros(len(tasks)), default_resolution(len(tasks))
+    weights[select_elites(tasks, fitness, _REFINEMENT * n_cells)] = _REFINEMENT**-2
+    weights[select_elites(tasks, fitness, n_cells)] = 1.0
+    return weights
