@@ -2,24 +2,24 @@
 
 from abc import abstractmethod
 from dataclasses import asdict, dataclass
-from hashlib import blake2b
-from itertools import islice
 from typing import Any
 
 import numpy as np
 
 from ptme_gym.agents.distillation import distill
-from ptme_gym.core.checks import Array, as_floats, check_budget, check_int
+from ptme_gym.agents.told import UNASKED, Pending, told_rows
+from ptme_gym.core.checks import Array, check_bool, check_int
 from ptme_gym.core.errors import UsageError
 from ptme_gym.learning.agent import Agent
 from ptme_gym.learning.loop import Loop
 from ptme_gym.policy.network import Policy
 from ptme_gym.problem.foreign import EnvLike
 
-#: The tag of an evaluation that the agent never asked for.
-UNASKED = -1
-# Proposals older than this many unanswered ones count as unasked if they do come back.
-_MAX_PENDING = 200_000
+_MAX_ASKED = 1_000_000
+#: The first steps around a warm start, as a share of each side: small enough for a narrow peak.
+LEAD_SPREAD = 0.03
+#: The least deviation along an Integer's side, in steps. It keeps trying the neighbouring values.
+LEAST_STEPS = 0.25
 
 
 @dataclass
@@ -58,52 +58,81 @@ class SearchAgent(Agent):
             self._resolution = check_int("resolution", resolution, 1, 1_000_000)
             self._settings.update(resolution=self._resolution)
         self._learning_batch: _Batch | None = None
-        self._pending_tags: dict[int, int] = {}
+        self._pending = Pending()
 
-    def ask(self, n: int = 1) -> tuple[Array, Array]:
-        """Propose ``n`` evaluations for you to run: tasks and solutions, in own units."""
-        n = check_int("n", n, 1, 1_000_000)
-        if self.problem.deals_tasks:
-            raise UsageError(f"{self.problem.name} deals its own tasks: use learn(), not ask().")
-        tasks, solutions, tags = self._ask(n, None)
-        tasks, solutions = self._in_own_units(tasks, solutions)
-        self._pending_tags.update(zip(_keys(tasks, solutions), tags.tolist(), strict=True))
-        for key in list(islice(self._pending_tags, max(0, len(self._pending_tags) - _MAX_PENDING))):
-            del self._pending_tags[key]
+    def ask(self, n: int = 1, *, tasks: Any = None) -> tuple[Array, Array]:
+        """Propose evaluations for you to run: a batch of tasks and of solutions, in own units.
+
+        The agent chooses ``n`` tasks. If the world chooses, give them as ``tasks``: each gets one
+        proposal, or a single one gets ``n``.
+        """
+        n = check_int("n", n, 1, _MAX_ASKED)
+        given = None if tasks is None else self._given_tasks(tasks, n)
+        if given is None and self.problem.deals_tasks:
+            raise UsageError(
+                f"{self.problem.name} deals its own tasks: use learn(), or ask(tasks=...)."
+            )
+        if given is None:
+            unit_tasks, solutions, tags = self._ask(n, None)
+        else:
+            unit_tasks = self.problem.task_bounds.to_unit(given).copy()
+            _, solutions, tags = self._ask(len(given), unit_tasks)
+        tasks, solutions = self._in_own_units(unit_tasks, solutions)
+        tasks = tasks if given is None else given
+        self._pending.add(tasks, solutions, tags)
         return tasks, solutions
 
-    def tell(self, tasks: Any, solutions: Any, fitness: Any) -> None:
+    def tell(self, tasks: Any, solutions: Any, fitness: Any, *, drop_outside: bool = False) -> int:
         """Report evaluations, in own units: any that were asked for, in any order, or others.
 
-        With ``on_error="skip"``, NaN reports a failed evaluation.
+        With ``on_error="skip"``, NaN reports a failed evaluation. With ``drop_outside``, rows
+        outside the bounds are left out and not refused. Return how many were left out.
         """
-        tasks, _ = self.problem.task_bounds.rows(tasks)
-        solutions, _ = self.problem.solution_bounds.rows(solutions)
-        fitness = np.atleast_1d(as_floats("fitness", fitness))
-        if fitness.shape != (len(tasks),) or len(solutions) != len(tasks):
-            raise UsageError(
-                f"Got {len(tasks)} tasks, {len(solutions)} solutions and fitness of shape "
-                f"{fitness.shape}: give one of each per evaluation."
-            )
-        failed = ~np.isfinite(fitness)
-        if failed.any() and self._learner.options.on_error == "raise":
-            row = failed.argmax()
-            raise UsageError(
-                f"The fitness in row {row} is {'NaN' if np.isnan(fitness[row]) else 'infinite'}. "
-                'Leave that row out, or make the agent with on_error="skip" to count it as failed.'
-            )
+        self._require_idle("tell")
+        skips = self._learner.options.on_error == "skip"
+        drops = check_bool("drop_outside", drop_outside)
+        tasks, solutions, fitness, n_dropped = told_rows(
+            self.problem, tasks, solutions, fitness, may_fail=skips, drop_outside=drops
+        )
         if not len(tasks):
-            return
-        check_budget(len(tasks), self._task_dim, self._solution_dim, len(self.evaluations))
-        fitness = np.where(failed, np.nan, fitness)
-        tags = [self._pending_tags.pop(key, UNASKED) for key in _keys(tasks, solutions)]
-        self._learner.record.append(tasks, solutions, fitness)
-        self._tell(
+            return n_dropped
+        self._check_more(len(tasks))
+        tags, rewards = (
+            self._pending.take(tasks, solutions),
+            self._learner.higher_is_better(fitness),
+        )
+        unit = (
             self.problem.task_bounds.to_unit(tasks),
             self.problem.solution_bounds.to_unit(solutions),
-            self._learner.higher_is_better(fitness),
-            np.array(tags, dtype=np.int64),
         )
+        best = int(rewards.argmax())
+        leads = tags[best] == UNASKED and rewards[best] > self._best_so_far()
+        self._learner.record.append(tasks, solutions, fitness)
+        self._tell(*unit, rewards, tags)
+        if leads:
+            self._follow(unit[0][best], unit[1][best])
+        return n_dropped
+
+    def _given_tasks(self, tasks: Any, n: int) -> Array:
+        rows, _ = self.problem.task_bounds.rows(tasks)
+        if not len(rows) or (n not in (1, len(rows)) and len(rows) > 1):
+            raise UsageError(
+                f"Got n={n} and {len(rows)} tasks: give one or more tasks and leave n out, or one "
+                "task with any n."
+            )
+        return np.repeat(rows, n, axis=0) if len(rows) == 1 else rows
+
+    def _best_so_far(self) -> float:
+        return float(self._learner.higher_is_better(self.evaluations.fitness).max(initial=-np.inf))
+
+    def _first_solutions(self, tasks: Array) -> Array:
+        """Solutions for unit tasks when nothing is known: around any start, or else uniform."""
+        if self._start:
+            return self._start.sample(tasks, self._rng)
+        return self._rng.random((len(tasks), self._solution_dim))
+
+    def _follow(self, task: Array, solution: Array) -> None:
+        """After ``_tell``: this unit evaluation was never asked for, and beats all others."""
 
     @abstractmethod
     def _batch_size(self) -> int:
@@ -113,7 +142,8 @@ class SearchAgent(Agent):
     def _ask(self, n: int, tasks: Array | None) -> tuple[Array, Array, Array]:
         """``n`` unit tasks and solutions, and a tag >= 0 for each that comes back in ``_tell``.
 
-        If the problem deals its tasks, they are given and must be returned as they are.
+        If the problem or the user chooses the tasks, they are given, and must be returned as they
+        are and in order.
         """
 
     @abstractmethod
@@ -165,18 +195,11 @@ class SearchAgent(Agent):
     def _snapshot(self) -> dict[str, Any]:
         return {
             "batch": self._learning_batch and asdict(self._learning_batch),
-            "pending": np.array(list(self._pending_tags.items()), dtype=np.int64),
+            "pending": self._pending.state(),
             "state": self._state(),
         }
 
     def _resume(self, snapshot: dict[str, Any]) -> None:
         self._learning_batch = snapshot["batch"] and _Batch(**snapshot["batch"])
-        self._pending_tags = dict(snapshot["pending"].tolist())
+        self._pending = Pending(snapshot["pending"])
         self._restore(snapshot["state"])
-
-
-def _keys(tasks: Array, solutions: Array) -> list[int]:
-    """A hash of each row that survives a trip through float32."""
-    rows = np.hstack([tasks, solutions]).astype("<f4")
-    digests = (blake2b(row.tobytes(), digest_size=7).digest() for row in rows)
-    return [int.from_bytes(digest) for digest in digests]

@@ -1,6 +1,7 @@
 """A user's own ask/tell optimiser as an agent."""
 
 import copy
+import inspect
 from typing import Any
 
 import numpy as np
@@ -19,7 +20,8 @@ class AskTellAgent(SearchAgent):
     """Drives an object with ``ask(n)`` and ``tell(tasks, solutions, fitness)``, in own units.
 
     It is told the fitness as the problem returns it, and no failed evaluations. To resume, a new
-    object is taken through the same calls again, so nothing of it is pickled.
+    object is taken through the same calls again, so nothing of it is pickled. For given tasks it
+    is called as ``ask(n, tasks=tasks)``, if it takes that.
 
     Args:
         optimizer: Such an object, which is copied, or a function or class that makes one when
@@ -38,8 +40,6 @@ class AskTellAgent(SearchAgent):
     ) -> None:
         options, self._own_settings = split_settings(SearchAgent, settings)
         super().__init__(env, seed=seed, **options)
-        if self.problem.deals_tasks:
-            raise UsageError(f"{self.problem.name} deals its own tasks, but ask() chooses them.")
         self._size = check_int("batch_size", batch_size)
         self._source = optimizer
         named = optimizer if callable(optimizer) or is_description(optimizer) else type(optimizer)
@@ -49,6 +49,10 @@ class AskTellAgent(SearchAgent):
         self._calls: list[tuple[int, int]] = []
         self._optimizer: Any = None if is_description(optimizer) else self._new_optimizer()
         self._replayed = 0
+        #: The tasks given to an ask, by its place among the calls.
+        self._given: dict[int, Array] = {}
+        if self.problem.deals_tasks and self._optimizer is not None:
+            self._require_taking_tasks()
 
     def _new_optimizer(self) -> Any:
         source = self._source
@@ -70,19 +74,34 @@ class AskTellAgent(SearchAgent):
             )
         return made
 
-    def _call(self, first: int, stop: int) -> Any:
+    def _require_taking_tasks(self) -> None:
+        if "tasks" not in inspect.signature(self._optimizer.ask).parameters:
+            raise UsageError(
+                f"The tasks of {self.problem.name} are given, but your optimiser's ask() chooses "
+                "them. Define it as ask(self, n, tasks=None)."
+            )
+
+    def _call(self, first: int, stop: int, tasks: Array | None = None) -> Any:
         """Make a call, after any that a resumed object has not seen yet."""
         if self._optimizer is None:
             raise UsageError("To go on, pass the optimiser: load_agent(path, env, optimizer=...).")
-        result = None
+        if tasks is not None:
+            self._require_taking_tasks()
+        result, given = (
+            None,
+            {**self._given, len(self._calls): tasks} if tasks is not None else self._given,
+        )
         with self._random.swapped():
-            for start, end in [*self._calls[self._replayed :], (first, stop)]:
+            calls = [*self._calls[self._replayed :], (first, stop)]
+            for place, (start, end) in enumerate(calls, self._replayed):
                 if end:
                     self._tell_rows(start, end)
+                elif place in given:
+                    result = self._optimizer.ask(start, tasks=given[place].copy())
                 else:
                     result = self._optimizer.ask(start)
         self._calls.append((first, stop))
-        self._replayed = len(self._calls)
+        self._replayed, self._given = len(self._calls), given
         return result
 
     def _tell_rows(self, start: int, stop: int) -> None:
@@ -95,11 +114,15 @@ class AskTellAgent(SearchAgent):
         return self._size
 
     def _ask(self, n: int, tasks: Array | None) -> tuple[Array, Array, Array]:
-        proposal = self._call(n, 0)
+        given = None if tasks is None else self.problem.task_bounds.from_unit(tasks)
+        proposal = self._call(n, 0, given)
         if not isinstance(proposal, tuple | list) or len(proposal) != 2:
             raise UsageError(f"{self.name} must have {_PROTOCOL}; ask gave {proposal!r:.80}.")
         task_bounds, solution_bounds = self.problem.task_bounds, self.problem.solution_bounds
-        tasks, _ = task_bounds.rows(proposal[0])
+        tasks, _ = task_bounds.read(proposal[0])
+        tasks, _ = task_bounds.rows(np.where(task_bounds.integer, tasks.round(), tasks))
+        if given is not None and (tasks.shape != given.shape or not np.allclose(tasks, given)):
+            raise UsageError(f"{self.name} must return the tasks that its ask() is given.")
         solutions, _ = solution_bounds.rows(proposal[1], clip=True)
         if not 0 < len(tasks) == len(solutions):
             raise UsageError(f"{self.name} gave {len(tasks)} tasks and {len(solutions)} solutions.")
@@ -112,7 +135,8 @@ class AskTellAgent(SearchAgent):
         self._call(told, len(self.evaluations))
 
     def _state(self) -> dict[str, Any]:
-        return {"calls": np.array(self._calls, np.int64)}
+        return {"calls": np.array(self._calls, np.int64), "given": list(self._given.items())}
 
     def _restore(self, state: dict[str, Any]) -> None:
         self._calls = [tuple(call) for call in state["calls"].tolist()]
+        self._given = dict(state.get("given", ()))

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ptme_gym.agents.search import SearchAgent
+from ptme_gym.agents.search import LEAD_SPREAD, LEAST_STEPS, SearchAgent
 from ptme_gym.core.checks import Array, check_bool, check_float, check_int
 from ptme_gym.policy.fitting import fit_policy
 from ptme_gym.policy.network import Policy
@@ -14,6 +14,8 @@ from ptme_gym.problem.foreign import EnvLike
 _MAX_POPULATION = 20_000
 _MAX_WAITING = 200_000
 _RIDGE = 1e-8
+# Rounding moves a solution by less than this share of a side.
+_ROUNDED = 0.01
 
 
 @dataclass
@@ -49,7 +51,7 @@ class ContextualCMAES(SearchAgent):
     Args:
         population: Evaluations in a generation of the first run. By default twice
             ``4 + floor(3 ln(n + m)) (1 + 2 m)``, the paper's, for n solution and m task dimensions.
-        sigma: The first step size, as a share of the box's side.
+        sigma: The first step size, as a share of the box's side. A start's spread replaces it.
         restarts: Whether to start again after stalling.
     """
 
@@ -71,7 +73,8 @@ class ContextualCMAES(SearchAgent):
         self._sigma = check_float("sigma", sigma, 1e-6, 1.0)
         self._restarts = check_bool("restarts", restarts)
         self._settings.update(population=population, sigma=self._sigma, restarts=self._restarts)
-        self._run = self._start(population, np.full(n, 0.5))
+        sigma = self._start.spread if self._start else self._sigma
+        self._run = self._new_run(population, np.full(n, 0.5), sigma)
         self._best: _Run | None = None
         self._n_restarts = 0
         # Proposals before clipping. A row's tag is its index plus ``_first_tag``.
@@ -80,10 +83,26 @@ class ContextualCMAES(SearchAgent):
         # The generation so far, a row an evaluation: task, solution, fitness.
         self._generation = np.empty((0, m + n + 1))
 
-    def _start(self, population: int, centre: Array) -> _Run:
+    def _new_run(self, population: int, centre: Array, sigma: float) -> _Run:
         n = self._solution_dim
         gain = np.vstack([centre, np.zeros((self._task_dim, n))])
-        return _Run(population, gain, self._sigma, np.eye(n), np.zeros(n), np.zeros(n), np.empty(0))
+        return _Run(population, gain, sigma, np.eye(n), np.zeros(n), np.zeros(n), np.empty(0))
+
+    def _shift(self, tasks: Array) -> Array | float:
+        """What a start adds to the mean. A run works on solutions without it."""
+        return self._start.solutions(tasks) - 0.5 if self._start else 0.0
+
+    def _follow(self, task: Array, solution: Array) -> None:
+        run, own = self._run, (solution - self._shift(task[None])).ravel()
+        # A proposal that came back rounded is no news.
+        if not (np.abs(self._unclipped.clip(0.0, 1.0) - solution).max(axis=1) < _ROUNDED).any():
+            self._retire()
+            self._run = self._new_run(run.population, own, LEAD_SPREAD)
+            self._generation = self._generation[:0]
+
+    def _retire(self) -> None:
+        if len(self._run.levels) and (self._best is None or self._run.level > self._best.level):
+            self._best = self._run
 
     def _batch_size(self) -> int:
         return self._run.population - len(self._generation)
@@ -94,7 +113,7 @@ class ContextualCMAES(SearchAgent):
             tasks = self._rng.random((n, self._task_dim))
         steps = self._rng.standard_normal((n, self._solution_dim))
         root = np.linalg.cholesky(run.covariance)
-        solutions = _linear(tasks) @ run.gain + run.sigma * steps @ root.T
+        solutions = _linear(tasks) @ run.gain + run.sigma * steps @ root.T + self._shift(tasks)
         kept = self._unclipped[-_MAX_WAITING:]
         self._first_tag += len(self._unclipped) - len(kept)
         self._unclipped = np.vstack([kept, solutions])
@@ -128,12 +147,21 @@ class ContextualCMAES(SearchAgent):
         advantage, level = _against_baseline(tasks, fitness)
         run.levels = np.append(run.levels, level)
         if fitness.max() > fitness.min():
-            _adapt(run, tasks, solutions, _weights(solutions, fitness, advantage))
+            weights = _weights(solutions, fitness, advantage)
+            _adapt(run, tasks, solutions - self._shift(tasks), weights)
+        if self._steps.any():
+            lacking = (LEAST_STEPS * self._steps / run.sigma) ** 2 - run.covariance.diagonal()
+            run.covariance = run.covariance + np.diag(lacking.clip(0.0))
         if self._restarts and self._has_stalled():
-            if self._best is None or run.level > self._best.level:
-                self._best = run
-            centre = self._rng.uniform(0.2, 0.8, self._solution_dim)
-            self._run = self._start(min(2 * run.population, _MAX_POPULATION), centre)
+            self._retire()
+            centre, sigma = self._rng.uniform(0.2, 0.8, self._solution_dim), self._sigma
+            if self._start:  # look ever further from it
+                centre = np.full(self._solution_dim, 0.5)
+                sigma = min(
+                    self._start.spread * 2.0 ** (self._n_restarts + 1),
+                    max(sigma, self._start.spread),
+                )
+            self._run = self._new_run(min(2 * run.population, _MAX_POPULATION), centre, sigma)
             self._n_restarts += 1
 
     def _has_stalled(self) -> bool:
@@ -150,7 +178,7 @@ class ContextualCMAES(SearchAgent):
         if self._best is not None and self._best.level >= run.level:
             run = self._best
         tasks = np.random.default_rng(self.seed).random((4096, self._task_dim))
-        return fit_policy(tasks, _linear(tasks) @ run.gain, seed=self.seed)
+        return fit_policy(tasks, _linear(tasks) @ run.gain + self._shift(tasks), seed=self.seed)
 
     def _diagnostics(self) -> dict[str, float]:
         run = self._run

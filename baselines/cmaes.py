@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ptme_gym.agents.search import SearchAgent
+from ptme_gym.agents.search import LEAD_SPREAD, LEAST_STEPS, SearchAgent
 from ptme_gym.core.checks import Array, check_float, check_int
 from ptme_gym.problem.foreign import EnvLike
 
@@ -15,6 +15,14 @@ from ptme_gym.problem.foreign import EnvLike
 _MAX_OPEN_TASKS = 1_024
 # pycma remembers all that it asked, so the shared strategy is renewed after this many uses.
 _OPENER_LIFE = 256
+# pycma's tolerances of 1e-11 and 1e-12 assume a fitness of about 1, whose first samples lie about
+# 0.01 apart. Ours are in units of that gap, taken from the first generation with a few values.
+_TOLERANCES = {"tolfun": 1e-9, "tolfunhist": 1e-10}
+_GAP_VALUES = 4
+_EQUAL = 1e-300
+
+#: Where a strategy starts, and its first step size.
+_Origin = tuple[Array, float]
 
 
 @cache
@@ -39,15 +47,20 @@ class _Sampler:
 class _Setup:
     """What all strategies of an agent have in common."""
 
-    dim: int
+    #: The least deviation of each coordinate, which is above 0 for an Integer.
+    least: Array
     sigma: float
     population: int
     max_generations: int | None
     _opener: tuple[Any, _Sampler] | None = None
     _opener_uses: int = 0
 
-    def new_es(self, sampler: _Sampler) -> Any:
-        """A pycma strategy that draws from ``sampler``."""
+    @property
+    def dim(self) -> int:
+        return len(self.least)
+
+    def new_es(self, sampler: _Sampler, origin: _Origin | None = None) -> Any:
+        """A pycma strategy that draws from ``sampler``, from the middle of the box by default."""
         options = {
             "bounds": [0, 1],
             "popsize": self.population,
@@ -55,10 +68,16 @@ class _Setup:
             "signals_filename": "",
             "seed": np.nan,
             "randn": sampler,
+            # Until the fitness has shown its units, only equal values stop a strategy.
+            "tolfun": _EQUAL,
+            "tolfunhist": _EQUAL,
         }
+        centre, sigma = origin or (np.full(self.dim, 0.5), self.sigma)
         # pycma does not support one dimension, so that gets a second one which has no effect.
-        middle = np.full(max(2, self.dim), 0.5)
-        return _pycma().CMAEvolutionStrategy(middle, self.sigma, options)
+        idle = max(0, 2 - self.dim)
+        if self.least.any():
+            options["minstd"] = np.append(self.least, np.zeros(idle))
+        return _pycma().CMAEvolutionStrategy(np.append(centre, [0.5] * idle), sigma, options)
 
     def first_generation(self, seed: int) -> list[Array]:
         """What a new strategy with this seed would ask first.
@@ -78,37 +97,48 @@ class _Setup:
 class _Strategy:
     """pycma on one task. Its seed and the fitness told so far rebuild it, without a pickle."""
 
-    def __init__(self, setup: _Setup, task: Array, seed: int, fitness: Array, asked: int) -> None:
+    def __init__(
+        self,
+        setup: _Setup,
+        task: Array,
+        seed: int,
+        fitness: Array,
+        asked: int,
+        origin: _Origin | None = None,
+    ) -> None:
         self._setup, self.task, self.seed = setup, task, seed
         #: A row for each generation. The last is the open one, with NaN where results are awaited.
         self.fitness = list(fitness)
         #: How many of the open generation have been handed out.
-        self.asked = asked
+        self.asked, self.origin = asked, origin
         self._generation: list[Array] = []
 
     @cached_property
     def _es(self) -> Any:
-        es = self._setup.new_es(_Sampler(self.seed))
+        es = self._setup.new_es(_Sampler(self.seed), self.origin)
         self._generation = es.ask()
         for fitness in self.fitness[:-1]:
-            self._advance(es, fitness)
+            self._advance(es, fitness, may_stop=False)
         return es
 
-    def _advance(self, es: Any, fitness: Array) -> bool:
+    def _advance(self, es: Any, fitness: Array, may_stop: bool = True) -> bool:
         """Tell a generation and draw the next, unless pycma wants to stop."""
         known = fitness[fitness > -np.inf]
         worst = known.min() - max(np.ptp(known), 1e-9 * abs(known.min())) if len(known) else 0.0
+        if es.opts["tolfun"] == _EQUAL and len(values := np.unique(known)) >= _GAP_VALUES:
+            gap = float(np.median(np.diff(values)))
+            es.opts.update({name: share * gap for name, share in _TOLERANCES.items()})
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             es.tell(self._generation, (-np.where(fitness > -np.inf, fitness, worst)).tolist())
-            if es.stop() or es.countiter == self._setup.max_generations:
+            if (es.stop() or es.countiter == self._setup.max_generations) and may_stop:
                 return False
             self._generation = es.ask()
         return True
 
     def take(self, n: int) -> tuple[Array, Array]:
         """Up to ``n`` more solutions of the open generation, and their places in it."""
-        if len(self.fitness) > 1:
+        if len(self.fitness) > 1 or self.origin:
             self._es  # noqa: B018 (a restored strategy catches up here)
         elif not self._generation:
             self._generation = self._setup.first_generation(self.seed)
@@ -131,7 +161,9 @@ class _Strategy:
 class CMAES(SearchAgent):
     """Optimise one random task from the middle of the box until pycma stops, then the next.
 
-    If the problem deals its tasks, this is blind to them and seeks one solution for all.
+    If the problem or the user chooses the tasks, this is blind to them and seeks one solution for
+    all, or one offset from the problem's start. A start and its spread replace the middle and
+    ``sigma``. A warm start gets a strategy of its own, ahead of the others.
 
     Args:
         sigma: The initial step size, as a share of each side of the box.
@@ -163,7 +195,7 @@ class CMAES(SearchAgent):
         self._strategies: dict[int, _Strategy] = {}
         self._n_opened = 0
         self._setup = _Setup(
-            self._solution_dim, self._sigma, self._population, self._max_generations
+            LEAST_STEPS * self._steps, self._sigma, self._population, self._max_generations
         )
 
     def _batch_size(self) -> int:
@@ -173,20 +205,28 @@ class CMAES(SearchAgent):
         parts = []
         ready = [key for key, one in self._strategies.items() if one.asked < self._population]
         while n:
-            key = ready.pop(0) if ready else self._open()
+            key = ready.pop(0) if ready else self._open(self._rng.random(self._task_dim))
             solutions, places = self._strategies[key].take(n)
             repeated = np.tile(self._strategies[key].task, (len(places), 1))
             parts.append((repeated, solutions, key * self._population + places))
             n -= len(places)
         chosen, solutions, tags = (np.concatenate(column) for column in zip(*parts, strict=True))
-        return chosen if tasks is None else tasks, solutions, tags
+        if tasks is not None and self._start:
+            solutions = solutions + self._start.solutions(tasks) - self._start.solutions(chosen)
+        return chosen if tasks is None else tasks, solutions.clip(0.0, 1.0), tags
 
-    def _open(self) -> int:
+    def _follow(self, task: Array, solution: Array) -> None:
+        key = self._open(task, (solution, LEAD_SPREAD))
+        self._strategies = {key: self._strategies[key], **self._strategies}
+
+    def _open(self, task: Array, origin: _Origin | None = None) -> int:
         if len(self._strategies) == _MAX_OPEN_TASKS:
-            del self._strategies[next(iter(self._strategies))]
-        task, seed = self._rng.random(self._task_dim), int(self._rng.integers(2**63))
+            del self._strategies[min(self._strategies)]
+        if origin is None and self._start:
+            origin = self._start.solutions(task[None])[0], self._start.spread
+        seed = int(self._rng.integers(2**63))
         untold = np.full((1, self._population), np.nan)
-        self._strategies[self._n_opened] = _Strategy(self._setup, task, seed, untold, 0)
+        self._strategies[self._n_opened] = _Strategy(self._setup, task, seed, untold, 0, origin)
         self._n_opened += 1
         return self._n_opened - 1
 
@@ -202,7 +242,7 @@ class CMAES(SearchAgent):
 
     def _state(self) -> dict[str, Any]:
         strategies = [
-            [key, one.task, one.seed, np.array(one.fitness), one.asked]
+            [key, one.task, one.seed, np.array(one.fitness), one.asked, one.origin]
             for key, one in self._strategies.items()
         ]
         return {"strategies": strategies, "n_opened": self._n_opened}

@@ -39,12 +39,16 @@ class MTME(MapElites):
         self._n_initial = check_int("n_initial", n_initial)
         self._settings.update(n_tasks=n_tasks, n_initial=self._n_initial)
 
-    def _ask(self, n: int, tasks: Array | None) -> tuple[Array, Array, Array]:
+    def _vary(self, n: int, tasks: Array | None) -> tuple[Array, Array, Array]:
         if len(self.evaluations) >= self._n_initial and len(self._archive.filled):
             return self._ask_sbx(n, tasks)
         if tasks is None:
             tasks = self._archive.centroids[self._rng.integers(len(self._archive), size=n)]
-        return tasks, self._rng.random((n, self._solution_dim)), np.full(n, RANDOM)
+        return tasks, self._first_solutions(tasks), np.full(n, RANDOM)
+
+    def _near_task(self, task: Array, n: int) -> Array:
+        archive = self._archive
+        return archive.centroids[archive.cells_of(super()._near_task(task, n))]
 
     def _tournament(self, targets: Array, size: int) -> Array:
         tasks = self._archive.centroids

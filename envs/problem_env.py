@@ -10,6 +10,7 @@ from gymnasium.envs.registration import load_env_creator
 from ptme_gym.core.checks import Array, check_choice
 from ptme_gym.core.errors import UsageError, unknown_name
 from ptme_gym.evaluation.calls import fitness_of
+from ptme_gym.evaluation.noise import EpisodeSeeds
 from ptme_gym.problem.problem import Problem
 
 ProblemSource = Problem | Callable[..., Problem] | str
@@ -40,11 +41,13 @@ class ProblemEnv(gym.Env[Array, Array]):
     """One episode is one evaluation.
 
     Observation space:
-        The task, mapped linearly onto ``Box(0, 1)``. It is uniformly random, unless
-        ``reset(options={"task": ...})`` names it in the problem's own units.
+        The task, mapped linearly, or by its logarithm for ``Log`` bounds, onto ``Box(0, 1)``. It is
+        uniformly random, unless ``reset(options={"task": ...})`` names it in the problem's own
+        units.
 
     Action space:
-        The solution, mapped linearly onto ``Box(-1, 1)``. An action outside it is clipped.
+        The solution, mapped linearly, or by its logarithm for ``Log`` bounds, onto ``Box(-1, 1)``.
+        An action outside it is clipped.
 
     Reward:
         The fitness, or minus the fitness of a minimised problem. Every step terminates.
@@ -73,6 +76,7 @@ class ProblemEnv(gym.Env[Array, Array]):
         self._task: Array | None = None
         self._solution: Array | None = None
         self._window: Any = None
+        self._seeds = EpisodeSeeds()
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -80,8 +84,9 @@ class ProblemEnv(gym.Env[Array, Array]):
         bounds, task = self.problem.task_bounds, chosen_task(options)
         task = None if task is None else bounds.one(task)
         super().reset(seed=seed)
+        self._seeds.restart(seed)
         if task is None:
-            task = bounds.from_unit(self.np_random.random(len(bounds)))
+            task = bounds.from_unit(self.np_random.random(bounds.dim))
         self._task, self._solution = task, None
         return self._observation(task), {"task": task.copy()}
 
@@ -89,7 +94,7 @@ class ProblemEnv(gym.Env[Array, Array]):
         """Evaluate an action. Stepping again without a reset evaluates the same task again."""
         task, spaces = self._current_task("step"), self.problem.gym_spaces
         solutions = spaces.solutions(spaces.action.one(action, clip=True))
-        fitness = fitness_of(self.problem, solutions, task[None])[0]
+        fitness = fitness_of(self.problem, solutions, task[None], self._seeds.take())[0]
         self._solution = solutions[0]
         if self.render_mode == "human":
             self.render()

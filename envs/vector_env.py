@@ -12,6 +12,7 @@ from ptme_gym.core.errors import UsageError
 from ptme_gym.envs.problem_env import ProblemSource, ResetNeeded, build_problem, chosen_task
 from ptme_gym.envs.task_streams import TaskStreams, check_reset_mask, check_seeds
 from ptme_gym.evaluation.calls import fitness_of
+from ptme_gym.evaluation.noise import EpisodeSeeds
 from ptme_gym.spaces.bounds import Bounds
 
 
@@ -47,7 +48,8 @@ class ProblemVectorEnv(VectorEnv[Array, Array, Array]):
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
         self._tasks: Array | None = None
-        self._streams = TaskStreams(self.num_envs, len(self.problem.task_bounds))
+        self._streams = TaskStreams(self.num_envs, self.problem.task_bounds.dim)
+        self._noise = EpisodeSeeds(self.num_envs)
         self._shown: dict[int, tuple[Array | None, Array]] = {}
 
     def reset(
@@ -74,6 +76,9 @@ class ProblemVectorEnv(VectorEnv[Array, Array, Array]):
         if isinstance(seeds, int) and mask.all():
             super().reset(seed=seeds)
         self._streams.seed(self.np_random, seeds, mask)
+        if seeds is not None:
+            for row in np.flatnonzero(mask).tolist():
+                self._noise.restart(seeds + row if isinstance(seeds, int) else seeds[row], row)
         tasks = np.empty((self.num_envs, len(bounds))) if self._tasks is None else self._tasks
         tasks[mask] = self._random_tasks(mask) if chosen is None else chosen[mask]
         self._tasks = tasks
@@ -87,7 +92,8 @@ class ProblemVectorEnv(VectorEnv[Array, Array, Array]):
             raise ResetNeeded("Call reset() before step(): there are no tasks yet.")
         spaces, tasks = self.problem.gym_spaces, self._tasks
         solutions = spaces.solutions(self._one_each(spaces.action, actions, clip=True))
-        rewards = self.problem.reward_sign * fitness_of(self.problem, solutions, tasks)
+        seeds = self._noise.take()
+        rewards = self.problem.reward_sign * fitness_of(self.problem, solutions, tasks, seeds)
         if self.render_mode:
             self._shown = dict(enumerate(zip(solutions, tasks, strict=True)))
         ended = np.ones(self.num_envs, bool)

@@ -7,6 +7,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from ptme_gym import moved
+from ptme_gym.core.version import __version__ as __version__
 from ptme_gym.envs import register_problem
 
 if TYPE_CHECKING:
@@ -15,18 +16,20 @@ if TYPE_CHECKING:
     from ptme_gym.api import compare, train
     from ptme_gym.core.errors import FitnessError, UsageError
     from ptme_gym.envs.episodic import episodic_problem
+    from ptme_gym.evaluation.noise import evaluation_seed
     from ptme_gym.harness.registry import load_agent, make_agent
     from ptme_gym.learning.agent import Agent
     from ptme_gym.learning.assessment import evaluate
     from ptme_gym.problem.problem import Problem
-
-__version__ = "0.1.0"
+    from ptme_gym.spaces.sides import Integer, Log
 
 moved.install()
 
 _HOMES = {
     "Agent": "learning.agent",
     "FitnessError": "core.errors",
+    "Integer": "spaces.sides",
+    "Log": "spaces.sides",
     "PTES": "agents.ptes",
     "PTME": "agents.ptme",
     "Problem": "problem.problem",
@@ -34,6 +37,7 @@ _HOMES = {
     "compare": "api",
     "episodic_problem": "envs.episodic",
     "evaluate": "learning.assessment",
+    "evaluation_seed": "evaluation.noise",
     "load_agent": "harness.registry",
     "make_agent": "harness.registry",
     "train": "api",
@@ -44,11 +48,14 @@ __all__ = [
     "PTME",
     "Agent",
     "FitnessError",
+    "Integer",
+    "Log",
     "Problem",
     "UsageError",
     "compare",
     "episodic_problem",
     "evaluate",
+    "evaluation_seed",
     "load_agent",
     "make_agent",
     "register_problem",

@@ -1,23 +1,26 @@
 """``compare`` and ``train``: what the commands of those names do, from Python."""
 
-from collections.abc import Iterable
+import warnings
+from collections.abc import Iterable, Iterator
 from concurrent.futures import Executor
-from dataclasses import fields, replace
+from contextlib import contextmanager, suppress
+from dataclasses import fields
 from functools import partial
 from pathlib import Path
 from typing import Any
 
+from ptme_gym.core import console
 from ptme_gym.core.checks import check_int
 from ptme_gym.core.errors import UsageError
-from ptme_gym.core.files import PathLike, exclusive, read_arrays
+from ptme_gym.core.files import PathLike
+from ptme_gym.core.locks import exclusive
 from ptme_gym.core.naming import folder_name
-from ptme_gym.harness import defaults, lookup, results
+from ptme_gym.harness import defaults, lookup, results, training
 from ptme_gym.harness.options import RunOptions
-from ptme_gym.harness.run import Plan, execute
+from ptme_gym.harness.run import Plan
 from ptme_gym.harness.study import Study
 from ptme_gym.learning.agent import MAX_SEED, Agent
 from ptme_gym.problem.foreign import EnvLike
-from ptme_gym.report import terminal
 
 
 def compare(
@@ -43,15 +46,16 @@ def compare(
     ``Results.failures`` and does not stop the rest.
 
     Args:
-        envs: One or more problems, environments or ids.
+        envs: One or more problems, environments, ids, or sets of ids such as "published".
         agents: A list of what ``make_agent`` takes, or a dict of them by the names to report.
             Settings go with an agent as ``(agent, {...})`` or as text, ``"ptme:n_cells=50"``.
         seeds: How many, counting from 0, or which.
         budget: Evaluations for each run.
         out: The study's folder. By default one under ``runs``.
         workers: How many local processes share the runs. By default one for each core.
-        executor: A ``concurrent.futures`` executor that takes the runs instead.
-        n_test_tasks: By default the problem's, and so for ``n_policy_tests``.
+        executor: A ``concurrent.futures`` executor or Dask client that takes the runs instead.
+        n_test_tasks: By default the problem's, and so for ``n_policy_tests``. With 0 there are
+            no tests and no scores.
         cells: "grid" or "cvt", for the MR-QD-Score.
         timeout: As for ``Agent``, and so is ``on_error``.
         checkpoint_seconds: How often an unfinished run is saved.
@@ -64,29 +68,31 @@ def run_study(
     envs: Any, agents: Any, seeds: int | Iterable[int], out: PathLike | None, options: RunOptions
 ) -> results.Results:
     """``compare``, given its options as one object."""
-    problems = [
-        lookup.find_problem(e) for e in (envs if isinstance(envs, list | tuple) else [envs])
-    ]
-    names = [problem.name for problem in problems]
-    lookup.require_distinct("problem", names, "Give each its own Problem(..., name=...).")
-    contenders, seeds = lookup.find_contenders(agents), _seed_list(seeds)
-    folder = _folder(out, *names, str(check_int("budget", options.budget)))
-    study = Study(folder, problems, contenders, seeds, options)
-    with exclusive(folder / ".lock", folder):
-        with terminal.progress_bar(options.quiet) as progress:
-            study.run(partial(terminal.say, quiet=options.quiet), progress)
-        return write_outputs(folder, options.quiet)
+    home = Path.cwd()
+    with lookup.files_from_here():
+        problems, contenders = lookup.find_problems(envs), lookup.find_contenders(agents)
+    budget = check_int("budget", options.budget)
+    folder = _folder(out, *(problem.name for problem in problems), str(budget))
+    study = Study(home / folder, problems, contenders, _seed_list(seeds), options)
+    with exclusive(study.folder / ".lock", folder):
+        with console.progress_bar(options.quiet) as progress:
+            study.run(partial(console.say, quiet=options.quiet), progress)
+        return write_outputs(_still_reached(folder, home), options.quiet)
 
 
 def write_outputs(folder: Path, quiet: bool = False) -> results.Results:
-    """Write the table and the report of a study from its runs."""
+    """Write the table and the report of a study from its runs. Neither can cost the other."""
+    from ptme_gym.report import terminal
     from ptme_gym.report.page import write_report
 
-    found = results.read_results(folder)
-    results.write_table(found)
-    write_report(found)
+    found, written = results.read_results(folder), []
+    for name, write in ((results.TABLE, results.write_table), (results.REPORT, write_report)):
+        with _optional(folder / name, f"`ptme report {folder}`"):
+            write(found)
+            written.append(folder / name)
     if not quiet:
-        terminal.print_summary(found)
+        with console.any_encoding():
+            terminal.print_summary(found)
     return found
 
 
@@ -106,10 +112,11 @@ def train(
     checkpoint_seconds: float = defaults.CHECKPOINT_SECONDS,
     quiet: bool = False,
 ) -> Agent:
-    """Run one agent in a folder, write ``agent.ptme`` and ``policy.zip``, and return the agent.
+    """Run one agent in a folder, and return it.
 
-    The same call again resumes. The arguments are those of ``compare``, except that ``workers`` and
-    ``executor`` share this one run's evaluations.
+    It writes ``agent.ptme``, ``policy.zip`` and ``report.html``. The same call again resumes, and
+    one with a larger budget and the same ``out`` continues the run. The arguments are those of
+    ``compare``, except that ``workers`` and ``executor`` share this one run's evaluations.
     """
     return run_training(env, agent, seed, out, _options(locals()))
 
@@ -118,35 +125,39 @@ def run_training(
     env: EnvLike, agent: Any, seed: int, out: PathLike | None, options: RunOptions
 ) -> Agent:
     """``train``, given its options as one object."""
-    problem, contender = lookup.find_problem(env), lookup.find_contender(agent)
-    if options.n_policy_tests is None:  # the policy is the point, and a test costs a distillation
-        n_tests = min(problem.n_policy_tests, defaults.TRAINING_POLICY_TESTS)
-        options = replace(options, n_policy_tests=n_tests)
-    options, quiet = options.for_problem(problem), options.quiet
-    seed = check_int("seed", seed, 0, MAX_SEED)
-    folder = _folder(out, problem.name, contender.name, str(options.budget), f"seed-{seed}")
-    if not problem.vectorized:
-        terminal.say(
-            f"Besides the budget, testing the policy takes {options.n_test_evaluations:,} "
-            "evaluations. For a slow fitness, lower --test-tasks and --policy-tests.",
-            quiet=quiet,
-        )
-    with terminal.progress_bar(quiet) as bar:
-        trained = execute(
-            Plan(problem, contender, seed, options),
-            folder,
-            progress=lambda done: bar(done, options.budget),
-            export=True,
-        )
-    run = results.Run(**read_arrays(folder / results.RESULT, "result")["run"])
-    failed = f" ({run.n_failed:,} failed)" if run.n_failed else ""
-    terminal.say(
-        f"{run.agent} on {run.env}, {run.budget:,} evaluations{failed}: inference score "
-        f"{run.inference_score:.4f}, MR-QD-Score {run.mr_qd_score:.4f}, mean fitness "
-        f"{run.mean_fitness:.6g}\nWrote {folder / results.AGENT} and {folder / results.EXPORT}",
-        quiet=quiet,
-    )
+    home, say = Path.cwd(), partial(console.say, quiet=options.quiet)
+    with lookup.files_from_here():
+        problem, contender = lookup.find_problem(env), lookup.find_contender(agent)
+    seed, budget = check_int("seed", seed, 0, MAX_SEED), check_int("budget", options.budget)
+    folder = _folder(out, problem.name, contender.name, str(budget), f"seed-{seed}")
+    trained = training.train(Plan(problem, contender, seed, options), home / folder, say)
+    folder = _still_reached(folder, home)
+    written = [folder / results.AGENT, folder / results.EXPORT]
+    say(f"{training.summary(problem, folder)}\nWrote {', '.join(map(str, written))}")
     return trained
+
+
+@contextmanager
+def _optional(path: Path, again: str) -> Iterator[None]:
+    """Warn of a file that cannot be replaced, as when a spreadsheet has it open, and go on."""
+    try:
+        yield
+    except (OSError, UsageError) as error:
+        if isinstance(error, UsageError) and not path.is_dir():
+            raise
+        warnings.warn(
+            f"{path} could not be written, and is missing or out of date ({error}). No run is "
+            f"lost: close what has it open, and run {again}.",
+            stacklevel=1,
+        )
+
+
+def _still_reached(folder: Path, home: Path) -> Path:
+    """A folder as it was given, unless the working directory is no longer ``home``."""
+    with suppress(OSError):
+        if Path.cwd() == home:
+            return folder
+    return home / folder
 
 
 def _options(arguments: dict[str, Any]) -> RunOptions:

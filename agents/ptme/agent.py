@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ptme_gym.agents.ptme.bandit import DEFAULT_SIZES
-from ptme_gym.agents.ptme.elites import RANDOM, REGRESSION, MapElites
+from ptme_gym.agents.ptme.elites import RANDOM, REGRESSION, MapElites, rows_of
 from ptme_gym.agents.ptme.operators import local_regression, nearest_random_task
 from ptme_gym.core.checks import Array, check_float, check_int
 from ptme_gym.problem.foreign import EnvLike
@@ -52,14 +52,15 @@ class PTME(MapElites):
         self._initialised = 0  # the cells before this one have been offered a random solution
         self._regressions = np.zeros(2, np.int64)  # tried, succeeded
 
-    def _ask(self, n: int, tasks: Array | None) -> tuple[Array, Array, Array]:
+    def _vary(self, n: int, tasks: Array | None) -> tuple[Array, Array, Array]:
         parts = [self._ask_initial(n, tasks)] if self._is_initialising() else []
         left = n - sum(len(tags) for _, _, tags in parts)
         n_regression = self._rng.binomial(left, self._probability)
         if n_regression:
-            parts.append(self._ask_regression(n_regression, tasks))
+            parts.append(self._ask_regression(n_regression, rows_of(tasks, n - left, n_regression)))
         if left > n_regression:
-            parts.append(self._ask_sbx(left - n_regression, tasks))
+            n_sbx = left - n_regression
+            parts.append(self._ask_sbx(n_sbx, rows_of(tasks, n - n_sbx, n_sbx)))
         chosen, solutions, tags = (np.concatenate(column) for column in zip(*parts, strict=True))
         return chosen, solutions, tags
 
@@ -78,14 +79,15 @@ class PTME(MapElites):
                 tasks = np.vstack([tasks, self._rng.random((n - len(cells), self._task_dim))])
         else:
             self._initialised += n
-        solutions = self._rng.random((len(tasks), self._solution_dim))
-        return tasks, solutions, np.full(len(tasks), RANDOM)
+        return tasks, self._first_solutions(tasks), np.full(len(tasks), RANDOM)
 
     def _ask_regression(self, n: int, tasks: Array | None) -> tuple[Array, Array, Array]:
         """Variation operator 2: a random task, and a local linear guess at its solution."""
         if tasks is None:
             tasks = self._rng.random((n, self._task_dim))
-        solutions = local_regression(self._archive, tasks, self._sigma, self._rng)
+        solutions = local_regression(
+            self._archive, tasks, self._sigma, self._rng, self._first_solutions
+        )
         return tasks, solutions, np.full(n, REGRESSION)
 
     def _tournament(self, targets: Array, size: int) -> Array:

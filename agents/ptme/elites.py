@@ -1,5 +1,6 @@
 """What PT-ME and MT-ME have in common."""
 
+from abc import abstractmethod
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,11 +9,20 @@ import numpy as np
 from ptme_gym.agents.ptme.archive import Archive
 from ptme_gym.agents.ptme.bandit import TournamentBandit
 from ptme_gym.agents.ptme.operators import nearest_random_row, sbx
-from ptme_gym.agents.search import SearchAgent
+from ptme_gym.agents.search import LEAD_SPREAD, LEAST_STEPS, SearchAgent
 from ptme_gym.core.checks import Array, check_float, check_int
 
 # Tags say which operator proposed an evaluation. SBX + i stands for the i-th tournament size.
 RANDOM, REGRESSION, SBX = 0, 1, 2
+# A warm start is one elite among hundreds, and would seldom be a parent. So half of the next
+# proposals are drawn around it, up to this many, on tasks this far from its own.
+_LEAD_PROPOSALS = 200
+_LEAD_TASK_SPREAD = 0.1
+
+
+def rows_of(tasks: Array | None, first: int, count: int) -> Array | None:
+    """An operator's share of the given tasks, if they are given."""
+    return None if tasks is None else tasks[first : first + count]
 
 
 class MapElites(SearchAgent):
@@ -28,6 +38,8 @@ class MapElites(SearchAgent):
         self._archive = Archive(n_cells, self._task_dim, self._solution_dim)
         self._bandit = TournamentBandit(tournament_sizes)
         self._sbx_eta = check_float("sbx_eta", sbx_eta)
+        #: A warm start's task and solution, and how many more proposals are drawn around it.
+        self._lead: list[Any] | None = None
         self._fixed_batch_size = None
         if batch_size is not None:
             self._fixed_batch_size = check_int("batch_size", batch_size, 1, 100_000)
@@ -40,6 +52,31 @@ class MapElites(SearchAgent):
     def _batch_size(self) -> int:
         """Small while each evaluation teaches much, then large for speed."""
         return self._fixed_batch_size or min(512, max(32, len(self.evaluations) // 32))
+
+    @abstractmethod
+    def _vary(self, n: int, tasks: Array | None) -> tuple[Array, Array, Array]:
+        """``_ask``, by the algorithm's own operators."""
+
+    def _ask(self, n: int, tasks: Array | None) -> tuple[Array, Array, Array]:
+        chosen, solutions, tags = self._vary(n, tasks)
+        rng = self._rng
+        if self._steps.any():  # elites that agree on an Integer would never try another value
+            solutions = solutions + LEAST_STEPS * self._steps * rng.standard_normal(solutions.shape)
+        if self._lead:
+            task, solution, left = self._lead
+            rows = np.flatnonzero(rng.random(n) < 1 / 2)[:left]
+            if tasks is None:
+                chosen[rows] = self._near_task(task, len(rows))
+            solutions[rows] = rng.normal(solution, LEAD_SPREAD, (len(rows), len(solution)))
+            tags[rows] = RANDOM
+            self._lead = [task, solution, left - len(rows)] if left > len(rows) else None
+        return chosen, solutions.clip(0.0, 1.0), tags
+
+    def _follow(self, task: Array, solution: Array) -> None:
+        self._lead = [task, solution, _LEAD_PROPOSALS]
+
+    def _near_task(self, task: Array, n: int) -> Array:
+        return self._rng.normal(task, _LEAD_TASK_SPREAD, (n, len(task))).clip(0.0, 1.0)
 
     def _tournament(self, targets: Array, size: int) -> Array:
         """For each target, the nearest of ``size`` candidate tasks."""
@@ -74,8 +111,13 @@ class MapElites(SearchAgent):
         return {"search/archive_coverage": coverage, **self._bandit.diagnostics()}
 
     def _state(self) -> dict[str, Any]:
-        return {"archive": self._archive.state(), "bandit": self._bandit.state()}
+        return {
+            "archive": self._archive.state(),
+            "bandit": self._bandit.state(),
+            "lead": self._lead,
+        }
 
     def _restore(self, state: dict[str, Any]) -> None:
         self._archive.restore(state["archive"])
         self._bandit.restore(state["bandit"])
+        self._lead = state.get("lead")

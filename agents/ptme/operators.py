@@ -1,5 +1,6 @@
 """PT-ME's variation operators and its tournament, on batches in unit cubes."""
 
+from collections.abc import Callable
 from functools import reduce
 
 import numpy as np
@@ -51,12 +52,16 @@ def nearest_random_row(points: Array, targets: Array, size: int, rng: np.random.
 
 
 def local_regression(
-    archive: Archive, tasks: Array, sigma: float, rng: np.random.Generator
+    archive: Archive,
+    tasks: Array,
+    sigma: float,
+    rng: np.random.Generator,
+    fallback: Callable[[Array], Array] | None = None,
 ) -> Array:
     """Solutions from a linear fit to the elites around each task, plus noise.
 
     The noise is one normal draw times each coordinate's standard deviation over those elites.
-    Where a neighbourhood has no elite, the solution is uniformly random.
+    Where a neighbourhood has no elite, the solution is ``fallback(tasks)``, or uniformly random.
     """
     cells = archive.neighbourhoods[archive.cells_of(tasks)]
     present = ((cells >= 0) & (archive.fitness[cells] > -np.inf)).astype(np.float64)
@@ -70,12 +75,13 @@ def local_regression(
 
     # The fit's prediction is a weighted sum of the known solutions. The tiny ridge picks the
     # smallest slope where the neighbourhood is rank-deficient.
-    gram = known_tasks.mT @ known_tasks + 1e-10 * np.eye(tasks.shape[1])
-    weights = known_tasks @ np.linalg.solve(gram, (tasks[:, None, :] - task_mean).mT)
-    prediction = (solution_mean + weights.mT @ known_solutions)[:, 0]
+    gram = known_tasks.swapaxes(1, 2) @ known_tasks + 1e-10 * np.eye(tasks.shape[1])
+    weights = known_tasks @ np.linalg.solve(gram, (tasks[:, None, :] - task_mean).swapaxes(1, 2))
+    prediction = (solution_mean + weights.swapaxes(1, 2) @ known_solutions)[:, 0]
 
     deviation = np.sqrt(average @ np.square(known_solutions))[:, 0]
     solutions = prediction + sigma * rng.standard_normal((len(tasks), 1)) * deviation
     if not counts.all():
-        solutions = np.where(counts > 0, solutions, rng.random(solutions.shape))
+        guesses = fallback(tasks) if fallback else rng.random(solutions.shape)
+        solutions = np.where(counts > 0, solutions, guesses)
     return solutions.clip(0.0, 1.0)

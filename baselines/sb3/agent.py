@@ -68,7 +68,7 @@ class SB3Agent(Agent):
 
     @property
     def model(self) -> Any:
-        """The SB3 model. It sees the spaces that ``symmetric`` chooses, not the environment's."""
+        """The SB3 model. It sees the spaces of ``Actions``, not the environment's."""
         return self._trainer().model
 
     def _trainer(self) -> "Trainer":
@@ -82,7 +82,11 @@ class SB3Agent(Agent):
         return self._built
 
     def _search(self, loop: Loop) -> None:
+        self._trainer().on_update = self._forget_policy
         self._trainer().train(loop)
+        self._forget_policy()
+
+    def _forget_policy(self) -> None:
         self._policy = None
 
     def _make_policy(self) -> Policy:

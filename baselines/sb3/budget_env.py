@@ -7,11 +7,15 @@ import numpy as np
 from gymnasium.spaces import Box
 from stable_baselines3.common.vec_env import VecEnv
 
+from ptme_gym.baselines.sb3.actions import Actions
 from ptme_gym.core.checks import Array
 from ptme_gym.learning.learner import Learner
+from ptme_gym.scores.scale import usual_range
 
 # A fitness of unknown scale gets the scale of its first evaluations, once they show any spread.
 _SCALE_SAMPLE = 100
+# On that scale, a penalty counts as this at worst. Otherwise it would drown all other differences.
+_LOWEST_REWARD = -1.0
 
 
 class BudgetSpent(Exception):
@@ -25,14 +29,12 @@ class BudgetEnv(VecEnv):
     budget or an interrupt cut short goes on without losing or repeating an evaluation.
     """
 
-    def __init__(self, learner: Learner, n_envs: int, symmetric: bool, scale_reward: bool) -> None:
+    def __init__(self, learner: Learner, n_envs: int, meaning: Actions, scale_reward: bool) -> None:
         self._learner, self._problem = learner, learner.problem
-        self.low = -1.0 if symmetric else 0.0
+        self.meaning = meaning
         self.render_mode = None
-        observations, actions = (
-            Box(self.low, 1.0, (len(box),), np.float32)
-            for box in (self._problem.task_bounds, self._problem.solution_bounds)
-        )
+        observations = Box(meaning.low, 1.0, (self._problem.task_bounds.dim,), np.float32)
+        actions = Box(*meaning.bounds, (self._problem.solution_bounds.dim,), np.float32)
         super().__init__(n_envs, observations, actions)
         self.spend: Callable[[Array, Array], None]
         #: The row at which the next step starts.
@@ -41,19 +43,23 @@ class BudgetEnv(VecEnv):
         self.reward_range: list[float] | None = None if scale_reward else [0.0, 1.0]
         if scale_reward and isinstance(bounds := self._problem.fitness_bounds, tuple):
             self.reward_range = [self._problem.reward_sign * bound for bound in bounds]
+        self._lowest_reward = -np.inf if self.reward_range else _LOWEST_REWARD
 
     def reset(self) -> Array:
         if not self._problem.deals_tasks:
             rng = np.random.default_rng([self._learner.seed, self.cursor])
-            unit = rng.random((self.num_envs, len(self._problem.task_bounds)))
+            unit = rng.random((self.num_envs, self._problem.task_bounds.dim))
         else:
             unit = self._learner.dealt_task(self.cursor)
         self._tasks = self._problem.task_bounds.from_unit(unit)
-        self._observations = (self.low + (1 - self.low) * unit).astype(np.float32)
+        if self._problem.task_bounds.integer.any():
+            unit = self._problem.task_bounds.to_unit(self._tasks)
+        self._unit_tasks, low = unit, self.meaning.low
+        self._observations = (low + (1 - low) * unit).astype(np.float32)
         return self._observations
 
     def step_async(self, actions: Array) -> None:
-        unit = (np.asarray(actions, np.float64) - self.low) / (1 - self.low)
+        unit = self.meaning.solutions(actions, self._unit_tasks)
         self._solutions = self._problem.solution_bounds.from_unit(unit)
 
     def step_wait(self) -> tuple[Array, Array, Array, list[dict[str, Any]]]:
@@ -77,13 +83,14 @@ class BudgetEnv(VecEnv):
         rewards, span = sign * fitness[-self.num_envs :], self.reward_range
         if span is None or np.isnan(rewards).any():
             seen = sign * fitness[~np.isnan(fitness)]
-            worst, best = (float(seen.min()), float(seen.max())) if len(seen) else (0.0, 0.0)
-            rewards = np.nan_to_num(rewards, nan=worst)
+            rewards = np.nan_to_num(rewards, nan=seen.min() if len(seen) else 0.0)
             if span is None:
+                worst, best = usual_range(seen)
                 span = [worst, best if best > worst else worst + max(1.0, abs(worst))]
                 if best > worst and self.cursor >= _SCALE_SAMPLE:
                     self.reward_range = span
-        return ((rewards - span[0]) / (span[1] - span[0])).astype(np.float32)
+        scaled = (rewards - span[0]) / (span[1] - span[0])
+        return np.maximum(scaled, self._lowest_reward).astype(np.float32)
 
     def close(self) -> None:
         """The agent owns the problem."""

@@ -5,24 +5,25 @@ from typing import Any
 import numpy as np
 from torch import nn
 
+from ptme_gym.baselines.sb3.actions import Actions
 from ptme_gym.policy.fitting import fit_policy
 from ptme_gym.policy.network import Policy
 
 
-def extract_policy(model: Any, low: float) -> Policy:
-    """The model's policy over unit cubes, given that its own spaces span ``low``..1.
+def extract_policy(model: Any, meaning: Actions) -> Policy:
+    """The model's policy over unit cubes.
 
     A plain perceptron is copied. Any other network is imitated, which costs no evaluations.
     """
-    dim, width = model.observation_space.shape[0], 1 - low
+    dim, low, width = model.observation_space.shape[0], meaning.low, 1 - meaning.low
     tasks = np.random.default_rng(0).random((4_096, dim))
     actions, _ = model.predict((low + width * tasks).astype(np.float32), deterministic=True)
-    solutions = (actions.astype(np.float64) - low) / width
+    solutions = meaning.solutions(actions, tasks)
 
-    if copied := _perceptron(model.policy):
+    if (line := meaning.line) and (copied := _perceptron(model.policy)):
         copied = copied.after(np.full(dim, width), np.full(dim, low))
         if not copied.squash:
-            copied = copied.then(np.array(1 / width), np.array(-low / width))
+            copied = copied.then(np.array(line[0]), line[1])
         if np.abs(copied(tasks) - solutions).max() < 1e-3:
             return copied
     return fit_policy(tasks, solutions, steps=5_000)

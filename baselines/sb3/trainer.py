@@ -2,6 +2,8 @@
 
 import copy
 import inspect
+import math
+from collections.abc import Callable
 from contextlib import suppress
 from importlib import import_module
 from numbers import Real
@@ -12,7 +14,9 @@ import torch
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.noise import NormalActionNoise
+from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
 
+from ptme_gym.baselines.sb3.actions import Actions
 from ptme_gym.baselines.sb3.budget_env import BudgetEnv, BudgetSpent
 from ptme_gym.baselines.sb3.network import extract_policy
 from ptme_gym.core.checks import Array
@@ -57,11 +61,17 @@ class Trainer(BaseCallback):
                 arguments[name] = steps * n_envs if isinstance(steps, int) else steps
             n_envs = 1
         if isinstance(noise := arguments.get("action_noise"), Real):
-            zeros = np.zeros(len(learner.problem.solution_bounds))
+            zeros = np.zeros(learner.problem.solution_bounds.dim)
             arguments["action_noise"] = NormalActionNoise(zeros, zeros + float(noise))
 
         self._mark: dict[str, Any]
-        self._env = BudgetEnv(learner, int(n_envs), symmetric, scale_reward)
+        #: Called whenever the weights may have changed.
+        self.on_update: Callable[[], None] = lambda: None
+        deviation = None
+        if not issubclass(algorithm, OffPolicyAlgorithm):
+            deviation = math.exp((arguments.get("policy_kwargs") or {}).get("log_std_init", 0.0))
+        meaning = Actions(-1.0 if symmetric else 0.0, learner.problem.head_start, deviation)
+        self._env = BudgetEnv(learner, int(n_envs), meaning, scale_reward)
         self._random = OwnGlobalRandom(learner.seed)
         with self._random.swapped(), one_torch_thread():
             try:
@@ -94,7 +104,7 @@ class Trainer(BaseCallback):
         """The deterministic policy as of now."""
         training = self.model.policy.training
         with global_random_kept(), one_torch_thread():
-            policy = extract_policy(self.model, self._env.low)
+            policy = extract_policy(self.model, self._env.meaning)
         self.model.policy.set_training_mode(training)
         return policy
 
@@ -117,6 +127,11 @@ class Trainer(BaseCallback):
     def restore(self, state: dict[str, Any]) -> None:
         """The inverse of ``state``."""
         self._mark = state["mark"]
+        if "warm_up" not in self._mark:  # format 1: make the draws so far again
+            space = self.model.action_space
+            for _ in range(min(self._mark["cursor"], getattr(self.model, "learning_starts", 0))):
+                space.sample()
+            self._mark["warm_up"] = space.np_random.bit_generator.state
         self.model.set_parameters(_decode(state["parameters"]), device=self.model.device)
         for name, tensor in _decode(state["tensors"]).items():
             getattr(self.model, name).data.copy_(tensor)
@@ -136,7 +151,10 @@ class Trainer(BaseCallback):
             "cursor": self._env.cursor,
             "reward_range": self._env.reward_range,
             "random": global_random_state(),
+            # The warm-up of an off-policy algorithm draws from the action space's own generator.
+            "warm_up": self.model.action_space.np_random.bit_generator.state,
         }
+        self.on_update()
 
     def _on_step(self) -> bool:
         return True
@@ -147,6 +165,7 @@ class Trainer(BaseCallback):
             buffer.pos, buffer.full = self._mark["buffer"]
         self._env.cursor, self._env.reward_range = self._mark["cursor"], self._mark["reward_range"]
         self._random.state = self._mark["random"]
+        self.model.action_space.np_random.bit_generator.state = self._mark["warm_up"]
 
 
 def _fuse_adam(model: Any) -> None:

@@ -3,8 +3,11 @@
 import gc
 import os
 import sys
+import warnings
 from collections.abc import Sequence
+from typing import Any
 
+from ptme_gym.core.console import any_encoding
 from ptme_gym.core.errors import FitnessError, Terminated, UsageError
 
 # Written out, because loading the parser to list the commands would double the wait.
@@ -15,7 +18,7 @@ Parametric-task optimisation: train policies and compare methods.
 
 Commands:
   compare   Compare agents over several seeds, and write a report.
-  train     Train one agent, and write agent.ptme and policy.zip.
+  train     Train one agent, and write its policy and a report.
   solve     Print the solutions for a CSV file of tasks.
   render    Write a GIF of a policy.
   report    Rebuild a study's table and report.
@@ -38,12 +41,22 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if list(sys.argv[1:] if arguments is None else arguments) in ([], ["--help"], ["-h"]):
         print(OVERVIEW)
         return 0
-    from cyclopts import CycloptsError
-
     from ptme_gym.cli.commands import app
 
     if os.getcwd() not in sys.path:  # as with `python -m`, so that module:name finds local modules
         sys.path.append(os.getcwd())
+    with any_encoding(), warnings.catch_warnings():
+        warnings.showwarning = _show_warning
+        return _guarded(app, arguments)
+
+
+def _show_warning(message: Warning | str, *place: Any, **more: Any) -> None:
+    print(f"ptme: warning: {message}", file=sys.stderr)
+
+
+def _guarded(app: Any, arguments: Sequence[str] | None) -> int:
+    from cyclopts import CycloptsError
+
     try:
         return int(app(arguments, exit_on_error=False, result_action="return_value") or 0)
     except CycloptsError:  # it has printed the message

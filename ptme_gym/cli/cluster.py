@@ -1,5 +1,6 @@
 """``--cluster``: a Dask scheduler as an executor."""
 
+import logging
 from collections.abc import Iterator
 from concurrent.futures import Executor
 from contextlib import contextmanager
@@ -16,6 +17,7 @@ def connected(address: str | None) -> Iterator[Executor | None]:
     require_extra("cluster", "distributed")
     from distributed import Client
 
+    logging.getLogger("distributed").setLevel(logging.CRITICAL)  # it logs a loss as tracebacks
     try:
         client = Client(address, timeout=10, set_as_default=False)
     except (OSError, ValueError) as error:

@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from cyclopts import App, Parameter
 
-from ptme_gym import __version__
 from ptme_gym.cli.cluster import connected
 from ptme_gym.core.errors import UsageError
+from ptme_gym.core.version import __version__
 from ptme_gym.harness import defaults
 from ptme_gym.harness import paper as protocol
 
@@ -33,7 +33,7 @@ Names = Annotated[tuple[str, ...], Parameter(consume_multiple=True)]
 @dataclass(frozen=True, kw_only=True)
 class _Shared:
     n_test_tasks: Annotated[int | None, Parameter(name="--test-tasks")] = None
-    """How many tasks the inference score averages over. By default the problem's."""
+    """How many tasks the inference score averages over; 0 for no tests."""
     n_policy_tests: Annotated[int | None, Parameter(name="--policy-tests")] = None
     """How often each policy is tested, the final test included."""
     timeout: float | None = None
@@ -72,7 +72,7 @@ def compare(
     """Compare agents over several seeds. Run it again to resume, or to add seeds or agents.
 
     Args:
-        envs: Registered ids, module:Id-v0 or file.py:problem.
+        envs: Registered ids, module:Id-v0, file.py:problem, or a set from `ptme list`.
         agents: Names from `ptme list`, each as [NAME=]AGENT[:key=value,...].
         seeds: How many seeds, counting from 0.
         budget: Evaluations for each run.
@@ -101,7 +101,9 @@ def train(
     out: Path | None = None,
     shared: _Shared | None = None,
 ) -> None:
-    """Train one agent, and write agent.ptme and policy.zip. Run it again to resume.
+    """Train one agent, and write agent.ptme, policy.zip and report.html.
+
+    Run it again to resume, or with a larger budget and the same --out to continue.
 
     Args:
         env: A registered id, module:Id-v0 or file.py:problem.
@@ -209,7 +211,7 @@ def render(
 
     if out.suffix.lower() != ".gif":
         raise UsageError(f"--out must name a .gif file, got {out}.")
-    write_gif(agent_file, env, task, tasks, out)
+    write_gif(agent_file, env, task, tasks and tasks.absolute(), out.absolute())
     print(f"Wrote {out}")
 
 
@@ -218,13 +220,16 @@ def list_names() -> None:
     """List the built-in problems and agents."""
     from gymnasium.envs.registration import load_env_creator
 
-    from ptme_gym.envs import PROBLEMS
+    from ptme_gym.envs import PROBLEMS, SETS
     from ptme_gym.harness.registry import AGENTS
 
     print("Problems")
     for name, home in PROBLEMS.items():
         summary = (load_env_creator(f"ptme_gym.envs.{home}").__doc__ or "").partition("\n")[0]
         print(f"  {name:34}{summary}")
+    print("Sets of problems")
+    for name, members in SETS.items():
+        print(f"  {name:34}{len(members)} problems, from {members[0]} to {members[-1]}")
     print("Agents")
     for name, entry in AGENTS.items():
         print(f"  {name:34}{entry.summary}")

@@ -31,7 +31,7 @@ def write_gif(
     bounds = problem.task_bounds
     tasks = [bounds.one(text.split(",")) for text in typed]
     tasks += list(read_tasks(table, bounds)) if table else []
-    tasks = tasks or list(bounds.from_unit(spread_tasks(4, len(bounds))))
+    tasks = tasks or list(bounds.from_unit(spread_tasks(4, bounds.dim)))
     if len(tasks) > _MAX_TASKS:
         raise UsageError(f"A GIF shows at most {_MAX_TASKS} tasks, got {len(tasks):,}.")
 

@@ -1,6 +1,7 @@
 """Checks on users' input, and the product's limits."""
 
 import math
+from decimal import Decimal
 from numbers import Integral, Real
 from typing import Any
 
@@ -11,9 +12,13 @@ from ptme_gym.core.errors import UsageError
 
 Array = NDArray[Any]
 
+#: The dtype kinds that hold real numbers.
+REAL_KINDS = "fiub"
+
 MAX_TASK_DIM = 100
 MAX_SOLUTION_DIM = 2_000
 MAX_BUDGET = 100_000_000
+MAX_TEST_TASKS = 10_000_000
 MAX_EVALUATION_BYTES = 8 * 2**30
 MAX_FILE_BYTES = 32 * 2**30
 
@@ -65,9 +70,29 @@ def check_budget(budget: Any, task_dim: int, solution_dim: int, spent: int = 0) 
     return count
 
 
+def plain_numbers(values: Any) -> Array:
+    """What a user calls numbers, as an array: masked values become NaN, and tensors are detached.
+
+    Anything else comes back with a dtype that is not numeric.
+    """
+    if isinstance(values, np.ma.MaskedArray) and values.dtype.kind in REAL_KINDS:
+        return np.ma.filled(values.astype(np.float64), np.nan)
+    if hasattr(values, "detach"):  # whatever its gradient, device and precision
+        return np.asarray(values.detach().tolist())
+    if isinstance(values, list | tuple) and not all(type(one) in (float, int) for one in values):
+        return np.asarray([plain_numbers(one) for one in values])
+    array = np.asarray(values)
+    if array.dtype == object and all(isinstance(one, Real | Decimal) for one in array.flat):
+        return array.astype(np.float64)
+    return array
+
+
 def as_floats(name: str, values: Any) -> Array:
     """Return ``values`` as a float64 array."""
     try:
-        return np.asarray(values, dtype=np.float64)
-    except (TypeError, ValueError) as error:
+        array = plain_numbers(values)
+        if array.dtype.kind in "cmM":
+            raise TypeError(f"{array.dtype} values are not real numbers")
+        return np.asarray(array, dtype=np.float64)
+    except (TypeError, ValueError, OverflowError) as error:
         raise UsageError(f"{name} must be an array of numbers: {error}.") from None

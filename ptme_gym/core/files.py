@@ -1,4 +1,4 @@
-"""Atomic writes, locks, and the container of our formats: a zip of JSON and NumPy arrays."""
+"""Atomic writes, and the container of our formats: a zip of JSON and NumPy arrays."""
 
 import glob
 import json
@@ -18,7 +18,7 @@ from ptme_gym.core.errors import UsageError
 
 PathLike = str | os.PathLike[str]
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _HEADER = "header.json"
 _ARRAY = "$array"
 
@@ -51,25 +51,6 @@ def remove_partial_files(folder: Path, name: str = "") -> None:
     """Remove what killed writers left in a folder. Hold the lock of those files."""
     for partial in folder.glob(f".{glob.escape(name)}*.partial"):
         partial.unlink(missing_ok=True)
-
-
-@contextmanager
-def exclusive(lock_file: Path, what: PathLike) -> Iterator[None]:
-    """Be the one writer of ``what``. The system frees the lock when its holder dies."""
-    from filelock import FileLock, Timeout
-
-    lock_file.parent.mkdir(parents=True, exist_ok=True)
-    lock = FileLock(lock_file)
-    try:
-        lock.acquire(timeout=2)  # the workers of a killed study take a moment to follow it
-    except Timeout:
-        raise UsageError(
-            f"Another process is writing {what}. Wait for it to end, or write somewhere else."
-        ) from None
-    try:
-        yield
-    finally:
-        lock.release()
 
 
 def write_json(path: PathLike, kind: str, content: dict[str, Any]) -> None:

@@ -1,22 +1,26 @@
 """Run a fitness here, in worker processes or on an executor, and catch its failures."""
 
 import math
-import pickle
-import threading
+import os
 import time
+import warnings
 from collections import deque
 from collections.abc import Generator, Iterator
-from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, wait
-from contextlib import closing, contextmanager
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
+from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from typing import Any, Generic, Self, TypeVar
 
 import numpy as np
 
-from ptme_gym.core.checks import Array, check_choice, check_float, check_int
+from ptme_gym.core.checks import Array
 from ptme_gym.core.errors import UsageError
 from ptme_gym.evaluation import calls
 from ptme_gym.evaluation.calls import Evaluable, Outcome
+from ptme_gym.evaluation.noise import Seeds, salt_of
+from ptme_gym.evaluation.options import EvaluationOptions
+from ptme_gym.evaluation.remote import Remote
+from ptme_gym.evaluation.shipment import Shipment, load, too_slow, work
 from ptme_gym.evaluation.workers import Worker, pack
 
 # Results come back about this often, so that checkpoints and interrupts need not await a batch.
@@ -27,45 +31,13 @@ _EXECUTOR_JOBS = 256
 ProblemT = TypeVar("ProblemT", bound=Evaluable)
 
 
-@dataclass(frozen=True)
-class EvaluationOptions:
-    """Where evaluations run, and what a failure does. ``Agent`` documents the fields."""
-
-    workers: int = 1
-    executor: Executor | None = None
-    timeout: float | None = None
-    on_error: str = "raise"
-    #: Use a worker process even for one worker, to survive a fitness that crashes.
-    isolate: bool = False
-
-    def check(self, problem: Evaluable) -> None:
-        """Refuse options that are wrong, or that do not suit the problem."""
-        check_int("workers", self.workers, 1, 4_096)
-        check_choice("on_error", self.on_error, ("raise", "skip"))
-        if self.timeout is not None:
-            check_float("timeout", self.timeout, 1e-3)
-        if self.executor is not None and not hasattr(self.executor, "submit"):
-            raise UsageError(
-                f"executor must be a concurrent.futures executor, got {self.executor!r}."
-            )
-        if self.elsewhere and problem.deals_tasks:
-            raise UsageError(
-                f"{problem.name} deals its own tasks, one episode at a time, so it cannot use "
-                "workers, an executor or a timeout. Leave them out, or make its reset() honour "
-                'options={"task": ...}.'
-            )
-
-    @property
-    def elsewhere(self) -> bool:
-        """Whether evaluations leave this process."""
-        remote = self.executor is not None or self.timeout is not None
-        return remote or self.isolate or self.workers > 1
-
-
 @dataclass
 class _Request:
     """Rows being evaluated. A policy's test may begin while a batch of the search is in flight."""
 
+    solutions: Array
+    tasks: Array
+    seeds: Seeds
     waiting: deque[tuple[int, int]]
     finished: dict[int, list[Outcome]] = field(default_factory=dict)
 
@@ -95,13 +67,20 @@ class Evaluator(Generic[ProblemT]):
         calls.require_function(problem)
         self.problem = problem
         self._options = options
-        self._packed = pack(problem, problem.name) if options.elsewhere else b""
+        self._executor = None if options.executor is None else Remote(options.executor)
+        self._packed, self._prepare = b"", None
+        if options.elsewhere:
+            salt = salt_of(problem.fitness_function) if options.salt is None else options.salt
+            self._packed = pack(Shipment(problem, salt), problem.name)
+        elif options.salt is not None:
+            self._prepare = Shipment(problem, options.salt, options.sender).reseeder()
         self._idle: list[Worker] = []
         self._loading: list[Future[None]] = []
         self._jobs: dict[Future[Any], _Job] = {}
         self._seconds_each = math.inf
 
     def __enter__(self) -> Self:
+        self._folder = _working_folder()
         self._start_workers()  # they load while the agent sets up
         return self
 
@@ -109,10 +88,17 @@ class Evaluator(Generic[ProblemT]):
         self._abandon(list(self._jobs))
         while self._idle:
             self._idle.pop().close()
+        if (folder := _working_folder()) != self._folder:
+            warnings.warn(
+                f"The fitness changed the working directory to {folder or 'one that is gone'}. "
+                "This run's files are where you asked for them, but later relative paths start "
+                "there.",
+                stacklevel=1,
+            )
 
-    def __call__(self, solutions: Array, tasks: Array) -> Array:
+    def __call__(self, solutions: Array, tasks: Array, seeds: Seeds) -> Array:
         """The fitness of every row; NaN for a skipped failure."""
-        return np.concatenate(list(self.stream(solutions, tasks)))
+        return np.concatenate(list(self.stream(solutions, tasks, seeds)))
 
     @contextmanager
     def skipping_failures(self) -> Iterator[None]:
@@ -123,11 +109,11 @@ class Evaluator(Generic[ProblemT]):
         finally:
             self._options = options
 
-    def stream(self, solutions: Array, tasks: Array) -> Generator[Array, None, None]:
+    def stream(self, solutions: Array, tasks: Array, seeds: Seeds) -> Generator[Array, None, None]:
         """Yield the rows' fitness in order, in pieces as they become known."""
         source = self._elsewhere if self._options.elsewhere else self._here
         done = 0
-        with closing(source(solutions, tasks)) as outcomes:
+        with closing(source(solutions, tasks, seeds)) as outcomes:
             for values, cause in outcomes:
                 done += len(values)
                 if cause and self._options.on_error == "raise":
@@ -135,25 +121,27 @@ class Evaluator(Generic[ProblemT]):
                     raise calls.failure(self.problem, cause, solutions[done - 1], tasks[done - 1])
                 yield values
 
-    def _here(self, solutions: Array, tasks: Array) -> Generator[Outcome, None, None]:
-        return calls.outcomes(self.problem, solutions, tasks, _SLICE_SECONDS)
+    def _here(self, solutions: Array, tasks: Array, seeds: Seeds) -> Generator[Outcome, None, None]:
+        return calls.outcomes(self.problem, solutions, tasks, seeds, self._prepare, _SLICE_SECONDS)
 
-    def _elsewhere(self, solutions: Array, tasks: Array) -> Generator[Outcome, None, None]:
+    def _elsewhere(
+        self, solutions: Array, tasks: Array, seeds: Seeds
+    ) -> Generator[Outcome, None, None]:
         width = self._options.workers
         if self._options.executor is not None and width == 1:
             width = _EXECUTOR_JOBS
-        request, done = _Request(deque(self._chunks(len(tasks), width))), 0
+        request, done = _Request(solutions, tasks, seeds, deque(self._chunks(len(tasks), width))), 0
         try:
             while done < len(tasks):
                 if done in request.finished:
                     for outcome in request.finished.pop(done):
                         done += len(outcome[0])
-                        self._dispatch(request, solutions, tasks, width)
+                        self._dispatch(request, width)
                         yield outcome
                 else:
                     self._start_workers()
                     self._await_workers()
-                    self._dispatch(request, solutions, tasks, width)
+                    self._dispatch(request, width)
                     self._collect()
         finally:
             self._abandon([future for future, job in self._jobs.items() if job.request is request])
@@ -174,7 +162,7 @@ class Evaluator(Generic[ProblemT]):
         if self._options.elsewhere and self._options.executor is None:
             for _ in range(self._options.workers - len(self._idle) - len(self._jobs)):
                 self._idle.append(Worker())
-                self._loading.append(self._idle[-1].submit(_load, self._packed))
+                self._loading.append(self._idle[-1].submit(load, self._packed))
 
     def _await_workers(self) -> None:
         """Let new processes load the problem, so that this is not charged to a timeout."""
@@ -185,23 +173,29 @@ class Evaluator(Generic[ProblemT]):
                     "Check that what the fitness uses can be imported from any folder."
                 )
 
-    def _dispatch(self, request: _Request, solutions: Array, tasks: Array, width: int) -> None:
+    def _dispatch(self, request: _Request, width: int) -> None:
         """Give waiting chunks to whoever is free."""
-        executor, timeout = self._options.executor, self._options.timeout
+        executor, timeout = self._executor, self._options.timeout
         while request.waiting and (len(self._jobs) < width if executor else self._idle):
             start, stop = request.waiting.popleft()
-            rows = solutions[start:stop], tasks[start:stop]
+            rows = (
+                request.solutions[start:stop],
+                request.tasks[start:stop],
+                request.seeds.after(start),
+            )
             future: Future[Any]
             if executor:
-                worker, future = None, executor.submit(_work, self._packed, *rows, timeout)
+                worker, future = None, executor.submit(work, self._packed, *rows, timeout)
             else:
                 worker = self._idle.pop()
-                future = worker.submit(_work, None, *rows)
+                future = worker.submit(work, None, *rows)
             self._jobs[future] = _Job(request, start, stop, worker, time.monotonic())
 
     def _collect(self) -> None:
         """Wait a moment, and settle the jobs that ended or ran out of time."""
         wait(self._jobs, _SLICE_SECONDS, FIRST_COMPLETED)
+        if self._executor:
+            self._executor.watch(self._jobs)
         timeout = self._options.timeout
         for future, job in list(self._jobs.items()):
             result: Any
@@ -215,7 +209,7 @@ class Evaluator(Generic[ProblemT]):
                         raise
                     result = "killed its worker process"
             elif job.worker and timeout is not None and time.monotonic() - job.sent > timeout:
-                result = _too_slow(timeout)
+                result = too_slow(timeout)
             else:
                 continue
             del self._jobs[future]
@@ -234,34 +228,7 @@ class Evaluator(Generic[ProblemT]):
                 future.cancel()
 
 
-def _too_slow(timeout: float) -> str:
-    return f"ran past the timeout of {timeout:g} s"
-
-
-_loaded = threading.local()
-
-
-def _load(packed: bytes) -> None:
-    """Unpack a problem once per thread, so that a simulator is set up once."""
-    if getattr(_loaded, "packed", None) != packed:
-        _loaded.problem, _loaded.packed = pickle.loads(packed), packed
-
-
-def _work(
-    packed: bytes | None, solutions: Array, tasks: Array, timeout: float | None = None
-) -> tuple[list[Outcome] | str, float]:
-    """A worker's job. An executor's processes are not ours to kill, so a thread keeps the time."""
-    if packed is not None:
-        _load(packed)
-    began = time.monotonic()
-    outcomes = calls.outcomes(_loaded.problem, solutions, tasks)
-    if timeout is None:
-        return list(outcomes), time.monotonic() - began
-    results: list[Outcome] = []
-    thread = threading.Thread(target=results.extend, args=(outcomes,), daemon=True)
-    thread.start()
-    thread.join(timeout)
-    if thread.is_alive():
-        _loaded.packed = None  # the abandoned thread still uses this copy of the problem
-        return _too_slow(timeout), timeout
-    return results, time.monotonic() - began
+def _working_folder() -> str | None:
+    with suppress(OSError):
+        return os.getcwd()
+    return None

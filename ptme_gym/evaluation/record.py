@@ -1,15 +1,19 @@
 """The record of evaluations: the one place where the budget is counted."""
 
+from collections import Counter
+
 import numpy as np
 
 from ptme_gym.core.checks import Array
+from ptme_gym.spaces.bounds import Bounds
 
 
 class Evaluations:
     """Every evaluation of a run, in order and in own units. The arrays are read-only."""
 
-    def __init__(self, task_dim: int, solution_dim: int) -> None:
-        self._columns = [np.empty((0, task_dim)), np.empty((0, solution_dim)), np.empty(0)]
+    def __init__(self, tasks: Bounds, solutions: Bounds) -> None:
+        self._boxes = tasks, solutions
+        self._columns = [np.empty((0, len(tasks))), np.empty((0, len(solutions))), np.empty(0)]
         self._count = 0
 
     def __len__(self) -> int:
@@ -37,6 +41,22 @@ class Evaluations:
     def n_failed(self) -> int:
         """How many evaluations failed."""
         return int(np.isnan(self.fitness).sum())
+
+    def columns(self) -> dict[str, Array]:
+        """A copy of each task and solution value under its name, and of ``fitness``.
+
+        ``pandas.DataFrame`` takes this. A name that is used twice gets "task_" or "solution_".
+        """
+        names = ["fitness", *(name for box in self._boxes for name in box.names)]
+        twice = {name for name, count in Counter(names).items() if count > 1}
+        columns: dict[str, Array] = {}
+        for box, values in zip(self._boxes, (self.tasks, self.solutions), strict=True):
+            for side, name in enumerate(box.names):
+                label = name
+                while label in twice or (label != name and label in (*names, *columns)):
+                    label = f"{box.kind}_{label}"
+                columns[label] = values[:, side].astype(int if box.integer[side] else float)
+        return {**columns, "fitness": self.fitness.copy()}
 
     def _view(self, column: int) -> Array:
         view = self._columns[column][: self._count]

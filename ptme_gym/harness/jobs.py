@@ -10,34 +10,40 @@ from dataclasses import replace
 from pathlib import Path
 
 from ptme_gym.evaluation.evaluator import Evaluator
+from ptme_gym.harness.options import RunOptions
 from ptme_gym.harness.run import Plan, execute
 from ptme_gym.learning.loop import Paused
 from ptme_gym.problem.problem import FitnessBounds, Problem
 from ptme_gym.scores import scale
 from ptme_gym.scores.test_tasks import try_random_solutions
+from ptme_gym.scores.testing import TIMING_CALLS
 
 #: A local run keeps its number of evaluations in this file, for the progress bar.
 PROGRESS = ".progress"
-_TIMING_SECONDS = 1.0
+# Ever more calls are timed until they take long enough to measure. The first may set up a
+# simulator, so it counts only if it is too slow to repeat.
+_SCALAR_TIMINGS = (1, 2, TIMING_CALLS - 3)
+BATCH_TIMINGS = (1, 2, 8, 32, 128)
+_TIMING_SECONDS, _SET_UP_SECONDS = 0.25, 20.0
 
 
 def time_fitness(packed: bytes, remote: bool) -> float:
     """The seconds that a test evaluation of a random solution takes."""
-    with _evaluator(packed, remote) as evaluator:
-        try_random_solutions(evaluator, 1)  # the first call may set up a simulator
-        for count in (2, 8, 32, 128):
+    with _evaluator(packed, remote) as (_, evaluator):
+        for count in BATCH_TIMINGS if evaluator.problem.vectorized else _SCALAR_TIMINGS:
             began = time.perf_counter()
             try_random_solutions(evaluator, count)
-            if (seconds := time.perf_counter() - began) > _TIMING_SECONDS / 4:
+            seconds = time.perf_counter() - began
+            if seconds > (_SET_UP_SECONDS if count == 1 else _TIMING_SECONDS):
                 break
     return seconds / count
 
 
 def sample_bounds(packed: bytes, remote: bool) -> FitnessBounds | None:
     """The fitness values that score 0 and 1, or None if the whole sample failed."""
-    with _evaluator(packed, remote) as evaluator:
-        scale.score_bounds(evaluator)
-        return scale.sampled_bounds(evaluator.problem)
+    with _evaluator(packed, remote) as (options, evaluator):
+        scale.score_bounds(evaluator, options.sample_size)
+        return scale.sampled_bounds(evaluator.problem, options.sample_size)
 
 
 def run_here(packed: bytes, folder: Path) -> str:
@@ -103,7 +109,7 @@ def _kept_here(plan: Plan) -> Iterator[Plan]:
 
 
 @contextmanager
-def _evaluator(packed: bytes, remote: bool) -> Iterator[Evaluator[Problem]]:
+def _evaluator(packed: bytes, remote: bool) -> Iterator[tuple[RunOptions, Evaluator[Problem]]]:
     plan: Plan = pickle.loads(packed)
     with (
         closing(plan.problem),
@@ -111,4 +117,4 @@ def _evaluator(packed: bytes, remote: bool) -> Iterator[Evaluator[Problem]]:
         Evaluator(plan.problem, plan.options.evaluation) as evaluator,
         evaluator.skipping_failures(),
     ):
-        yield evaluator
+        yield plan.options, evaluator

@@ -6,7 +6,9 @@ import importlib.util
 import re
 import sys
 import traceback
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass, field
 from importlib import import_module
 from pathlib import Path
@@ -15,10 +17,13 @@ from typing import Any
 
 from ptme_gym.core.errors import UsageError, unknown_name
 from ptme_gym.core.naming import setting_names
+from ptme_gym.envs import SETS
 from ptme_gym.harness.registry import AGENTS, default_name, make_agent
 from ptme_gym.learning.agent import Agent
 from ptme_gym.problem.foreign import EnvLike, as_problem
 from ptme_gym.problem.problem import Problem
+
+_home: ContextVar[Path | None] = ContextVar("home", default=None)
 
 
 @dataclass(frozen=True)
@@ -35,10 +40,33 @@ class Contender:
         return agent
 
 
+@contextmanager
+def files_from_here() -> Iterator[None]:
+    """Find each ``file.py`` from today's working directory, even if one changes it as it loads."""
+    token = _home.set(Path.cwd())
+    try:
+        yield
+    finally:
+        _home.reset(token)
+
+
+def find_problems(envs: Any) -> list[Problem]:
+    """Problems from one of what ``find_problem`` takes, a list of them, or the name of a set."""
+    found: list[Problem] = []
+    for env in envs if isinstance(envs, list | tuple) else [envs]:
+        members = SETS.get(env, [env]) if isinstance(env, str) else [env]
+        found += map(find_problem, members)
+    names = [problem.name for problem in found]
+    require_distinct("problem", names, "Give each its own Problem(..., name=...).")
+    return found
+
+
 def find_problem(env: EnvLike) -> Problem:
     """A problem from a Problem, an environment, an id, ``module:Id-v0`` or ``file.py:name``."""
     if not isinstance(env, str):
         return as_problem(env)
+    if env in SETS:
+        raise UsageError(f"{env} is a set of problems. Name one: {', '.join(SETS[env])}.")
     if env.endswith(".py"):
         raise UsageError(f"Name the problem in that file too, as in {env}:problem.")
     file, _, name = env.rpartition(":")
@@ -136,9 +164,9 @@ def _load_file(path: Path) -> ModuleType:
     """Run a user's file once. What it defines travels by value, so workers need not have it."""
     import cloudpickle
 
+    given, path = path, ((_home.get() or Path()) / path).resolve()
     if not path.is_file():
-        raise UsageError(f"There is no file {path}: check the path.")
-    path = path.resolve()
+        raise UsageError(f"There is no file {given}: check the path.")
     name = "_ptme_user_" + re.sub(r"\W", "_", path.stem)
     if getattr(sys.modules.get(name), "__file__", None) == str(path):
         return sys.modules[name]

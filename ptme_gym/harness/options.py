@@ -1,15 +1,17 @@
 """How a run is carried out, as one object from the command line to the worker."""
 
+from collections.abc import Mapping
 from concurrent.futures import Executor
-from dataclasses import dataclass, replace
-from typing import Self
+from dataclasses import dataclass, fields, replace
+from typing import Any, Self
 
-from ptme_gym.core.checks import check_budget, check_choice, check_float, check_int
-from ptme_gym.evaluation.evaluator import EvaluationOptions
+from ptme_gym.core.checks import check_budget, check_choice, check_float
+from ptme_gym.evaluation.options import EvaluationOptions
 from ptme_gym.harness import defaults
-from ptme_gym.learning.monitor import policy_test_counts
 from ptme_gym.problem.problem import Problem
 from ptme_gym.scores.coverage import CELLS
+from ptme_gym.scores.scale import SAMPLE_SIZE
+from ptme_gym.scores.testing import Testing
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -26,33 +28,39 @@ class RunOptions:
     timeout: float | None = None
     on_error: str = "raise"
     quiet: bool = False
-    #: Evaluate in a worker process even if there is only one, to survive a fitness that crashes.
+    #: How many random solutions set the scale of scores. ``for_problem`` chooses it.
+    sample_size: int = SAMPLE_SIZE
+    #: What a study adds for its workers: see ``EvaluationOptions``.
     isolate: bool = False
+    salt: int | None = None
+    sender: str = ""
 
     @property
     def evaluation(self) -> EvaluationOptions:
         """Where one run's evaluations take place."""
-        workers = 1 if self.workers is None else self.workers
-        return EvaluationOptions(workers, self.executor, self.timeout, self.on_error, self.isolate)
+        chosen = {field.name: getattr(self, field.name) for field in fields(EvaluationOptions)}
+        chosen["workers"] = 1 if self.workers is None else self.workers
+        return EvaluationOptions(**chosen)
 
     @property
-    def n_test_evaluations(self) -> int:
-        """What all the tests of one run cost."""
-        tests = policy_test_counts(self.budget, self.n_policy_tests or 1)
-        return len(tests) * (self.n_test_tasks or 0)
+    def testing(self) -> Testing:
+        """The tests of a run, once ``for_problem`` has settled them."""
+        return Testing(self.n_test_tasks or 0, self.n_policy_tests or 0, self.sample_size)
 
-    def for_problem(self, problem: Problem) -> Self:
-        """A checked copy, with the problem's numbers filled in."""
-        n_tasks = problem.n_test_tasks if self.n_test_tasks is None else self.n_test_tasks
-        n_tests = problem.n_policy_tests if self.n_policy_tests is None else self.n_policy_tests
+    def for_problem(self, problem: Problem, stored: Mapping[str, Any] | None = None) -> Self:
+        """A checked copy with all numbers filled in, by a folder's ``stored`` settings if any."""
         self.evaluation.check(problem)
+        budget = check_budget(self.budget, len(problem.task_bounds), len(problem.solution_bounds))
+        n_tasks = self.n_test_tasks
+        if stored and n_tasks is None and problem.given_test_tasks is None:
+            n_tasks = stored["n_test_tasks"]
+        testing = Testing.afforded(problem, budget, n_tasks, self.n_policy_tests)
         return replace(
             self,
-            budget=check_budget(
-                self.budget, len(problem.task_bounds), len(problem.solution_bounds)
-            ),
-            n_test_tasks=check_int("n_test_tasks", n_tasks, 1, 10_000_000),
-            n_policy_tests=check_int("n_policy_tests", n_tests),
+            budget=budget,
+            n_test_tasks=testing.n_tasks,
+            n_policy_tests=testing.n_tests,
+            sample_size=stored.get("sample_size", SAMPLE_SIZE) if stored else testing.sample_size,
             cells=check_choice("cells", self.cells, CELLS),
             checkpoint_seconds=check_float("checkpoint_seconds", self.checkpoint_seconds),
         )

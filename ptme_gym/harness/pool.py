@@ -8,6 +8,7 @@ from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future
 from typing import Any
 
 from ptme_gym.core.errors import Terminated
+from ptme_gym.evaluation.remote import Remote
 from ptme_gym.evaluation.workers import Worker
 
 #: Yields calls as ``(function, *arguments)``, and is sent each one's finished future.
@@ -20,7 +21,7 @@ class Pool:
     """Use it as a context. On leaving, local runs that are under way write their checkpoints."""
 
     def __init__(self, workers: int, executor: Executor | None) -> None:
-        self._width, self._executor = workers, executor
+        self._width, self._executor = workers, None if executor is None else Remote(executor)
         self._idle: list[Worker] = []
         self._busy: dict[Future[Any], tuple[Job, Worker | None]] = {}
         self._handles_sigterm = False
@@ -52,7 +53,10 @@ class Pool:
         while waiting or self._busy:
             while waiting and (self._executor or len(self._busy) < self._width):
                 self._advance(waiting.popleft(), None)
-            for future in wait(self._busy, 0.25, FIRST_COMPLETED).done:
+            done = wait(self._busy, 0.25, FIRST_COMPLETED).done
+            if self._executor:
+                self._executor.watch(self._busy)
+            for future in done:
                 job, worker = self._busy.pop(future)
                 if worker and isinstance(future.exception(), BrokenExecutor):
                     worker.close(kill=True)

@@ -10,6 +10,7 @@ from ptme_gym.core.files import PathLike, damage_reported
 from ptme_gym.core.naming import is_description, setting_names
 from ptme_gym.learning.agent import Agent, reopen
 from ptme_gym.learning.agent_file import AgentFile
+from ptme_gym.learning.stored_start import with_stored_start
 from ptme_gym.problem.foreign import EnvLike, as_problem
 from ptme_gym.problem.problem import Problem
 
@@ -96,6 +97,8 @@ def load_agent(path: PathLike, env: EnvLike | None = None, **options: Any) -> Ag
     stored.spaces.require_same(problem.gym_spaces, f"The agent in {path}")
     if problem.minimize != stored.minimize:
         raise UsageError(f"The agent in {path} learnt with minimize={stored.minimize}.")
+    with damage_reported(path, "agent"):
+        problem = with_stored_start(problem, stored.start, warn=env is not None)
     homes = {entry.home for entry in AGENTS.values()} | {_ASK_TELL}
     classes = {home.partition(":")[2]: home for home in homes}
     with damage_reported(path, "agent"):

@@ -1,6 +1,7 @@
 """A study: several agents and seeds on some problems, in one folder that can be added to."""
 
 import copy
+from collections import Counter
 from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import BrokenExecutor, Future
 from contextlib import suppress
@@ -13,14 +14,22 @@ from loky import cpu_count
 from ptme_gym.core import files
 from ptme_gym.core.checks import check_int
 from ptme_gym.core.errors import UsageError
+from ptme_gym.core.locks import exclusive
 from ptme_gym.evaluation.calls import require_function
+from ptme_gym.evaluation.noise import salt_of
+from ptme_gym.evaluation.shipment import this_process
 from ptme_gym.evaluation.workers import pack
 from ptme_gym.harness import jobs, results
+from ptme_gym.harness.fingerprint import fingerprint, warn_if_changed
 from ptme_gym.harness.lookup import Contender, require_distinct
 from ptme_gym.harness.options import RunOptions
 from ptme_gym.harness.pool import Job, Pool
-from ptme_gym.harness.run import Plan, describe, describe_agent
+from ptme_gym.harness.run import Plan
+from ptme_gym.harness.run_folder import describe, describe_agent
+from ptme_gym.learning.agent import learner_of
 from ptme_gym.problem.problem import FitnessBounds, Problem
+from ptme_gym.scores.scale import sample_cost
+from ptme_gym.scores.testing import TIMING_CALLS
 
 
 @dataclass
@@ -46,24 +55,30 @@ class Study:
         self._remote = options.executor is not None
         self._workers = cpu_count() if options.workers is None else options.workers
         check_int("workers", self._workers, 1, 4_096)
-        each = replace(options, workers=1, executor=None)  # those share runs, not evaluations
+        # The workers and the executor share out runs, not evaluations.
+        each = replace(options, workers=1, executor=None, sender=this_process())
+        results.require_no_other_results(folder, results.STUDY)
+        stored = self._stored()
         self._problems = [copy.copy(problem) for problem in problems]
-        chosen = {problem.name: each.for_problem(problem) for problem in problems}
         self._scales: dict[str, FitnessBounds | None] = {}
         self._settings: dict[str, Any] = {}
+        chosen = {}
         for problem in self._problems:
             require_function(problem)
             pack(problem, problem.name)
+            own = each.for_problem(problem, stored.get(problem.name, {}).get("settings"))
+            chosen[problem.name] = replace(own, salt=salt_of(problem.fitness_function))
+            agents = {one.name: one.make(problem, seed=0) for one in contenders}
+            for agent in agents.values():
+                learner_of(agent).check_total(own.budget)
             self._settings[problem.name] = {
-                "settings": describe(problem, chosen[problem.name]),
+                "settings": describe(problem, own),
                 "task_units": problem.task_bounds.units,
-                "agents": {
-                    one.name: describe_agent(one.make(problem, seed=0)) for one in contenders
-                },
+                "fingerprint": fingerprint(problem),
+                "agents": {name: describe_agent(agent) for name, agent in agents.items()},
             }
         for contender in contenders:
             pack(contender, f"The agent {contender.name}")
-        results.require_no_other_results(folder, results.STUDY)
         self._merged()
         self._plan = [
             _Planned(
@@ -85,13 +100,33 @@ class Study:
         files.remove_partial_files(self.folder)
         unfinished = [run for run in self._plan if not (run.folder / results.RESULT).exists()]
         if finished := len(self._plan) - len(unfinished):
-            announce(f"{finished} of {len(self._plan)} runs are finished already.")
-        samples = list({run.plan.problem.name: run.plan for run in unfinished}.values())
+            announce(f"{finished} of {len(self._plan)} runs are finished already, and are reused.")
+        if begun := sum((run.folder / results.AGENT).exists() for run in unfinished):
+            announce(f"{begun} runs go on from their checkpoints.")
+        for problem in self._problems:
+            warn_if_changed(self._settings[problem.name].get("fingerprint"), problem, self.folder)
+        # One plan for each problem that is tested. The others are never called outside the budget.
+        plans = (
+            run.plan for run in unfinished if run.plan.options.testing.cost(run.plan.options.budget)
+        )
+        samples = list({plan.problem.name: plan for plan in plans}.values())
+        counts = self._counts(unfinished, samples)
+        if unfinished:
+            budgets, total = (
+                sum(run.plan.options.budget for run in unfinished),
+                sum(counts.values()),
+            )
+            announce(
+                f"{len(unfinished)} runs to do, with up to {total:,} evaluations: {budgets:,} in "
+                f"their budgets, and {total - budgets:,} to test, scale and time them."
+            )
         with Pool(self._workers, self._executor) as pool:
             seconds: dict[str, float] = {}
             pool.drive(self._time(plan, seconds) for plan in samples)
-            if unfinished:
-                announce(self._estimate(unfinished, seconds))
+            if seconds:
+                announce(
+                    self._estimate(sum(counts[k] * v for k, v in seconds.items()), len(unfinished))
+                )
             pool.drive(map(self._fix_scale, samples))
             files.write_json(self.folder / results.STUDY, "study", {"problems": self._settings})
             total = sum(run.plan.options.budget for run in unfinished)
@@ -99,11 +134,14 @@ class Study:
                 map(self._finish, unfinished), lambda: progress(sum(map(_count, unfinished)), total)
             )
 
+    def _stored(self) -> dict[str, Any]:
+        """The settings of the problems that the folder has already."""
+        exists = (self.folder / results.STUDY).exists()
+        return dict(results.read_study(self.folder)["problems"]) if exists else {}
+
     def _merged(self) -> dict[str, Any]:
         """The folder's settings with ours added, unless they disagree."""
-        if not (self.folder / results.STUDY).exists():
-            return self._settings
-        merged = dict(results.read_study(self.folder)["problems"])
+        merged = self._stored()
         for env, ours in self._settings.items():
             stored = merged.setdefault(env, ours)
             results.require_same_settings(self.folder, stored["settings"], ours["settings"])
@@ -134,17 +172,24 @@ class Study:
             future.result()
         seconds[plan.problem.name] = 0.0 if future.exception() else future.result()
 
-    def _estimate(self, unfinished: list[_Planned], seconds: dict[str, float]) -> str:
-        evaluations, total = 0, 0.0
+    def _counts(self, unfinished: list[_Planned], samples: list[Plan]) -> Counter[str]:
+        """How often each problem's fitness will be called, at most."""
+        counts: Counter[str] = Counter()
         for run in unfinished:
-            count = run.plan.options.budget + run.plan.options.n_test_evaluations
-            evaluations += count
-            total += count * seconds[run.plan.problem.name]
-        time = f"{_duration(total)} of one core"
+            options = run.plan.options
+            counts[run.plan.problem.name] += options.budget + options.testing.cost(options.budget)
+        for plan in samples:
+            problem = plan.problem
+            counts[problem.name] += sum(jobs.BATCH_TIMINGS) if problem.vectorized else TIMING_CALLS
+            if "sampled_bounds" not in self._settings[problem.name]:
+                counts[problem.name] += sample_cost(problem, plan.options.sample_size)
+        return counts
+
+    def _estimate(self, seconds: float, n_runs: int) -> str:
+        time = f"{_duration(seconds)} of one core"
         if not self._remote and (workers := self._workers) > 1:
-            time += f", or {_duration(total / min(workers, len(unfinished)))} on {workers} workers"
+            time += f", or {_duration(seconds / min(workers, n_runs))} on {workers} workers"
         return (
-            f"{len(unfinished)} runs to do, with {evaluations:,} evaluations, tests included. "
             f"Timed on random solutions, the fitness alone will take about {time}; the agents' "
             "own time comes on top."
         )
@@ -186,7 +231,7 @@ class Study:
 def _store(folder: Path, changed: dict[str, bytes]) -> None:
     """Write a remote run's files in the order that a local run does, so a kill does no harm."""
     order = {results.RUN: -1, results.AGENT: 1, results.RESULT: 2}
-    with files.exclusive(folder / ".lock", folder):
+    with exclusive(folder / ".lock", folder):
         for name in sorted(changed, key=lambda name: order.get(name, 0)):
             files.write_bytes(folder / Path(name).name, changed[name])
 

@@ -3,21 +3,24 @@
 import secrets
 import warnings
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from concurrent.futures import Executor
 from contextlib import ExitStack, closing, suppress
+from functools import partial
 from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
 
-from ptme_gym.core.checks import Array, check_budget, check_float, check_int
+from ptme_gym.core import console
+from ptme_gym.core.checks import Array, check_bool, check_budget, check_float, check_int
 from ptme_gym.core.errors import UsageError, unknown_name
 from ptme_gym.core.files import (
     PathLike,
     damage_reported,
-    exclusive,
     remove_partial_files,
 )
+from ptme_gym.core.locks import exclusive
 from ptme_gym.core.naming import folder_name, plain, setting_names
 from ptme_gym.evaluation.evaluator import EvaluationOptions, Evaluator
 from ptme_gym.evaluation.record import Evaluations, Record
@@ -25,8 +28,11 @@ from ptme_gym.learning.agent_file import AgentFile
 from ptme_gym.learning.learner import Learner
 from ptme_gym.learning.loop import Loop
 from ptme_gym.learning.monitor import Monitor
+from ptme_gym.learning.stored_start import store_start
 from ptme_gym.policy.network import Policy
 from ptme_gym.problem.foreign import EnvLike, as_problem
+from ptme_gym.problem.problem import Problem
+from ptme_gym.scores.testing import Testing
 
 MAX_SEED = 2**32 - 1
 
@@ -63,13 +69,18 @@ class Agent(ABC):
         self.name = type(self).__name__.lower()
         options = EvaluationOptions(workers, executor, timeout, on_error)
         options.check(self.problem)
-        self._task_dim = len(self.problem.task_bounds)
-        self._solution_dim = len(self.problem.solution_bounds)
+        tasks, solutions = self.problem.task_bounds, self.problem.solution_bounds
+        self._task_dim, self._solution_dim = tasks.dim, solutions.dim
+        #: The width of an Integer's step along each side of the unit solution cube, or 0.
+        self._steps = solutions.steps
+        self._start = self.problem.head_start
+        self._stored_start: dict[str, Any] | None = None
         self._learner = Learner(
             self.problem,
             self.seed,
             options,
-            Record(self._task_dim, self._solution_dim),
+            Record(tasks, solutions),
+            check_total=self._check_total,
             search=self._search,
             policy=self._current_policy,
             diagnostics=self._diagnostics,
@@ -82,7 +93,8 @@ class Agent(ABC):
         self._settings: dict[str, Any] = {}
         self._policy: Policy | None = None
         self._policy_count = 0  # the evaluations that it was made from
-        self._log_root = None if tensorboard_log is None else Path(tensorboard_log)
+        self._log_root = None if tensorboard_log is None else Path(tensorboard_log).absolute()
+        self._is_learning = False
         self._log_folder: Path | None = None
         self._owned_files: set[Path] = set()
 
@@ -100,16 +112,28 @@ class Agent(ABC):
         *,
         checkpoint: PathLike | None = None,
         checkpoint_seconds: float = 60.0,
+        progress_bar: bool = False,
+        callback: Callable[[Self], Any] | None = None,
     ) -> Self:
         """Spend exactly ``budget`` more evaluations.
 
-        With ``checkpoint``, write that agent file every ``checkpoint_seconds``, at the end, and on
-        Ctrl-C, SIGTERM or a failed evaluation.
+        Args:
+            checkpoint: An agent file to write every ``checkpoint_seconds``, at the end, and on
+                Ctrl-C, SIGTERM or a failed evaluation.
+            progress_bar: Show one on standard error.
+            callback: Called with the agent after each batch, or each evaluation of a slow fitness.
+                If it returns False the run stops there, and can be saved and continued.
         """
+        self._require_idle("learn")
         spent, failed = len(self.evaluations), self.evaluations.n_failed
-        total = spent + check_budget(budget, self._task_dim, self._solution_dim, spent)
+        total = spent + self._check_more(budget)
         check_float("checkpoint_seconds", checkpoint_seconds)
-        path = None if checkpoint is None else Path(checkpoint)
+        check_bool("progress_bar", progress_bar)
+        if callback is not None and not callable(callback):
+            raise UsageError(
+                f"callback must be a function of the agent, got {type(callback).__name__}."
+            )
+        path = None if checkpoint is None else Path(checkpoint).absolute()
         with ExitStack() as stack:
             evaluator = stack.enter_context(Evaluator(self.problem, self._learner.options))
             if path:
@@ -117,10 +141,16 @@ class Agent(ABC):
                 self._claim(path)
             monitor = None
             if self._log_root:
-                folder = self._own_log_folder(self._log_root)
                 monitor = stack.enter_context(
-                    closing(Monitor(self._learner, evaluator, folder, total))
+                    closing(self._monitor(self._log_root, evaluator, total))
                 )
+            bar = (
+                stack.enter_context(console.progress_bar(False, stays=True))
+                if progress_bar
+                else None
+            )
+            self._is_learning = True
+            stack.callback(setattr, self, "_is_learning", False)
             Loop(
                 self._learner,
                 evaluator,
@@ -128,9 +158,12 @@ class Agent(ABC):
                 monitor=monitor,
                 checkpoint=path,
                 checkpoint_seconds=checkpoint_seconds,
+                progress=bar and (lambda count: bar(count - spent, total - spent)),
+                callback=callback and partial(callback, self),
             ).run()
         if failed := self.evaluations.n_failed - failed:
-            warnings.warn(f"{failed:,} of {total - spent:,} evaluations failed.", stacklevel=2)
+            made = len(self.evaluations) - spent
+            warnings.warn(f"{failed:,} of {made:,} evaluations failed.", stacklevel=2)
         return self
 
     def predict(
@@ -143,8 +176,9 @@ class Agent(ABC):
         """The action for one observation or a batch, as in SB3. It is always deterministic."""
         spaces = self.problem.gym_spaces
         rows, single = spaces.observation.rows(observation)
-        unit = self._current_policy()(spaces.observation.to_unit(rows))
-        actions = spaces.action.from_unit(unit).astype(np.float32).reshape(-1, *spaces.action.shape)
+        unit = self._current_policy()(spaces.observation.fractions(rows)[:, spaces.task.free])
+        actions = spaces.action.from_unit(spaces.solution.with_fixed(unit))
+        actions = actions.astype(spaces.action.dtype).reshape(-1, *spaces.action.shape)
         return (actions[0] if single else actions), None
 
     def solve(self, tasks: Any) -> Array:
@@ -192,6 +226,16 @@ class Agent(ABC):
         """The agent's own TensorBoard tags. This must have no side effects."""
         return {}
 
+    def _check_total(self, total: int) -> None:  # noqa: B027
+        """An agent with a limit of its own refuses here to take so many evaluations in all."""
+
+    def _check_more(self, budget: Any) -> int:
+        """Return ``budget`` as an int, if the agent can take so many more evaluations."""
+        problem, spent = self.problem, len(self.evaluations)
+        count = check_budget(budget, len(problem.task_bounds), len(problem.solution_bounds), spent)
+        self._check_total(spent + count)
+        return count
+
     def _hyper_parameters(self) -> dict[str, Any]:
         return {**self.settings, "agent": self.name, "env": self.problem.name, "seed": self.seed}
 
@@ -208,6 +252,22 @@ class Agent(ABC):
                 )
             self._policy, self._policy_count = self._make_policy(), len(self.evaluations)
         return self._policy
+
+    def _require_idle(self, method: str) -> None:
+        if self._is_learning:
+            raise UsageError(
+                f"{method}() cannot be called while the agent learns: have the callback return "
+                "False, and call it afterwards."
+            )
+
+    def _monitor(self, root: Path, evaluator: Evaluator[Problem], total: int) -> Monitor:
+        """The monitor of a logged ``learn``, which announces what its tests will cost."""
+        learner, spent = self._learner, len(self.evaluations)
+        testing = Testing.afforded(self.problem, total, spent=spent)
+        needs_scale = learner.trace.scale is None
+        if notice := testing.notice(self.problem, total, spent, needs_scale=needs_scale):
+            console.say(notice, stderr=True)
+        return Monitor(learner, evaluator, self._own_log_folder(root), total, testing)
 
     def _own_log_folder(self, root: Path) -> Path:
         root.mkdir(parents=True, exist_ok=True)
@@ -232,6 +292,7 @@ class Agent(ABC):
     def _write(self, path: Path) -> None:
         ours = next(cls for cls in type(self).__mro__ if cls.__module__.startswith("ptme_gym."))
         record = self.evaluations
+        self._stored_start = self._stored_start or store_start(self.problem)
         AgentFile(
             class_name=ours.__name__,
             name=self.name,
@@ -241,6 +302,7 @@ class Agent(ABC):
             problem_name=self.problem.name,
             minimize=self.problem.minimize,
             spaces=self.problem.gym_spaces,
+            start=self._stored_start,
             evaluations=(record.tasks, record.solutions, record.fitness),
             policy=self._policy if self._policy_count == len(record) else None,
             trace=self._learner.trace,
@@ -258,7 +320,7 @@ class Agent(ABC):
         """Take on what ``_write`` stored."""
         stored = stored or AgentFile.read(path)
         with damage_reported(path, "agent"):
-            self.name = stored.name
+            self.name, self._stored_start = stored.name, stored.start
             self._learner.record.append(*stored.evaluations)
             self._learner.trace = stored.trace
             self._resume(stored.search)

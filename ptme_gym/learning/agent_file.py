@@ -22,6 +22,8 @@ class AgentFile:
     problem_name: str
     minimize: bool
     spaces: Spaces
+    #: What ``store_start`` gave.
+    start: dict[str, Any] | None
     #: Tasks, solutions and fitness, in own units.
     evaluations: tuple[Array, Array, Array]
     policy: Policy | None
@@ -42,6 +44,7 @@ class AgentFile:
                 "name": self.problem_name,
                 "minimize": self.minimize,
                 "spaces": self.spaces.to_json(),
+                "start": self.start,
             },
             "evaluations": {"tasks": tasks, "solutions": solutions, "fitness": fitness},
             "policy": self.policy and asdict(self.policy),
@@ -66,6 +69,7 @@ class AgentFile:
                 problem_name=problem["name"],
                 minimize=problem["minimize"],
                 spaces=Spaces.from_json(problem["spaces"]),
+                start=problem.get("start"),  # format 1 has none
                 evaluations=(rows["tasks"], rows["solutions"], rows["fitness"]),
                 policy=content["policy"] and Policy(**content["policy"]),
                 trace=Trace(**content["trace"]),

@@ -1,16 +1,21 @@
 """``evaluate``: score an agent, or someone else's model."""
 
+import warnings
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from typing import Any
 
-from ptme_gym.core.checks import Array, check_choice, check_int
+import numpy as np
+
+from ptme_gym.core.checks import MAX_TEST_TASKS, check_choice, check_int
 from ptme_gym.core.errors import UsageError
 from ptme_gym.evaluation.evaluator import EvaluationOptions, Evaluator
 from ptme_gym.learning.agent import Agent, learner_of
+from ptme_gym.learning.models import model_solver, without_normalizer
 from ptme_gym.problem.foreign import EnvLike, as_problem
 from ptme_gym.scores.coverage import CELLS, mr_qd_score
 from ptme_gym.scores.inference import run_test
+from ptme_gym.scores.scale import score_bounds
 
 
 @dataclass(frozen=True)
@@ -52,24 +57,26 @@ def evaluate(
         raise UsageError(f"evaluate() takes an agent or an SB3 model, got {type(agent).__name__}.")
     if env is None and not ours:
         raise UsageError("Pass the environment too: evaluate(model, env).")
-    problem = agent.problem if env is None else as_problem(env)
+    problem = agent.problem if env is None else as_problem(without_normalizer(env))
     check_choice("cells", cells, CELLS)
-    count = (
-        problem.n_test_tasks if n_test_tasks is None else check_int("n_test_tasks", n_test_tasks)
-    )
+    if n_test_tasks is None and not problem.n_test_tasks:
+        raise UsageError(f"{problem.name} has no test tasks: pass n_test_tasks to evaluate().")
+    count = problem.n_test_tasks if n_test_tasks is None else n_test_tasks
+    count = check_int("n_test_tasks", count, 1, MAX_TEST_TASKS)
     options = learner_of(agent).options if ours else EvaluationOptions()
     if workers is not None or executor is not None:
         options = replace(options, workers=1 if workers is None else workers, executor=executor)
     options.check(problem)
-    spaces = problem.gym_spaces
-
-    def solve_by_predict(tasks: Array) -> Array:
-        actions, _ = agent.predict(spaces.observations(tasks), deterministic=True)
-        return spaces.solutions(spaces.action.rows(actions, clip=True)[0])
-
     if ours:
-        agent.problem.gym_spaces.require_same(spaces, "The agent")
+        agent.problem.gym_spaces.require_same(problem.gym_spaces, "The agent")
+        learner_of(agent).policy()  # an agent without one is refused before any evaluation
+    solve = agent.solve if ours else model_solver(agent, env, problem.gym_spaces)
     with Evaluator(problem, options) as evaluator:
-        test = run_test(evaluator, agent.solve if ours else solve_by_predict, count)
+        test = run_test(evaluator, solve, count, score_bounds(evaluator))
         coverage = mr_qd_score(evaluator, agent.evaluations, cells) if ours else None
+    if n_failed := int(np.isnan(test.fitness).sum()):
+        warnings.warn(
+            f"{n_failed:,} of {count:,} test evaluations failed, and count as the worst.",
+            stacklevel=2,
+        )
     return Scores(test.inference_score, coverage, test.mean_fitness)

@@ -26,6 +26,8 @@ class Trace:
     n_failed: int = 0
     #: One entry for each test of the policy.
     curve: list[dict[str, float]] = field(default_factory=list)
+    #: The fitness values that score 0 and 1, once a sample has set them.
+    scale: list[float] | None = None
 
 
 @dataclass
@@ -36,6 +38,8 @@ class Learner:
     seed: int
     options: EvaluationOptions
     record: Record
+    #: Refuses a number of evaluations in all that the agent cannot take.
+    check_total: Callable[[int], None]
     #: Spends a loop's budget.
     search: Callable[[Any], None]
     #: The policy as of now.

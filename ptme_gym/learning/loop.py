@@ -12,6 +12,7 @@ from ptme_gym.core.checks import Array
 from ptme_gym.core.errors import Terminated
 from ptme_gym.core.isolation import global_random_kept
 from ptme_gym.evaluation.evaluator import Evaluator
+from ptme_gym.evaluation.noise import Seeds
 from ptme_gym.learning.learner import Learner
 from ptme_gym.learning.monitor import Monitor
 from ptme_gym.problem.problem import Problem
@@ -19,6 +20,10 @@ from ptme_gym.problem.problem import Problem
 
 class Paused(Exception):
     """The loop wrote a checkpoint and stopped there, as it was asked to."""
+
+
+class _Dismissed(Exception):
+    """The callback has ended the run early."""
 
 
 class Loop:
@@ -39,12 +44,13 @@ class Loop:
         checkpoint_seconds: float = 60.0,
         pause_at_checkpoint: bool = False,
         progress: Callable[[int], None] | None = None,
+        callback: Callable[[], Any] | None = None,
     ) -> None:
         self._learner, self._evaluator, self._monitor = learner, evaluator, monitor
         self.total = total
         self._checkpoint, self._checkpoint_seconds = checkpoint, checkpoint_seconds
         self._pause_at_checkpoint = pause_at_checkpoint
-        self._progress = progress
+        self._progress, self._callback = progress, callback
         self._saved_at = self._clock = time.perf_counter()
         self._may_stop = False
         self._stop: BaseException | None = None
@@ -62,6 +68,8 @@ class Loop:
             try:
                 self._learner.search(self)
                 self._look_if_due()
+            except _Dismissed:
+                pass
             except BaseException as error:
                 if error is self._clean_stop or isinstance(error, Paused):
                     self._save()
@@ -76,7 +84,8 @@ class Loop:
         """
         tasks, solutions = tasks[: self.remaining], solutions[: self.remaining]
         record, done = self._learner.record, 0
-        with closing(self._evaluator.stream(solutions, tasks)) as stream:
+        seeds = Seeds(self._learner.seed, len(record))
+        with closing(self._evaluator.stream(solutions, tasks, seeds)) as stream:
             while (values := self._next(stream)) is not None:
                 while len(values):
                     # Looking now, and not on reaching the count, lets the agent update first.
@@ -97,6 +106,11 @@ class Loop:
     def _between_evaluations(self) -> None:
         if self._progress:
             self._progress(len(self._learner.record))
+        if self._callback:
+            with self._off_the_clock(), self._stoppable():
+                answer = self._callback()
+            if answer is not None and not answer and self.remaining:
+                raise _Dismissed
         due = time.perf_counter() - self._saved_at >= self._checkpoint_seconds
         if due and self._pause_at_checkpoint and self.remaining:
             raise Paused

@@ -7,18 +7,14 @@ import numpy as np
 
 from ptme_gym.evaluation.evaluator import Evaluator
 from ptme_gym.learning.learner import Learner
-from ptme_gym.problem.problem import Problem
+from ptme_gym.problem.problem import FitnessBounds, Problem
 from ptme_gym.scores.coverage import qd_scores, unit_scores
 from ptme_gym.scores.inference import PolicyTest, run_test
+from ptme_gym.scores.scale import score_bounds
+from ptme_gym.scores.testing import Testing
 from ptme_gym.spaces.cells import best_over_first_sides
 
 _POINTS_PER_CURVE = 100
-
-
-def policy_test_counts(total: int, n_policy_tests: int) -> list[int]:
-    """When to test a policy: the last few of 100, 300, 1,000, 3,000 ..., then ``total``."""
-    ladder = [lead * 10**power for power in range(2, 9) for lead in (1, 3)]
-    return [*(count for count in ladder if count < total), total][-n_policy_tests:]
 
 
 class Monitor:
@@ -30,20 +26,19 @@ class Monitor:
         evaluator: Evaluator[Problem],
         folder: Path,
         total: int,
+        testing: Testing,
         *,
-        n_test_tasks: int | None = None,
-        n_policy_tests: int | None = None,
+        bounds: FitnessBounds | None = None,
         cells: str = "grid",
     ) -> None:
         from ptme_gym.learning.events import EventLog  # only a logged run loads TensorBoard
 
         self._learner, self._evaluator, self._cells = learner, evaluator, cells
-        self._n_test_tasks = n_test_tasks or learner.problem.n_test_tasks
-        self._tests = policy_test_counts(total, n_policy_tests or learner.problem.n_policy_tests)
+        self._testing, self._tests, self._bounds = testing, testing.counts(total), bounds
         self._interval = max(1, total // _POINTS_PER_CURVE)
         self._log = EventLog(folder)
         self._described = False
-        self.last_test: PolicyTest | None = None
+        self._last_test: PolicyTest | None = None
 
     def next_look(self) -> int:
         """The number of evaluations at which to call ``look`` next."""
@@ -69,9 +64,28 @@ class Monitor:
         if point:
             trace.curve.append(point)
 
-    def test_policy(self) -> PolicyTest:
-        """Run the agent's policy on the test tasks."""
-        return run_test(self._evaluator, self._learner.solve, self._n_test_tasks)
+    def final_test(self) -> PolicyTest:
+        """The test at the end of the budget, made now if the run was resumed after it."""
+        count, curve = len(self._learner.record), self._learner.trace.curve
+        if self._last_test is None and curve and curve[-1]["evaluations"] == count:
+            return self._test_policy()
+        if self._last_test is None and (point := self._test(count)):
+            curve.append(point)
+        return self._last_test or self._test_policy()
+
+    def _test_policy(self) -> PolicyTest:
+        return run_test(self._evaluator, self._learner.solve, self._testing.n_tasks, self.bounds())
+
+    def bounds(self) -> FitnessBounds:
+        """The scale of scores. A run keeps a sampled one, and so pays for it once."""
+        trace = self._learner.trace
+        if known := self._learner.problem.fitness_bounds or self._bounds:
+            return known
+        if trace.scale:
+            return trace.scale[0], trace.scale[1]
+        self._bounds = score_bounds(self._evaluator, self._testing.sample_size)
+        trace.scale = None if callable(self._bounds) else list(self._bounds)
+        return self._bounds
 
     def close(self) -> None:
         self._log.close()
@@ -83,11 +97,12 @@ class Monitor:
         began = time.perf_counter()
         learner.policy()
         seconds = learner.trace.seconds + time.perf_counter() - began
-        self.last_test = self.test_policy()
-        tasks, scores = unit_scores(self._evaluator, learner.record)
+        self._last_test = self._test_policy()
+        tasks, scores = unit_scores(learner.problem, learner.record, self.bounds())
         point = {
-            "inference_score": self.last_test.inference_score,
+            "inference_score": self._last_test.inference_score,
             "mr_qd_score": float(qd_scores(tasks, scores, self._cells)[1].mean()),
+            "mean_fitness": self._last_test.mean_fitness,
         }
         self._log.scalars(count, {f"eval/{name}": value for name, value in point.items()})
         self._log.heat_map(count, "eval/fitness_map", best_over_first_sides(tasks, scores))

@@ -15,6 +15,7 @@ from ptme_gym.core.files import write_bytes
 from ptme_gym.core.isolation import OwnGlobalRandom, one_torch_thread
 from ptme_gym.policy.fitting import HIDDEN, fit_policy
 from ptme_gym.policy.network import Policy
+from ptme_gym.policy.precision import warn_if_too_fine
 from ptme_gym.spaces.cells import centroids, elite_rows, nearest
 from ptme_gym.spaces.gym_spaces import Spaces
 
@@ -48,10 +49,13 @@ def export_sb3(
 ) -> None:
     """Write a policy, with the action noise and value head that suit a run's unit evaluations."""
     noise, critic = _noise_and_critic(policy, *history, seed)
-    actor = policy.reading(spaces.observation)
+    warn_if_too_fine(spaces.observation, spaces.action)
+    noise = spaces.solution.with_fixed(noise).clip(*_NOISE_RANGE)
+    actor = policy.with_fixed(spaces.task, spaces.solution).reading(spaces.observation)
+    critic = critic.with_fixed(spaces.task)
     if not policy.squash:  # SB3 itself maps a squashed output onto the action space
         actor = actor.then(spaces.action.width, spaces.action.low)
-    log_std = np.log(noise * (2.0 if policy.squash else spaces.action.width))
+    log_std = np.log(noise * (2.0 if policy.squash else spaces.action.extent))
 
     stand_in: gym.Env[Any, Any] = gym.Env()
     stand_in.observation_space = spaces.observation.box()
@@ -94,7 +98,7 @@ def _noise_and_critic(
     critic = fit_policy(
         tasks[rows], fitness[rows, None], seed=seed, steps=400, activation=policy.activation
     )
-    return scatter.clip(*_NOISE_RANGE), critic
+    return scatter, critic
 
 
 def _load(modules: list[torch.nn.Module], network: Policy) -> None:

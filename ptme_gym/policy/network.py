@@ -51,5 +51,14 @@ class Policy:
         )
 
     def reading(self, inputs: Bounds) -> "Policy":
-        """The network that takes points of the box ``inputs`` for those of the unit cube."""
-        return self.after(1 / inputs.width, -inputs.low / inputs.width)
+        """The network that takes points of the plain box ``inputs`` for their fractions."""
+        return self.after(1 / inputs.extent, -inputs.origin / inputs.extent)
+
+    def with_fixed(self, inputs: Bounds, outputs: Bounds | None = None) -> "Policy":
+        """The network between the fractions of all sides, fixed ones included."""
+        weights, biases = list(self.weights), list(self.biases)
+        weights[0] = np.eye(len(inputs))[:, inputs.free] @ weights[0]
+        if outputs is not None:
+            spread = np.eye(len(outputs))[outputs.free]
+            weights[-1], biases[-1] = weights[-1] @ spread, biases[-1] @ spread
+        return replace(self, weights=weights, biases=biases)

@@ -1,26 +1,33 @@
 """Turn whatever an agent is given (a Problem, an environment or an id) into a Problem."""
 
 import warnings
-import zlib
 from importlib import import_module
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
-from gymnasium.spaces import Box
 from gymnasium.wrappers import OrderEnforcing, PassiveEnvChecker
 
 from ptme_gym.core.checks import Array
 from ptme_gym.core.errors import Refusal, UsageError, unknown_name
+from ptme_gym.evaluation.noise import evaluation_seed
+from ptme_gym.problem.foreign_spaces import (
+    ADAPTER_HINT,
+    may_take_steps,
+    usable_bounds,
+    warn_if_loose,
+)
 from ptme_gym.problem.problem import Problem
 from ptme_gym.spaces.bounds import Bounds
 from ptme_gym.spaces.gym_spaces import Spaces
 
 EnvLike = Problem | gym.Env[Any, Any] | str
 
-_ADAPTER_HINT = (
-    "For an ordinary multi-step environment, build a problem with ptme_gym.episodic_problem()."
-)
+# So many resets show how much of the observation box the tasks really fill.
+_SURVEY_RESETS = 12
+# An observation shows a task if it is within this share of the side. It may also have passed
+# through float32, but a side that this would blur further proves nothing.
+_TASK_TOLERANCE, _FLOAT32_ROUNDING, _MAX_ROUNDING = 1e-5, 2e-7, 1e-2
 
 
 def as_problem(env: EnvLike) -> Problem:
@@ -74,8 +81,8 @@ class EnvProblem(Problem):
 
     def __init__(self, env: gym.Env[Any, Any]) -> None:
         name = env.spec.id if env.spec else type(env.unwrapped).__name__
-        observation = _bounds(name, "observation", env.observation_space)
-        action = _bounds(name, "action", env.action_space)
+        observation = usable_bounds(name, "observation", env)
+        action = usable_bounds(name, "action", env)
         inner = getattr(env.unwrapped, "problem", None)
         same_spaces = (env.observation_space, env.action_space) == (
             env.unwrapped.observation_space,
@@ -88,36 +95,43 @@ class EnvProblem(Problem):
                 self.inner.solution_bounds,
                 self.inner.task_bounds,
                 name=name,
-                n_test_tasks=self.inner.n_test_tasks,
+                n_test_tasks=self.inner.given_test_tasks,
                 n_policy_tests=min(3, self.inner.n_policy_tests),
             )
+            self.head_start = self.inner.head_start
         else:
-            super().__init__(self._episode, _pairs(action), _pairs(observation), name=name)
+            solutions = Bounds("solution", env.action_space)
+            super().__init__(
+                self._episode, solutions, Bounds("task", env.observation_space), name=name
+            )
         self.gym_spaces = Spaces(self.task_bounds, self.solution_bounds, observation, action)
         self._env = env
         self._dealt: Array | None = None
         self.deals_tasks = not self._honours_tasks()
-        if ((env.spec and env.spec.max_episode_steps) or 1) > 1 and self.deals_tasks:
+        if may_take_steps(env) and self.deals_tasks:
             self.deal_task(0)  # such an environment is most likely multi-step: refuse it now
             self._step(self.solution_bounds.from_unit(np.full(len(action), 0.5)))
+        if not self.inner:
+            shown = [np.ravel(env.reset(seed=seed)[0]) for seed in range(_SURVEY_RESETS)]
+            warn_if_loose(name, observation, np.array(shown))
 
     def _honours_tasks(self) -> bool:
         probes = np.random.default_rng(0).random((3, len(self.task_bounds)))
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")
-                return all(self._begin(task) for task in self.task_bounds.from_unit(probes))
+                return all(self._begin(task, 0) for task in self.task_bounds.from_unit(probes))
         except Exception:  # it has no such option
             return False
 
-    def _begin(self, task: Array) -> bool:
+    def _begin(self, task: Array, seed: int) -> bool:
         """Reset to a task, and say whether the observation shows that task."""
         shown = task if self.inner else task.reshape(self.gym_spaces.observation.shape)
-        seed = zlib.crc32(task.tobytes())
         observation, _ = self._env.reset(seed=seed, options={"task": shown.copy()})
         wanted = self.gym_spaces.observations(task[None])[0]
-        error = np.abs(np.ravel(observation) - wanted.ravel())
-        return bool((error <= 1e-5 * self.gym_spaces.observation.width).all())
+        error, box = np.abs(np.ravel(observation) - wanted.ravel()), self.gym_spaces.observation
+        rounding = np.minimum(_FLOAT32_ROUNDING * np.abs(wanted.ravel()), _MAX_ROUNDING * box.width)
+        return bool((error <= _TASK_TOLERANCE * box.width + rounding).all())
 
     def deal_task(self, seed: int) -> Array:
         observation, _ = self._env.reset(seed=seed)
@@ -126,7 +140,7 @@ class EnvProblem(Problem):
 
     def _episode(self, solution: Array, task: Array) -> Any:
         if not self.deals_tasks:
-            if not self._begin(task):
+            if not self._begin(task, evaluation_seed()):
                 raise RuntimeError("reset() showed another task than the one asked for")
         elif self._dealt is None or not np.allclose(task, self._dealt, rtol=1e-9, atol=1e-12):
             raise Refusal(f"{self.name} deals its own tasks, and cannot evaluate a chosen one.")
@@ -134,21 +148,8 @@ class EnvProblem(Problem):
 
     def _step(self, solution: Array) -> Any:
         self._dealt = None
-        action = self.gym_spaces.actions(solution[None], self._env.action_space.dtype)[0]
+        action = self.gym_spaces.actions(solution[None])[0]
         _, reward, terminated, truncated, _ = self._env.step(action)
         if not (terminated or truncated):
-            raise Refusal(f"{self.name} is multi-step: one step did not end it. {_ADAPTER_HINT}")
+            raise Refusal(f"{self.name} is multi-step: one step did not end it. {ADAPTER_HINT}")
         return reward
-
-
-def _pairs(bounds: Bounds) -> Array:
-    return np.column_stack([bounds.low, bounds.high])
-
-
-def _bounds(name: str, kind: str, space: gym.Space[Any]) -> Bounds:
-    if not (isinstance(space, Box) and space.is_bounded() and space.dtype.kind == "f"):
-        raise UsageError(
-            f"{name} must be a one-step environment with bounded Box spaces of floats, but its "
-            f"{kind} space is {space}. {_ADAPTER_HINT}"
-        )
-    return Bounds.of_box(kind, space)

@@ -1,13 +1,17 @@
 """A parametric-task problem: a fitness over a box of solutions and a box of tasks."""
 
 import math
+import warnings
 from collections.abc import Callable, Mapping
 from types import MethodType
 from typing import Any, Self
 
+import numpy as np
+
 from ptme_gym.core.checks import (
     MAX_SOLUTION_DIM,
     MAX_TASK_DIM,
+    MAX_TEST_TASKS,
     Array,
     as_floats,
     check_bool,
@@ -15,10 +19,17 @@ from ptme_gym.core.checks import (
 )
 from ptme_gym.core.errors import UsageError, unknown_name
 from ptme_gym.evaluation.calls import fitness_of
+from ptme_gym.problem.start import Start
 from ptme_gym.spaces.bounds import Bounds, BoundsLike
 from ptme_gym.spaces.gym_spaces import Spaces
+from ptme_gym.spaces.labels import require_aligned
 
 FitnessBounds = tuple[float, float] | Callable[[Array], tuple[Array, Array]]
+
+# The PT-ME paper's number.
+_TEST_TASKS = 10_000
+# On a plain side this wide, the lowest decade is a thousandth of the search.
+_LOG_RATIO = 1e4
 
 
 class Problem:
@@ -27,7 +38,9 @@ class Problem:
     Args:
         fitness: Takes a solution and a task as 1-D arrays and returns a number. ``None`` if you
             run the evaluations yourself, through ``ask`` and ``tell``.
-        solution_bounds: ``{name: (low, high)}``, or a list of ``(low, high)``.
+        solution_bounds: ``{name: (low, high)}``, or a list of ``(low, high)``. A side may be a
+            ``Log`` or an ``Integer``, and ``low == high`` fixes it. A Gymnasium ``Box`` or a
+            ``scipy.optimize.Bounds`` will do too.
         task_bounds: The same for the task.
         vectorized: ``fitness`` takes (n, d) batches and returns n numbers.
         minimize: Lower fitness is better. The Gymnasium reward is then minus the fitness.
@@ -35,13 +48,18 @@ class Problem:
             a batch of tasks to two such arrays. By default a fixed random sample sets them.
         name: What reports call the problem. By default, the function's name.
         units: ``{name: unit}``, for axis labels.
-        n_test_tasks: How many tasks the inference score averages over.
+        n_test_tasks: How many tasks the inference score averages over; 0 for no tests. By default
+            10,000, and fewer in a run whose scalar fitness they would call more than its budget.
         n_policy_tests: How often a logged run tests its policy, the final test included.
             By default 5 if ``vectorized``, else 3.
+        start: A known solution to search from, or a function from a batch of tasks to solutions.
+        start_spread: The first steps from it, as a share of each side. By default 0.1.
     """
 
     #: Whether the problem chooses each task itself, through ``deal_task``.
     deals_tasks = False
+    #: ``start`` and ``start_spread``, if either was given.
+    head_start: Start | None = None
 
     def __init__(
         self,
@@ -54,8 +72,10 @@ class Problem:
         fitness_bounds: FitnessBounds | None = None,
         name: str | None = None,
         units: Mapping[str, str] | None = None,
-        n_test_tasks: int = 10_000,
+        n_test_tasks: int | None = None,
         n_policy_tests: int | None = None,
+        start: Any = None,
+        start_spread: float | None = None,
     ) -> None:
         if fitness is not None and not callable(fitness):
             raise UsageError(f"fitness must be a function of (solution, task), got {fitness!r}.")
@@ -65,6 +85,15 @@ class Problem:
         check_int(
             "The number of solution dimensions", len(self.solution_bounds), 1, MAX_SOLUTION_DIM
         )
+        for box, given in (
+            (self.solution_bounds, solution_bounds),
+            (self.task_bounds, task_bounds),
+        ):
+            _require_a_range(box)
+            if not isinstance(given, Bounds):
+                _suggest_log_scales(box)
+        self.task_bounds.other_names = self.solution_bounds.names
+        self.solution_bounds.other_names = self.task_bounds.names
         names = self.task_bounds.names + self.solution_bounds.names
         for key in set(units or ()) - set(names):
             raise unknown_name("name in units", key, names)
@@ -73,10 +102,15 @@ class Problem:
         self.fitness_bounds = self._check_fitness_bounds(fitness_bounds)
         self.name = str(name or getattr(fitness, "__name__", "problem").strip("<>"))
         self.has_given_name = bool(name)
-        self.n_test_tasks = check_int("n_test_tasks", n_test_tasks, 1, 10_000_000)
+        #: The number of test tasks that was asked for, if one was.
+        self.given_test_tasks: int | None = None
+        if n_test_tasks is not None:
+            self.n_test_tasks = n_test_tasks
         if n_policy_tests is None:
             n_policy_tests = 5 if vectorized else 3
-        self.n_policy_tests = check_int("n_policy_tests", n_policy_tests)
+        self.n_policy_tests = check_int("n_policy_tests", n_policy_tests, 0)
+        if start is not None or start_spread is not None:
+            self.head_start = Start(start, start_spread, self.task_bounds, self.solution_bounds)
         self.fitness_function = fitness
         self.gym_spaces = Spaces.normalized(self.task_bounds, self.solution_bounds)
 
@@ -95,11 +129,21 @@ class Problem:
             twin.fitness_function = MethodType(self.fitness_function.__func__, twin)
         return twin
 
+    @property
+    def n_test_tasks(self) -> int:
+        """How many tasks the inference score averages over."""
+        return _TEST_TASKS if self.given_test_tasks is None else self.given_test_tasks
+
+    @n_test_tasks.setter
+    def n_test_tasks(self, count: int) -> None:
+        self.given_test_tasks = check_int("n_test_tasks", count, 0, MAX_TEST_TASKS)
+
     def fitness(self, solutions: Any, tasks: Any) -> Any:
         """The fitness of each solution on its task: (n, d_x), (n, d_task) -> (n,).
 
         One solution and one task give one number. Solutions outside their bounds are clipped.
         """
+        require_aligned(solutions=solutions, tasks=tasks)
         solutions, one_solution = self.solution_bounds.rows(solutions, clip=True)
         tasks, one_task = self.task_bounds.rows(tasks)
         if len(solutions) != len(tasks):
@@ -108,6 +152,10 @@ class Problem:
             )
         values = fitness_of(self, solutions, tasks)
         return float(values[0]) if one_solution and one_task else values
+
+    def best_fitness(self, tasks: Any) -> Any:
+        """The best fitness that each task allows, or None. Subclasses may know it."""
+        return None
 
     def picture(self, solution: Array | None, task: Array) -> Array:
         """An RGB image of where a solution ends, or of the task alone. Subclasses may draw one."""
@@ -137,3 +185,24 @@ class Problem:
             order = "worst > best, since it is minimised" if self.minimize else "worst < best"
             raise UsageError(f"fitness_bounds must be (worst, best) with {order}; got {bounds!r}.")
         return float(pair[0]), float(pair[1])
+
+
+def _require_a_range(box: Bounds) -> None:
+    if not box.dim:
+        raise UsageError(
+            f"{box.kind}_bounds leaves nothing to vary, since {', '.join(box.names)} cannot "
+            "change: give at least one value low < high."
+        )
+
+
+def _suggest_log_scales(box: Bounds) -> None:
+    # The allowance keeps 1e-5..0.1, which is a rounding error short of four decades.
+    wide = (box.low > 0) & (box.high >= (1 - 1e-6) * _LOG_RATIO * box.low) & ~box.log & ~box.integer
+    if wide.any():
+        names, side = [box.names[side] for side in np.flatnonzero(wide)], wide.argmax()
+        warnings.warn(
+            f"The bounds of {', '.join(names)} span four decades or more, and a plain search "
+            f"hardly tries the lower ones. If they matter, write ptme_gym.Log({box.low[side]:g}, "
+            f"{box.high[side]:g}) for {names[0]}.",
+            stacklevel=3,
+        )

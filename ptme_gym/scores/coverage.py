@@ -5,18 +5,20 @@ import numpy as np
 from ptme_gym.core.checks import Array
 from ptme_gym.evaluation.evaluator import Evaluator
 from ptme_gym.evaluation.record import Evaluations
-from ptme_gym.problem.problem import Problem
-from ptme_gym.scores.scale import normalize
+from ptme_gym.problem.problem import FitnessBounds, Problem
+from ptme_gym.scores.scale import normalize, score_bounds
 from ptme_gym.spaces.cells import best_per_cell, centroids, grid_cells, nearest
 
 CELLS = ("grid", "cvt")
 
 
-def unit_scores(evaluator: Evaluator[Problem], evaluations: Evaluations) -> tuple[Array, Array]:
+def unit_scores(
+    problem: Problem, evaluations: Evaluations, bounds: FitnessBounds
+) -> tuple[Array, Array]:
     """The unit tasks and normalised fitness of the evaluations that did not fail."""
-    scores = normalize(evaluator, evaluations.fitness, evaluations.tasks)
+    scores = normalize(bounds, evaluations.fitness, evaluations.tasks)
     known = ~np.isnan(scores)
-    return evaluator.problem.task_bounds.to_unit(evaluations.tasks[known]), scores[known]
+    return problem.task_bounds.to_unit(evaluations.tasks[known]), scores[known]
 
 
 def qd_scores(tasks: Array, scores: Array, cells: str = "grid") -> tuple[Array, Array]:
@@ -44,4 +46,5 @@ def mr_qd_score(
     evaluator: Evaluator[Problem], evaluations: Evaluations, cells: str = "grid"
 ) -> float:
     """The mean of the QD-Scores over all resolutions."""
-    return float(qd_scores(*unit_scores(evaluator, evaluations), cells)[1].mean())
+    scored = unit_scores(evaluator.problem, evaluations, score_bounds(evaluator))
+    return float(qd_scores(*scored, cells)[1].mean())

@@ -7,7 +7,7 @@ import numpy as np
 
 from ptme_gym.core.checks import Array
 from ptme_gym.evaluation.evaluator import Evaluator
-from ptme_gym.problem.problem import Problem
+from ptme_gym.problem.problem import FitnessBounds, Problem
 from ptme_gym.scores.scale import normalize
 from ptme_gym.scores.test_tasks import try_on_test_tasks
 
@@ -19,21 +19,22 @@ class PolicyTest:
     tasks: Array
     fitness: Array
     scores: Array
+    #: A failed evaluation counts as its score does, so that failing never flatters a policy.
+    mean_fitness: float
 
     @property
     def inference_score(self) -> float:
         return float(self.scores.mean())
 
-    @property
-    def mean_fitness(self) -> float:
-        known = self.fitness[np.isfinite(self.fitness)]
-        return float(known.mean()) if len(known) else float("nan")
 
-
-def run_test(evaluator: Evaluator[Problem], solve: Any, count: int) -> PolicyTest:
+def run_test(
+    evaluator: Evaluator[Problem], solve: Any, count: int, bounds: FitnessBounds
+) -> PolicyTest:
     """Evaluate ``solve``, a function from tasks to solutions, on the test tasks."""
     _, tasks, fitness = try_on_test_tasks(evaluator, solve, count)
-    scores = normalize(evaluator, fitness, tasks)
-    failed = np.isnan(scores)
-    scores[failed] = scores[~failed].min(initial=0.0)
-    return PolicyTest(tasks, fitness, scores)
+    scores, counted = normalize(bounds, fitness, tasks), fitness
+    if (failed := np.isnan(scores)).any():
+        scores[failed] = scores[~failed].min(initial=0.0)
+        worst, best = bounds(tasks.copy()) if callable(bounds) else bounds
+        counted = np.where(failed, worst + scores * (best - worst), fitness)
+    return PolicyTest(tasks, fitness, scores, float(counted.mean()))

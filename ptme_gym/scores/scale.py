@@ -10,57 +10,73 @@ from ptme_gym.problem.foreign import EnvProblem
 from ptme_gym.problem.problem import FitnessBounds, Problem
 from ptme_gym.scores.test_tasks import try_random_solutions
 
-_SAMPLE_SIZE = 256
-#: What stands in for missing ``fitness_bounds``, by the id of a problem that is still alive.
-_sampled: dict[int, FitnessBounds] = {}
+SAMPLE_SIZE = 256
+# A reward is a penalty if it falls this many times further short of the best than the next better
+# one, or than the median. So many distinct rewards must lie above it, since two may nearly tie.
+_CLIFF = 100
+_FEWEST = 4
+#: What stands in for missing ``fitness_bounds``, by a living problem's id and the sample's size.
+_sampled: dict[tuple[int, int], FitnessBounds] = {}
 
 
-def sampled_bounds(problem: Problem) -> FitnessBounds | None:
+def sample_cost(problem: Problem, size: int) -> int:
+    """How many evaluations it takes to find a problem's scale from a sample of that size."""
+    inner = _scaled_inner(problem)
+    return 0 if problem.fitness_bounds else size * (2 if inner and not inner.vectorized else 1)
+
+
+def sampled_bounds(problem: Problem, size: int = SAMPLE_SIZE) -> FitnessBounds | None:
     """The scale that a sample has set for a problem, if one has."""
-    return _sampled.get(id(problem))
+    return _sampled.get((id(problem), size))
 
 
-def keep_bounds(problem: Problem, bounds: FitnessBounds) -> None:
-    """Set the scale of a problem without ``fitness_bounds``, for as long as the problem lives."""
-    _sampled[id(problem)] = bounds
-    weakref.finalize(problem, _sampled.pop, id(problem), None)
-
-
-def score_bounds(evaluator: Evaluator[Problem]) -> FitnessBounds:
+def score_bounds(evaluator: Evaluator[Problem], size: int = SAMPLE_SIZE) -> FitnessBounds:
     """The problem's ``fitness_bounds``, or else those of a random sample, measured once."""
     problem = evaluator.problem
-    if known := problem.fitness_bounds or sampled_bounds(problem):
+    if known := problem.fitness_bounds or sampled_bounds(problem, size):
         return known
     with evaluator.skipping_failures():
-        sample = try_random_solutions(evaluator, _SAMPLE_SIZE)
-    bounds = _inner_bounds(problem, *sample) or _extremes(sample[2], problem.reward_sign)
+        sample = try_random_solutions(evaluator, size)
+    sign = problem.reward_sign
+    worst, best = usual_range(sign * sample[2])
+    best = best if best > worst else worst + max(1.0, abs(worst))
+    bounds = _inner_bounds(problem, *sample) or (sign * worst, sign * best)
     if not np.isnan(sample[2]).all():  # else keep nothing: the fitness may yet be mended
-        keep_bounds(problem, bounds)
+        _sampled[id(problem), size] = bounds
+        weakref.finalize(problem, _sampled.pop, (id(problem), size), None)
     return bounds
+
+
+def usual_range(rewards: Array) -> tuple[float, float]:
+    """The lowest and the highest of some rewards, without penalties that dwarf all the rest."""
+    values = np.unique(rewards[np.isfinite(rewards)])[::-1]
+    if not len(values):
+        return 0.0, 0.0
+    shortfalls = values[0] - values
+    cliffs = np.flatnonzero(shortfalls[_FEWEST:] / _CLIFF > shortfalls[_FEWEST - 1 : -1])
+    if len(cliffs):
+        shortfalls = shortfalls[: _FEWEST + cliffs[0]]
+    usual = shortfalls / _CLIFF <= np.median(shortfalls)
+    return float(values[usual.sum() - 1]), float(values[0])
+
+
+def _scaled_inner(problem: Problem) -> Problem | None:
+    inner = problem.inner if isinstance(problem, EnvProblem) else None
+    return inner if inner and inner.fitness_bounds and not inner.minimize else None
 
 
 def _inner_bounds(
     problem: Problem, solutions: Array, tasks: Array, fitness: Array
 ) -> FitnessBounds | None:
     """Keep the scores of a wrapped problem whose wrappers leave its reward alone."""
-    inner = problem.inner if isinstance(problem, EnvProblem) else None
-    if not (inner and inner.fitness_bounds) or inner.minimize:
+    if (inner := _scaled_inner(problem)) is None:
         return None
     same = np.allclose(inner.fitness(solutions, tasks), fitness, 0, 1e-4)
     return inner.fitness_bounds if same else None
 
 
-def _extremes(fitness: Array, sign: float) -> tuple[float, float]:
-    """The worst and best fitness of a sample; 1 apart if it is flat."""
-    rewards = sign * fitness[np.isfinite(fitness)]
-    worst, best = (rewards.min(), rewards.max()) if len(rewards) else (0.0, 0.0)
-    best = best if best > worst else worst + max(1.0, abs(worst))
-    return float(sign * worst), float(sign * best)
-
-
-def normalize(evaluator: Evaluator[Problem], fitness: Array, tasks: Array) -> Array:
+def normalize(bounds: FitnessBounds, fitness: Array, tasks: Array) -> Array:
     """Fitness on the scale where the worst is 0 and the best is 1. NaN stays NaN."""
-    bounds = score_bounds(evaluator)
     if not callable(bounds):
         return (fitness - bounds[0]) / (bounds[1] - bounds[0])
     worst, best = bounds(tasks.copy())

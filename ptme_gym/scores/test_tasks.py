@@ -7,6 +7,7 @@ import numpy as np
 
 from ptme_gym.core.checks import Array
 from ptme_gym.evaluation.evaluator import Evaluator
+from ptme_gym.evaluation.noise import TESTS, Seeds
 from ptme_gym.problem.problem import Problem
 
 # Seeds of dealt test tasks start here, and those of training stay below.
@@ -27,7 +28,7 @@ def try_random_solutions(evaluator: Evaluator[Problem], count: int) -> tuple[Arr
     rng = np.random.default_rng(0)
     bounds = evaluator.problem.solution_bounds
     return try_on_test_tasks(
-        evaluator, lambda tasks: bounds.from_unit(rng.random((len(tasks), len(bounds)))), count
+        evaluator, lambda tasks: bounds.from_unit(rng.random((len(tasks), bounds.dim))), count
     )
 
 
@@ -38,12 +39,12 @@ def try_on_test_tasks(
     problem = evaluator.problem
     batches: Any
     if not problem.deals_tasks:
-        batches = [problem.task_bounds.from_unit(spread_tasks(count, len(problem.task_bounds)))]
+        batches = [problem.task_bounds.from_unit(spread_tasks(count, problem.task_bounds.dim))]
     else:
         batches = (problem.deal_task(FIRST_TEST_SEED + index)[None] for index in range(count))
     rows = []
-    for tasks in batches:
+    for index, tasks in enumerate(batches):
         solutions = solve(tasks)
-        rows.append((solutions, tasks, evaluator(solutions, tasks)))
+        rows.append((solutions, tasks, evaluator(solutions, tasks, Seeds(TESTS, index))))
     solutions, tasks, fitness = (np.concatenate(column) for column in zip(*rows, strict=True))
     return solutions, tasks, fitness

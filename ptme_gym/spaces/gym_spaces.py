@@ -4,8 +4,6 @@ from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from typing import Any
 
-import numpy as np
-
 from ptme_gym.core.checks import Array
 from ptme_gym.core.errors import UsageError
 from ptme_gym.spaces.bounds import Bounds
@@ -29,15 +27,15 @@ class Spaces:
 
     def observations(self, tasks: Array) -> Array:
         """The observations that show a batch of tasks."""
-        return _carry(tasks, self.task, self.observation).astype(np.float32)
+        return _carry(tasks, self.task, self.observation).astype(self.observation.dtype)
 
     def tasks(self, observations: Array) -> Array:
         """The tasks that a batch of observations show."""
         return _carry(observations, self.observation, self.task)
 
-    def actions(self, solutions: Array, dtype: Any = np.float32) -> Array:
+    def actions(self, solutions: Array) -> Array:
         """The actions for a batch of solutions."""
-        return _carry(solutions, self.solution, self.action).astype(dtype)
+        return _carry(solutions, self.solution, self.action).astype(self.action.dtype)
 
     def solutions(self, actions: Array) -> Array:
         """The solutions that a batch of actions stand for."""
@@ -51,6 +49,7 @@ class Spaces:
                 "bounds": {name: list(pair) for name, pair in box.as_dict().items()},
                 "units": box.units,
                 "shape": list(box.shape),
+                "dtype": box.dtype.name,
             }
             for box in boxes
         }
@@ -63,7 +62,8 @@ class Spaces:
     def require_same(self, other: "Spaces", owner: str) -> None:
         """Refuse a problem whose boxes are not those that ``owner`` was made for."""
         for mine, theirs in ((self.task, other.task), (self.solution, other.solution)):
-            if list(mine.as_dict().values()) != list(theirs.as_dict().values()):
+            reordered = mine.names != theirs.names and set(mine.names) == set(theirs.names)
+            if reordered or list(mine.as_dict().values()) != list(theirs.as_dict().values()):
                 raise UsageError(
                     f"{owner} has the {mine.kind} bounds {mine}, but this problem has {theirs}. "
                     "Pass the problem that it learnt on."
@@ -71,5 +71,5 @@ class Spaces:
 
 
 def _carry(points: Array, source: Bounds, target: Bounds) -> Array:
-    unit = source.to_unit(points.reshape(-1, len(source)))
+    unit = source.fractions(points.reshape(-1, len(source)))
     return target.from_unit(unit).reshape(-1, *target.shape)

@@ -1,0 +1,118 @@
+"""The settings in a run's folder: write them, or check them and go on from its checkpoint."""
+
+import hashlib
+import platform
+from contextlib import suppress
+from functools import cache
+from importlib.metadata import PackageNotFoundError, version
+from pathlib import Path
+from typing import Any
+
+from ptme_gym.core import files
+from ptme_gym.core.errors import UsageError
+from ptme_gym.core.naming import plain
+from ptme_gym.core.version import __version__
+from ptme_gym.harness import results
+from ptme_gym.harness.options import RunOptions
+from ptme_gym.learning.agent import Agent, learner_of
+from ptme_gym.problem.problem import Problem
+from ptme_gym.scores.scale import SAMPLE_SIZE
+
+_PACKAGES = (
+    "numpy",
+    "scipy",
+    "gymnasium",
+    "stable_baselines3",
+    "torch",
+    "cma",
+    "pybullet",
+    "pin",
+    "botorch",
+    "mujoco",
+)
+# A start function counts as the same if it agrees to this many digits of the box.
+_START_DIGITS = 6
+
+
+def describe(problem: Problem, options: RunOptions) -> dict[str, Any]:
+    """The settings that scores depend on, besides the agent and its seed."""
+    bounds = problem.fitness_bounds
+    settings: dict[str, Any] = {
+        "budget": options.budget,
+        "n_test_tasks": options.n_test_tasks,
+        "n_policy_tests": options.n_policy_tests,
+        "cells": options.cells,
+        "task_bounds": problem.task_bounds.as_dict(),
+        "solution_bounds": problem.solution_bounds.as_dict(),
+        "minimize": problem.minimize,
+        "fitness_bounds": "per task" if callable(bounds) else bounds,
+    }
+    if instance := getattr(problem, "instance", None):
+        settings["instance"] = instance
+    if options.sample_size != SAMPLE_SIZE and bounds is None:
+        settings["sample_size"] = options.sample_size
+    if start := problem.head_start:
+        digest = hashlib.sha256(start.signature.round(_START_DIGITS).tobytes()).hexdigest()[:8]
+        settings["start"] = start.given if start.constant else f"a function, digest {digest}"
+        settings["start_spread"] = start.spread
+    return dict(plain(settings))
+
+
+def describe_agent(agent: Agent) -> dict[str, Any]:
+    """What an agent is, whatever it is called."""
+    return {"class": type(agent).__name__, **agent.settings}
+
+
+def read_run(folder: Path) -> dict[str, Any] | None:
+    """What ``run.json`` holds, if the folder has one."""
+    return (
+        files.read_json(folder / results.RUN, "run") if (folder / results.RUN).is_file() else None
+    )
+
+
+def amend_run(folder: Path, **entries: Any) -> None:
+    """Set entries of ``run.json``."""
+    stored = read_run(folder) or {}
+    content = {k: v for k, v in stored.items() if k not in ("format", "format_version")}
+    if content | entries != content:
+        files.write_json(folder / results.RUN, "run", content | entries)
+
+
+def open_folder(folder: Path, agent: Agent, options: RunOptions, *, may_grow: bool) -> None:
+    """Record a new run's settings, or check them and load the last checkpoint. Hold the lock."""
+    settings = {
+        "env": agent.problem.name,
+        "agent": agent.name,
+        "seed": agent.seed,
+        **describe(agent.problem, options),
+        "agent_settings": describe_agent(agent),
+    }
+    stored = read_run(folder) or {"settings": settings, "versions": _versions()}
+    budget = {"budget": options.budget} if may_grow else {}
+    results.require_same_settings(folder, stored["settings"] | budget, settings)
+    files.remove_partial_files(folder)
+    if (path := folder / results.AGENT).exists():
+        learner_of(agent).read(path)
+    if (spent := len(agent.evaluations)) > options.budget:
+        raise UsageError(
+            f"{folder} holds a run with {spent:,} evaluations, more than the budget of "
+            f"{options.budget:,}. Give at least that budget, or choose another output folder."
+        )
+    if spent < options.budget:
+        (folder / results.RESULT).unlink(missing_ok=True)
+        # A run that other versions began lists them all.
+        used = dict.fromkeys([*stored["versions"].get("ptme-gym", "").split(), __version__])
+        amend_run(
+            folder, settings=settings, versions=stored["versions"] | {"ptme-gym": " ".join(used)}
+        )
+    else:
+        amend_run(folder, settings=settings)
+
+
+@cache
+def _versions() -> dict[str, str]:
+    found = {"python": platform.python_version(), "ptme-gym": __version__}
+    for package in _PACKAGES:
+        with suppress(PackageNotFoundError):
+            found[package] = version(package)
+    return found

@@ -1,0 +1,97 @@
+"""What ``result.npz`` holds: a finished run's scores, and what the reports draw."""
+
+from dataclasses import asdict, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ptme_gym.agents.distillation import default_resolution, distill
+from ptme_gym.agents.search import SearchAgent
+from ptme_gym.core.checks import Array
+from ptme_gym.evaluation.evaluator import Evaluator
+from ptme_gym.harness import results
+from ptme_gym.harness.options import RunOptions
+from ptme_gym.learning.agent import Agent, learner_of
+from ptme_gym.learning.monitor import Monitor
+from ptme_gym.problem.problem import FitnessBounds, Problem
+from ptme_gym.scores import coverage
+from ptme_gym.scores.inference import PolicyTest, run_test
+from ptme_gym.spaces.cells import best_over_first_sides
+
+# Other distillation resolutions are tested only where tests are cheap, and on the first seeds.
+_SWEEP_MIN_TESTS = 5
+_SWEEP_SEEDS = 5
+_STORED_TEST_TASKS = 10_000
+
+
+def summarize(
+    agent: Agent, monitor: Monitor, evaluator: Evaluator[Problem], options: RunOptions
+) -> dict[str, Any]:
+    """The result of a run that has spent its budget. One without tests has no scores."""
+    problem, learner = agent.problem, learner_of(agent)
+    run = results.Run(
+        env=problem.name,
+        agent=agent.name,
+        seed=agent.seed,
+        budget=len(agent.evaluations),
+        inference_score=np.nan,
+        mr_qd_score=np.nan,
+        seconds=round(learner.trace.seconds, 3),
+        mean_fitness=np.nan,
+        n_failed=agent.evaluations.n_failed,
+    )
+    if not options.testing.counts(options.budget):
+        parts = ("curve", "qd", "archive", "test", "resolutions", "best_mean_fitness")
+        return {"run": asdict(run), **dict.fromkeys(parts)}
+
+    test, bounds, curve = monitor.final_test(), monitor.bounds(), learner.trace.curve
+    tasks, scores = coverage.unit_scores(problem, agent.evaluations, bounds)
+    sizes, qd_scores = coverage.qd_scores(tasks, scores, options.cells)
+    run = replace(
+        run,
+        inference_score=test.inference_score,
+        mr_qd_score=float(qd_scores.mean()),
+        seconds=round(curve[-1]["seconds"], 3),
+        mean_fitness=test.mean_fitness,
+    )
+    best, kept = problem.best_fitness(test.tasks.copy()), slice(_STORED_TEST_TASKS)
+    best = None if best is None else np.broadcast_to(np.asarray(best, float), len(test.tasks))
+    return {
+        "run": asdict(run),
+        # The points of a run that began in format 1 have no mean fitness.
+        "curve": {name: np.array([p.get(name, np.nan) for p in curve]) for name in curve[-1]},
+        "qd": {"cells": sizes, "scores": qd_scores},
+        "archive": best_over_first_sides(tasks, scores).astype(np.float32),
+        "test": {
+            "tasks": test.tasks[kept],
+            "scores": test.scores[kept].astype(np.float32),
+            "fitness": test.fitness[kept],
+            "best": None if best is None else best[kept],
+        },
+        "best_mean_fitness": None if best is None else float(best.mean()),
+        "resolutions": _sweep_resolutions(agent, evaluator, test, bounds, options),
+    }
+
+
+def _sweep_resolutions(
+    agent: Agent,
+    evaluator: Evaluator[Problem],
+    test: PolicyTest,
+    bounds: FitnessBounds,
+    options: RunOptions,
+) -> dict[str, Array] | None:
+    """The inference score at other distillation resolutions: drawn, never used to choose."""
+    cheap = agent.problem.vectorized and (options.n_policy_tests or 0) >= _SWEEP_MIN_TESTS
+    distilled = type(agent)._make_policy is SearchAgent._make_policy  # noqa: SLF001
+    if not (cheap and distilled and agent.seed < _SWEEP_SEEDS):
+        return None
+    own = agent.settings.get("resolution") or default_resolution(options.budget)
+    learner = learner_of(agent)
+    scores, history = {own: test.inference_score}, learner.history()
+    for n_cells in (10**power for power in range(1, 6) if 10**power <= options.budget):
+        solve = partial(learner.solve, policy=distill(*history, seed=agent.seed, n_cells=n_cells))
+        with evaluator.skipping_failures():
+            scores[n_cells] = run_test(evaluator, solve, len(test.tasks), bounds).inference_score
+    cells = sorted(scores)
+    return {"cells": np.array(cells), "scores": np.array([scores[n] for n in cells])}

@@ -1,0 +1,81 @@
+"""One run for its policy's sake: say what it will cost or reuse, and export it."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+
+from ptme_gym.core import console
+from ptme_gym.core.files import read_arrays
+from ptme_gym.harness import defaults, results
+from ptme_gym.harness.fingerprint import changed_parts, fingerprint, warn_if_changed
+from ptme_gym.harness.run import OpenRun, Plan, opened
+from ptme_gym.harness.run_folder import amend_run, read_run
+from ptme_gym.learning.agent import Agent, learner_of
+from ptme_gym.problem.problem import Problem
+
+
+def train(plan: Plan, folder: Path, say: Callable[[str], None]) -> Agent:
+    """Start, resume or continue the run in ``folder``, and return its agent."""
+    problem, options, stored = plan.problem, plan.options, read_run(folder) or {}
+    if options.n_policy_tests is None:  # the policy is the point, and a test costs a distillation
+        n_tests = min(problem.n_policy_tests, defaults.TRAINING_POLICY_TESTS)
+        options = replace(options, n_policy_tests=n_tests)
+    plan = replace(plan, options=options.for_problem(problem, stored.get("settings")))
+    in_study = (folder.parent.parent.parent / results.STUDY).exists() and "seed-" in folder.name
+    with opened(plan, folder, may_grow=not in_study) as run:
+        spent = len(run.agent.evaluations)
+        if spent:
+            warn_if_changed(stored.get("fingerprint"), problem, folder)
+        if run.is_finished:
+            say(f"{folder} holds this run already, finished. It is reused: nothing is evaluated.")
+        else:
+            _announce(plan, run, folder, say)
+            _learn(plan, run, folder, stored.get("fingerprint") if spent else None)
+        if not (run.is_finished and (folder / results.EXPORT).exists()):
+            run.agent.export_sb3(folder / results.EXPORT)
+        if not run.is_finished:
+            run.write_result()
+    return run.agent
+
+
+def summary(problem: Problem, folder: Path) -> str:
+    """A finished run in one line. Without ``fitness_bounds``, only its own units say anything."""
+    run = results.Run(**read_arrays(folder / results.RESULT, "result")["run"])
+    failed = f" ({run.n_failed:,} failed)" if run.n_failed else ""
+    scores = f"inference score {run.inference_score:.4f}, MR-QD-Score {run.mr_qd_score:.4f}"
+    fitness = f"mean fitness {run.mean_fitness:.6g}"
+    if math.isnan(run.inference_score):
+        figures = "the policy was not tested"
+    elif problem.fitness_bounds is None:
+        figures = (
+            f"{fitness} on the test tasks ({'lower' if problem.minimize else 'higher'} is better)"
+        )
+    else:
+        figures = f"{scores}, {fitness}"
+    return f"{run.agent} on {run.env}, {run.budget:,} evaluations{failed}: {figures}"
+
+
+def _announce(plan: Plan, run: OpenRun, folder: Path, say: Callable[[str], None]) -> None:
+    options, spent = plan.options, len(run.agent.evaluations)
+    needs_scale = learner_of(run.agent).trace.scale is None
+    before = min(spent, options.budget - 1)  # the final test is made in any case
+    if notice := options.testing.notice(
+        plan.problem, options.budget, before, needs_scale=needs_scale
+    ):
+        say(notice)
+    if spent:
+        say(f"Reusing the {spent:,} evaluations in {folder}, and going on to {options.budget:,}.")
+
+
+def _learn(plan: Plan, run: OpenRun, folder: Path, stored: dict[str, str] | None) -> None:
+    """Learn, and keep the fingerprint of the fitness that the run began with."""
+    before = fingerprint(plan.problem)
+    kept = before if stored is None else stored
+    amend_run(folder, fingerprint=kept)
+    try:
+        with console.progress_bar(plan.options.quiet) as bar:
+            run.learn(lambda done: bar(done, plan.options.budget))
+    finally:  # what changes as the fitness runs, such as a counter, is not part of its definition
+        state = changed_parts(before, fingerprint(plan.problem))
+        amend_run(folder, fingerprint={k: v for k, v in kept.items() if k not in state})

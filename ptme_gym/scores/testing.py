@@ -1,0 +1,76 @@
+"""How many evaluations a run's tests may take, and telling the user so."""
+
+from dataclasses import dataclass
+from typing import Self
+
+from ptme_gym.core.checks import MAX_TEST_TASKS, check_int
+from ptme_gym.problem.problem import Problem
+from ptme_gym.scores.scale import SAMPLE_SIZE, sample_cost
+
+# However small the budget, tests may take this many calls: fewer say little about a policy.
+_LEAST_ALLOWANCE = 300
+#: A study times a scalar fitness on at most so many calls.
+TIMING_CALLS = 11
+# The scale of scores matters less than the test itself, so it gets at most this share.
+_SAMPLE_SHARE = 1 / 3
+
+
+@dataclass(frozen=True)
+class Testing:
+    """The tasks in a test, the tests in a run, and the random solutions that scale its scores."""
+
+    __test__ = False  # for pytest, which goes by the name
+
+    n_tasks: int
+    n_tests: int
+    sample_size: int = SAMPLE_SIZE
+
+    @classmethod
+    def afforded(
+        cls,
+        problem: Problem,
+        total: int,
+        n_tasks: int | None = None,
+        n_tests: int | None = None,
+        spent: int = 0,
+    ) -> Self:
+        """The tests of a run from ``spent`` to ``total`` evaluations. None takes the problem's.
+
+        Unless someone named a number of tasks, they call a scalar fitness no more than the budget.
+        """
+        named = problem.given_test_tasks if n_tasks is None else n_tasks
+        n_tasks = problem.n_test_tasks if n_tasks is None else n_tasks
+        n_tests = problem.n_policy_tests if n_tests is None else n_tests
+        wanted = cls(
+            check_int("n_test_tasks", n_tasks, 0, MAX_TEST_TASKS),
+            check_int("n_policy_tests", n_tests, 0),
+        )
+        if named is not None or problem.vectorized or not wanted.counts(total, spent):
+            return wanted
+        allowance = max(total - spent, _LEAST_ALLOWANCE) - TIMING_CALLS
+        size = min(SAMPLE_SIZE, int(allowance * _SAMPLE_SHARE) // max(1, sample_cost(problem, 1)))
+        each = (allowance - sample_cost(problem, size)) // len(wanted.counts(total, spent))
+        return cls(min(wanted.n_tasks, each), wanted.n_tests, size)
+
+    def counts(self, total: int, spent: int = 0) -> list[int]:
+        """When to test a policy: the last few of 100, 300, 1,000, 3,000 ..., then ``total``."""
+        if not (self.n_tasks and self.n_tests):
+            return []
+        ladder = [lead * 10**power for power in range(2, 9) for lead in (1, 3)]
+        counts = [*(count for count in ladder if count < total), total][-self.n_tests :]
+        return [count for count in counts if count > spent]
+
+    def cost(self, total: int, spent: int = 0) -> int:
+        """The evaluations of the tests that are still to come, without the sample."""
+        return self.n_tasks * len(self.counts(total, spent))
+
+    def notice(self, problem: Problem, total: int, spent: int, *, needs_scale: bool) -> str:
+        """What to tell someone whose scalar fitness is about to be called outside the budget."""
+        if problem.vectorized or not (tests := self.cost(total, spent)):
+            return ""
+        sample = sample_cost(problem, self.sample_size) if needs_scale else 0
+        mend = ", and fitness_bounds saves the random sample that scales scores" * bool(sample)
+        return (
+            f"Besides the budget, testing the policy takes {tests + sample:,} evaluations. For a "
+            f"slow fitness, lower n_test_tasks (--test-tasks): zero skips all tests{mend}."
+        )
