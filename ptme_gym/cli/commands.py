@@ -184,7 +184,7 @@ def solve(agent_file: Path, tasks_csv: Path, /) -> None:
     from ptme_gym.harness.registry import load_agent
 
     agent = load_agent(agent_file)
-    tasks = read_tasks(tasks_csv, agent.problem.task_bounds)
+    tasks = read_tasks(tasks_csv, agent.problem.task_bounds, agent.problem.solution_bounds.names)
     write_solutions(sys.stdout, agent.problem, tasks, agent.solve(tasks))
 
 

@@ -6,14 +6,11 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from ptme_gym import PTME, UsageError, load_agent
+from ptme_gym import PTME, load_agent
 from ptme_gym.cli.commands import app
-from ptme_gym.cli.tables import read_tasks
 from ptme_gym.harness.lookup import find_contender
-from ptme_gym.spaces.bounds import Bounds
 
 ARCHERY = "PTMEArchery-v0"
-TASKS = Bounds("task", {"distance": (1, 4_000), "wind": (-10, 10)}, {"distance": "m"})
 
 
 def test_train_solve_and_render(ptme):
@@ -96,52 +93,3 @@ def test_agents_are_written_with_a_name_and_settings():
     }
     assert (one.name, one.source, one.settings) == ("a=b", "ppo", settings)
     assert find_contender("ptme_gym:PTME:n_cells=5").source is PTME
-
-
-def read(content):
-    Path("tasks.csv").write_bytes(content if isinstance(content, bytes) else content.encode())
-    return read_tasks(Path("tasks.csv"), TASKS).tolist()
-
-
-@pytest.mark.parametrize(
-    "content",
-    [
-        "distance,wind\n1200.5,-3\n",
-        "note, WIND ,Distance (m)\r\nx,-3,1200.5\r\n,,\r\n\r\n",
-        "distance,wind\n1200.5,-3".encode("utf-8-sig"),
-        "distance\twind\n1200.5\t\u22123".encode("utf-16"),
-        "distance,wind\r1200.5,-3".encode("utf-16-be"),
-        "Mes t\u00e2ches;\n\ndistance;wind\n1200,5;-3".encode("cp1252"),
-        "sep=;\ndistance;wind\n1.200,5;-3,0",
-        'distance,wind\n"1,200.5",-3e0',
-        'distance,wind\n"1200,5",-3',
-        "distance;wind\n1\u00a0200,5;-3",
-    ],
-)
-def test_tasks_are_read_as_spreadsheets_save_them(content):
-    assert read(content) == [[1200.5, -3]]
-
-
-def test_one_column_with_decimal_commas():
-    Path("tasks.csv").write_text("Mass\n1,5\n2\n")
-    assert read_tasks(Path("tasks.csv"), Bounds("task", {"mass": (0, 4)})).tolist() == [[1.5], [2]]
-
-
-@pytest.mark.parametrize(
-    ("content", "message"),
-    [
-        ("title\ndistance,wind\n\n5,calm", "row 4, column wind: 'calm' is not a number"),
-        ("distance,wind\n5,nan", "not a number"),
-        ("distance,wind\n5,11", "row 2, column wind: 11 is out of range"),
-        ("distance,wind\n5", "column wind: the value is missing"),
-        ("distance,wind\n5,5,1,5", "more values"),
-        ("distance\twind\n1,234\t0", "may mean 1.234 or 1234"),
-        ("distance,speed\n5,1", "no column wind"),
-        ("distance,wind,Wind\n5,1,2", "twice"),
-        ("distance,wind\n", "no tasks"),
-        (b"PK\x03\x04", "workbook"),
-    ],
-)
-def test_a_bad_table_names_the_place(content, message):
-    with pytest.raises(UsageError, match=message):
-        read(content)

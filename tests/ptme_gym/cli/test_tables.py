@@ -1,0 +1,136 @@
+import io
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from ptme_gym import Integer, Log, Problem, UsageError
+from ptme_gym.cli.tables import read_tasks, write_solutions
+from ptme_gym.spaces.bounds import Bounds
+
+TASKS = Bounds("task", {"distance": (1, 4_000), "wind": (-10, 10)}, {"distance": "m"})
+
+
+def read(content, bounds=TASKS, *others):
+    Path("tasks.csv").write_bytes(content if isinstance(content, bytes) else content.encode())
+    return read_tasks(Path("tasks.csv"), bounds, *others).tolist()
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "distance,wind\n1200.5,-3\n",
+        "note, WIND ,Distance (m)\r\nx,-3,1200.5\r\n,,\r\n\r\n",
+        "distance,wind\n1200.5,-3".encode("utf-8-sig"),
+        "distance\twind\n1200.5\t\u22123".encode("utf-16"),
+        "distance,wind\r1200.5,-3".encode("utf-16-be"),
+        "Mes t\u00e2ches;\n\ndistance;wind\n1200,5;-3".encode("cp1252"),
+        "sep=;\ndistance;wind\n1.200,5;-3,0",
+        'distance,wind\n"1,200.5",-3e0',
+        'distance,wind\n"1200,5",-3',
+        "distance;wind\n1\u00a0200,5;-3",
+        "distance;wind\n1\u2019200.5;-3",
+        "distance\uff0cwind\n\uff11\uff1200\uff0e5\uff0c\uff0d3",
+        "note,distance,wind,id\na\uff0c2,1200.5,-3,7",
+        "distance,wind,\n1200.5,-3,a remark",
+        "distance,wind\n1200.5,-3,",
+    ],
+)
+def test_tasks_are_read_as_spreadsheets_save_them(content):
+    assert read(content) == [[1200.5, -3]]
+
+
+@pytest.mark.parametrize(
+    "note",
+    ['"two\nlines"', '"sizes\n3, or 4"', '5" pipe', '"tall" target', '"a ""b"", c"', '"a" '],
+)
+def test_quotes_in_a_note_cost_no_row(note):
+    assert read(f"distance,wind,note\n10,1,{note}\n20,2,b\n") == [[10, 1], [20, 2]]
+    assert read(f"note,distance,wind\n{note},10,1\nb,20,2\n") == [[10, 1], [20, 2]]
+
+
+def test_a_delimiter_that_ends_every_row_is_passed_over():
+    assert read("distance,wind,id\n10,1,5,\n20,2,x,\n") == [[10, 1], [20, 2]]
+    assert read("time,distance,wind,id\n1,10.5,1.5,5,\n") == [[10.5, 1.5]]
+
+
+def test_one_column_has_decimal_commas_and_can_miss_a_value():
+    mass = Bounds("task", {"mass": (0, 4)})
+    assert read("Mass\n1,5\n2\n", mass) == [[1.5], [2]]
+    with pytest.raises(UsageError, match="row 3, column mass: the value is missing"):
+        read('mass\n1\n""\n2\n', mass)
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("title\ndistance,wind\n\n5,calm", "row 4, column wind: 'calm' is not a number"),
+        ("distance,wind\n5,nan", "not a number"),
+        ("distance,wind\n5,11", "row 2, column wind: 11 is out of range"),
+        ("distance,wind\n5", "column wind: the value is missing"),
+        ("distance,wind\n5,5,1,5", "more values"),
+        ("distance\twind\n1,234\t0", "may mean 1.234 or 1234"),
+        ("distance;wind;note\n1.234;0;a, b", "may mean 1.234 or 1234"),
+        ('distance,wind,note\n"1,234",0,see p. 2', "may mean 1.234 or 1234"),
+        ("distance,speed\n5,1", "no column wind"),
+        ("distance (km),wind\n5,1", r"no column distance \(m\)"),
+        ("distance,wind,Wind\n5,1,2", "twice"),
+        ("distance,wind\n", "no tasks"),
+        (b"PK\x03\x04", "workbook"),
+        *[(f"distance,wind\n{cell},1", "not a number") for cell in ("3²", "1①", "2₅", '"1"2')],
+        ('distance,wind,note\n10,1,"tall\n20,2,b\n30,3,c\n', "row 2 opens a quote"),
+        ('distance,wind,note\n10,1,"tall\n20,2,5"\n30,3,c\n', "row 2 opens a quote"),
+        ('distance,wind,note\n10,1,"\n20,calm,"\n30,3,c\n', "row 2 opens a quote"),
+        ('note,distance,wind\n"tall,10,1\nb",20,2\n', "row 2 opens a quote"),
+        ('distance,wind,"note\n10,1,a"\n20,2,b\n', "row 1 opens a quote"),
+        pytest.param('distance,wind,note\n1,1,"\n' + "2,2,b\n" * 30_000, "quote", id="long"),
+        ("10,1\ndistance,wind\n20,2\n", "row 1 looks like a task"),
+        ("distance,wind,note\n10,5,1,\n20,2,\n", "row 2 .* two ways"),
+        ("distance,wind,,\n10,5,1,\n", "row 2 .* two ways"),
+    ],
+)
+def test_a_bad_table_names_the_place(content, message):
+    with pytest.raises(UsageError, match=message):
+        read(content)
+
+
+def test_megawatts_are_not_milliwatts():
+    power = Bounds("task", {"power": (0, 9)}, {"power": "mW"})
+    assert read("Power [mW]\n5\n", power) == [[5]]
+    with pytest.raises(UsageError, match=r"no column power \(mW\)"):
+        read("power (MW)\n5\n", power)
+
+
+def test_log_integer_and_fixed_tasks():
+    tasks = Bounds("task", {"load": Log(1e-6, 1), "rpm": Integer(1, 5_000), "volts": (12, 12)})
+    assert read('load,rpm\n1e-6,"1,200"\n', tasks) == [[1e-6, 1200, 12]]
+    assert read("volts,rpm,load\n12,3.0,0.5\n", tasks) == [[0.5, 3, 12]]
+    with pytest.raises(UsageError, match=r"column rpm: 2\.5 is not whole"):
+        read("load,rpm\n1,2.5\n", tasks)
+    with pytest.raises(UsageError, match=r"column volts: 24 is out of range; give 12"):
+        read("load,rpm,volts\n1,2,24\n", tasks)
+
+
+def written(problem, tasks, solutions, encoding="utf-8"):
+    stream = io.TextIOWrapper(io.BytesIO(), encoding, errors="replace")
+    write_solutions(stream, problem, np.array(tasks, float), np.array(solutions, float))
+    return stream.detach().getvalue()
+
+
+def test_integers_are_written_as_whole_numbers():
+    problem = Problem(None, {"gain": (0, 9), "stages": Integer(-3, 8)}, {"n": Integer(1, 9)})
+    assert written(problem, [[2]], [[3, -0.0]]) == b"n,gain,stages\n2,3.0,0\n"
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16", "cp1252", "cp1251", "cp932", "ascii"])
+@pytest.mark.parametrize("name", ["Δp", "débit", "поток", "=x", "a,b", 'in "c"', "x²", "T"])
+def test_the_output_can_be_read_again_whatever_the_terminal(name, encoding):
+    problem = Problem(None, {"t": (0, 1)}, {name: (0, 2_000), "x2": (0, 9)})
+    content = written(problem, [[1.234, 5]], [[0.5]], encoding)
+    assert read(content, problem.task_bounds, ["t"]) == [[1.234, 5]]
+
+
+def test_the_terminal_s_encoding_is_kept_only_where_it_holds_the_names():
+    for name, used in (("débit", "cp1252"), ("Δp", "utf-8")):
+        problem = Problem(None, {name: (0, 1)}, {"t": (0, 1)})
+        assert written(problem, [[1]], [[0]], "cp1252").decode(used) == f"t,{name}\n1.0,0.0\n"
