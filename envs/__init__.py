@@ -8,6 +8,7 @@ PROBLEMS = {
     "PTMEArm-v0": "arm:Arm",
     "PTMEDoorPulling-v0": "door:DoorPulling",
     "PTMECartPole-v0": "cartpole:cartpole",
+    "PTMEHalfCheetah-v0": "halfcheetah:halfcheetah",
     "PTMESparse-v0": "suite:Sparse",
     "PTMEJump-v0": "suite:Jump",
     "PTMERugged-v0": "suite:Rugged",

@@ -31,6 +31,7 @@ def cartpole(vectorized: bool = True) -> Problem:
         reward_scale=1 / _STEPS,
         reset_options={"low": 0.04, "high": 0.04},
         vectorized=vectorized,
+        check_env=False,
         fitness_bounds=(0.0, 1.0),
         name="PTMECartPole-v0",
         units={"pole_length": "m", "pole_mass": "kg"},

@@ -1,27 +1,66 @@
 """An ordinary multi-step Gymnasium environment as a parametric-task problem."""
 
-from collections.abc import Callable
-from contextlib import closing
-from dataclasses import dataclass
-from functools import cached_property
+import warnings
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
-from gymnasium.envs.registration import EnvSpec
-from gymnasium.spaces import Box, Discrete
 
-from ptme_gym.core.checks import Array, check_float, check_int
-from ptme_gym.core.errors import UsageError, unknown_name
-from ptme_gym.problem.foreign import make_env
+from ptme_gym.core.checks import MAX_SOLUTION_DIM, Array, check_bool, check_float, check_int
+from ptme_gym.core.errors import UsageError
+from ptme_gym.envs.controller import Controller, Network
+from ptme_gym.envs.episodes import EnvSource, Episodes, SetTask, Simulator, TaskWrapper
+from ptme_gym.envs.episodic_trials import Trials
 from ptme_gym.problem.problem import Problem
 from ptme_gym.spaces.bounds import Bounds, BoundsLike
 
-SetTask = Callable[[Any, dict[str, Any]], None]
+# The smallest factors that still leave a box, and a return, something other than zero.
+_MIN_WEIGHT_BOUND = 1e-12
+_MIN_REWARD_SCALE = 1e-300
+# Statistics that are measured again on another machine differ in their last digits.
+_STORED_DIGITS = 3
+
+
+class EpisodicProblem(Problem):
+    """What ``episodic_problem`` returns.
+
+    Attributes:
+        observation_statistics: The ``(mean, deviation)`` that standardise observations, or None.
+        setup_steps: How many steps of the environment it took to define the problem.
+    """
+
+    def __init__(
+        self, episodes: Episodes, weight_bound: float, setup_steps: int, **options: Any
+    ) -> None:
+        super().__init__(
+            episodes.batch_return if options["vectorized"] else episodes.mean_return,
+            dict.fromkeys(episodes.network.names, (-weight_bound, weight_bound)),
+            episodes.simulator.tasks,
+            **options,
+        )
+        self._episodes = episodes
+        self.observation_statistics = episodes.network.statistics
+        self.setup_steps = setup_steps
+        #: What a folder of results records, so that it never mixes two meanings of the weights.
+        self.instance = _instance(episodes)
+
+    def controller(self, solution: Any) -> Controller:
+        """The controller with a solution's weights: ``problem.controller(agent.solve(task))``."""
+        if hasattr(solution, "solve"):
+            raise UsageError("controller() takes a solution: pass agent.solve(task).")
+        return Controller(self._episodes.network, self.solution_bounds.one(solution, clip=True))
+
+    def make_env(self, task: Any, **arguments: Any) -> gym.Env[Any, Any]:
+        """A new copy of the original environment, with a task set and this problem's step limit.
+
+        ``arguments``, such as ``render_mode``, go to ``gym.make`` or to the function that makes it.
+        """
+        task, simulator = self.task_bounds.one(task), self._episodes.simulator
+        return TaskWrapper(simulator.make(**arguments), simulator, task)
 
 
 def episodic_problem(
-    env: str | Callable[[], gym.Env[Any, Any]],
+    env: EnvSource,
     task_bounds: BoundsLike,
     set_task: SetTask | None = None,
     *,
@@ -31,11 +70,15 @@ def episodic_problem(
     reward_scale: float = 1.0,
     reset_options: dict[str, Any] | None = None,
     vectorized: bool = False,
+    standardize: bool | tuple[Array, Array] = False,
+    hidden_units: int = 0,
+    vary_start_states: bool = False,
+    check_env: bool = True,
     **options: Any,
-) -> Problem:
-    """A problem whose task sets an environment's physics and whose solution is a linear controller.
+) -> EpisodicProblem:
+    """A problem whose task sets an environment's physics and whose solution is a controller.
 
-    The fitness is the mean return. Episode k always starts from seed k, so it is repeatable.
+    The fitness is the mean return.
 
     Args:
         env: An id, or a function that makes the environment. Observations are a Box, and actions
@@ -50,133 +93,73 @@ def episodic_problem(
         reset_options: Passed to ``reset``.
         vectorized: Run a batch at once in the id's own vector environment. ``set_task`` then gets
             arrays, and ``reset_options`` should give every row the same start.
-        options: Passed to ``Problem``, such as ``fitness_bounds`` and ``name``.
+        standardize: The ``(mean, deviation)`` of the observed values, by which the controller
+            standardises them. True measures those now, in 20 episodes of random actions.
+        hidden_units: The width of a tanh layer in the controller. With 0 it is linear.
+        vary_start_states: Give each episode a seed of its own, which follows from the run's.
+            Otherwise episode k of every evaluation has seed k.
+        check_env: Try the environment now, and warn of a task without effect and of noise that
+            misleads. That takes two steps for each task dimension and four more, and two
+            episodes for a dimension that shows no effect in its two steps.
+        options: Passed to ``Problem``, such as ``fitness_bounds`` and ``name``. ``start="zero"``
+            starts every agent at a controller whose outputs are all zero.
     """
-    if vectorized and not isinstance(env, str):
+    bound = check_float("weight_bound", weight_bound, _MIN_WEIGHT_BOUND)
+    n_episodes, max_steps = check_int("n_episodes", n_episodes), check_int("max_steps", max_steps)
+    reward_scale = check_float("reward_scale", reward_scale, _MIN_REWARD_SCALE)
+    hidden_units = check_int("hidden_units", hidden_units, 0)
+    vary_start_states = check_bool("vary_start_states", vary_start_states)
+    check_env = check_bool("check_env", check_env)
+    if check_bool("vectorized", vectorized):
+        _check_vectorizable(env, vary_start_states)
+    if isinstance(start := options.get("start"), str) and start != "zero":
+        raise UsageError(f'start must be "zero", weights or a function, got {start!r}.')
+
+    simulator = Simulator(env, Bounds("task", task_bounds), set_task, reset_options, max_steps)
+    network = _network(simulator.env, hidden_units)
+    simulator.require_attributes()
+    if isinstance(start, str):
+        options["start"] = network.silent_weights().clip(-bound, bound)
+    name = options.setdefault("name", env if isinstance(env, str) else "episodic")
+    trials = Trials(simulator, vectorized)
+    if not isinstance(standardize, bool | np.bool_):
+        network.standardize(standardize)
+    elif standardize:
+        network.standardize(trials.statistics())
+    for fault in trials.faults(vary_start_states) if check_env else ():
+        warnings.warn(f"{name}: {fault} (check_env=False skips this check.)", stacklevel=2)
+    episodes = Episodes(simulator, network, n_episodes, reward_scale, vary_start_states)
+    return EpisodicProblem(episodes, bound, trials.steps, vectorized=vectorized, **options)
+
+
+def _check_vectorizable(env: EnvSource, vary_start_states: bool) -> None:
+    if not isinstance(env, str):
         raise UsageError(
             "vectorized=True needs the id of an environment with a vector entry point."
         )
-    bound = check_float("weight_bound", weight_bound, 1e-12)
-    tasks = Bounds("task", task_bounds)
-    episodes = _Episodes(
-        env,
-        tasks.names,
-        set_task,
-        check_int("n_episodes", n_episodes),
-        check_int("max_steps", max_steps),
-        check_float("reward_scale", reward_scale, 1e-300),
-        reset_options,
-    )
-    options.setdefault("name", env if isinstance(env, str) else "episodic")
-    return Problem(
-        episodes.batch_return if vectorized else episodes.mean_return,
-        dict.fromkeys(episodes.controller.names, (-bound, bound)),
-        tasks,
-        vectorized=vectorized,
-        **options,
-    )
+    if vary_start_states:
+        raise UsageError(
+            "vary_start_states=True needs vectorized=False: a vector environment takes one seed "
+            "for a whole batch, so a run would depend on how its batches are shared out."
+        )
 
 
-class _LinearController:
-    """``weights @ observation + bias``, clipped to a Box or read as a choice of action."""
-
-    def __init__(self, observations: gym.Space[Any], actions: gym.Space[Any]) -> None:
-        if isinstance(actions, Discrete):
-            self._outputs = 1 if actions.n == 2 else int(actions.n)
-        elif isinstance(actions, Box) and actions.is_bounded():
-            self._outputs = actions.low.size
-        else:
-            raise UsageError(f"The actions must be a bounded Box or Discrete, got {actions}.")
-        if not isinstance(observations, Box):
-            raise UsageError(f"The observations must be a Box, got {observations}: flatten them.")
-        self._actions: Any = actions
-        self.names = [
-            name
-            for output in range(self._outputs)
-            for name in (
-                *(f"weight_{output}_{index}" for index in range(observations.low.size)),
-                f"bias_{output}",
-            )
-        ]
-
-    def act(self, solutions: Array, observations: Array) -> Array:
-        """One action for each row."""
-        n, space = len(solutions), self._actions
-        layers = solutions.reshape(n, self._outputs, -1)
-        outputs = (layers[..., :-1] * observations.reshape(n, 1, -1)).sum(axis=2) + layers[..., -1]
-        if isinstance(space, Discrete):
-            return space.start + (outputs[:, 0] > 0 if space.n == 2 else outputs.argmax(axis=1))
-        unit = (outputs.clip(-1, 1).reshape(n, *space.shape) + 1) / 2
-        return (space.low + unit * (space.high - space.low)).astype(space.dtype)
+def _network(env: gym.Env[Any, Any], hidden_units: int) -> Network:
+    network = Network(env.observation_space, env.action_space, hidden_units)
+    if len(network) > MAX_SOLUTION_DIM:
+        raise UsageError(
+            f"The controller would have {len(network):,} weights, above the limit of "
+            f"{MAX_SOLUTION_DIM:,}. Use fewer hidden_units, or observe fewer values."
+        )
+    return network
 
 
-@dataclass
-class _Episodes:
-    """Runs the episodes. Each process makes its own environment."""
-
-    source: Any
-    task_names: tuple[str, ...]
-    set_task: SetTask | None
-    n_episodes: int
-    max_steps: int
-    reward_scale: float
-    reset_options: dict[str, Any] | None
-
-    def __post_init__(self) -> None:
-        self.controller = _LinearController(self._env.observation_space, self._env.action_space)
-        if self.set_task is None:
-            attributes = vars(self._env.unwrapped)
-            for name in self.task_names:
-                if not hasattr(self._env.unwrapped, name):
-                    raise unknown_name("attribute of the environment", name, attributes)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_env"}
-
-    @cached_property
-    def _env(self) -> gym.Env[Any, Any]:
-        if isinstance(self.source, str):
-            env = make_env(self.source)
-            self.source = env.spec or self.source  # a worker may not have the id registered
-            return env
-        if isinstance(self.source, EnvSpec):
-            return gym.make(self.source)
-        if not callable(self.source):
-            raise UsageError("env must be an id, or a function that makes the environment.")
-        return self.source()
-
-    def _begin(self, env: Any, task: Any, episode: int) -> Array:
-        values = dict(zip(self.task_names, task, strict=True))
-        if self.set_task:
-            self.set_task(env.unwrapped, values)
-        else:
-            for name, value in values.items():
-                setattr(env.unwrapped, name, value)
-        return np.asarray(env.reset(seed=episode, options=self.reset_options)[0])
-
-    def mean_return(self, solution: Array, task: Array) -> float:
-        total = 0.0
-        for episode in range(self.n_episodes):
-            observation = self._begin(self._env, task.tolist(), episode)
-            for _ in range(self.max_steps):
-                action = self.controller.act(solution[None], observation)[0]
-                observation, reward, terminated, truncated, _ = self._env.step(action)
-                total += float(reward)
-                if terminated or truncated:
-                    break
-        return total * self.reward_scale / self.n_episodes
-
-    def batch_return(self, solutions: Array, tasks: Array) -> Array:
-        totals = np.zeros(len(tasks))
-        with closing(gym.make_vec(self.source, len(tasks), "vector_entry_point")) as envs:
-            for episode in range(self.n_episodes):
-                observations = self._begin(envs, tasks.T.copy(), episode)
-                running = np.ones(len(tasks), bool)
-                for _ in range(self.max_steps):
-                    actions = self.controller.act(solutions, observations)
-                    observations, rewards, terminated, truncated, _ = envs.step(actions)
-                    totals += rewards * running
-                    running &= ~(terminated | truncated)
-                    if not running.any():
-                        break
-        return totals * self.reward_scale / self.n_episodes
+def _instance(episodes: Episodes) -> dict[str, Any]:
+    """The settings that differ from a linear controller on raw observations from fixed starts."""
+    statistics = episodes.network.statistics
+    settings = {
+        "vary_start_states": episodes.vary_start_states,
+        "standardize": statistics
+        and [[float(f"{value:.{_STORED_DIGITS}g}") for value in part] for part in statistics],
+    }
+    return {name: value for name, value in settings.items() if value}

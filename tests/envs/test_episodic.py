@@ -1,8 +1,13 @@
+import pickle
+import warnings
+
 import gymnasium as gym
 import numpy as np
 import pytest
+from stable_baselines3.common.evaluation import evaluate_policy
+from stable_baselines3.common.vec_env import DummyVecEnv
 
-from ptme_gym import UsageError, episodic_problem
+from ptme_gym import PTES, Integer, UsageError, episodic_problem, make_agent
 from ptme_gym.envs.cartpole import cartpole
 
 
@@ -38,3 +43,161 @@ def test_attributes_are_set_by_name_and_episodes_repeat():
 def test_an_unsuitable_environment_is_refused(env, message):
     with pytest.raises(UsageError, match=message):
         episodic_problem(env, {"lenght": (0.1, 1)})
+
+
+class Cart(gym.Env):
+    """A cart to be brought to rest at 0. It counts its steps, and has the faults of real code."""
+
+    observation_space = gym.spaces.Box(-np.inf, np.inf, (2,), np.float64)
+    action_space = gym.spaces.Box(-1, 1, (1,))
+
+    def __init__(self, noise=lambda env: 0.0):
+        self.mass, self.cached, self.overwritten, self.bonus, self.gears = 1.0, 1.0, 1.0, 0.0, 1
+        self.noise, self.steps = noise, 0
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.overwritten, self.time = 1.0, 0
+        self.state = np.array([self.np_random.uniform(500, 1_500), 0.0])
+        return self.state, {}
+
+    def step(self, action):
+        self.steps, self.time = self.steps + 1, self.time + 1
+        push = sum(action[0] for _ in range(self.gears)) / self.mass / self.overwritten
+        self.state = self.state + np.array([self.state[1], push + self.noise(self)])
+        ended = self.time == 10
+        return self.state, -abs(self.state[0]) + self.bonus * ended, ended, False, {}
+
+
+MASS = {"mass": (1, 2)}
+
+
+@pytest.mark.parametrize("name", ["cached", "overwritten"])
+def test_a_task_without_effect_is_named(name):
+    with pytest.warns(UserWarning, match=f"episodic: {name} had no effect"):
+        episodic_problem(Cart, {**MASS, name: (1, 2)})
+
+
+@pytest.mark.parametrize("vectorized", [False, True])
+def test_a_set_task_without_effect_is_found_too(vectorized):
+    def set_task(env, task):
+        env.masscart = task["cart"]
+
+    options = {"vectorized": vectorized, "reset_options": {"low": 0.01, "high": 0.01}}
+    with pytest.warns(UserWarning, match="cart had no effect"):
+        episodic_problem("CartPole-v1", {"cart": (1, 50)}, set_task, **options)
+
+
+@pytest.mark.filterwarnings("error")
+def test_the_check_is_cheap_and_finds_an_effect_that_shows_late():
+    env = Cart()
+    assert episodic_problem(lambda: env, MASS).setup_steps == env.steps == 6
+    assert episodic_problem(Cart, {"bonus": (0, 1), "cached": (3, 3)}).setup_steps == 26
+    assert episodic_problem(Cart, {"cached": (1, 2)}, check_env=False).setup_steps == 0
+
+
+def test_misleading_noise_is_warned_of():
+    def seeded():
+        return Cart(lambda env: env.np_random.normal())
+
+    def unseeded():
+        rng = np.random.default_rng(0)
+        return Cart(lambda env: rng.normal())
+
+    with pytest.warns(UserWarning, match="replays the same noise"):
+        episodic_problem(seeded, MASS)
+    with pytest.warns(UserWarning, match="a seed will not fix"):
+        checked = episodic_problem(unseeded, MASS)
+    unchecked = episodic_problem(unseeded, MASS, check_env=False)
+    assert checked.fitness([0, 0, 0], [1]) == unchecked.fitness([0, 0, 0], [1])
+    with pytest.warns(UserWarning, match="starts each row differently"):
+        episodic_problem("CartPole-v1", {"gravity": (1, 9)}, vectorized=True)
+    with warnings.catch_warnings(action="error"):
+        episodic_problem(seeded, MASS, vary_start_states=True)
+
+
+def test_an_integer_task_reaches_the_environment_as_an_int():
+    problem = episodic_problem(Cart, {"gears": Integer(1, 3), "mass": (2, 2)})
+    same_push = episodic_problem(Cart, MASS).fitness([0, 0, -1], [1])
+    assert problem.fitness([0, 0, -1], {"mass": 2, "gears": 2}) == same_push
+
+
+def test_varying_starts_are_fresh_and_repeat_whatever_the_workers(same_evaluations):
+    def set_task(env, task):
+        env.max_torque = 0.0  # so that only the start state matters
+
+    options = {"max_steps": 3, "n_episodes": 2, "vary_start_states": True, "check_env": False}
+    problem = episodic_problem("Pendulum-v1", {"g": (1, 9)}, set_task, **options)
+    alone, shared, other = (
+        make_agent("random", problem, seed=seed, workers=workers).learn(20).learn(20)
+        for seed, workers in ((0, 1), (0, 2), (1, 1))
+    )
+    same_evaluations(alone, shared)
+    assert len({*alone.evaluations.fitness, *other.evaluations.fitness}) == 80
+
+
+def test_standardised_observations_and_a_hidden_layer_follow_the_formula():
+    mean, deviation = np.array([1_000, 0]), np.array([300, 2])
+    problem = episodic_problem(Cart, MASS, standardize=(mean, deviation), hidden_units=3)
+    solution = np.random.default_rng(0).uniform(-0.5, 0.5, 13)
+    assert problem.solution_bounds.names[2::7] == ("hidden_bias_0", "weight_0_0")
+    observations = np.array([[1_200.0, 1.0], [700.0, -3.0]])
+    first, last = solution[:9].reshape(3, 3), solution[9:]
+    hidden = np.tanh((observations - mean) / deviation @ first[:, :2].T + first[:, 2])
+    actions, _ = problem.controller(solution).predict(observations)
+    np.testing.assert_allclose(actions[:, 0], hidden @ last[:3] + last[3], atol=1e-6)
+
+
+def test_measured_statistics_are_counted_and_the_same_every_time():
+    first, second = (episodic_problem(Cart, MASS, standardize=True) for _ in range(2))
+    np.testing.assert_array_equal(first.observation_statistics, second.observation_statistics)
+    mean, deviation = first.observation_statistics
+    assert (mean[0], deviation[0]) == pytest.approx((1_000, 289), rel=0.15)
+    assert first.setup_steps == 20 * 10 + 6
+
+
+@pytest.mark.parametrize("hidden_units", [0, 4])
+def test_the_zero_start_is_silent_but_not_a_saddle(hidden_units):
+    options = {"standardize": True, "hidden_units": hidden_units, "start_spread": 1e-3}
+    problem = episodic_problem(Cart, MASS, start="zero", **options)
+    tried = make_agent("ptme", problem, seed=0).ask(50)[1]
+    pushes = [problem.controller(one).predict([1_400, 2])[0][0] for one in tried]
+    assert 0 < np.abs(pushes).max() < 0.03
+    assert (np.abs(tried[:, :-5]).mean() > 0.1) if hidden_units else (np.abs(tried).max() < 0.02)
+
+
+@pytest.mark.filterwarnings("ignore:Evaluation environment")
+@pytest.mark.parametrize(("env", "task"), [("Pendulum-v1", "g"), ("Acrobot-v1", "LINK_MASS_1")])
+def test_the_controller_earns_its_fitness_in_the_original_environment(env, task):
+    problem = episodic_problem(env, {task: (1, 3)}, max_steps=30, standardize=True, hidden_units=2)
+    solution = np.random.default_rng(0).uniform(-1, 1, len(problem.solution_bounds))
+    controller = pickle.loads(pickle.dumps(problem.controller(solution)))
+    envs = DummyVecEnv([lambda: problem.make_env({task: 2.5})])
+    envs.seed(0)
+    mean, _ = evaluate_policy(controller, envs, n_eval_episodes=1)
+    assert mean == pytest.approx(problem.fitness(solution, [2.5]), rel=1e-6)
+    assert controller.action_space.contains(controller.predict(envs.reset()[0])[0])
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"hidden_units": 1_000}, "5,001 weights.*fewer hidden_units"),
+        ({"standardize": ([0, 0], [1, 1])}, "3 values in each"),
+        ({"standardize": ([0, 0, 0], [1, 0, 1])}, "positive deviations"),
+        ({"start": "zeros"}, 'must be "zero"'),
+        ({"vectorized": True, "vary_start_states": True}, "needs vectorized=False"),
+    ],
+)
+def test_bad_options_are_refused(options, message):
+    with pytest.raises(UsageError, match=message):
+        episodic_problem("Pendulum-v1", {"g": (1, 9)}, **options)
+
+
+def test_a_controller_refuses_what_is_not_an_observation():
+    problem = episodic_problem(Cart, MASS)
+    for bad, message in (([1.0], "shape"), ([1, np.nan], "NaN"), (Cart().reset(), "alone")):
+        with pytest.raises(UsageError, match=message):
+            problem.controller([0, 0, 0]).predict(bad)
+    with pytest.raises(UsageError, match=r"agent\.solve"):
+        problem.controller(PTES(problem))

@@ -41,7 +41,8 @@ def test_a_pickled_copy_gives_the_same_one_step_episodes(env):
         _, reward, terminated, truncated, info = env.step(action)
         assert (reward, True, False) == (twin.step(action)[1], terminated, truncated)
         problem = env.unwrapped.problem
-        assert reward == problem.reward_sign * problem.fitness(info["solution"], info["task"])
+        if "HalfCheetah" not in problem.name:  # whose start state is new in every evaluation
+            assert reward == problem.reward_sign * problem.fitness(info["solution"], info["task"])
     twin.close()
 
 
