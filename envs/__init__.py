@@ -33,8 +33,6 @@ SETS = {
     name: tuple(env for env, builder in PROBLEMS.items() if builder.startswith(f"{name}:"))
     for name in ("suite", "published")
 }
-#: Names that stand for several problems.
-SETS = {"suite": [name for name, home in PROBLEMS.items() if home.startswith("suite:")]}
 
 for _id, _builder in PROBLEMS.items():
     register_builtin(_id, f"ptme_gym.envs.{_builder}")

@@ -9,6 +9,9 @@ from ptme_gym.core.checks import Array
 from ptme_gym.problem.problem import Problem
 from ptme_gym.spaces.bounds import BoundsLike
 
+#: Tests are cheap here. So many give a learning curve from 100 evaluations to 100,000.
+_POLICY_TESTS = 7
+
 
 class CostProblem(Problem):
     """A batched cost on its source's scale.
@@ -27,6 +30,7 @@ class CostProblem(Problem):
             vectorized=True,
             minimize=True,
             name=f"PTME{type(self).__name__}-v0",
+            n_policy_tests=_POLICY_TESTS,
             **options,
         )
 

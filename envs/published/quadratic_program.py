@@ -18,6 +18,8 @@ _REACH = 10.0
 # Our choice: the price of violating the inequalities. It is above the length of the optimum's
 # Lagrange multipliers, so the best cost is that of the constrained program.
 _PENALTY = 5.0
+# Our choice: nearly all of the box violates the inequalities by far, and its centre hardly does.
+_START_SPREAD = 0.01
 
 
 class QuadraticProgram(SolvedProblem):
@@ -36,7 +38,12 @@ class QuadraticProgram(SolvedProblem):
 
     def __init__(self) -> None:
         n_free = _VARIABLES - _EQUALITIES
-        super().__init__([(-_REACH, _REACH)] * n_free, [(-1.0, 1.0)] * _EQUALITIES)
+        super().__init__(
+            [(-_REACH, _REACH)] * n_free,
+            [(-1.0, 1.0)] * _EQUALITIES,
+            start=[0.0] * n_free,
+            start_spread=_START_SPREAD,
+        )
         source = np.random.RandomState(_SOURCE_SEED)  # the order of the draws is the source's
         curvatures, slopes = source.random_sample((2, _VARIABLES))
         equalities = source.standard_normal((_EQUALITIES, _VARIABLES))

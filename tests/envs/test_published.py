@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from scipy.optimize import minimize
 
-from ptme_gym import UsageError
+from ptme_gym import UsageError, make_agent
 from ptme_gym.envs import SETS
 from ptme_gym.envs.published import Gate, Hartmann, Large, QuadraticProgram
 
@@ -115,6 +115,11 @@ def test_the_best_fitness_of_our_other_problems_can_be_reached(name):
     reached = problem.fitness(solutions, np.tile(tasks[0], (len(tasks), 1))).max()
     assert reached - 1e-3 <= problem.best_fitness(tasks[0]) <= reached + 0.03
     assert problem.best_fitness(tasks[:3]).shape == (3,)
+
+
+def test_the_quadratic_program_starts_at_the_centre():
+    solutions = make_agent("ptme", QuadraticProgram(), seed=0).ask(100)[1]
+    assert abs(solutions.mean()) < 0.01 and solutions.std() == pytest.approx(0.01 * 20, rel=0.05)
 
 
 def test_large_takes_any_size():
