@@ -60,7 +60,7 @@ def halfcheetah(hidden_units: int = 0) -> EpisodicProblem:
         start_spread=_START_SPREAD,
         fitness_bounds=(0.0, _TOP_SPEED * _STEPS),
         name="PTMEHalfCheetah-v0",
-        units={"gravity": "m/s^2"},
+        units={"gravity": "m/s²"},
         n_test_tasks=_TEST_TASKS,
     )
 

@@ -13,7 +13,6 @@ from ptme_gym.evaluation.record import Evaluations
 from ptme_gym.plots import panels, tasks
 from ptme_gym.plots.panels import Quantity
 from ptme_gym.plots.picture import Panel, Picture
-from ptme_gym.plots.style import fitness_label
 from ptme_gym.problem.problem import Problem
 
 Solve = Callable[[Array], Array]
@@ -30,6 +29,7 @@ _BAND_PERCENTILES = (10, 90)
 _DEVIATIONS = 2
 # A caption names this many values at most.
 _MAX_NAMED = 6
+_EXPECTED = "expected fitness"
 
 
 def plot_policy(
@@ -59,7 +59,6 @@ class _View:
     ) -> None:
         self._tasks, self._solutions = problem.task_bounds, problem.solution_bounds
         self._solve, self._forecast = solve, forecast
-        self._forecast_label = f"expected {fitness_label(problem.minimize)}"
         rewards = problem.reward_sign * evaluations.fitness
         best = tasks.best_rows(self._tasks, evaluations.tasks, rewards)
         self._best_tasks, self._best = evaluations.tasks[best], evaluations.solutions[best]
@@ -89,7 +88,7 @@ class _View:
             layers.append((Quantity.showing(self._solutions, value, z, dots), z, dots))
         if self._forecast:
             expected = _over(self._stacked_forecast, points)
-            for index, label in enumerate((self._forecast_label, "its standard deviation")):
+            for index, label in enumerate((_EXPECTED, f"deviation of the {_EXPECTED}")):
                 z = expected[..., index]
                 layers.append((Quantity.named(label, z), z, None))
         found = [
@@ -133,12 +132,13 @@ class _View:
         self, sides: list[int], xs: list[Array], lines: list[Array]
     ) -> list[Panel]:
         forecasts = [self._stacked_forecast(line).T for line in lines]
+        means = [mean for mean, _ in forecasts]
         signs = np.array([[-1], [1]])
         bands = [mean + signs * _DEVIATIONS * deviation for mean, deviation in forecasts]
-        quantity = Quantity.named(self._forecast_label, np.concatenate(bands, axis=None))
+        quantity = Quantity.named(_EXPECTED, np.concatenate([*bands, *means], axis=None))
         return [
             self._curve(quantity, side, x, mean, band, np.empty(0))
-            for side, x, (mean, _), band in zip(sides, xs, forecasts, bands, strict=True)
+            for side, x, mean, band in zip(sides, xs, means, bands, strict=True)
         ]
 
     def _stacked_forecast(self, points: Array) -> Array:
