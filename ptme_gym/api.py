@@ -125,6 +125,8 @@ def run_training(
     env: EnvLike, agent: Any, seed: int, out: PathLike | None, options: RunOptions
 ) -> Agent:
     """``train``, given its options as one object."""
+    from ptme_gym.report.training import write_training_report
+
     home, say = Path.cwd(), partial(console.say, quiet=options.quiet)
     with lookup.files_from_here():
         problem, contender = lookup.find_problem(env), lookup.find_contender(agent)
@@ -133,6 +135,8 @@ def run_training(
     trained = training.train(Plan(problem, contender, seed, options), home / folder, say)
     folder = _still_reached(folder, home)
     written = [folder / results.AGENT, folder / results.EXPORT]
+    with _optional(folder / results.REPORT, "the same command again"):
+        written.append(write_training_report(trained, folder))
     say(f"{training.summary(problem, folder)}\nWrote {', '.join(map(str, written))}")
     return trained
 

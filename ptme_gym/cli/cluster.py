@@ -17,7 +17,8 @@ def connected(address: str | None) -> Iterator[Executor | None]:
     require_extra("cluster", "distributed")
     from distributed import Client
 
-    logging.getLogger("distributed").setLevel(logging.CRITICAL)  # it logs a loss as tracebacks
+    for name in ("distributed", "distributed.client"):  # they log a lost scheduler as tracebacks
+        logging.getLogger(name).setLevel(logging.CRITICAL)
     try:
         client = Client(address, timeout=10, set_as_default=False)
     except (OSError, ValueError) as error:

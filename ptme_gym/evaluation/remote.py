@@ -66,7 +66,7 @@ class Remote:
 
     def _lost(self, error: BaseException | None) -> ClusterLost:
         what = f"the Dask scheduler at {self._address}" if self._address else "the executor"
-        cause = str(error).strip().partition("\n")[0][:120] or type(error).__name__
+        cause = str(error).strip().partition("\n")[0][:120] or "it dropped our work"
         return ClusterLost(
             f"Lost {what} ({cause}). Earlier evaluations and checkpoints are kept: start it "
             "again, and go on with the same command."

@@ -42,8 +42,8 @@ def time_fitness(packed: bytes, remote: bool) -> float:
 def sample_bounds(packed: bytes, remote: bool) -> FitnessBounds | None:
     """The fitness values that score 0 and 1, or None if the whole sample failed."""
     with _evaluator(packed, remote) as (options, evaluator):
-        scale.score_bounds(evaluator, options.sample_size)
-        return scale.sampled_bounds(evaluator.problem, options.sample_size)
+        scale.score_bounds(evaluator, options.testing.sample_size)
+        return scale.sampled_bounds(evaluator.problem, options.testing.sample_size)
 
 
 def run_here(packed: bytes, folder: Path) -> str:

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from concurrent.futures import Executor
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from typing import Any, Self
 
 from ptme_gym.core.checks import check_budget, check_choice, check_float
@@ -28,8 +28,8 @@ class RunOptions:
     timeout: float | None = None
     on_error: str = "raise"
     quiet: bool = False
-    #: How many random solutions set the scale of scores. ``for_problem`` chooses it.
-    sample_size: int = SAMPLE_SIZE
+    #: The tests of each run, which ``for_problem`` settles.
+    testing: Testing = field(default_factory=lambda: Testing(0, 0))
     #: What a study adds for its workers: see ``EvaluationOptions``.
     isolate: bool = False
     salt: int | None = None
@@ -38,14 +38,9 @@ class RunOptions:
     @property
     def evaluation(self) -> EvaluationOptions:
         """Where one run's evaluations take place."""
-        chosen = {field.name: getattr(self, field.name) for field in fields(EvaluationOptions)}
+        chosen = {one.name: getattr(self, one.name) for one in fields(EvaluationOptions)}
         chosen["workers"] = 1 if self.workers is None else self.workers
         return EvaluationOptions(**chosen)
-
-    @property
-    def testing(self) -> Testing:
-        """The tests of a run, once ``for_problem`` has settled them."""
-        return Testing(self.n_test_tasks or 0, self.n_policy_tests or 0, self.sample_size)
 
     def for_problem(self, problem: Problem, stored: Mapping[str, Any] | None = None) -> Self:
         """A checked copy with all numbers filled in, by a folder's ``stored`` settings if any."""
@@ -55,12 +50,14 @@ class RunOptions:
         if stored and n_tasks is None and problem.given_test_tasks is None:
             n_tasks = stored["n_test_tasks"]
         testing = Testing.afforded(problem, budget, n_tasks, self.n_policy_tests)
+        if stored:
+            testing = replace(testing, sample_size=stored.get("sample_size", SAMPLE_SIZE))
         return replace(
             self,
             budget=budget,
             n_test_tasks=testing.n_tasks,
             n_policy_tests=testing.n_tests,
-            sample_size=stored.get("sample_size", SAMPLE_SIZE) if stored else testing.sample_size,
+            testing=testing,
             cells=check_choice("cells", self.cells, CELLS),
             checkpoint_seconds=check_float("checkpoint_seconds", self.checkpoint_seconds),
         )

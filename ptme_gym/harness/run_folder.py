@@ -49,8 +49,8 @@ def describe(problem: Problem, options: RunOptions) -> dict[str, Any]:
     }
     if instance := getattr(problem, "instance", None):
         settings["instance"] = instance
-    if options.sample_size != SAMPLE_SIZE and bounds is None:
-        settings["sample_size"] = options.sample_size
+    if options.testing.sample_size != SAMPLE_SIZE and bounds is None:
+        settings["sample_size"] = options.testing.sample_size
     if start := problem.head_start:
         digest = hashlib.sha256(start.signature.round(_START_DIGITS).tobytes()).hexdigest()[:8]
         settings["start"] = start.given if start.constant else f"a function, digest {digest}"

@@ -182,7 +182,7 @@ class Study:
             problem = plan.problem
             counts[problem.name] += sum(jobs.BATCH_TIMINGS) if problem.vectorized else TIMING_CALLS
             if "sampled_bounds" not in self._settings[problem.name]:
-                counts[problem.name] += sample_cost(problem, plan.options.sample_size)
+                counts[problem.name] += sample_cost(problem, plan.options.testing.sample_size)
         return counts
 
     def _estimate(self, seconds: float, n_runs: int) -> str:

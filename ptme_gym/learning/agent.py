@@ -8,7 +8,7 @@ from concurrent.futures import Executor
 from contextlib import ExitStack, closing, suppress
 from functools import partial
 from pathlib import Path
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
@@ -33,6 +33,9 @@ from ptme_gym.policy.network import Policy
 from ptme_gym.problem.foreign import EnvLike, as_problem
 from ptme_gym.problem.problem import Problem
 from ptme_gym.scores.testing import Testing
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 MAX_SEED = 2**32 - 1
 
@@ -186,6 +189,18 @@ class Agent(ABC):
         rows, single = self.problem.task_bounds.rows(tasks)
         solutions = self._learner.solve(rows)
         return solutions[0] if single else solutions
+
+    def plot(self) -> "Figure":
+        """Draw each solution value against the task, with the best evaluations over it.
+
+        This costs no evaluation. It returns a matplotlib figure, which a notebook shows.
+        """
+        from ptme_gym.plots import plot_policy
+
+        self._current_policy()
+        return plot_policy(
+            self.problem, self.solve, self.evaluations, getattr(self, "forecast", None)
+        )
 
     def save(self, path: PathLike) -> None:
         """Write the evaluations, the state of the search and the policy, for ``load_agent``."""

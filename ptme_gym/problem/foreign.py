@@ -107,13 +107,14 @@ class EnvProblem(Problem):
         self.gym_spaces = Spaces(self.task_bounds, self.solution_bounds, observation, action)
         self._env = env
         self._dealt: Array | None = None
+        # A plain reset comes first: Gymnasium's checker does not survive a first one that raises.
+        seeds = range(1 if self.inner else _SURVEY_RESETS)
+        shown = np.array([np.ravel(env.reset(seed=seed)[0]) for seed in seeds])
         self.deals_tasks = not self._honours_tasks()
         if may_take_steps(env) and self.deals_tasks:
             self.deal_task(0)  # such an environment is most likely multi-step: refuse it now
             self._step(self.solution_bounds.from_unit(np.full(len(action), 0.5)))
-        if not self.inner:
-            shown = [np.ravel(env.reset(seed=seed)[0]) for seed in range(_SURVEY_RESETS)]
-            warn_if_loose(name, observation, np.array(shown))
+        warn_if_loose(name, observation, shown)
 
     def _honours_tasks(self) -> bool:
         probes = np.random.default_rng(0).random((3, len(self.task_bounds)))

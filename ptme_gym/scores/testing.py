@@ -13,6 +13,8 @@ _LEAST_ALLOWANCE = 300
 TIMING_CALLS = 11
 # The scale of scores matters less than the test itself, so it gets at most this share.
 _SAMPLE_SHARE = 1 / 3
+# Up to this budget, the usual tests would give a learning curve of one or two points.
+_SHORT_RUN = 300
 
 
 @dataclass(frozen=True)
@@ -24,6 +26,8 @@ class Testing:
     n_tasks: int
     n_tests: int
     sample_size: int = SAMPLE_SIZE
+    #: Whether tests are so cheap that a short run has them at 10 and 30 evaluations too.
+    cheap: bool = False
 
     @classmethod
     def afforded(
@@ -44,6 +48,7 @@ class Testing:
         wanted = cls(
             check_int("n_test_tasks", n_tasks, 0, MAX_TEST_TASKS),
             check_int("n_policy_tests", n_tests, 0),
+            cheap=problem.vectorized,
         )
         if named is not None or problem.vectorized or not wanted.counts(total, spent):
             return wanted
@@ -56,7 +61,8 @@ class Testing:
         """When to test a policy: the last few of 100, 300, 1,000, 3,000 ..., then ``total``."""
         if not (self.n_tasks and self.n_tests):
             return []
-        ladder = [lead * 10**power for power in range(2, 9) for lead in (1, 3)]
+        first = 1 if self.cheap and total <= _SHORT_RUN else 2
+        ladder = [lead * 10**power for power in range(first, 9) for lead in (1, 3)]
         counts = [*(count for count in ladder if count < total), total][-self.n_tests :]
         return [count for count in counts if count > spent]
 

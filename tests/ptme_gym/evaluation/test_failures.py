@@ -4,9 +4,11 @@ import os
 import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
+from decimal import Decimal
 
 import numpy as np
 import pytest
+import torch
 
 from ptme_gym import PTME, FitnessError, load_agent, make_agent
 
@@ -17,6 +19,8 @@ FAULTS = {
     "infinity": (lambda: np.inf, {"workers": 2}),
     "shape": (lambda: [1.0, 2.0], {}),
     "not a number": (lambda: None, {}),
+    "masked": (lambda: np.ma.masked, {}),
+    "{}., not a number": (lambda: (1.0, {}), {}),
     "timeout": (lambda: time.sleep(60), {"timeout": 1.5}),
     "killed its worker": (lambda: os._exit(1), {"workers": 2}),
 }
@@ -83,3 +87,26 @@ def test_a_fitness_that_modifies_its_arguments_does_no_harm(vectorized, line, sa
 
     agents = [PTME(line(*w, vectorized=vectorized), seed=0).learn(300) for w in ([wrap], [])]
     same_evaluations(*agents)
+
+
+@pytest.mark.parametrize(
+    "convert",
+    [
+        lambda value: torch.tensor(value, requires_grad=True) * 1,
+        lambda value: [torch.tensor(one, requires_grad=True) for one in np.ravel(value)],
+        lambda value: [Decimal(one) for one in np.ravel(value)],
+        np.ma.array,
+    ],
+)
+@pytest.mark.parametrize("vectorized", [False, True])
+def test_any_kind_of_real_number_is_a_fitness(convert, vectorized, line, same_evaluations):
+    problem = line(lambda value, *_: convert(value), vectorized=vectorized)
+    same_evaluations(PTME(problem, seed=0).learn(20), PTME(line(), seed=0).learn(20))
+
+
+@pytest.mark.parametrize("container", [np.ma.asarray, list])
+def test_the_masked_rows_of_a_batch_fail(container, line):
+    problem = line(lambda v, x, t: container(np.ma.array(v, mask=x[:, 0] > 5)), vectorized=True)
+    with pytest.warns(UserWarning, match="failed"):
+        record = PTME(problem, seed=0, on_error="skip").learn(30).evaluations
+    np.testing.assert_array_equal(np.isnan(record.fitness), record.solutions[:, 0] > 5)

@@ -6,9 +6,10 @@ import cloudpickle
 import gymnasium as gym
 import numpy as np
 import pytest
+from gymnasium import spaces, wrappers
 from stable_baselines3 import PPO
 
-from ptme_gym import PTME, FitnessError, UsageError, compare, evaluate, make_agent
+from ptme_gym import PTME, FitnessError, UsageError, compare, evaluate, load_agent, make_agent
 
 
 class Foreign(gym.Env):
@@ -80,3 +81,69 @@ def test_a_harmless_wrapper_keeps_units_and_scores():
 def test_other_environments_are_pointed_to_the_adapter(env):
     with pytest.raises(UsageError, match="episodic_problem"):
         PTME(env)
+
+
+class Oven(gym.Env):
+    """Its best action is the task less 1000."""
+
+    action_space = spaces.Box(0, 1, (1,), np.float64)
+
+    def __init__(self, low=1000.0, high=1001.0):
+        self.observation_space = spaces.Box(low, high, (1,), np.float64)
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.task = np.array((options or {}).get("task", self.np_random.uniform(1000, 1001, 1)))
+        return self.task, {}
+
+    def step(self, action):
+        return self.task, -abs(action[0] - self.task[0] + 1000), True, False, {}
+
+
+def test_a_float64_environment_takes_tasks_and_loads_its_export():
+    PTME(Oven(), seed=0).learn(1_000).save("agent.ptme")
+    agent = load_agent("agent.ptme")
+    assert 1000 < agent.ask(1)[0] < 1001 and not PTME(Oven()).problem.deals_tasks
+    agent.export_sb3("policy.zip")
+    action, _ = PPO.load("policy.zip", env=Oven()).predict([1000.25], deterministic=True)
+    assert action == pytest.approx(0.25, abs=0.05)
+
+
+def test_a_box_far_wider_than_the_tasks_is_warned_of():
+    with pytest.warns(UserWarning, match="TransformObservation"):
+        PTME(Oven(0, 1e4))
+
+
+@pytest.mark.parametrize("end", [np.inf, float(np.finfo(np.float32).max)])
+def test_an_unbounded_box_is_refused_with_the_wrapper_that_mends_it(end):
+    with pytest.raises(UsageError, match=r"TransformObservation\(env, lambda obs: obs") as caught:
+        PTME(Oven(-end, end))
+    assert "episodic_problem" not in str(caught.value)
+    mended = wrappers.TransformObservation(Oven(-end, end), lambda obs: obs, spaces.Box(1000, 1001))
+    assert PTME(mended, seed=0).learn(1_000).solve([1000.25]) == pytest.approx(0.25, abs=0.05)
+
+
+def test_dict_spaces_are_refused_with_the_wrappers_that_mend_them():
+    class Named(Oven):
+        action_space = spaces.Dict(heat=Oven.action_space)
+
+        def __init__(self):
+            self.observation_space = spaces.Dict(load=Oven().observation_space)
+
+        def reset(self, *, seed=None, options=None):
+            return {"load": super().reset(seed=seed)[0]}, {}
+
+        def step(self, action):
+            return {"load": self.task}, *super().step(action["heat"])[1:]
+
+    with pytest.raises(UsageError, match=r"FlattenObservation\(env\)"):
+        PTME(Named())
+    env = wrappers.FlattenObservation(Named())
+    with pytest.raises(UsageError, match=r"TransformAction.*unflatten"):
+        PTME(env)
+    mended = wrappers.TransformAction(
+        env,
+        lambda action: spaces.unflatten(env.action_space, action),
+        spaces.flatten_space(env.action_space),
+    )
+    assert PTME(mended, seed=0).learn(1_000).solve([1000.25]) == pytest.approx(0.25, abs=0.1)

@@ -1,0 +1,56 @@
+"""A real Dask scheduler that has no workers, or dies."""
+
+import socket
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import pytest
+
+from ptme_gym import PTME, compare
+
+distributed = pytest.importorskip("distributed", reason="the cluster extra is not installed")
+LOCAL = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "protocol": "tcp://"}
+
+
+def test_a_dask_client_is_an_executor(line, same_evaluations):
+    options = {"n_workers": 1, "threads_per_worker": 1, "processes": False, **LOCAL}
+    with distributed.LocalCluster(**options) as cluster, distributed.Client(cluster) as client:
+        agent = PTME(line(), seed=0, executor=client).learn(40)
+        results = compare(line(), ["random"], seeds=1, budget=20, executor=client, quiet=True)
+    same_evaluations(agent, PTME(line(), seed=0).learn(40))
+    assert len(results) == 1
+
+
+def test_an_executor_that_was_shut_down_is_one_clear_error(line):
+    (executor := ThreadPoolExecutor(1)).shutdown()
+    with pytest.raises(ConnectionError, match="Lost the executor"):
+        PTME(line(), executor=executor).learn(1)
+
+
+@pytest.mark.parametrize("command", ["train", "compare"])
+def test_an_empty_cluster_is_reported_and_so_is_its_death(command, wait_until):
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        port = probe.getsockname()[1]
+    server = [sys.executable, "-m", "distributed.cli.dask_scheduler", "--host=127.0.0.1"]
+    server += [f"--port={port}", "--no-dashboard", "--dashboard-address=127.0.0.1:0"]
+    ptme = [sys.executable, "-m", "ptme_gym", command, "PTMEArm-v0", "--budget=100", "--out=out"]
+    ptme += [
+        f"--cluster=tcp://127.0.0.1:{port}",
+        "--agents=ptme" if command == "compare" else "--quiet",
+    ]
+    started = [subprocess.Popen([*server, "--scheduler-file=up"], stderr=subprocess.DEVNULL)]
+    try:
+        wait_until(Path("up").exists)
+        with open("errors", "w") as errors:
+            started.append(subprocess.Popen(ptme, stderr=errors))
+        wait_until(lambda: "has no workers" in Path("errors").read_text())
+        started[0].kill()
+        assert started[1].wait(120) == 1
+    finally:
+        for process in started:
+            process.kill()
+            process.wait()
+    _, lost = Path("errors").read_text().splitlines()
+    assert lost.startswith("ptme: Lost the Dask scheduler") and not list(Path().rglob("failure.*"))

@@ -1,0 +1,188 @@
+"""What ``train`` costs, what it reuses, and what it says of both."""
+
+import json
+import os
+import re
+import shutil
+import warnings
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from ptme_gym import PTME, Problem, UsageError, compare, load_agent, train
+from ptme_gym.harness.fingerprint import changed_parts, fingerprint
+
+BOX = [(0, 1)]
+
+
+def counted(**options):
+    """A scalar problem that counts its calls in a file, in whichever process they are made."""
+    path = Path("calls").resolve()
+    path.touch()
+
+    def fitness(x, t):
+        with open(path, "a") as file:
+            file.write(".")
+        return -abs(x[0] - t[0])
+
+    return Problem(fitness, BOX, BOX, **options), lambda: path.stat().st_size
+
+
+def announced(text):
+    return int(re.search(r"(?:takes|up to) ([\d,]+)", text)[1].replace(",", ""))
+
+
+@pytest.mark.parametrize("budget", [20, 1_500])
+@pytest.mark.parametrize("how", ["train", "learn"])
+def test_tests_cost_no_more_than_the_budget_and_are_all_announced(how, budget, capsys):
+    problem, calls = counted()
+    if how == "train":
+        train(problem, "ptme", budget=budget)
+    else:
+        PTME(problem, tensorboard_log="log").learn(budget)
+    assert 0 < announced("".join(capsys.readouterr())) == calls() - budget <= max(budget, 300)
+
+
+def test_a_study_counts_its_sample_and_its_timing_too(capsys):
+    problem, calls = counted()
+    compare(problem, ["random"], seeds=1, budget=50, workers=1)
+    assert announced(capsys.readouterr().out) == calls() <= 50 + 300
+
+
+def test_a_named_number_of_test_tasks_holds(capsys):
+    problem, calls = counted(n_test_tasks=500, n_policy_tests=1)
+    train(problem, "ptme", budget=20)
+    assert announced(capsys.readouterr().out) == calls() - 20 == 500 + 256
+
+
+@pytest.mark.parametrize("option", ["n_test_tasks", "n_policy_tests"])
+def test_there_may_be_no_tests_at_all(option, capsys):
+    problem, calls = counted()
+    agent = train(problem, "ptme", budget=300, out="run", **{option: 0})
+    assert "not tested" in capsys.readouterr().out and calls() == 300
+    assert load_agent("run/agent.ptme").solve([0.5]) == agent.solve([0.5])
+    results = compare(problem, ["random"], seeds=1, budget=20, workers=1, **{option: 0})
+    assert np.isnan(results.runs[0].inference_score) and calls() == 320
+    PTME(counted(**{option: 0})[0], tensorboard_log="log").learn(30)
+    assert calls() == 350
+
+
+def test_a_folder_of_format_1_keeps_its_test_tasks_and_goes_on():
+    shutil.copytree(Path(__file__).parents[1] / "stored/format-1/training", "run")
+    problem, _ = counted(name="line")
+    assert len(train(problem, "ptme", budget=60, out="run", quiet=True).evaluations) == 60
+    stored = json.loads(Path("run/run.json").read_text())
+    assert stored["settings"]["n_test_tasks"] == 10_000
+    assert stored["versions"]["ptme-gym"].startswith("0.1.0 ")
+
+
+@pytest.mark.parametrize("name", ["ptes", "ppo"])
+def test_a_larger_budget_continues_the_run(name, capsys, same_evaluations):
+    problem, calls = counted(n_test_tasks=8, n_policy_tests=1)
+    train(problem, name, budget=130, out="run", quiet=True)
+    first, before = Path("run/policy.zip").read_bytes(), calls()
+    longer = train(problem, name, budget=400, out="run")
+    assert "Reusing the 130 evaluations" in capsys.readouterr().out and calls() - before == 270 + 8
+    assert Path("run/policy.zip").read_bytes() != first
+    same_evaluations(longer, train(problem, name, budget=400, quiet=True))
+    with pytest.raises(UsageError, match="400 evaluations, more than the budget of 300"):
+        train(problem, name, budget=300, out="run")
+
+
+def test_a_reused_run_says_so_and_an_edited_fitness_is_warned_of(capsys):
+    class Simulator:
+        def __init__(self, target):
+            self.target, self.calls = target, 0
+
+        def __call__(self, x, t):
+            self.calls += 1
+            return -abs(x[0] - self.target)
+
+    def run(simulator):
+        train(Problem(simulator, BOX, BOX, n_test_tasks=0), "ptme", budget=20)
+        return capsys.readouterr().out
+
+    simulator = Simulator(0.2)
+    assert "reused" not in run(simulator)
+    with warnings.catch_warnings(action="error"):
+        assert "reused" in run(simulator) and "reused" in run(Simulator(0.2))
+    with pytest.warns(UserWarning, match=r"seems to have changed \(target\)"):
+        run(Simulator(0.8))
+
+
+def test_a_study_notices_an_edited_fitness_too():
+    options = {"seeds": 1, "budget": 10, "n_test_tasks": 0, "workers": 1, "quiet": True}
+    compare(Problem(lambda x, t: x[0], BOX, BOX), ["random"], **options)
+    with pytest.warns(UserWarning, match="its code"):
+        compare(Problem(lambda x, t: -x[0], BOX, BOX), ["random"], **options)
+
+
+SOURCE = """
+import numpy as np
+GAIN, TABLE, config = 2, np.array([1.0]), {"load": 3}
+def helper(x, offset=4):
+    return x * GAIN + offset
+def cost(x, t):
+    return helper(x) + TABLE[0] + config["load"] + sum(i * 5 for i in t) + np.sin(x)
+"""
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "noticed"),
+    [
+        *((digit, "9", True) for digit in "12345"),
+        ("x * GAIN", "x / GAIN", True),
+        ("np.sin", "np.cos", True),
+        ("def cost(x, t):", '\n\n# new\nOTHER = 1\ndef cost(x, t):\n    "Words."', False),
+    ],
+)
+def test_which_edits_are_noticed(old, new, noticed):
+    def of(source):
+        names = {"__name__": "notebook"}
+        exec(source, names)
+        return fingerprint(Problem(names["cost"], BOX, BOX))
+
+    assert bool(changed_parts(of(SOURCE), of(SOURCE.replace(old, new)))) == noticed
+
+
+@pytest.mark.parametrize("how", ["train", "learn", "compare"])
+def test_a_fitness_that_changes_directory_does_not_move_the_files(how):
+    home = Path.cwd()
+    (sim := home / "sim").mkdir()
+    problem = Problem(lambda x, t: os.chdir(sim) or x[0], BOX, BOX, n_test_tasks=4, name="p")
+    with warnings.catch_warnings(record=True) as caught, ThreadPoolExecutor(1) as executor:
+        warnings.simplefilter("always")
+        if how == "train":
+            train(problem, "ptme", budget=20, quiet=True)
+        elif how == "learn":
+            PTME(problem, tensorboard_log="runs").learn(20, checkpoint="runs/agent.ptme")
+        else:
+            compare(problem, ["ptme"], seeds=1, budget=20, executor=executor, quiet=True)
+    assert any("changed the working directory" in str(one.message) for one in caught)
+    assert len(list(home.glob("runs/**/agent.ptme"))) == 1 and not os.listdir(sim)
+
+
+def test_a_table_that_cannot_be_replaced_does_not_cost_the_report(monkeypatch, line, capsys):
+    replace = os.replace
+
+    def as_if_open_in_a_spreadsheet(source, target):
+        if Path(target).name == "results.csv":
+            raise PermissionError(13, "in use")
+        replace(source, target)
+
+    monkeypatch.setattr(os, "replace", as_if_open_in_a_spreadsheet)
+    with pytest.warns(UserWarning, match="results.csv could not be written"):
+        results = compare(line(), ["random"], seeds=1, budget=20, workers=1, out="study")
+    assert len(results) == 1 and "random" in Path("study/report.html").read_text(encoding="utf-8")
+    assert "results.csv" not in capsys.readouterr().out
+
+
+def test_a_terminal_that_lacks_a_name_s_letters_still_gets_the_message(python, monkeypatch):
+    monkeypatch.setenv("PYTHONIOENCODING", "ascii")
+    code = (
+        "from ptme_gym import *; p = Problem(lambda x, t: x, [(0, 1)], [(0, 1)], name='\\u0394');"
+    )
+    code += "compare(p, ['random'], seeds=1, budget=9, workers=1, n_test_tasks=4)"
+    assert "\\u0394" in python("-c", code)
