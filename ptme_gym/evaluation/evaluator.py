@@ -17,7 +17,7 @@ from ptme_gym.core.checks import Array
 from ptme_gym.core.errors import UsageError
 from ptme_gym.evaluation import calls
 from ptme_gym.evaluation.calls import Evaluable, Outcome
-from ptme_gym.evaluation.noise import Seeds, salt_of
+from ptme_gym.evaluation.noise import Seeds, salt_of, warn_if_copies_repeat
 from ptme_gym.evaluation.options import EvaluationOptions
 from ptme_gym.evaluation.remote import Remote
 from ptme_gym.evaluation.shipment import Shipment, load, too_slow, work
@@ -70,6 +70,7 @@ class Evaluator(Generic[ProblemT]):
         self._executor = None if options.executor is None else Remote(options.executor)
         self._packed, self._prepare = b"", None
         if options.elsewhere:
+            warn_if_copies_repeat(problem.fitness_function)
             salt = salt_of(problem.fitness_function) if options.salt is None else options.salt
             self._packed = pack(Shipment(problem, salt), problem.name)
         elif options.salt is not None:

@@ -93,14 +93,18 @@ def evaluation_seeds() -> list[int]:
 
 def salt_of(fitness: Any) -> int:
     """A number that stands for the seeds of the fitness's own generators, as they are now."""
+    states = [_state(generator) for generator in _generators(fitness)]
+    return int.from_bytes(_digest(pickle.dumps(states)))
+
+
+def warn_if_copies_repeat(fitness: Any) -> None:
+    """Warn of a source of noise that ``Reseeder`` cannot mend."""
     if any(type(thing) is np.random.SeedSequence for _, thing, _ in reachable(fitness)):
         warnings.warn(
             "Each worker and each run gets its own copy of the fitness's SeedSequence, so their "
             "noise may repeat. Seed it from ptme_gym.evaluation_seed() in each call.",
             stacklevel=1,
         )
-    states = [_state(generator) for generator in _generators(fitness)]
-    return int.from_bytes(_digest(pickle.dumps(states)))
 
 
 class Reseeder:

@@ -7,6 +7,8 @@ from pathlib import Path
 
 from ptme_gym.core import console
 from ptme_gym.core.files import read_arrays
+from ptme_gym.evaluation.noise import salt_of
+from ptme_gym.evaluation.shipment import this_process
 from ptme_gym.harness import defaults, results
 from ptme_gym.harness.fingerprint import changed_parts, fingerprint, warn_if_changed
 from ptme_gym.harness.run import OpenRun, Plan, opened
@@ -21,6 +23,9 @@ def train(plan: Plan, folder: Path, say: Callable[[str], None]) -> Agent:
     if options.n_policy_tests is None:  # the policy is the point, and a test costs a distillation
         n_tests = min(problem.n_policy_tests, defaults.TRAINING_POLICY_TESTS)
         options = replace(options, n_policy_tests=n_tests)
+    salt = salt_of(problem.fitness_function)
+    if salt == stored.get("salt"):  # a restarted program would replay the run's first noise
+        options = replace(options, salt=salt, sender=this_process())
     plan = replace(plan, options=options.for_problem(problem, stored.get("settings")))
     in_study = (folder.parent.parent.parent / results.STUDY).exists() and "seed-" in folder.name
     with opened(plan, folder, may_grow=not in_study) as run:
@@ -31,6 +36,7 @@ def train(plan: Plan, folder: Path, say: Callable[[str], None]) -> Agent:
             say(f"{folder} holds this run already, finished. It is reused: nothing is evaluated.")
         else:
             _announce(plan, run, folder, say)
+            amend_run(folder, salt=stored.get("salt", salt))
             _learn(plan, run, folder, stored.get("fingerprint") if spent else None)
         if not (run.is_finished and (folder / results.EXPORT).exists()):
             run.agent.export_sb3(folder / results.EXPORT)

@@ -278,6 +278,7 @@ class Agent(ABC):
     def _monitor(self, root: Path, evaluator: Evaluator[Problem], total: int) -> Monitor:
         """The monitor of a logged ``learn``, which announces what its tests will cost."""
         learner, spent = self._learner, len(self.evaluations)
+        spent -= learner.trace.logged < spent  # a test may still be due where the run stands
         testing = Testing.afforded(self.problem, total, spent=spent)
         needs_scale = learner.trace.scale is None
         if notice := testing.notice(self.problem, total, spent, needs_scale=needs_scale):

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from ptme_gym import PTME, Problem, compare, evaluation_seed, load_agent, make_agent
+from ptme_gym import PTME, Problem, compare, evaluation_seed, load_agent, make_agent, train
 from ptme_gym import register_problem as register
 from ptme_gym.evaluation.noise import Seeds
 
@@ -102,6 +102,13 @@ def test_the_seeds_of_a_study_meet_different_noise():
     compare(problem, ["random"], seeds=2, budget=20, workers=1, out="study", quiet=True)
     runs = [draws(load_agent(path)) for path in Path("study").rglob("agent.ptme")]
     assert len({*runs[0], *runs[1]}) == 40
+
+
+def test_a_restarted_program_does_not_replay_its_seeded_generator():
+    for budget in (20, 40):
+        problem = Problem(simulators()[0], BOX, BOX, n_test_tasks=0)
+        agent = train(problem, "random", budget=budget, out="run", quiet=True)
+    assert len(set(draws(agent))) == 40
 
 
 def test_a_generator_in_this_process_is_the_user_s_own():
