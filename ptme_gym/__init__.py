@@ -11,6 +11,7 @@ from ptme_gym.core.version import __version__ as __version__
 from ptme_gym.envs import register_problem
 
 if TYPE_CHECKING:
+    from ptme_gym.agents.ptbo import PTBO
     from ptme_gym.agents.ptes import PTES
     from ptme_gym.agents.ptme import PTME
     from ptme_gym.api import compare, train
@@ -30,6 +31,7 @@ _HOMES = {
     "FitnessError": "core.errors",
     "Integer": "spaces.sides",
     "Log": "spaces.sides",
+    "PTBO": "agents.ptbo",
     "PTES": "agents.ptes",
     "PTME": "agents.ptme",
     "Problem": "problem.problem",
@@ -44,6 +46,7 @@ _HOMES = {
 }
 
 __all__ = [
+    "PTBO",
     "PTES",
     "PTME",
     "Agent",

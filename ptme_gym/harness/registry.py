@@ -32,6 +32,7 @@ _NO_TOURNAMENT = {"tournament_sizes": [1]}
 
 AGENTS = {
     "ptes": Entry("agents.ptes:PTES", "Parametric-task evolution strategy"),
+    "ptbo": Entry("agents.ptbo:PTBO", "Parametric-task Bayesian optimisation, for small budgets"),
     "ptme": Entry(_PTME, "Parametric-Task MAP-Elites"),
     "ppo": Entry(_SB3, "SB3's PPO, tuned for one-step problems", {"preset": "ppo"}),
     "cmaes": Entry(_CMAES, "pycma, on one random task after another"),

@@ -1,0 +1,81 @@
+"""Turn a model into the policy network, and say what fitness to expect of that."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ptme_gym.agents.ptbo.algebra import squared_distances
+from ptme_gym.agents.ptbo.descent import lowest
+from ptme_gym.agents.ptbo.model import CHUNK, Model, Outlook
+from ptme_gym.agents.ptbo.region import Region
+from ptme_gym.agents.ptes.network import fit_network
+from ptme_gym.core.checks import Array
+from ptme_gym.policy.network import Policy
+
+#: The model is searched on so many tasks.
+N_SEARCHED = 1_024
+#: The network learns from so many: enough to follow a wiggly start or bowl.
+N_EXAMPLES = 16_384
+# The policy adds this many deviations to the cost, and so keeps near what has been tried.
+_CAUTION = 0.5
+# Deviations are scaled to fit the errors of this share of the evaluations, those nearest the
+# policy, and at least so many: this share of them should lie within two deviations.
+_NEAR_SHARE, _MIN_NEAR, _WITHIN_TWO = 0.25, 20, 0.95
+# Warped costs go back to costs by Gauss-Hermite quadrature with so many nodes. None counts as
+# further than this outside the range that was seen, where undoing a warp would explode.
+_NODES, _OVERSHOOT = 7, 0.25
+
+
+def best_solutions(model: Model, region: Region, tasks: Array, rng: np.random.Generator) -> Array:
+    """The model's best unit solution for each task. The first tasks must be evenly spread."""
+    searched, box = tasks[:N_SEARCHED], region.box(tasks, model.data)
+    caution, scouting = np.full(len(searched), _CAUTION), np.zeros(len(searched), bool)
+    points = lowest(model, model.best, searched, box[:N_SEARCHED], caution, scouting, rng)
+    # Every other task copies the nearest searched one, moving along with the bowl's centre.
+    chunks = np.array_split(tasks, 1 + len(tasks) // N_SEARCHED)
+    nearest = np.concatenate([squared_distances(part, searched).argmin(axis=1) for part in chunks])
+    copies = points[nearest]
+    if model.best.guided:
+        centres = box.clip(model.centres(tasks))
+        copies += model.best.process.trend.trust * (centres - centres[nearest])
+    return box.solutions(box.clip(copies))
+
+
+def network(
+    model: Model | None, tasks: Array, solutions: Array, rng: np.random.Generator
+) -> Policy:
+    """The network that gives these solutions, most exactly where the valley is narrow."""
+    whitening = np.eye(solutions.shape[1])
+    if model and model.fit.bowl and model.best.guided:
+        whitening = model.fit.bowl.bowl.axes().T
+    return fit_network(tasks, solutions, whitening[None], np.zeros(len(tasks), int), rng)
+
+
+def calibration(model: Model, points_of: Callable[[Array], Array]) -> float:
+    """By what factor the deviations are too small, near the policy whose points are given."""
+    data = model.data
+    distances = ((data.points - points_of(data.tasks)) ** 2).sum(axis=1)
+    near = np.argsort(distances, kind="stable")[: max(_MIN_NEAR, int(_NEAR_SHARE * len(data)))]
+    return float(np.quantile(np.abs(model.best.process.surprises()[near]), _WITHIN_TWO)) / 2
+
+
+def expected_costs(model: Model, tasks: Array, points: Array, factor: float) -> tuple[Array, Array]:
+    """The mean and deviation of the cost of one evaluation of each point on its task."""
+    data, (process, warp, _) = model.data, model.best
+    nodes, weights = np.polynomial.hermite_e.hermegauss(_NODES)
+    weights /= weights.sum()
+    means, variances = np.empty(len(tasks)), np.empty(len(tasks))
+    for start in range(0, len(tasks), CHUNK):
+        rows = slice(start, start + CHUNK)
+        outlook = Outlook(model, model.best, tasks[rows])
+        belief = outlook.belief(points[rows], least=data.plateaus[0])
+        deviations = factor * np.sqrt(belief.deviation**2 + process.noise)
+        values = belief.mean[:, None] + deviations[:, None] * nodes
+        costs = warp.undo(values.clip(-_OVERSHOOT, 1 + _OVERSHOOT))
+        mean = costs.clip(*data.plateaus) @ weights
+        variance = (costs - mean[:, None]) ** 2 @ weights
+        # A failure counts as the worst fitness that was seen.
+        chance = outlook.danger.chance(points[rows])
+        means[rows] = mean + chance * (data.worst - mean)
+        variances[rows] = variance + chance * (1 - chance) * (data.worst - mean) ** 2
+    return means, np.sqrt(variances)

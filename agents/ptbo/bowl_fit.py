@@ -1,0 +1,218 @@
+"""Fit the bowl by Levenberg-Marquardt, with priors, a robust loss and noise that varies with q."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ptme_gym.agents.ptbo.algebra import cholesky, inverse_factor, solve
+from ptme_gym.agents.ptbo.bowl import DEPTH, LEVEL, MAX_POWER, SHARPNESS, Bowl, Terms
+from ptme_gym.agents.ptbo.data import Data
+from ptme_gym.agents.ptbo.waves import amplitude_priors, revise_waves
+from ptme_gym.core.checks import Array
+
+# Errors follow Student's t with these degrees of freedom, so that other basins count little.
+_FREEDOM = 4.0
+# Steps in a round, trials for each, and the fall in chi-squared below which the round ends.
+_STEPS, _TRIALS, _MIN_PROGRESS = 4, 8, 0.3
+# The damping: at first, its range, and its factors after a good and a bad trial.
+_DAMPING, _MIN_DAMPING, _MAX_DAMPING, _EASE, _STIFFEN = 1e-3, 1e-9, 1e3, 1 / 8, 6.0
+# Prior deviations of the centre, level, depth and sharpness in the middle of the tasks: all wide.
+_MIDDLE_PRIORS = (0.5, 10.0, 5.0, 4.0)
+_FREQUENCY_PRIOR = 8.0
+# First prior deviations of the same heads' slopes, the stretches and the shears. The evaluations
+# revise them (MacKay's rule), so that a round valley does not pay for a parameter per pair of axes.
+_GROUP_PRIORS = np.array([0.2, 0.5, 0.5, 1.0, 0.7, 0.3])
+# The power that is expected, a cone's, and the one to begin with if most costs are near the worst.
+_CONE, _DIP = 0.5, -1.0
+# A new bowl is centred on this share of the evaluations, the best.
+_BEST_SHARE = 0.2
+# The noise is measured in bands of q: at most so many, of at least so many evaluations.
+_BANDS, _BAND_SIZE = 6, 25
+# Under Student's t this share of the errors is below this many times the scale.
+_NOISE_QUANTILE, _NOISE_RATIO = 0.7, 1.1
+# No band counts as more exact than this, nor than this share of the noise further in: a plain far
+# from the dip is easy to fit, and must not outweigh the dip.
+_MIN_NOISE, _MIN_NOISE_SHARE = 1e-6, 0.1
+# An evaluation that fixes a parameter all by itself still has a finite error when left out.
+_MAX_LEVERAGE = 0.99
+_TINY = 1e-12
+
+
+@dataclass(frozen=True)
+class BowlFit:
+    """A bowl, and what fitting it has shown."""
+
+    bowl: Bowl
+    #: Minus the fitness is ``zero + unit * cost``. They stay, while those of ``Data`` change.
+    zero: float
+    unit: float
+    group_priors: Array
+    #: Two rows: log q, and the logarithm of the noise there.
+    bands: Array
+    #: ``root.T @ root`` is the covariance of the parameters.
+    root: Array
+    #: Each cost as a fit without it would predict it, on the scale of ``Data``.
+    left_out: Array
+    #: How many parameters the evaluations determine, rather than the prior.
+    complexity: float = 0.0
+
+    def noise(self, q: Array) -> Array:
+        """The size of the errors to expect, on the bowl's scale."""
+        return np.exp(np.interp(np.log(q + _TINY), *self.bands))
+
+    def scale(self, data: Data) -> tuple[float, float]:
+        """A cost of ``data`` is the first of these plus the second times the bowl's."""
+        return (self.zero - data.zero) / data.unit, self.unit / data.unit
+
+
+def first_guess(data: Data) -> BowlFit:
+    """A round bowl about the best evaluations, the same on all tasks."""
+    bowl = Bowl.plain(data.tasks.shape[1], data.points.shape[1])
+    parts, mean = bowl.parts(), data.costs.mean()
+    count = max(3, min(int(_BEST_SHARE * len(data)), len(data.hits)))
+    best = data.points[np.argsort(data.costs, kind="stable")[:count]]
+    parts.linear[0, : bowl.dim] = best.mean(axis=0)
+    parts.linear[0, SHARPNESS] = -np.log(best.var(axis=0).sum() + _MIN_NOISE)
+    parts.shape[:] = np.log(MAX_POWER - (_DIP if np.median(data.costs) > mean else _CONE))
+    heights = bowl.terms(data.points, bowl.heads(data.tasks)).cost
+    spread = data.costs.std() / mean
+    depth = spread / (heights.std() + _MIN_NOISE)
+    parts.linear[0, [DEPTH, LEVEL]] = np.log(depth), 1 - depth * heights.mean()
+    bands, none = np.array([[0.0], [np.log(spread / 2)]]), np.zeros(0)
+    return BowlFit(bowl, data.zero, float(data.unit * mean), _GROUP_PRIORS, bands, none, none)
+
+
+def improve(fit: BowlFit, data: Data, rounds: int, rng: np.random.Generator) -> BowlFit:
+    """Each round descends, then revises the noise, the priors and (but for the last) the waves."""
+    for remaining in reversed(range(rounds)):
+        loss = _Loss(fit, data)
+        here = loss.descend()
+        root = inverse_factor(cholesky(here.curvature))
+        leverages = ((here.jacobian @ root.T) ** 2).sum(axis=1).clip(0.0, _MAX_LEVERAGE)
+        errors = here.errors / (1 - leverages)
+        left_out = np.where(here.counted, loss.costs - errors, here.terms.cost)
+        offset, factor = fit.scale(data)
+        fit = replace(
+            fit,
+            bowl=here.bowl,
+            group_priors=_group_priors(here.bowl, 1 - loss.precisions * (root**2).sum(axis=0)),
+            bands=_bands(here.terms.q[here.counted], errors[here.counted], fit.bands),
+            root=root,
+            left_out=offset + factor * left_out,
+            complexity=float(leverages.sum()),
+        )
+        if remaining:
+            change = np.median(fit.noise(here.terms.q) / loss.noise)
+            scaled = here.errors * here.weights / change
+            fit = replace(
+                fit, bowl=revise_waves(here.bowl, data.tasks, here.jacobian, scaled, root, rng)
+            )
+    return fit
+
+
+@dataclass(frozen=True)
+class _Expansion:
+    """The loss about one bowl, to second order."""
+
+    bowl: Bowl
+    terms: Terms
+    errors: Array
+    #: False where both the cost and the prediction lie on a plateau.
+    counted: Array
+    weights: Array
+    #: Its rows are multiplied by ``weights``.
+    jacobian: Array
+    curvature: Array
+
+
+class _Loss:
+    """Twice the negative log posterior of a bowl, for one round's noise and priors."""
+
+    def __init__(self, fit: BowlFit, data: Data) -> None:
+        offset, factor = fit.scale(data)
+        self._first, self._data = fit.bowl, data
+        self.costs = (data.costs - offset) / factor
+        self._on_low, self._on_high = (data.costs == end for end in data.plateaus)
+        self.noise = fit.noise(fit.bowl.terms(data.points, fit.bowl.heads(data.tasks)).q)
+        self._means, self.precisions = _prior(fit)
+
+    def descend(self) -> _Expansion:
+        """Take a few damped Gauss-Newton steps."""
+        here, damping = self._expand(self._first), _DAMPING
+        for _ in range(_STEPS):
+            values, value = here.bowl.values, self._value(here.bowl)
+            slope = here.jacobian.T @ (here.weights * here.errors)
+            slope -= self.precisions * (values - self._means)
+            for _ in range(_TRIALS):
+                damped = here.curvature + np.diag(damping * here.curvature.diagonal())
+                trial = replace(here.bowl, values=values + solve(cholesky(damped), slope))
+                if (progress := value - self._value(trial)) > 0:
+                    damping = max(damping * _EASE, _MIN_DAMPING)
+                    break
+                damping = min(damping * _STIFFEN, _MAX_DAMPING)
+            if not progress > _MIN_PROGRESS:
+                break
+            here = self._expand(trial)
+        return here
+
+    def _errors(self, terms: Terms) -> tuple[Array, Array]:
+        errors = self.costs - terms.cost
+        counted = ~(self._on_high & (errors < 0) | self._on_low & (errors > 0))
+        return np.where(counted, errors, 0.0), counted
+
+    def _value(self, bowl: Bowl) -> float:
+        with np.errstate(all="ignore"):  # a wild trial gives infinity or NaN, and is turned down
+            errors, _ = self._errors(bowl.terms(self._data.points, bowl.heads(self._data.tasks)))
+            misfit = (_FREEDOM + 1) * np.log1p((errors / self.noise) ** 2 / _FREEDOM).sum()
+            return float(misfit + self.precisions @ (bowl.values - self._means) ** 2)
+
+    def _expand(self, bowl: Bowl) -> _Expansion:
+        points, tasks = self._data.points, self._data.tasks
+        heads = bowl.heads(tasks)
+        terms = bowl.terms(points, heads)
+        errors, counted = self._errors(terms)
+        weights = counted * np.sqrt((_FREEDOM + 1) / (_FREEDOM * self.noise**2 + errors**2))
+        jacobian = bowl.jacobian(points, tasks, heads, terms)
+        jacobian *= weights[:, None]
+        curvature = jacobian.T @ jacobian + np.diag(self.precisions)
+        return _Expansion(bowl, terms, errors, counted, weights, jacobian, curvature)
+
+
+def _groups(bowl: Bowl) -> Array:
+    """Each parameter's place in ``_GROUP_PRIORS``, or -1."""
+    groups = np.full(len(bowl.values), -1)
+    parts = bowl.parts(groups)
+    parts.linear[1:], parts.stretches[:], parts.shears[:] = [0] * bowl.dim + [1, 2, 3], 4, 5
+    return groups
+
+
+def _prior(fit: BowlFit) -> tuple[Array, Array]:
+    """The mean and the precision of each parameter."""
+    bowl = fit.bowl
+    means, deviations = np.zeros(len(bowl.values)), fit.group_priors[_groups(bowl)]
+    parts = bowl.parts(means)
+    parts.linear[0, : bowl.dim], parts.linear[0, SHARPNESS] = 0.5, 1.0
+    parts.shape[:] = np.log(MAX_POWER - _CONE)
+    parts = bowl.parts(deviations)
+    parts.linear[0], parts.shape[:] = np.repeat(_MIDDLE_PRIORS, [bowl.dim, 1, 1, 1]), 1.0
+    parts.waves[:, :2] = amplitude_priors(bowl.dim)[bowl.owners, None]
+    parts.waves[:, 2:] = _FREQUENCY_PRIOR
+    return means, deviations**-2.0
+
+
+def _group_priors(bowl: Bowl, determined: Array) -> Array:
+    """Each group's root mean square, over the parameters that the evaluations determine."""
+    members = _groups(bowl) == np.arange(len(_GROUP_PRIORS))[:, None]
+    squares = members @ bowl.values**2 + _GROUP_PRIORS**2
+    return np.sqrt(squares / (members @ determined.clip(0.0, 1.0) + 1))
+
+
+def _bands(q: Array, errors: Array, before: Array) -> Array:
+    if len(q) < 3:
+        return before
+    bands = np.array_split(np.argsort(q), int(np.clip(len(q) // _BAND_SIZE, 1, _BANDS)))
+    middles = np.array([q[band[len(band) // 2]] for band in bands])
+    sizes = [np.sort(np.abs(errors[band]))[int(_NOISE_QUANTILE * len(band))] for band in bands]
+    noise = np.array(sizes) / _NOISE_RATIO + _MIN_NOISE
+    noise = np.maximum(noise, _MIN_NOISE_SHARE * np.maximum.accumulate(noise))
+    return np.log([middles + _TINY, noise])

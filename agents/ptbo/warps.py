@@ -1,0 +1,50 @@
+"""Smooth, rising maps of the costs, of which a Gaussian process takes the one that suits it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ptme_gym.core.checks import Array
+
+# So wide a warp is a straight line.
+_STRAIGHT = 1e3
+# The quantile of the costs that each warp is centred on, the share of the other costs that lie
+# within its width, and its least width. Stretching the worst costs without limit would only
+# reward a plateau there.
+_FAMILY = ((0.0, 0.1, 1e-9), (0.0, 0.5, 1e-9), (0.5, 0.5, 1e-9), (1.0, 0.5, 0.03))
+
+
+@dataclass(frozen=True)
+class Warp:
+    """Linear within ``width`` of ``centre`` and logarithmic beyond. It keeps 0 and 1 in place."""
+
+    centre: float = 0.0
+    width: float = _STRAIGHT
+
+    def __call__(self, costs: Array) -> Array:
+        low, span = self._ends()
+        return (np.arcsinh((costs - self.centre) / self.width) - low) / span
+
+    def slope(self, costs: Array) -> Array:
+        """The derivative."""
+        return 1 / np.hypot(self.width, costs - self.centre) / self._ends()[1]
+
+    def undo(self, values: Array) -> Array:
+        """The inverse."""
+        low, span = self._ends()
+        return self.centre + self.width * np.sinh(values * span + low)
+
+    def _ends(self) -> tuple[float, float]:
+        low = np.arcsinh(-self.centre / self.width)
+        return low, np.arcsinh((1 - self.centre) / self.width) - low
+
+
+def warps_for(costs: Array) -> list[Warp]:
+    """The straight line, then warps about the best, the middle and the worst cost."""
+    warps = [Warp()]
+    for quantile, share, least in _FAMILY:
+        centre = float(np.quantile(costs, quantile))
+        distances = np.abs(costs[costs != centre] - centre)
+        width = float(np.quantile(distances, share)) if len(distances) else _STRAIGHT
+        warps.append(Warp(centre, max(width, least)))
+    return warps

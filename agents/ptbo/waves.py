@@ -1,0 +1,116 @@
+"""Give the bowl's heads the sine waves that its errors call for, and drop those it can spare."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ptme_gym.agents.ptbo.bowl import Bowl
+from ptme_gym.core.checks import Array
+
+# A wave is added if it lowers chi-squared by this much: about the most that noise gives the best
+# of the candidates.
+_ENTRY_GAIN = 14.0
+# One strong wave also leaks into the other heads, so these must gain this share as much.
+_RIVAL_SHARE = 0.3
+# A wave whose amplitude is within two deviations of zero is dropped.
+_EXIT_GAIN = 4.0
+_MAX_WAVES = 48
+_EVALUATIONS_PER_PARAMETER = 3
+# Random frequencies tried in a round, in radians across the tasks. Most involve one or two task
+# values; those that involve more must be slow, or none would come close to the truth.
+_CANDIDATES = 384
+_SLOWEST, _FASTEST, _FASTEST_OBLIQUE = 2.0, 20.0, 8.0
+# Slow waves look like slopes to the first, rough score, so they get a short list of their own.
+_SLOW = 5.0
+_SHORT_LIST = 2
+
+
+def amplitude_priors(dim: int) -> Array:
+    """How large a wave is expected to be, for each head."""
+    return np.array([0.2] * dim + [1.0, 0.5, 0.5])
+
+
+def revise_waves(
+    bowl: Bowl,
+    tasks: Array,
+    jacobian: Array,
+    errors: Array,
+    root: Array,
+    rng: np.random.Generator,
+) -> Bowl:
+    """Add and drop at most one wave for each head.
+
+    The rows of ``jacobian`` and ``errors`` are divided by their noise, and ``root.T @ root`` is the
+    covariance of the parameters.
+    """
+    waves, kept = bowl.parts().waves, _needed(bowl, root)
+    frequencies, gains = _best_new(bowl, tasks, jacobian, errors, root, rng)
+    affordable = len(tasks) // (_EVALUATIONS_PER_PARAMETER * waves.shape[1])
+    room = max(0, min(affordable, _MAX_WAVES) - kept.sum())
+    heads = np.argsort(-gains, kind="stable")
+    heads = heads[gains[heads] > max(_ENTRY_GAIN, _RIVAL_SHARE * gains.max())][:room]
+    new = np.column_stack([np.zeros((len(heads), 2)), frequencies[heads]])
+    others = bowl.values[: len(bowl.values) - waves.size]
+    return replace(
+        bowl,
+        values=np.concatenate([others, waves[kept].ravel(), new.ravel()]),
+        owners=np.concatenate([bowl.owners[kept], heads]),
+    )
+
+
+def _needed(bowl: Bowl, root: Array) -> Array:
+    """False for each head's weakest wave, if it is insignificant."""
+    columns = root[:, bowl.parts(np.arange(len(root))).waves[:, :2]]
+    covariances = np.einsum("pwi,pwj->wij", columns, columns)
+    strengths = _squared_norms(bowl.parts().waves[:, :2], covariances)
+    kept = np.ones(len(strengths), bool)
+    for head in np.unique(bowl.owners):
+        weakest = np.where(bowl.owners == head, strengths, np.inf).argmin()
+        kept[weakest] = strengths[weakest] > _EXIT_GAIN
+    return kept
+
+
+def _best_new(
+    bowl: Bowl,
+    tasks: Array,
+    jacobian: Array,
+    errors: Array,
+    root: Array,
+    rng: np.random.Generator,
+) -> tuple[Array, Array]:
+    """For each head the best frequency, and how much a wave of it would lower chi-squared."""
+    n, heads = len(tasks), bowl.dim + 3
+    frequencies, by_heads = _frequencies(bowl.task_dim, rng), jacobian[:, :heads]
+    phases = ((tasks - 0.5) @ frequencies.T).astype(np.float32)
+    pulls = (by_heads * errors[:, None]).T
+    pulls = (pulls / (np.abs(pulls).max(axis=1, keepdims=True) + 1e-300)).astype(np.float32)
+    rough = (pulls @ np.cos(phases)) ** 2 + (pulls @ np.sin(phases)) ** 2
+    slow = np.linalg.norm(frequencies, axis=1) < _SLOW
+    short = np.hstack([np.argsort(-score)[:, :_SHORT_LIST] for score in (rough, rough * slow)])
+
+    # The exact gain leaves out what the other parameters can already do.
+    chosen = phases[:, short]
+    columns = np.stack([np.cos(chosen), np.sin(chosen)], axis=-1) * by_heads[:, :, None, None]
+    flat = columns.reshape(n, -1).T
+    own = flat.reshape(heads, -1, 2, n)
+    shared = (flat @ jacobian @ root.T).reshape(heads, -1, 2, len(root))
+    curvatures = own @ own.swapaxes(-1, -2) - shared @ shared.swapaxes(-1, -2)
+    curvatures += amplitude_priors(bowl.dim)[:, None, None, None] ** -2 * np.eye(2)
+    gains = _squared_norms(own @ errors, curvatures)
+    return frequencies[short[np.arange(heads), gains.argmax(axis=1)]], gains.max(axis=1)
+
+
+def _frequencies(task_dim: int, rng: np.random.Generator) -> Array:
+    involved = rng.choice([1, 2, 2, task_dim], (_CANDIDATES, 1))
+    shape = (_CANDIDATES, task_dim)
+    directions = rng.normal(size=shape) * (rng.random(shape).argsort(axis=1) < involved)
+    speeds = rng.uniform(_SLOWEST, np.where(involved > 2, _FASTEST_OBLIQUE, _FASTEST))
+    return directions * speeds / np.linalg.norm(directions, axis=1, keepdims=True)
+
+
+def _squared_norms(pairs: Array, matrices: Array) -> Array:
+    """``v @ inverse(M) @ v`` for pairs ``v`` and 2 x 2 matrices; 0 where rounding has spoilt M."""
+    u, v = pairs[..., 0], pairs[..., 1]
+    a, b, c = matrices[..., 0, 0], matrices[..., 0, 1], matrices[..., 1, 1]
+    determinants = np.where((a > 0) & (a * c > b * b), a * c - b * b, np.inf)
+    return (c * u * u - 2 * b * u * v + a * v * v) / determinants
