@@ -66,6 +66,8 @@ class SearchAgent(Agent):
         The agent chooses ``n`` tasks. If the world chooses, give them as ``tasks``: each gets one
         proposal, or a single one gets ``n``.
         """
+        if np.ndim(n) or isinstance(n, dict):
+            raise UsageError("n is a number of proposals. Give tasks by name: ask(tasks=...).")
         n = check_int("n", n, 1, _MAX_ASKED)
         given = None if tasks is None else self._given_tasks(tasks, n)
         if given is None and self.problem.deals_tasks:

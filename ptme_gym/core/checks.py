@@ -71,7 +71,7 @@ def check_budget(budget: Any, task_dim: int, solution_dim: int, spent: int = 0) 
 
 
 def plain_numbers(values: Any) -> Array:
-    """What a user calls numbers, as an array: masked values become NaN, and tensors are detached.
+    """What a user calls numbers, as an array: tensors detached, and missing entries as NaN.
 
     Anything else comes back with a dtype that is not numeric.
     """
@@ -80,11 +80,17 @@ def plain_numbers(values: Any) -> Array:
     if hasattr(values, "detach"):  # whatever its gradient, device and precision
         return np.asarray(values.detach().tolist())
     if isinstance(values, list | tuple) and not all(type(one) in (float, int) for one in values):
-        return np.asarray([plain_numbers(one) for one in values])
+        values = [np.nan if _is_missing(one) else plain_numbers(one) for one in values]
     array = np.asarray(values)
-    if array.dtype == object and all(isinstance(one, Real | Decimal) for one in array.flat):
-        return array.astype(np.float64)
+    if array.dtype == object:
+        entries = [np.nan if array.ndim and _is_missing(one) else one for one in array.flat]
+        if all(isinstance(one, Real | Decimal) for one in entries):
+            return np.array(entries, np.float64).reshape(array.shape)
     return array
+
+
+def _is_missing(value: Any) -> bool:
+    return value is None or type(value).__name__ == "NAType"  # the second is pandas.NA
 
 
 def as_floats(name: str, values: Any) -> Array:

@@ -31,6 +31,8 @@ class Start:
         self.spread = check_float(
             "start_spread", DEFAULT_SPREAD if spread is None else spread, 1e-9, 1.0
         )
+        if hasattr(given, "solve") and not callable(given):
+            raise UsageError("start takes an agent's policy, not the agent: pass agent.solve.")
         self.constant = not callable(given)
         if given is None:
             given = solutions.from_unit(np.full(solutions.dim, 0.5))
@@ -69,8 +71,8 @@ class Start:
                 f"start raised {type(error).__name__}: {error}. It must take a batch of tasks, "
                 f"shape (n, {len(self._tasks)}), and return a solution for each"
             ) from error
-        if len(bounds) == 1 and isinstance(result, np.ndarray) and result.ndim == 1:
-            result = result[:, None]
+        if len(bounds) == 1 and np.shape(result) == (len(tasks),):
+            result = np.asarray(result)[:, None]
         points = bounds.read(result)[0]
         if len(points) != len(tasks):
             raise UsageError(

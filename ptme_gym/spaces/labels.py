@@ -54,8 +54,10 @@ def places(labels: list[Any], names: Mapping[str, str]) -> dict[str, int]:
     exact: dict[str, list[int]] = {}
     loose: dict[str, list[int]] = {}
     for place, label in enumerate(labels):
-        if isinstance(label, str):
-            table, key = (exact, label) if label in names else (loose, _loosely(label))
+        for part in set(label) if isinstance(label, tuple) else [label]:  # several header rows
+            if not isinstance(part, str):
+                continue
+            table, key = (exact, part) if part in names else (loose, _loosely(part))
             table.setdefault(key, []).append(place)
     found = {}
     for name, with_unit in names.items():

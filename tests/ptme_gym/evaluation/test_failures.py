@@ -104,7 +104,7 @@ def test_any_kind_of_real_number_is_a_fitness(convert, vectorized, line, same_ev
     same_evaluations(PTME(problem, seed=0).learn(20), PTME(line(), seed=0).learn(20))
 
 
-@pytest.mark.parametrize("container", [np.ma.asarray, list])
+@pytest.mark.parametrize("container", [np.ma.asarray, list, np.ma.MaskedArray.tolist])
 def test_the_masked_rows_of_a_batch_fail(container, line):
     problem = line(lambda v, x, t: container(np.ma.array(v, mask=x[:, 0] > 5)), vectorized=True)
     with pytest.warns(UserWarning, match="failed"):
