@@ -4,7 +4,13 @@ Importing the package registers its Gymnasium environments. Everything else load
 """
 
 from importlib import import_module
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
+
+# In a clone, envs, agents and baselines are links to the folders beside this one. Where git cannot
+# make links, as on Windows, it writes plain files, and the folders must be found where they are.
+if Path(__file__).with_name("envs").is_file():
+    __path__.append(str(Path(__file__).parents[1]))
 
 from ptme_gym import moved
 from ptme_gym.core.version import __version__ as __version__

@@ -44,6 +44,16 @@ class _NewAdam:
         return {"state": {}, "param_groups": [self._group]}
 
 
+class _Call:
+    """Pickles as a call, and so unpickles as what that returns."""
+
+    def __init__(self, function: Any, *arguments: Any) -> None:
+        self._call = function, arguments
+
+    def __reduce__(self) -> tuple[Any, tuple[Any, ...]]:
+        return self._call
+
+
 def export_sb3(
     policy: Policy, spaces: Spaces, history: tuple[Array, Array, Array], seed: int, path: Path
 ) -> None:
@@ -83,9 +93,24 @@ def export_sb3(
         if policy.squash:  # there the noise is summed over the last hidden layer
             log_std -= np.log(np.sqrt(widths[-1] if widths else 1))
         parts.log_std.copy_(torch.as_tensor(log_std).expand_as(parts.log_std))
-        content = io.BytesIO()
-        model.save(content)
-    write_bytes(path if path.suffix else path.with_suffix(".zip"), content.getvalue())
+        content = _portable_zip(model)
+    write_bytes(path if path.suffix else path.with_suffix(".zip"), content)
+
+
+def _portable_zip(model: Any) -> bytes:
+    """Save a model so that older NumPy and SB3 open it too. This spoils the model.
+
+    Pickled arrays name modules that NumPy 1 lacks, and schedules name classes that SB3 2.6 lacks.
+    So the spaces are stored as calls on plain lists, and ``PPO.load`` makes its own schedules.
+    """
+    for name in ("observation_space", "action_space"):
+        box = getattr(model, name)
+        sides = (_Call(np.array, side.tolist(), box.dtype.name) for side in (box.low, box.high))
+        setattr(model, name, _Call(gym.spaces.Box, *sides, box.shape, box.dtype.name))
+    model.clip_range = float(model.clip_range(1.0))
+    content = io.BytesIO()
+    model.save(content, exclude=["lr_schedule"])
+    return content.getvalue()
 
 
 def _noise_and_critic(
