@@ -92,7 +92,7 @@ def write_outputs(folder: Path, quiet: bool = False) -> results.Results:
             written.append(folder / name)
     if not quiet:
         with console.any_encoding():
-            terminal.print_summary(found)
+            terminal.print_summary(found, written)
     return found
 
 

@@ -2,7 +2,8 @@
 
 COMPARED_AGENTS = ("ptes", "ptme", "ppo", "cmaes", "random")
 TRAINED_AGENT = "ptes"
-SEEDS = 5
+#: The fewest with which two of five agents can differ significantly.
+SEEDS = 6
 BUDGET = 30_000
 CHECKPOINT_SECONDS = 60.0
 TRAINING_POLICY_TESTS = 3

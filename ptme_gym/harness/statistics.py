@@ -1,9 +1,11 @@
 """Statistics over seeds, as plain functions of arrays."""
 
+import inspect
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from itertools import combinations, count
+from typing import Any
 
 import numpy as np
 from scipy import stats
@@ -11,6 +13,10 @@ from scipy import stats
 from ptme_gym.core.checks import Array
 
 ALPHA = 0.05
+#: With ties, a test counts every way to split the runs in two if there are no more than so many.
+_EXACT_SPLITS = 20_000
+#: scipy 1.15 renamed this argument.
+_GENERATOR = "rng" if "rng" in inspect.signature(stats.bootstrap).parameters else "random_state"
 
 
 @dataclass(frozen=True)
@@ -53,8 +59,8 @@ def summarize(scores: Array, seed: int = 0) -> Summary:
     low, median, high = np.percentile(scores, [25, 50, 75]).tolist()
     interval = None
     if len(scores) > 1:
-        rng = np.random.default_rng(seed)
-        found = stats.bootstrap((scores,), interquartile_mean, method="percentile", rng=rng)
+        seeded: dict[str, Any] = {_GENERATOR: np.random.default_rng(seed)}
+        found = stats.bootstrap((scores,), interquartile_mean, method="percentile", **seeded)
         interval = float(found.confidence_interval.low), float(found.confidence_interval.high)
     return Summary(len(scores), median, (low, high), float(interquartile_mean(scores)), interval)
 
@@ -69,8 +75,7 @@ def differences(scores: Mapping[str, Array]) -> dict[tuple[str, str], Difference
     n_pairs, found = math.comb(len(scores), 2), {}
     for first, second in combinations(scores, 2):
         one, other = scores[first], scores[second]
-        all_equal = np.ptp(np.concatenate([one, other])) == 0
-        p = 1.0 if all_equal else float(stats.mannwhitneyu(one, other).pvalue)
+        p = _mann_whitney(one, other)
         enough = _can_be_significant(len(one), len(other), n_pairs)
         found[first, second] = found[second, first] = Difference(min(1.0, p * n_pairs), enough)
     return found
@@ -79,6 +84,19 @@ def differences(scores: Mapping[str, Array]) -> dict[tuple[str, str], Difference
 def seeds_needed(n_agents: int) -> int:
     """The fewest seeds with which two of so many agents can differ significantly."""
     return next(n for n in count(1) if _can_be_significant(n, n, math.comb(n_agents, 2)))
+
+
+def _mann_whitney(one: Array, other: Array) -> float:
+    """The two-sided p. For a few runs with ties, scipy's normal approximation is too coarse."""
+    ranks = stats.rankdata(np.concatenate([one, other]))
+    distinct = len(np.unique(ranks))
+    if distinct == 1:
+        return 1.0
+    if distinct == len(ranks) or math.comb(len(ranks), len(one)) > _EXACT_SPLITS:
+        return float(stats.mannwhitneyu(one, other).pvalue)
+    centred = ranks - ranks.mean()
+    sums = np.array(list(combinations(centred, len(one)))).sum(axis=1)
+    return float((np.abs(sums) >= abs(centred[: len(one)].sum())).mean())
 
 
 def _can_be_significant(n_first: int, n_second: int, n_pairs: int) -> bool:

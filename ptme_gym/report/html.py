@@ -2,12 +2,14 @@
 
 import base64
 import io
+import warnings
 from collections.abc import Iterable, Sequence
 from html import escape
 from pathlib import Path
 
 from matplotlib.figure import Figure
 
+from ptme_gym.core.errors import UsageError
 from ptme_gym.core.files import write_bytes
 
 _DOTS_PER_INCH = 160
@@ -81,7 +83,7 @@ def figure(drawn: Figure, caption: str, path: Path | None = None) -> str:
         content = io.BytesIO()
         drawn.savefig(content, format=kind, dpi=_DOTS_PER_INCH)
         if path:
-            write_bytes(path.with_name(f"{path.name}.{kind}"), content.getvalue())
+            _write_copy(path.with_name(f"{path.name}.{kind}"), content.getvalue())
         drawn.set_layout_engine("none")  # laying it out is half the time; once will do
     png, inches = base64.b64encode(content.getvalue()).decode(), drawn.get_figwidth()
     return (
@@ -89,6 +91,16 @@ def figure(drawn: Figure, caption: str, path: Path | None = None) -> str:
         f'style="min-width: {inches * _NARROW:.0f}px" alt="{escape(caption)}" '
         f'src="data:image/png;base64,{png}"></div><figcaption>{escape(caption)}</figcaption></figure>'
     )
+
+
+def _write_copy(path: Path, content: bytes) -> None:
+    """A figure's file may be open in a viewer, and that must not cost the page."""
+    try:
+        write_bytes(path, content)
+    except (OSError, UsageError) as error:
+        warnings.warn(
+            f"{path} could not be written, and may be out of date ({error}).", stacklevel=1
+        )
 
 
 def _row(tag: str, cells: Sequence[str]) -> str:

@@ -1,65 +1,74 @@
-"""The progress bar and the summary table."""
+"""A study's summary in the terminal."""
 
 import shlex
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Sequence
+from pathlib import Path
 
 import numpy as np
-from rich import box, progress
+from rich import box
 from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from ptme_gym.core.console import any_encoding, say
 from ptme_gym.harness.results import REPORT, TABLE, Results
-from ptme_gym.harness.statistics import ranking
-from ptme_gym.report.verdict import METRICS, verdict
+from ptme_gym.report import tables
+from ptme_gym.report.comparison import Comparison, read_comparisons, version_notice
+from ptme_gym.report.measure import COVERAGE
+from ptme_gym.report.overview import Overview
+from ptme_gym.report.verdict import findings, listed, setting
 
 
-def say(text: str, *, quiet: bool = False, stderr: bool = False) -> None:
-    """Print text as it is, with no markup."""
-    Console(quiet=quiet, stderr=stderr).print(Text(text), soft_wrap=True)
+def print_summary(results: Results, written: Sequence[Path] | None = None) -> None:
+    """A table and the findings for each problem, those across problems, and what went wrong.
 
-
-@contextmanager
-def progress_bar(quiet: bool) -> Iterator[Callable[[int, int], None]]:
-    """Show a bar on standard error, and give the function of (done, total) that moves it."""
-    console = Console(stderr=True)
-    columns = (progress.BarColumn(), progress.MofNCompleteColumn(), "evaluations")
-    clocks = (progress.TimeElapsedColumn(), progress.TimeRemainingColumn())
-    hidden = quiet or not (console.is_terminal or console.is_jupyter)
-    with progress.Progress(
-        *columns, *clocks, console=console, transient=True, disable=hidden
-    ) as bar:
-        task = bar.add_task("", total=None)
-        yield lambda done, total: bar.update(task, completed=done, total=total)
-
-
-def print_summary(results: Results) -> None:
-    """A table and the verdicts for each problem, then the failures."""
-    for env in dict.fromkeys(run.env for run in results):
-        budget = next(run.budget for run in results if run.env == env)
-        table = Table(box=box.SIMPLE_HEAD, pad_edge=False)
-        for heading in ("agent", "seeds", *METRICS.values(), "seconds"):
-            table.add_column(heading, overflow="fold")
-        inference, seconds = results.scores(env), results.scores(env, "seconds")
-        for agent in ranking(inference):
-            cells = [_median_and_quartiles(results.scores(env, name)[agent]) for name in METRICS]
-            count, time = len(inference[agent]), np.median(seconds[agent])
-            table.add_row(Text(agent), str(count), *cells, f"{time:.1f}")
-        say(f"\n{env}, {budget:,} evaluations: median (quartiles)")
-        Console().print(table)
-        for metric in METRICS:
-            say(verdict(results.scores(env, metric), metric))
-        for agent, failed in results.scores(env, "n_failed").items():
+    ``written`` are the files to point to. By default, the table and the report.
+    """
+    comparisons = read_comparisons(results)
+    for one in comparisons:
+        say(f"\n{one.env}. {setting(one)}")
+        _print(_table(one), findings(one))
+        for agent, failed in one.column("n_failed").items():
             if failed.any():
                 say(f"{failed.sum():,} evaluations of {agent} failed and were skipped.")
+    if (overview := Overview(comparisons)).exists:
+        say("\nAcross the problems. Any brackets hold 95% intervals.")
+        _print(overview.standings(), overview.findings())
+    if notice := version_notice(results):
+        say(f"\n{notice}")
     for failure in results.failures:
         where = f"{failure.agent} on {failure.env}, seed {failure.seed}"
         say(f"\nThe run of {where} failed. {failure.error}", stderr=True)
-    say(f"\nWrote {results.folder / TABLE} and {results.folder / REPORT}")
+    if written is None:
+        written = [results.folder / TABLE, results.folder / REPORT]
+    if written:
+        say(f"\nWrote {listed([str(path) for path in written])}")
     say(f"For the curves: tensorboard --logdir {shlex.quote(str(results.folder))}")
 
 
-def _median_and_quartiles(scores: np.ndarray) -> str:
-    low, median, high = np.percentile(scores, [25, 50, 75])
-    return f"{median:.4f} ({low:.3f}-{high:.3f})"
+def _table(comparison: Comparison) -> tables.Table:
+    """The page's first table, with what it keeps for later ones."""
+    if not comparison.is_tested:
+        return tables.untested(comparison)
+    (header, *rows), measure = tables.standings(comparison), comparison.measure
+    seconds, coverage = comparison.column("seconds"), comparison.column(COVERAGE.column)
+    header += ["quartiles", *[COVERAGE.name] * measure.is_score, "seconds"]
+    for row, (agent, finals) in zip(rows, comparison.finals.items(), strict=True):
+        row.append(" to ".join(map(measure.text, np.percentile(finals, [25, 75]))))
+        row += [COVERAGE.text(np.median(coverage[agent]))] * measure.is_score
+        row.append(f"{np.median(seconds[agent]):.1f}")
+    return [header, *rows]
+
+
+def _print(rows: tables.Table, texts: list[str]) -> None:
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
+    for heading, *cells in zip(*rows, strict=True):
+        # Headings wrap at their spaces, and so take no room from the numbers.
+        width = max(map(len, [*heading.split(), *cells]))
+        table.add_column(Text(heading), overflow="fold", max_width=max(width, len(heading) // 3))
+    for row in rows[1:]:
+        table.add_row(*map(Text, row))
+    with any_encoding():
+        Console().print(table)
+    for text in texts:
+        say(text)

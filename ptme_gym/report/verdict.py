@@ -1,61 +1,104 @@
-"""Who won, by how much and how surely, in words and as a table."""
+"""One problem's findings in words: who got there first, who ended best, and how surely."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from ptme_gym.core.checks import Array
-from ptme_gym.harness.statistics import ALPHA, differences, ranking, seeds_needed, summarize
+from ptme_gym.harness.statistics import ALPHA, differences, seeds_needed
+from ptme_gym.plots.style import plain_number
+from ptme_gym.report.comparison import Comparison
+from ptme_gym.report.measure import Measure
+from ptme_gym.report.targets import Race, races
 
-METRICS = {"inference_score": "inference score", "mr_qd_score": "MR-QD-Score"}
+UNTESTED = (
+    "No policy was tested, so the agents cannot be ranked. For that, run the study in a new folder "
+    "with some --test-tasks and --policy-tests."
+)
 
 
-def verdict(scores: Mapping[str, Array], metric: str) -> str:
-    """A few sentences on one metric."""
-    best, *others = ranking(scores)
-    top = float(np.median(scores[best]))
+def findings(comparison: Comparison) -> list[str]:
+    """The answer, in a paragraph on the evaluations needed and one on the final policies."""
+    if not comparison.is_tested:
+        return [UNTESTED]
+    measure = comparison.measure
+    speed = [_speed(race, measure, comparison.settings["budget"]) for race in races(comparison)[:1]]
+    return [*speed, verdict(comparison.finals, measure)]
+
+
+def verdict(values: Mapping[str, Array], measure: Measure) -> str:
+    """A few sentences on the runs' final values."""
+    best, *others = measure.ranking(values)
+    top = measure.text(float(np.median(values[best])))
+    name = f"median {measure.name}" if measure.is_score else measure.name
     if not others:
-        return f"{best}, the only agent, has a median {METRICS[metric]} of {top:.4f}."
-    second, tests = others[0], differences(scores)
-    lead = top - float(np.median(scores[second]))
-    if lead:
-        text = f"{best} has the best median {METRICS[metric]}, {top:.4f}, "
-        text += (
-            f"ahead of {second} by {lead:.4f}. " if lead >= 5e-5 else f"just ahead of {second}. "
-        )
+        return f"{best}, the only agent, ends with {_a(name)} of {top}."
+    second = measure.text(float(np.median(values[others[0]])))
+    most = "best" if measure.is_score else "highest" if measure.sign > 0 else "lowest"
+    if top == second:
+        text = f"{best} and {others[0]} end level, with the {most} {name}, {top}."
     else:
-        text = f"{best} and {second} tie for the best median {METRICS[metric]}, {top:.4f}. "
+        text = f"{best} ends with the {most} {name}, {top}, against {second} for {others[0]}."
+    return f"{text} {_certainty(values, best, others)}"
+
+
+def setting(comparison: Comparison) -> str:
+    """The size of the experiment."""
+    counts = [len(runs) for runs in comparison.column("seed").values()]
+    seeds = " to ".join(map(str, sorted({min(counts), max(counts)})))
+    text = "One seed" if max(counts) == 1 else f"Medians of {seeds} seeds"
+    text += f", with {comparison.settings['budget']:,} evaluations a run"
+    tasks = f" and {comparison.settings['n_test_tasks']:,} test tasks" * comparison.is_tested
+    return f"{text}{tasks}."
+
+
+def listed(names: Sequence[str]) -> str:
+    """Names as in "a, b and c"."""
+    return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
+
+
+def target_text(race: Race, measure: Measure) -> str:
+    """A target, without the zeros that its rounding leaves."""
+    return plain_number(race.target, measure.digits or 6)
+
+
+def _speed(race: Race, measure: Measure, budget: int) -> str:
+    winners = race.winners
+    count = min(need.within for need in race.needs.values() if need)
+    goal = f"{_a(measure.name)} of {target_text(race, measure)}"
+    if not measure.is_score:
+        goal += " or more" if measure.sign > 0 else " or less"
+    if len(race.needs) == 1:
+        return f"{winners[0]} reaches {goal} within {count:,} evaluations."
+    if len(winners) > 1:
+        text = f"{listed(winners)} reach {goal} at the same test, within {count:,} evaluations."
+    else:
+        text = f"{winners[0]} needs the fewest evaluations: it reaches {goal} within {count:,}."
+    later = [(agent, need) for agent, need in race.needs.items() if need and agent not in winners]
+    for agent, need in later[:1]:
+        text += f" Next is {agent}, between {need.above:,} and {need.within:,}"
+        factor = need.above // count  # what holds wherever between their tests the two got there
+        text += f": at least {factor:,} times as many." if factor > 1 else "."
+    if never := [agent for agent, need in race.needs.items() if need is None]:
+        text += f" {listed(never)} {'do' if never[1:] else 'does'} not get there in {budget:,}."
+    return text
+
+
+def _certainty(values: Mapping[str, Array], best: str, others: list[str]) -> str:
+    tests = differences(values)
     if not any(tests[best, other].enough_seeds for other in others):
-        return text + (
+        return (
             "There are too few seeds for any difference to be significant: "
-            f"{len(scores)} agents need at least {seeds_needed(len(scores))}."
+            f"{len(values)} agents need at least {seeds_needed(len(values))}."
         )
     unsure = [other for other in others if not tests[best, other].significant]
     if not unsure:
         worst = max(tests[best, other].p for other in others)
-        return text + f"Its lead over every other agent is significant (corrected p ≤ {worst:.2g})."
-    return text + f"It does not differ significantly (at {ALPHA}) from {', '.join(unsure)}."
+        return f"Its lead over every other agent is significant (corrected p <= {worst:.2g})."
+    if len(unsure) == len(others):
+        return f"No difference from {best} is significant (at {ALPHA})."
+    return f"The lead of {best} is significant (at {ALPHA}), except over {listed(unsure)}."
 
 
-def table(scores: Mapping[str, Array]) -> list[list[str]]:
-    """A header and a row for each agent, best first."""
-    order, tests = ranking(scores), differences(scores)
-    rows = [["agent", "seeds", "median", "quartiles", "IQM", "95% interval", "p against best"]]
-    for agent in order:
-        summary, test = summarize(scores[agent]), tests.get((order[0], agent))
-        rows.append(
-            [
-                agent,
-                str(summary.n),
-                f"{summary.median:.4f}",
-                _span(summary.quartiles),
-                f"{summary.iqm:.4f}",
-                _span(summary.interval),
-                f"{test.p:.2g} {test.stars}" if test else "",
-            ]
-        )
-    return rows
-
-
-def _span(pair: tuple[float, float] | None) -> str:
-    return f"{pair[0]:.4f} to {pair[1]:.4f}" if pair else ""
+def _a(name: str) -> str:
+    return f"an {name}" if name[0] in "aeiou" else f"a {name}"

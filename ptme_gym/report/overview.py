@@ -1,0 +1,130 @@
+"""One summary across the problems of a study."""
+
+from functools import cached_property
+
+from ptme_gym.core.checks import Array
+from ptme_gym.harness.aggregates import Estimate, mean_ranks, probability_of_improvement
+from ptme_gym.report.comparison import Comparison
+from ptme_gym.report.tables import Table, need_text
+from ptme_gym.report.targets import races
+from ptme_gym.report.verdict import listed, target_text
+
+#: With fewer seeds than this, a bootstrap misses much of the spread.
+_TRUSTED_SEEDS = 5
+
+
+class Overview:
+    """The tested problems, and the agents that have a run on each of them."""
+
+    def __init__(self, comparisons: list[Comparison]) -> None:
+        self.problems = [one for one in comparisons if one.is_tested]
+        seen = dict.fromkeys(agent for one in self.problems for agent in one.finals)
+        self._scores = {
+            agent: [one.measure.sign * one.finals[agent] for one in self.problems]
+            for agent in seen
+            if all(agent in one.finals for one in self.problems)
+        }
+        self._left_out = [agent for agent in seen if agent not in self._scores]
+
+    @property
+    def exists(self) -> bool:
+        """Whether there are several problems, and several agents to compare across them."""
+        return len(self.problems) > 1 and len(self._scores) > 1
+
+    @cached_property
+    def ranks(self) -> dict[str, Estimate]:
+        """Each agent's mean rank, best first."""
+        return dict(sorted(mean_ranks(self._scores).items(), key=lambda item: float(item[1].value)))
+
+    def findings(self) -> list[str]:
+        """The answer, and what limits it."""
+        (best, rank), (second, next_rank) = list(self.ranks.items())[:2]
+        count = len(self.problems)
+        lead = f"{best} does best over these {count} problems, with"
+        if rank.value == next_rank.value:
+            lead = f"{best} and {second} do best over these {count} problems, each with"
+        text = f"{lead} a mean rank of {rank.value:.1f} among {len(self.ranks)} agents."
+        if self._fastest:
+            quickest = max(self.ranks, key=self._fastest.__getitem__)
+            name = "It" if quickest == best and rank.value < next_rank.value else quickest
+            text += f" {name} is first to the target on {self._fastest[quickest]} of them."
+        texts = [text, self._certainty(best, second)]
+        if self._left_out:
+            texts.append(f"Left out, for lack of runs on some problem: {listed(self._left_out)}.")
+        return texts
+
+    def standings(self) -> Table:
+        """For each agent: its mean rank, and the chance that the first beats it."""
+        best = next(iter(self.ranks))
+        rows = [["agent", "mean rank", f"P({best} is better)"]]
+        for agent, rank in self.ranks.items():
+            chance = "" if agent == best else self._text(self._chance(best, agent))
+            rows.append([agent, self._text(rank, decimals=1), chance])
+        return rows
+
+    def chances(self) -> Table:
+        """The probability of improvement of each row's agent over each column's."""
+        return [["agent", *self.ranks]] + [
+            [
+                one,
+                *(
+                    "" if one == other else self._text(self._chance(one, other))
+                    for other in self.ranks
+                ),
+            ]
+            for one in self.ranks
+        ]
+
+    def needs(self) -> Table:
+        """The evaluations to each problem's target, or no rows if no problem has a curve."""
+        rows = [
+            [one.env, target_text(race, one.measure), *(need_text(race, a) for a in self.ranks)]
+            for one in self.problems
+            for race in races(one)[:1]
+        ]
+        return [["problem", "target", *self.ranks], *rows] if rows else []
+
+    def regrets(self) -> dict[str, list[Array]]:
+        """Each agent's final runs on each problem, where 0 is the best and 1 is poor."""
+        each = [_relative_regrets(one) for one in self.problems]
+        return {agent: [one[agent] for one in each] for agent in self.ranks}
+
+    @cached_property
+    def _fastest(self) -> dict[str, int]:
+        """On how many problems each agent is first to the target, alone or not."""
+        winners = [race.winners for one in self.problems for race in races(one)[:1]]
+        return {agent: sum(agent in one for one in winners) for agent in self.ranks if winners}
+
+    @property
+    def _seeds(self) -> int:
+        return min(len(runs) for problems in self._scores.values() for runs in problems)
+
+    def _certainty(self, best: str, second: str) -> str:
+        chance = self._chance(best, second)
+        text = f"A run of {best} beats one of {second} with probability {self._text(chance)}"
+        if self._seeds < _TRUSTED_SEEDS:
+            return f"{text}. To be sure takes at least {_TRUSTED_SEEDS} seeds."
+        return f"{text}." if chance.low > 0.5 else f"{text}, which does not show that it is better."
+
+    def _chance(self, first: str, second: str) -> Estimate:
+        return probability_of_improvement(self._scores[first], self._scores[second])
+
+    def _text(self, estimate: Estimate, decimals: int = 2) -> str:
+        value, low, high = (
+            f"{x:.{decimals}f}" for x in (estimate.value, estimate.low, estimate.high)
+        )
+        return f"{value} ({low} to {high})" if self._seeds > 1 else value
+
+
+def _relative_regrets(comparison: Comparison) -> dict[str, Array]:
+    """1 minus the score. A fitness is scaled from its optimum, or else the study's best run, to
+    the poorest median at any test."""
+    measure = comparison.measure
+    finals = measure.oriented(comparison.finals)
+    if measure.is_score:
+        return {agent: 1 - runs for agent, runs in finals.items()}
+    reached = max(runs.max() for runs in finals.values())
+    top = reached if measure.best is None else measure.sign * measure.best
+    poorest = min((measure.sign * c.median).min() for c in comparison.learning_curves().values())
+    span = top - poorest if top > poorest else 1.0
+    return {agent: (top - runs) / span for agent, runs in finals.items()}
