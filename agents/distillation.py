@@ -14,7 +14,8 @@ _LEARNING_RATE = 1.5e-3
 # evaluations, and count as scattering that many times further.
 _REFINEMENT = 3
 # The smoothed elites have no scatter, so the network copies them in fewer steps, at the full rate.
-_COPY_TASKS, _COPY_STEPS = 2_048, 1_500
+_COPY_TASKS, _COPY_STEPS = 1_024, 1_500
+_TINY = np.finfo(float).tiny
 
 
 def default_resolution(n_evaluations: int) -> int:
@@ -52,8 +53,14 @@ def distill(
     weights, rng = _elite_weights(tasks, fitness), np.random.default_rng(seed)
     rows = np.flatnonzero(weights)
     smoother = smooth(tasks[rows], solutions[rows], weights[rows], rng)
-    examples = np.vstack([smoother.centres, rng.random((_COPY_TASKS, tasks.shape[1]))])
-    return fit_policy(examples, smoother(examples), seed=seed, steps=_COPY_STEPS)
+    # The evaluated tasks may be a few points, which then matter as much as all between them.
+    examples = np.vstack(
+        [rng.choice(tasks, _COPY_TASKS), rng.random((_COPY_TASKS, tasks.shape[1]))]
+    )
+    blur = solutions[rows] - smoother(tasks[rows])
+    restored = blur * _confirmed_share(blur, _rival_distances(tasks, solutions, fitness, rows))
+    targets = smoother(examples) + _near(examples, tasks[rows], restored)
+    return fit_policy(examples, targets, seed=seed, steps=_COPY_STEPS)
 
 
 def _elite_weights(tasks: Array, fitness: Array) -> Array:
@@ -62,3 +69,29 @@ def _elite_weights(tasks: Array, fitness: Array) -> Array:
     weights[select_elites(tasks, fitness, _REFINEMENT * n_cells)] = _REFINEMENT**-2
     weights[select_elites(tasks, fitness, n_cells)] = 1.0
     return weights
+
+
+def _rival_distances(tasks: Array, solutions: Array, fitness: Array, elites: Array) -> Array:
+    """How far each elite is from the second-best solution on its very task; inf without one."""
+    distinct, groups = np.unique(tasks, axis=0, return_inverse=True)
+    groups, others = groups.ravel(), fitness.copy()
+    others[elites] = -np.inf
+    rivals, rival_of = elite_rows(groups, others, len(distinct)), np.full(len(distinct), -1)
+    rival_of[groups[rivals]] = rivals
+    found = rival_of[groups[elites]]
+    return np.where(found < 0, np.inf, np.linalg.norm(solutions[found] - solutions[elites], axis=1))
+
+
+def _confirmed_share(blur: Array, scatter: Array) -> Array:
+    """How much of the smoothing to undo: what moved an elite further than it can be in doubt."""
+    moved = np.linalg.norm(blur, axis=1)
+    doubt = np.divide(scatter, moved, out=np.ones_like(moved), where=scatter < moved)
+    return 1 - doubt[:, None] ** 2
+
+
+def _near(points: Array, centres: Array, values: Array) -> Array:
+    """The value of each point's nearest centre, fading to 0 at the border of that centre's cell."""
+    from scipy.spatial import KDTree
+
+    distances, closest = KDTree(centres).query(points, k=2)
+    return values[closest[:, 0]] * (1 - distances[:, :1] / distances[:, 1:].clip(_TINY))

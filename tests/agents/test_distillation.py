@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from ptme_gym import evaluate, make_agent
+from ptme_gym import Integer, Problem, evaluate, make_agent
 from ptme_gym.agents.distillation import distill, select_elites
 from ptme_gym.agents.smoothing import smooth
 from ptme_gym.policy.fitting import fit_policy
@@ -51,3 +51,13 @@ def test_evaluations_of_one_task_give_its_best_solution_everywhere(count):
     tasks, solutions = np.full((count, 3), 0.2), np.linspace(0.1, 0.9, count)[:, None]
     policy = distill(tasks, solutions, solutions[:, 0], seed=0)
     np.testing.assert_allclose(policy(np.eye(3)), solutions.max(), atol=1e-6)
+
+
+@pytest.mark.parametrize("best", [[1.0, 4, 9], [1.0, 8, 2, 9, 3, 3, 7]])
+def test_exact_elites_on_a_few_tasks_are_not_blurred(best):
+    def fitness(solutions, tasks):
+        return -abs(solutions[:, 0] - np.take(best, tasks[:, 0].astype(int)))
+
+    problem = Problem(fitness, [(0, 10)], [Integer(0, len(best) - 1)], vectorized=True)
+    solutions = make_agent("random", problem, seed=0).learn(1_500).solve(np.c_[: len(best)])
+    np.testing.assert_allclose(solutions[:, 0], best, atol=0.1)
