@@ -38,6 +38,9 @@ AGENTS = {
     "cmaes": Entry(_CMAES, "pycma, on one random task after another"),
     "random": Entry("baselines.random_search:RandomSearch", "Random tasks and solutions"),
     "ccmaes": Entry("baselines.ccmaes:ContextualCMAES", "Contextual CMA-ES"),
+    "botorch": Entry(
+        "baselines.botorch:BoTorch", "BoTorch's Gaussian process, up to 2,000 evaluations"
+    ),
     "mtme": Entry("baselines.mtme:MTME", "Multi-Task MAP-Elites, on 5,000 fixed tasks"),
     "cmaes-10": Entry(_CMAES, "cmaes, 10 generations a task", {"max_generations": 10}),
     "ppo-paper": Entry(_SB3, "PPO as the PT-ME paper ran it", {"preset": "ppo-paper"}),

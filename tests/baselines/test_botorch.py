@@ -1,0 +1,98 @@
+import random
+
+import numpy as np
+import pytest
+import torch
+
+from ptme_gym import Integer, Log, Problem, UsageError, compare, evaluate, load_agent, make_agent
+
+pytest.importorskip("botorch")
+pytestmark = pytest.mark.filterwarnings(
+    "error::UserWarning", "error::RuntimeWarning", "ignore:.*evaluations failed"
+)
+
+
+def bowl(wrap=lambda cost, x: cost, **options):
+    """Its best solution is the task itself."""
+    options = {"minimize": True, "vectorized": True, **options}
+    return Problem(
+        lambda x, t: wrap((x - t)[:, 0] ** 2, x[:, 0]), [(0, 1)], [(0.2, 0.7)], **options
+    )
+
+
+def error(agent):
+    tasks = np.linspace(0.25, 0.65, 9)[:, None]
+    return np.abs(agent.solve(tasks) - tasks).max()
+
+
+def test_it_scores_0_9_on_arm_with_100_evaluations():
+    agent = make_agent("botorch", "PTMEArm-v0", seed=0).learn(100)
+    assert evaluate(agent, n_test_tasks=1_000).inference_score >= 0.9
+
+
+def test_a_saved_run_goes_on_bit_for_bit_and_leaves_the_global_generators_alone(same_evaluations):
+    def states():
+        return random.getstate(), np.random.get_state()[1].tolist(), torch.get_rng_state().tolist()
+
+    before, options = states(), {"seed": 0, "batch_size": 3}
+    whole = make_agent("botorch", bowl(), **options).learn(14)
+    make_agent("botorch", bowl(), **options).learn(9).save("agent.ptme")  # inside a batch
+    resumed = load_agent("agent.ptme", bowl()).learn(5)
+    same_evaluations(whole, resumed)
+    assert states() == before
+
+
+@pytest.mark.parametrize(
+    "wrap",
+    [
+        lambda cost, x: 1e-12 * cost,
+        lambda cost, x: np.where(x > 0.9, 1e9, cost),
+        lambda cost, x: np.where(x > 0.9, np.nan, cost),
+    ],
+    ids=["tiny units", "a huge penalty", "failures"],
+)
+def test_it_finds_the_bowl_despite(wrap):
+    agent = make_agent("botorch", bowl(wrap), seed=0, on_error="skip", batch_size=8).learn(45)
+    assert error(agent) < 0.1
+
+
+def test_it_finds_a_gain_on_a_log_scale_and_a_whole_number():
+    def cost(x, t):
+        return np.log10(x[:, 0] / 1e-4) ** 2 / 4 + (x[:, 1] - t[:, 0]) ** 2
+
+    sides = {"gain": Log(1e-6, 1), "stages": Integer(1, 5), "fixed": (2, 2)}
+    problem = Problem(cost, sides, [Integer(2, 3)], minimize=True, vectorized=True)
+    solutions = make_agent("botorch", problem, seed=0, batch_size=4).learn(35).solve([[2], [3]])
+    np.testing.assert_array_equal(solutions[:, 1:], [[2, 2], [3, 2]])
+    np.testing.assert_allclose(np.log10(solutions[:, 0]), -4, atol=0.3)
+
+
+def test_it_opens_around_the_start():
+    problem = bowl(start=lambda tasks: tasks + 0.1, start_spread=0.01)
+    tasks, solutions = make_agent("botorch", problem, seed=0).ask(20)
+    assert 0 < np.abs(solutions - tasks - 0.1).max() < 0.04
+
+
+def test_it_learns_from_told_rows_and_answers_each_given_task():
+    rng, problem = np.random.default_rng(0), bowl()
+    agent = make_agent("botorch", problem, seed=0)
+    tasks, solutions = rng.uniform(0.2, 0.7, (30, 1)), rng.random((30, 1))
+    agent.tell(tasks, solutions, problem.fitness(solutions, tasks))
+    tasks, solutions = agent.ask(tasks=[[0.3], [0.6], [0.3]])
+    np.testing.assert_allclose(solutions, [[0.3], [0.6], [0.3]], atol=0.05)
+    assert solutions[0] != solutions[2]
+
+
+def test_a_budget_above_the_limit_is_refused_before_anything_runs(tmp_path):
+    agent = make_agent("botorch", bowl(), seed=0)
+    with pytest.raises(UsageError, match=r"at most 2,000 evaluations.* 2,001"):
+        agent.learn(2_001)
+    with pytest.raises(UsageError, match="at most 2,000"):
+        compare(bowl(), ["random", "botorch"], out="study")
+    assert len(agent.evaluations) == 0 and not list(tmp_path.iterdir())
+
+
+def test_a_saved_agent_solves_without_botorch(python):
+    make_agent("botorch", bowl(lambda cost, x: 0 * cost), seed=0).learn(8).save("agent.ptme")
+    code = "import sys, ptme_gym; ptme_gym.load_agent('agent.ptme').solve([0.5]); "
+    assert python("-c", code + "print('torch' in sys.modules)") == "False\n"
