@@ -5,6 +5,7 @@ Every row of the input becomes a task or an error. Only empty rows and titles ar
 
 import csv
 import io
+import re
 from collections.abc import Collection
 from pathlib import Path
 from typing import TextIO
@@ -23,6 +24,9 @@ from ptme_gym.spaces.bounds import Bounds
 _DECIMAL_COMMA_HINT = "If they have decimal commas, save the file with semicolons between columns."
 # How pandas and the csv module write a missing value in a table of one column.
 _LONE_MISSING_VALUE = '""'
+_TOTAL = re.compile(r"\b(totals?|totale|sum|summe|suma|somme|gesamt)\b", re.IGNORECASE)
+# A spreadsheet rounds the sum that it shows, and each of the values.
+_SUM_TOLERANCE = 0.01
 
 
 def read_tasks(path: Path, bounds: Bounds, other_names: Collection[str] = ()) -> Array:
@@ -45,6 +49,7 @@ def read_tasks(path: Path, bounds: Bounds, other_names: Collection[str] = ()) ->
             except ValueError as error:
                 place = f"{path}, row {row.number}, column {bounds.names[side]}"
                 raise UsageError(f"{place}: {error}.") from None
+    _refuse_total(path, rows[-1], tasks[:, list(header.columns)])
     return tasks
 
 
@@ -141,6 +146,13 @@ def _reads_joined(row: Record, column: int, header: Header) -> bool:
     pair = row.cells[column : column + 2]
     cells = [*row.cells[:column], header.delimiter.join(pair), *row.cells[column + 2 :]]
     return all(pair) and all(map(is_number, _task_cells(cells, header)))
+
+
+def _refuse_total(path: Path, last: Record, tasks: Array) -> None:
+    """Refuse a last row that is called a total, and is one."""
+    is_sum = np.isclose(tasks[:-1].sum(axis=0), tasks[-1], _SUM_TOLERANCE, 0).all()
+    if len(tasks) > 1 and is_sum and any(map(_TOTAL.search, last.cells)):
+        raise UsageError(f"{path}, row {last.number} is the total of the rows above it: remove it.")
 
 
 def _shown_marks(rows: list[Record], header: Header) -> frozenset[str]:

@@ -34,10 +34,13 @@ POLICY, EVALUATIONS, FAILED = "#0072B2", "#E69F00", "#000000"
 # What fits along the side of a panel.
 _LABEL_WIDTH, _LABEL_LINES = 30, 2
 _MAX_TICKS = 6
-# Up to this ratio a log axis has too few powers of ten to be read by them alone,
-_FEW_DECADES = 100
-# and up to this one, too few of 1, 2 and 5.
+# The ticks in each decade of a log axis that spans up to a ratio: about six in all, and so
+# readable.
+_LOG_TICKS = ((40, (1, 2, 5)), (400, (1, 3)), (np.inf, (1,)))
+# Below this ratio even 1, 2 and 5 are too few.
 _UNDER_A_DECADE = 6
+# Values that span more than this ratio hide each other on a linear axis.
+_WIDE_RATIO = 100
 # Numbers in this range are shorter, or no harder to read, without an exponent.
 _PLAIN_RANGE = (1e-3, 1e6)
 
@@ -90,7 +93,7 @@ def log_axis(axis: Any) -> None:
         axis.set_major_locator(MaxNLocator(_MAX_TICKS - 1, steps=[1, 2, 5, 10]))
         axis.set_minor_locator(NullLocator())
     else:
-        subs = (1,) if high / low > _FEW_DECADES else (1, 2, 5)
+        subs = next(subs for ratio, subs in _LOG_TICKS if high / low <= ratio)
         axis.set_major_locator(LogLocator(subs=subs, numticks=_MAX_TICKS + 1))
     axis.set_major_formatter(FuncFormatter(lambda value, _: plain_number(value)))
     axis.set_minor_formatter(NullFormatter())
@@ -108,7 +111,7 @@ def wide_range_axis(axes: Axes, values: Array, label: str) -> None:
     axes.set_ylabel(fitted(label))
     values = values[np.isfinite(values)]
     one_sign = len(values) and ((values > 0).all() or (values < 0).all())
-    if not one_sign or np.abs(values).max() < _FEW_DECADES * np.abs(values).min():
+    if not one_sign or np.abs(values).max() < _WIDE_RATIO * np.abs(values).min():
         return
     if values[0] > 0:
         axes.set_yscale("log")

@@ -8,35 +8,38 @@ from ptme_gym.plots import panels, tasks
 from ptme_gym.plots.panels import Quantity
 from ptme_gym.plots.picture import Panel
 from ptme_gym.plots.style import FAILED, POLICY, scale_axis, wide_range_axis
+from ptme_gym.scores.scale import usual_range
 from ptme_gym.spaces.bounds import Bounds
 from ptme_gym.spaces.cells import elite_rows
 
 # The worst tasks of all lie side by side. One from each of so many regions tells more.
 _REGIONS = 16
 _WEAKEST = 5
-# More dots than this only cover each other.
-_MAX_DOTS = 2_000
+# More dots than this only cover each other. The worst tasks are drawn besides, and on top.
+_MAX_DOTS, _WORST_DOTS = 2_048, 200
 _MAX_SIDES = 4
 # A side's effect is measured between the means of so many parts of it.
 _PARTS = 4
-# A few huge penalties would leave one colour for all the rest.
-_COLOURED_PERCENTILES = (2, 98)
 # In square points: dots shrink as they grow many, so that together they about fill a panel.
 _INK, _DOT_AREAS = 30_000, (6, 60)
 
 
 def weakest_rows(bounds: Bounds, points: Array, badness: Array) -> Array:
-    """The worst rows, each from another region of the tasks. A failure, NaN, comes first."""
-    badness = np.where(np.isnan(badness), np.inf, badness)
+    """The worst rows, each from another region of the tasks. None is as good as the best."""
+    badness = np.where(np.isnan(badness), np.inf, badness)  # a failure is worst of all
     rows = elite_rows(tasks.regions(bounds, points, _REGIONS), badness, _REGIONS)
+    rows = rows[(badness[rows] > badness.min()) | np.isinf(badness[rows])]
     return rows[np.argsort(-badness[rows], kind="stable")][:_WEAKEST]
 
 
 def weakness_panels(
-    bounds: Bounds, points: Array, values: Array, label: str, marked: Array
+    bounds: Bounds, points: Array, values: Array, badness: Array, label: str
 ) -> list[Panel]:
-    """A dot for each task's value, a cross for each failure, and a number on the marked rows."""
-    shown = np.union1d(np.arange(0, len(points), -(-len(points) // _MAX_DOTS)), marked)
+    """A dot for each task's value, a cross for each failure, and a number on the weakest rows."""
+    marked, order = weakest_rows(bounds, points, badness), np.argsort(badness, kind="stable")
+    is_shown = np.arange(len(points)) < _MAX_DOTS  # any first so many test tasks are evenly spread
+    is_shown[order[-_WORST_DOTS:]] = True
+    shown = order[is_shown[order]]
     failed, known = shown[np.isnan(values[shown])], shown[~np.isnan(values[shown])]
     area = float(np.clip(_INK / len(shown), *_DOT_AREAS))
 
@@ -48,8 +51,8 @@ def weakness_panels(
 
     def draw_map(axes: Axes) -> None:
         x, y = points[:, bounds.free].T
-        middle = np.percentile(values[known], _COLOURED_PERCENTILES) if len(known) else values
-        quantity = Quantity.named(label, middle)
+        worst = -usual_range(-badness[known])[0]  # a huge penalty would leave the rest one colour
+        quantity = Quantity.named(label, values[known[badness[known] <= worst]])
         dots = axes.scatter(x[known], y[known], area, values[known], lw=0, **quantity.colours())
         panels.add_colour_bar(axes, dots, bounds, quantity)
         mark(axes, x, y)

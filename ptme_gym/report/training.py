@@ -35,7 +35,7 @@ def write_training_report(agent: Agent, folder: Path) -> Path:
         _flowing(_learning(agent, result["curve"])),
         "<h2>Where it is weakest</h2>",
         _flowing(weakness),
-        html.table(weakest),
+        html.table(weakest) if weakest else "",
     ]
     page = html.document(f"{agent.name} on {problem.name}", parts)
     write_bytes(folder / REPORT, page.encode(errors="replace"))

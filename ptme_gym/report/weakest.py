@@ -48,7 +48,9 @@ def weakest_tasks(agent: Agent, test: dict[str, Any] | None) -> tuple[Picture, l
         evidence = _expected(agent) if hasattr(agent, "forecast") else _searched(agent)
     problem, (label, values) = agent.problem, next(iter(evidence.columns.items()))
     rows = weakest_rows(problem.task_bounds, evidence.tasks, evidence.badness)
-    panels = weakness_panels(problem.task_bounds, evidence.tasks, values, label, rows)
+    panels = weakness_panels(problem.task_bounds, evidence.tasks, values, evidence.badness, label)
+    if not len(rows):
+        return Picture([], 1, f"{evidence.source} No task is weaker than another."), []
     caption = f"{evidence.source} Numbers mark the weakest tasks, each in another region."
     if failed := int(np.isnan(values).sum()):
         caption += f" Crosses mark failed evaluations: {failed:,} of {len(values):,}."

@@ -84,6 +84,7 @@ def test_one_column_has_decimal_commas_and_can_miss_a_value():
         ('note,distance,wind\n"tall,10,1\nb",20,2\n', "row 2 opens a quote"),
         ('distance,wind,"note\n10,1,a"\n20,2,b\n', "row 1 opens a quote"),
         pytest.param('distance,wind,note\n1,1,"\n' + "2,2,b\n" * 30_000, "quote", id="long"),
+        ("id,distance,wind\n1,10,1\n2,20,2\nTotal,30,3\n", "row 4 is the total"),
         ("10,1\ndistance,wind\n20,2\n", "row 1 looks like a task"),
         ("distance,wind,note\n10,5,1,\n20,2,\n", "row 2 .* two ways"),
         ("distance,wind,,\n10,5,1,\n", "row 2 .* two ways"),

@@ -83,6 +83,11 @@ def test_without_tests_it_says_so_and_uses_the_search_or_a_forecast():
     assert "own forecast" in page and numbers(table["expected fitness"])[0] > 0.98
 
 
+def test_a_flawless_policy_has_no_weakest_task():
+    page, table = report(trained(loaded(lambda solutions, tasks: 0 * tasks[:, 0])))
+    assert "No task is weaker" in page and not table
+
+
 def test_a_run_of_format_1_gets_a_report():
     shutil.copytree(STORED, "old")
     _, table = report(load_agent("old/agent.ptme"), "old")
