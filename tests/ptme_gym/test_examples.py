@@ -14,6 +14,7 @@ EXPECTED = {
     "multi_step_environment.py": (80, 100),
     "ask_and_tell.py": (58, 62),
     "fine_tune_with_ppo.py": (0.85, 1),
+    "pid_over_load.py": (4, 8),  # the best fixed gains cost 24
 }
 
 
