@@ -32,6 +32,8 @@ ABLATIONS = {
     "no-task-kernel": {"kernel._TASK_SHARES": (-30, -30)},
     "no-scouts": {"proposals._SCOUT_SHARE": 0.0},
     "no-caution": {"answer._CAUTION": 0.0},
+    "no-proof": {"answer._PROOF": -np.inf},
+    "no-ceiling": {"model._BEST_CREDIBLE": -np.inf},
     "no-plateaus": {"data._TIES": np.inf},
     "no-cliffs": {"data._CLIFF_HEIGHT": 1e300},
     "no-risk": {"model._SAFE": 0.6, "model._RISK_WEIGHT": 0.0, "proposals._WASTED": 1.0},

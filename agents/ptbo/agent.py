@@ -19,7 +19,7 @@ from ptme_gym.policy.network import Policy
 from ptme_gym.problem.foreign import EnvLike
 
 # A batch of learn() is this share of the evaluations so far, and at least so many.
-_BATCH_SHARE, _MIN_BATCH = 1 / 12, 4
+_BATCH_SHARE, _MIN_BATCH = 1 / 10, 4
 # However small the batches, the model is refitted only when this share of the evaluations is new.
 _REFIT_SHARE = 1 / 25
 # A told evaluation that beats all others is a lead. This many proposals for each solution value

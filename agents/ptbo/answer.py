@@ -7,7 +7,7 @@ import numpy as np
 from ptme_gym.agents.ptbo.algebra import squared_distances
 from ptme_gym.agents.ptbo.descent import lowest
 from ptme_gym.agents.ptbo.model import CHUNK, Model, Outlook
-from ptme_gym.agents.ptbo.region import Region
+from ptme_gym.agents.ptbo.region import Box, Region
 from ptme_gym.agents.ptes.network import fit_network
 from ptme_gym.core.checks import Array
 from ptme_gym.policy.network import Policy
@@ -18,6 +18,8 @@ N_SEARCHED = 1_024
 N_EXAMPLES = 16_384
 # The policy adds this many deviations to the cost, and so keeps near what has been tried.
 _CAUTION = 0.5
+# It leaves the bowl's centre only for a gain of so many deviations.
+_PROOF = 1.0
 # Deviations are scaled to fit the errors of this share of the evaluations, those nearest the
 # policy, and at least so many: this share of them should lie within two deviations.
 _NEAR_SHARE, _MIN_NEAR, _WITHIN_TWO = 0.25, 20, 0.95
@@ -31,6 +33,8 @@ def best_solutions(model: Model, region: Region, tasks: Array, rng: np.random.Ge
     searched, box = tasks[:N_SEARCHED], region.box(tasks, model.data)
     caution, scouting = np.full(len(searched), _CAUTION), np.zeros(len(searched), bool)
     points = lowest(model, model.best, searched, box[:N_SEARCHED], caution, scouting, rng)
+    if model.best.guided:
+        points = _unless_doubtful(model, searched, points, box[:N_SEARCHED])
     # Every other task copies the nearest searched one, moving along with the bowl's centre.
     chunks = np.array_split(tasks, 1 + len(tasks) // N_SEARCHED)
     nearest = np.concatenate([squared_distances(part, searched).argmin(axis=1) for part in chunks])
@@ -39,6 +43,18 @@ def best_solutions(model: Model, region: Region, tasks: Array, rng: np.random.Ge
         centres = box.clip(model.centres(tasks))
         copies += model.best.process.trend.trust * (centres - centres[nearest])
     return box.solutions(box.clip(copies))
+
+
+def _unless_doubtful(model: Model, tasks: Array, points: Array, box: Box) -> Array:
+    """The points where they clearly beat the bowl's centre, and that centre elsewhere."""
+    centres = box.solutions(box.clip(model.centres(tasks))) - box.shift
+    for start in range(0, len(tasks), CHUNK):
+        rows = slice(start, start + CHUNK)
+        outlook = Outlook(model, model.best, tasks[rows])
+        proof = np.full(len(tasks[rows]), _PROOF)
+        doubtful = outlook.score(points[rows], proof)[0] > outlook.score(centres[rows], None)[0]
+        points[rows][doubtful] = centres[rows][doubtful]
+    return points
 
 
 def network(
@@ -61,15 +77,15 @@ def calibration(model: Model, points_of: Callable[[Array], Array]) -> float:
 
 def expected_costs(model: Model, tasks: Array, points: Array, factor: float) -> tuple[Array, Array]:
     """The mean and deviation of the cost of one evaluation of each point on its task."""
-    data, (process, warp, _) = model.data, model.best
+    data, warp = model.data, model.best.warp
     nodes, weights = np.polynomial.hermite_e.hermegauss(_NODES)
     weights /= weights.sum()
     means, variances = np.empty(len(tasks)), np.empty(len(tasks))
     for start in range(0, len(tasks), CHUNK):
         rows = slice(start, start + CHUNK)
         outlook = Outlook(model, model.best, tasks[rows])
-        belief = outlook.belief(points[rows], least=data.plateaus[0])
-        deviations = factor * np.sqrt(belief.deviation**2 + process.noise)
+        belief = outlook.belief(points[rows], doubt=False, least=data.plateaus[0])
+        deviations = factor * np.sqrt(outlook.section.variance(points[rows]))
         values = belief.mean[:, None] + deviations[:, None] * nodes
         costs = warp.undo(values.clip(-_OVERSHOOT, 1 + _OVERSHOOT))
         mean = costs.clip(*data.plateaus) @ weights

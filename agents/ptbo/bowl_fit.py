@@ -13,7 +13,7 @@ from ptme_gym.core.checks import Array
 # Errors follow Student's t with these degrees of freedom, so that other basins count little.
 _FREEDOM = 4.0
 # Steps in a round, trials for each, and the fall in chi-squared below which the round ends.
-_STEPS, _TRIALS, _MIN_PROGRESS = 4, 8, 0.3
+_STEPS, _TRIALS, _MIN_PROGRESS = 4, 8, 1.0
 # The damping: at first, its range, and its factors after a good and a bad trial.
 _DAMPING, _MIN_DAMPING, _MAX_DAMPING, _EASE, _STIFFEN = 1e-3, 1e-9, 1e3, 1 / 8, 6.0
 # Prior deviations of the centre, level, depth and sharpness in the middle of the tasks: all wide.

@@ -17,7 +17,7 @@ from ptme_gym.core.checks import Array
 _ROUNDS, _FIRST_ROUNDS = 3, 8
 # A new bowl challenges the old one, and the kernels are tuned, each time the evaluations have
 # grown by these factors. So all the earlier times together cost a few times the last.
-_NEW_BOWL_GROWTH, _TUNING_GROWTH = 1.5, 1.25
+_NEW_BOWL_GROWTH, _TUNING_GROWTH = 1.7, 1.3
 _TUNING_STEPS, _TUNING_ROWS = 8, 400
 # When most evaluations are new, as when a table is told, all fitting is repeated this often.
 _CATCHING_UP = 4

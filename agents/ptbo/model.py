@@ -18,8 +18,13 @@ CHUNK = 64
 _SAFE, _SAFE_PER_NOISE = 0.2, 1.5
 # No chance event has a larger variance.
 _COIN_VARIANCE = 0.25
+# A search adds this many deviations to the chance, and so keeps back from an edge.
+_WARINESS = 2.0
 # Times the square of the excess, in warped costs: an even chance outweighs most of their range.
 _RISK_WEIGHT = 8.0
+# The best evaluation has a warped cost of 0. A promise of much less is the process overshooting,
+# as it does in many dimensions, and a cautious search takes it for no better than this.
+_BEST_CREDIBLE = -0.01
 
 
 class Predictor(NamedTuple):
@@ -77,12 +82,13 @@ class Danger:
         noise = min(model.risk.noise, _COIN_VARIANCE) if model.risk else 0.0
         self._safe = _SAFE + _SAFE_PER_NOISE * noise
 
-    def __call__(self, points: Array) -> tuple[Array, Array]:
-        """The excess for one point on each task, and its slope."""
+    def __call__(self, points: Array, wary: bool = False) -> tuple[Array, Array]:
+        """The excess for one point on each task, and its slope. If ``wary``, doubt counts too."""
         if self._section is None:
             return np.zeros(len(points)), np.zeros_like(points)
-        belief = self._section(points, doubt=False)
-        return np.maximum(belief.mean - self._safe, 0.0), belief.mean_slope
+        belief = self._section(points, doubt=wary)
+        excess = belief.mean + _WARINESS * belief.deviation - self._safe
+        return np.maximum(excess, 0.0), belief.mean_slope + _WARINESS * belief.deviation_slope
 
     def chance(self, points: Array) -> Array:
         """The excess as a chance from 0 to 1."""
@@ -94,13 +100,13 @@ class Outlook:
 
     def __init__(self, model: Model, predictor: Predictor, tasks: Array) -> None:
         self._data, self._predictor = model.data, predictor
-        self._section, self.danger = Section(predictor.process, tasks), Danger(model, tasks)
+        self.section, self.danger = Section(predictor.process, tasks), Danger(model, tasks)
         self._fit = model.fit.bowl if predictor.guided else None
         self._heads = self._fit.bowl.heads(tasks) if self._fit else np.zeros(0)
 
-    def belief(self, points: Array, doubt: bool = True, least: float = -np.inf) -> Belief:
+    def belief(self, points: Array, doubt: bool, least: float = -np.inf) -> Belief:
         """The warped cost. The bowl's part of it is cut off below at the cost ``least``."""
-        belief = self._section(points, doubt)
+        belief = self.section(points, doubt)
         if self._fit is None:
             return belief
         trust, warp = self._predictor.process.trend.trust, self._predictor.warp
@@ -114,10 +120,14 @@ class Outlook:
 
     def score(self, points: Array, caution: Array | None) -> tuple[Array, Array]:
         """The mean, plus ``caution`` deviations and the price of danger; and the slope of that."""
-        belief, (excess, excess_slope) = (
-            self.belief(points, caution is not None),
-            self.danger(points),
-        )
+        belief = self.belief(points, doubt=caution is not None)
+        excess, excess_slope = self.danger(points, wary=True)
+        if caution is not None and (caution >= 0).all():
+            sober = belief.mean > _BEST_CREDIBLE
+            belief = belief._replace(
+                mean=np.where(sober, belief.mean, _BEST_CREDIBLE),
+                mean_slope=belief.mean_slope * sober[:, None],
+            )
         score = belief.mean + _RISK_WEIGHT * excess**2
         slope = belief.mean_slope + 2 * _RISK_WEIGHT * excess[:, None] * excess_slope
         if caution is None:

@@ -10,6 +10,8 @@ from ptme_gym.core.checks import Array
 
 # Below this share of the prior variance, rounding is all that is left.
 _MIN_VARIANCE = 1e-9
+# A deviation costs the square of the evaluations. A search takes it from at most so many.
+_SEARCH_ROWS = 512
 
 
 class Process:
@@ -18,7 +20,11 @@ class Process:
     def __init__(self, kernel: Kernel, inputs: Array, values: Array, guide: Array) -> None:
         self.kernel, self.embedding = kernel, kernel.embedding()
         self.places = (inputs - 0.5) @ self.embedding
-        self.factor = cholesky(kernel.matrix(inputs))
+        matrix = kernel.matrix(inputs)
+        self.factor = cholesky(matrix)
+        #: An even sample of the rows, and ``inverse_factor`` of its covariance.
+        self.sample = np.linspace(0, len(values) - 1, min(len(values), _SEARCH_ROWS)).astype(int)
+        self.sample_root = inverse_factor(cholesky(matrix[np.ix_(self.sample, self.sample)]))
         sides = np.column_stack([np.ones(len(values)), values, guide])
         self.trend = trend(values, guide, solve(self.factor, sides))
 
@@ -55,23 +61,39 @@ class Section:
         self._task_part = kernel.task_share * matern(self._task_squares.copy())[0]
 
     def __call__(self, points: Array, doubt: bool) -> Belief:
-        """The deviation costs the square of the evaluations; without ``doubt`` it is left at 0."""
+        """For a search: the deviation is an estimate, and without ``doubt`` is left at 0."""
         process, own = self._process, (points - 0.5) @ self._embedding
+        constant, _, weights, variance = process.trend
+        covariances, slopes = self._covariances(own)
+        mean = constant + covariances @ weights, self._slope(own, slopes * weights, slice(None))
+        if not doubt:
+            return Belief(*mean, np.zeros(len(points)), np.zeros_like(points))
+        rows, root = process.sample, process.sample_root
+        whitened = covariances[:, rows] @ root.T
+        variance *= len(rows) / len(weights)  # as if the other rows repeated these
+        deviation = np.sqrt(variance * self._left(whitened, whitened))
+        slope = self._slope(own, slopes[:, rows] * (whitened @ root), rows)
+        return Belief(*mean, deviation, -(variance / deviation)[:, None] * slope)
+
+    def variance(self, points: Array) -> Array:
+        """The exact variance of one more value at each point, noise included."""
+        process = self._process
+        covariances, _ = self._covariances((points - 0.5) @ self._embedding)
+        left = self._left(covariances, solve(process.factor, covariances.T).T)
+        return process.trend.variance * left + process.noise
+
+    def _covariances(self, own: Array) -> tuple[Array, Array]:
         squares = squared_distances(own, self._places)
         squares += self._task_squares
         covariances, slopes = matern(squares)
         covariances += self._task_part
+        return covariances, slopes
 
-        def slope_of(weights: Array) -> Array:
-            couplings = slopes * weights
-            pulls = couplings @ self._places - couplings.sum(axis=1)[:, None] * own
-            return pulls @ self._embedding.T / 3
+    def _slope(self, own: Array, couplings: Array, rows: Array | slice) -> Array:
+        pulls = couplings @ self._places[rows] - couplings.sum(axis=1)[:, None] * own
+        return pulls @ self._embedding.T / 3
 
-        constant, _, weights, variance = process.trend
-        mean = constant + covariances @ weights, slope_of(weights)
-        if not doubt:
-            return Belief(*mean, np.zeros(len(points)), np.zeros_like(points))
-        solved = solve(process.factor, covariances.T).T
-        left = 1 + process.kernel.task_share - np.einsum("ij,ij->i", solved, covariances)
-        deviation = np.sqrt(variance * np.maximum(left, _MIN_VARIANCE))
-        return Belief(*mean, deviation, -(variance / deviation)[:, None] * slope_of(solved))
+    def _left(self, a: Array, b: Array) -> Array:
+        """The share of the variance that remains, if the rows' products explain the rest."""
+        prior = 1 + self._process.kernel.task_share
+        return np.maximum(prior - np.einsum("ij,ij->i", a, b), _MIN_VARIANCE)

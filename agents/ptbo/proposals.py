@@ -11,9 +11,12 @@ from ptme_gym.agents.ptbo.region import Box
 from ptme_gym.core.checks import Array
 
 # The bowl's share of the proposals while it helps, and while it does not.
-_BOWL_SHARE, _IDLE_BOWL_SHARE = 0.7, 0.1
+_BOWL_SHARE, _IDLE_BOWL_SHARE = 0.7, 0.15
 # The share of the others that look for another basin.
 _SCOUT_SHARE = 0.25
+# Side bets, which are scouts and an idle bowl's share, reach their full size at so many
+# evaluations for each dimension. Before that the main search explores enough.
+_LEISURE = 30
 # The others hope for so many deviations on average. Each draws its own number, so that proposals
 # for one task differ.
 _HOPE = 1.0
@@ -21,8 +24,8 @@ _HOPE = 1.0
 _SHAKE = 0.3
 # The bowl tries one point at each of so many distances from its centre, as shares of the box.
 _RINGS, _INNERMOST, _OUTERMOST = 8, 0.005, 0.5
-# A point that would fail or lie on a plateau teaches this share as much.
-_WASTED = 1e-3
+# A point teaches this share as much if it lies on a plateau, and for so much danger.
+_WASTED, _FATAL = 1e-3, 0.2
 # The centre is linear in the parameters over this share of their deviation.
 _NUDGE = 1e-3
 
@@ -30,15 +33,18 @@ _NUDGE = 1e-3
 def propose(model: Model, tasks: Array, box: Box, rng: np.random.Generator) -> Array:
     """A point for each task: from the bowl's walls, or the plain process's most hopeful one."""
     points, fit = np.empty(box.low.shape), model.fit.bowl
+    leisure = min(1.0, model.fit.count / (_LEISURE * (tasks.shape[1] + points.shape[1])))
     share = _BOWL_SHARE if model.fit.bowl_helps else _IDLE_BOWL_SHARE
     walls = rng.random(len(tasks)) < (share if fit else 0.0)
-    if fit:
+    if not model.fit.bowl_helps:
+        points[walls] = model.centres(tasks[walls])
+    elif fit:
         rows = np.flatnonzero(walls)
         for start in range(0, len(rows), CHUNK):
             chunk = rows[start : start + CHUNK]
             points[chunk] = _on_walls(model, fit, tasks[chunk], box[chunk], rng)
     if count := (~walls).sum():
-        hope, scouting = rng.exponential(_HOPE, count), rng.random(count) < _SCOUT_SHARE
+        hope, scouting = rng.exponential(_HOPE, count), rng.random(count) < _SCOUT_SHARE * leisure
         points[~walls] = lowest(
             model, model.plain, tasks[~walls], box[~walls], -hope, scouting, rng
         )
@@ -66,8 +72,8 @@ def _on_walls(
     danger, (offset, factor), worth = Danger(model, tasks), fit.scale(model.data), []
     for points in candidates:
         terms = bowl.terms(points, heads)
-        wasted = (offset + factor * terms.cost >= model.data.plateaus[1]) | (danger(points)[0] > 0)
+        wasted = offset + factor * terms.cost >= model.data.plateaus[1]
         steepness = np.linalg.norm(terms.slope @ shape, axis=1) / fit.noise(terms.q)
-        worth.append(steepness * np.where(wasted, _WASTED, 1.0))
+        worth.append(steepness * _WASTED ** (wasted + danger(points, wary=True)[0] / _FATAL))
     # Dividing by exponential draws picks each ring with a chance in proportion to its worth.
     return candidates[(worth / rng.exponential(size=(_RINGS, n))).argmax(axis=0), np.arange(n)]
