@@ -90,6 +90,7 @@ def expected_costs(model: Model, tasks: Array, points: Array, factor: float) -> 
         costs = warp.undo(values.clip(-_OVERSHOOT, 1 + _OVERSHOOT))
         mean = costs.clip(*data.plateaus) @ weights
         variance = (costs - mean[:, None]) ** 2 @ weights
+        variance += np.minimum(mean, 0.0) ** 2  # to beat every evaluation is an unproven claim
         # A failure counts as the worst fitness that was seen.
         chance = outlook.danger.chance(points[rows])
         means[rows] = mean + chance * (data.worst - mean)

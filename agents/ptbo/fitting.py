@@ -1,6 +1,6 @@
 """Bring the bowl and the kernels up to date with the evaluations."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -18,7 +18,8 @@ _ROUNDS, _FIRST_ROUNDS = 3, 8
 # A new bowl challenges the old one, and the kernels are tuned, each time the evaluations have
 # grown by these factors. So all the earlier times together cost a few times the last.
 _NEW_BOWL_GROWTH, _TUNING_GROWTH = 1.7, 1.3
-_TUNING_STEPS, _TUNING_ROWS = 8, 400
+_TUNING_STEPS, _TUNING_ROWS = 10, 400
+_FORGETTING = 0.3
 # When most evaluations are new, as when a table is told, all fitting is repeated this often.
 _CATCHING_UP = 4
 # The bowl was fitted to the costs that it is judged on. It must win by this much log likelihood
@@ -95,14 +96,13 @@ def refit(fit: Fit, data: Data, rng: np.random.Generator) -> Fit:
         tuned, rows = count, rng.permutation(len(data))[:_TUNING_ROWS]
         inputs, costs = np.hstack([data.points, data.tasks])[rows], data.costs[rows]
         warps, guide = warps_for(data.costs), guide_of(bowl, data)[rows]
-        for _ in range(repeats if bowl else 0):
-            plain = _tune(plain.kernel, inputs, costs, np.zeros(len(rows)), warps)
-            guided = _tune(guided.kernel, inputs, costs, guide, warps)
+        if bowl:
+            plain = _tune(plain, inputs, costs, np.zeros(len(rows)), warps, repeats, rng)
+            guided = _tune(guided, inputs, costs, guide, warps, repeats, rng)
         if len(data.failed_tasks):
             rows = rng.permutation(count)[:_TUNING_ROWS]
             inputs, failed = (part[rows] for part in failures_of(data))
-            for _ in range(repeats):
-                risk = _tune(risk.kernel, inputs, failed, np.zeros(len(rows)), [Warp()])
+            risk = _tune(risk, inputs, failed, np.zeros(len(rows)), [Warp()], repeats, rng)
     return Fit(count, bowl, plain, guided, risk, count if challenge else fit.challenged, tuned)
 
 
@@ -137,11 +137,27 @@ def _best_bowl(
     return min(bowls, key=error)
 
 
-def _tune(kernel: Kernel, inputs: Array, costs: Array, guide: Array, warps: list[Warp]) -> Tuning:
-    """Choose the warp for the kernel, the kernel for the warp, and the warp again."""
-    warp = warps[_best_warp(kernel, inputs, costs, guide, warps).warp]
-    kernel = kernel.tuned(inputs, warp(costs), warp(guide), _TUNING_STEPS)
-    return _best_warp(kernel, inputs, costs, guide, warps)
+def _tune(
+    old: Tuning,
+    inputs: Array,
+    costs: Array,
+    guide: Array,
+    warps: list[Warp],
+    repeats: int,
+    rng: np.random.Generator,
+) -> Tuning:
+    """Choose the kernel for the warp and the warp for the kernel, in turn.
+
+    Few evaluations can lead a kernel to a dead end. So it begins again halfway to the prior's.
+    """
+    first = Kernel.first(old.kernel.dim, old.kernel.task_dim, rng)
+    settings = old.kernel.settings + _FORGETTING * (first.settings - old.kernel.settings)
+    tuning = _best_warp(replace(first, settings=settings), inputs, costs, guide, warps)
+    for _ in range(repeats):
+        warp = warps[tuning.warp]
+        kernel = tuning.kernel.tuned(inputs, warp(costs), warp(guide), _TUNING_STEPS)
+        tuning = _best_warp(kernel, inputs, costs, guide, warps)
+    return tuning
 
 
 def _best_warp(

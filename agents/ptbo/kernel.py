@@ -19,6 +19,8 @@ _DIRECTIONS = 2
 _DIRECTION_PRIOR, _FIRST_DIRECTION = 0.5, 0.2
 # A length is expected to be this times the root of the dimension, within a factor of e.
 _LENGTH_PRIOR = 0.25
+# The prior deviation of the logarithm of the task's own variance.
+_TASK_SHARE_PRIOR = 2.0
 # Ranges of the logarithms of the lengths, the noise and the task's own variance, and of the
 # directions. The variances are relative to that of the joint part.
 _LENGTHS, _NOISES, _TASK_SHARES, _DIRECTION_RANGE = (-5, 4), (-16, 3), (-5, 8), (-20, 20)
@@ -146,13 +148,16 @@ class Kernel:
         pulls[:, -self.task_dim :] += self.task_share * _pulls(tasks, alone_slope * surprise)
         by_directions = (0.5 - inputs[:, : self.dim]).T @ pulls[:, :_DIRECTIONS]
         lengths, directions = self.settings[:size] - _log_length(size), self.settings[size + 2 :]
+        share = self.settings[size + 1] / _TASK_SHARE_PRIOR
+        by_share = self.task_share * np.vdot(surprise, alone) / 2 + share / _TASK_SHARE_PRIOR
         slope = [
             (pulls * places).sum(axis=0)[_DIRECTIONS:] + lengths,
-            [self.noise * np.trace(surprise) / 2, self.task_share * np.vdot(surprise, alone) / 2],
+            [self.noise * np.trace(surprise) / 2, by_share],
             5**0.5 * _DIRECTION_PRIOR * by_directions.ravel() + directions,
         ]
         misfit = n * np.log(mean.variance) / 2 + np.log(factor.diagonal()).sum()
-        return misfit + (lengths @ lengths + directions @ directions) / 2, np.concatenate(slope)
+        prior = (lengths @ lengths + share**2 + directions @ directions) / 2
+        return misfit + prior, np.concatenate(slope)
 
 
 def _log_length(size: int) -> float:
