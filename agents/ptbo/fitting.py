@@ -153,10 +153,17 @@ def _tune(
     first = Kernel.first(old.kernel.dim, old.kernel.task_dim, rng)
     settings = old.kernel.settings + _FORGETTING * (first.settings - old.kernel.settings)
     tuning = _best_warp(replace(first, settings=settings), inputs, costs, guide, warps)
+
+
+    def step(kernel: Kernel, warp: Warp) -> Tuning:
+        kernel = kernel.tuned(inputs, warp(costs), warp(guide), _TUNING_STEPS)
+        return _best_warp(kernel, inputs, costs, guide, warps)
+
     for _ in range(repeats):
-        warp = warps[tuning.warp]
-        kernel = tuning.kernel.tuned(inputs, warp(costs), warp(guide), _TUNING_STEPS)
-        tuning = _best_warp(kernel, inputs, costs, guide, warps)
+        tuning = step(tuning.kernel, warps[tuning.warp])
+    # A kernel favours the warp that it was tuned for, so the straight line gets a try of its own.
+    if tuning.warp and len(costs) < _TUNING_ROWS:
+        return max(tuning, step(tuning.kernel, warps[0]), key=lambda one: one.evidence)
     return tuning
 
 
