@@ -1,5 +1,6 @@
 """Run controllers through episodes of a user's environment."""
 
+import inspect
 from collections.abc import Callable
 from contextlib import closing
 from dataclasses import dataclass
@@ -54,6 +55,11 @@ class Simulator:
             return env
         if isinstance(self.source, EnvSpec):
             return gym.make(self.source, **arguments)
+        if arguments and not _takes(self.source, arguments):
+            raise UsageError(
+                f"The function that makes the environment does not take {', '.join(arguments)}: "
+                "give it **arguments, and pass those on."
+            )
         env = self.source(**arguments)
         if not isinstance(env, gym.Env):
             raise UsageError(f"env must make one Gymnasium environment, but it made {env!r:.80}.")
@@ -93,6 +99,14 @@ class Simulator:
         self.apply(env, task)
         options = self.reset_options and dict(self.reset_options)  # some environments pop theirs
         return np.asarray(env.reset(seed=seed, options=options)[0])
+
+
+def _takes(function: Callable[..., Any], arguments: dict[str, Any]) -> bool:
+    try:
+        inspect.signature(function).bind(**arguments)
+    except TypeError:
+        return False
+    return True
 
 
 class TaskWrapper(gym.Wrapper[Any, Any, Any, Any]):

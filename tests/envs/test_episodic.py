@@ -201,3 +201,10 @@ def test_a_controller_refuses_what_is_not_an_observation():
             problem.controller([0, 0, 0]).predict(bad)
     with pytest.raises(UsageError, match=r"agent\.solve"):
         problem.controller(PTES(problem))
+
+
+def test_arguments_reach_the_environment_or_are_refused():
+    env = episodic_problem("Pendulum-v1", {"g": (1, 9)}).make_env([3], render_mode="rgb_array")
+    assert (env.render_mode, env.unwrapped.g) == ("rgb_array", 3)
+    with pytest.raises(UsageError, match="does not take render_mode"):
+        episodic_problem(Cart, MASS).make_env([1], render_mode="human")
