@@ -5,27 +5,48 @@ from typing import Self
 
 import numpy as np
 
-from ptme_gym.agents.ptes.gaussians import Gaussians, features, quadratic
+from ptme_gym.agents.ptes import factors
+from ptme_gym.agents.ptes.gaussians import Gaussians, Limits, Signals
 from ptme_gym.agents.ptes.pairs import Generations
-from ptme_gym.agents.ptes.ranks import tamed
+from ptme_gym.agents.ptes.polynomials import Polynomials, polynomials
+from ptme_gym.agents.ptes.ranks import pair_utilities, tamed
+from ptme_gym.agents.ptes.relevance import relevance
 from ptme_gym.agents.ptes.table import multiply
 from ptme_gym.core.checks import Array
 
 #: The largest share of all tasks that one duel can win.
 MAX_STAKE = 1 / 64
+#: Solutions closer than this (root mean square) are taken to lie in one basin.
+NEAR = 0.05
+# A foreign solution also needs a draw with this mean square, which a Gaussian all but never makes.
+_UNLIKELY = 8.0
+# A basin further off than this need not move with the task as the known one does.
+_FAR = 0.25
+# The evidence remembers this many times longer than the mean, and so sees what the mean cannot.
+_EVIDENCE_MEMORY = 10.0
+# A generation's share in the baseline's shape; and a ridge, for tasks that hardly differ.
+_BASELINE_RATE, _BASELINE_RIDGE = 0.55, 1e-4
+# What a generation without any difference in fitness multiplies the steps by.
+_WIDENING = 1.2
 
 
 @dataclass
 class Experts(Gaussians):
-    """Gaussians with a baseline: the expected fitness of their solutions, quadratic in the task."""
+    """Gaussians whose means are polynomials of the task, added to the problem's start."""
 
     #: The inverse of ``factor``.
     inverse: Array
+    #: The middle and half the sides of the box around the territory: the polynomials' frame.
+    centre: Array
+    radius: Array
+    #: An unfiltered estimate of the best mean, and its variance in units of the draws.
+    evidence: Array
+    noise: Array
+    #: How many terms are relevant.
+    freedom: Array
     #: A fading mean of ``mean``, which the policy is fitted to.
     average: Array
-    #: The mean and standard deviation of the last generation's tasks: the baseline's coordinates.
-    centre: Array
-    extent: Array
+    #: The expected fitness of the expert's solutions, quadratic in the task.
     baseline: Array
     #: The mean distance of the fitness from the baseline; infinite before the first update.
     scatter: Array
@@ -33,120 +54,156 @@ class Experts(Gaussians):
     contrast: Array
     #: The share of all tasks that winning a duel brings.
     stake: Array
+    #: The pairs since progress was last reviewed, and the baseline's mean at that time.
+    age: Array
+    mark: Array
 
     @classmethod
-    def first(cls, task_dim: int, mean: Array, deviations: Array) -> Self:
-        """Expert 0, with independent coordinates."""
-        n_features = len(mean)
+    def new(cls, task_dim: int, means: Array, stack: Array) -> Self:
+        """Experts with these means and factors, framed by the whole cube."""
+        k = len(means)
+        stack, inverses = factors.with_inverses(stack)
         return cls(
-            key=np.zeros(1, int),
-            mean=mean[None].copy(),
-            factor=np.diag(deviations)[None],
-            path=np.zeros_like(mean[None]),
-            gram=np.zeros((1, n_features, n_features)),
-            age=np.zeros(1, int),
-            inverse=np.diag(1 / deviations)[None],
-            average=mean[None].copy(),
-            centre=np.full((1, task_dim), 0.5),
-            extent=np.ones((1, task_dim)),
-            baseline=np.zeros((1, n_features)),
-            scatter=np.full(1, np.inf),
-            contrast=np.full(1, np.inf),
-            stake=np.full(1, MAX_STAKE),
+            key=np.arange(k),
+            mean=means.copy(),
+            factor=stack,
+            path=np.zeros_like(means),
+            inverse=inverses,
+            centre=np.full((k, task_dim), 0.5),
+            radius=np.full((k, task_dim), 0.5),
+            evidence=means.copy(),
+            noise=np.ones(k),
+            freedom=np.ones(k),
+            average=means.copy(),
+            baseline=np.zeros((k, polynomials(task_dim).baseline_size)),
+            scatter=np.full(k, np.inf),
+            contrast=np.full(k, np.inf),
+            stake=np.full(k, MAX_STAKE),
+            age=np.zeros(k, int),
+            mark=np.full(k, -np.inf),
         )
 
+    @property
+    def basis(self) -> Polynomials:
+        """The terms of the means."""
+        return polynomials(self.centre.shape[1])
+
+    def terms(self, rows: Array, tasks: Array, size: int | None = None) -> Array:
+        """The terms of expert ``rows[i]`` at ``tasks[i]``."""
+        return self.basis((tasks - self.centre[rows]) / self.radius[rows], size)
+
+    def offsets(self, rows: Array, tasks: Array) -> Array:
+        """What expert ``rows[i]`` adds to the start at ``tasks[i]``, on average."""
+        return multiply(self.terms(rows, tasks), self.mean, rows)
+
     def expected(self, rows: Array, tasks: Array) -> Array:
-        """The baseline of expert ``rows[i]`` at ``tasks[i]``, held level far from its tasks."""
-        local = ((tasks - self.centre[rows]) / self.extent[rows]).clip(-2.5, 2.5)
-        return np.einsum("...f,...f->...", quadratic(local), self.baseline[rows])
+        """The baseline of expert ``rows[i]`` at ``tasks[i]``."""
+        terms = self.terms(rows, tasks, self.basis.baseline_size)
+        return np.einsum("...f,...f->...", terms, self.baseline[rows])
 
-    def draws(self, rows: Array, tasks: Array, solutions: Array) -> Array:
-        """Roughly the draws with which these experts would have made these solutions."""
-        return multiply(self._offset(rows, tasks, solutions), self.inverse, rows)
+    def foreign(self, rows: Array, steps: Array) -> Array:
+        """Whether each step from an expert's mean goes far beyond what that expert tries."""
+        unlikely = (factors.apply(steps, self.inverse, rows) ** 2).mean(axis=1) > _UNLIKELY
+        return unlikely & ((steps**2).mean(axis=1) > NEAR**2)
 
-    def foreign(self, rows: Array, tasks: Array, solutions: Array) -> Array:
-        """Whether each solution lies far outside what expert ``rows[i]`` tries on ``tasks[i]``."""
-        offset = self._offset(rows, tasks, solutions)
-        unlikely = (multiply(offset, self.inverse, rows) ** 2).mean(axis=1) > 8
-        return unlikely & ((offset**2).mean(axis=1) > 0.05**2)
+    def reframe(self, centre: Array, radius: Array) -> None:
+        """Express the polynomials anew, for each expert whose box is not the given one."""
+        rows = np.flatnonzero(((centre != self.centre) | (radius != self.radius)).any(axis=1))
+        if not len(rows):
+            return
+        basis, size = self.basis, self.basis.baseline_size
+        probes = centre[rows, None] + radius[rows, None] * basis.probes
+        change = basis.fit @ self.terms(rows[:, None], probes)
+        for column in (self.mean, self.evidence, self.average):
+            column[rows] = change @ column[rows]
+        self.baseline[rows] = (change[:, :size, :size] @ self.baseline[rows, :, None])[:, :, 0]
+        self.centre[rows], self.radius[rows], self.path[rows] = centre[rows], radius[rows], 0.0
 
-    def _offset(self, rows: Array, tasks: Array, solutions: Array) -> Array:
-        return solutions.clip(0.0, 1.0) - self.means(rows, tasks).clip(0.0, 1.0)
-
-    def unevenness(self, rows: Array) -> Array:
-        """What a rival's lead on one task must also exceed, if there are many task dimensions.
-
-        There a cell spans much of a territory, and the owner's fitness varies across it.
-        """
-        extra = min(max(self.centre.shape[1] - 2, 0), 5)
-        return extra * self.scatter[rows] if extra else np.zeros(len(rows))
-
-    def offshoot(self, row: int, task: Array, solution: Array, factor: Array, level: float) -> Self:
-        """A copy of an expert, moved to propose ``solution`` and expect ``level`` on a task."""
+    def offshoot(self, row: int, task: Array, step: Array, factor: Array, level: float) -> Self:
+        """A copy of an expert, whose mean is moved by ``step`` and expects ``level`` on a task."""
         rows = np.array([row])
-        new = self.take(rows)
-        offset = solution - features(task) @ self.mean[row]
-        if np.sqrt(np.mean(offset**2)) > 0.25:  # a distant basin need not move as this one does
-            new.mean[:, 1:] = 0.0
-        new.mean[:, 0] += solution - features(task) @ new.mean[0]
-        new.average = new.mean.copy()
-        new.factor[0], new.inverse[0] = factor, np.linalg.inv(factor)
+        mean = self.mean[rows]
+        mean[:, self.basis.degrees > (np.mean(step**2) < _FAR**2)] = 0.0
+        mean[:, 0] += step + self.offsets(rows, task[None]) - self.terms(rows, task[None]) @ mean[0]
+        new = self.new(len(task), mean, factor[None])
+        for name in ("centre", "radius", "baseline", "scatter", "contrast"):
+            setattr(new, name, getattr(self, name)[rows])
         new.baseline[:, 0] += level - self.expected(rows, task[None])
-        new.path[:], new.age[:], new.stake[:] = 0.0, 0, MAX_STAKE
         return new
 
-    def learn(self, batch: Generations, record: float) -> None:
-        """Update experts from a generation each. ``record`` is the best fitness seen anywhere."""
+    def learn(self, batch: Generations, starts: Array, top: float, limits: Limits) -> None:
+        """Update experts from a generation each. ``starts`` belong to the pairs' first tasks.
+
+        A plateau gives no direction: unless its fitness is ``top``, the steps widen.
+        """
         rows = self.find(batch.key)
-        self.age[rows] += 1
+        self.age[rows] += batch.real.sum(axis=1)
         fitness, advantage = self._fit_baseline(rows, batch)
+        terms = self.terms(rows[:, None], batch.tasks[:, :, 0])
+        utilities = pair_utilities(fitness, advantage, batch.real)
+        columns = (terms, batch.draws, starts + terms @ self.mean[rows], *utilities, batch.real)
         low, high = batch.extremes()
         varied = high > low
         if varied.all():
-            self.adapt(rows, batch, fitness, advantage)
+            self._climb(rows, Signals(*columns), limits)
         else:
-            # A plateau gives no direction. Unless it is the top, look further afield.
-            self.widen(rows[~varied & (high < record)], 1.2)
+            lost = rows[~varied & (high < top)]
+            self._set_factors(lost, limits(self.factor[lost] * _WIDENING))
             if varied.any():
-                self.adapt(rows[varied], batch.take(varied), fitness[varied], advantage[varied])
-        self._invert(rows)
-        # The average keeps up with a mean that is going somewhere, and smooths one that is not.
-        least_rate = min(max(1.4 / len(self) ** 0.5, 0.12), 0.5)
-        rate = ((self.path[rows] ** 2).mean(axis=(1, 2)) - 1).clip(least_rate, 1.0)
-        self.average[rows] += rate[:, None, None] * (self.mean[rows] - self.average[rows])
+                self._climb(rows[varied], Signals(*(each[varied] for each in columns)), limits)
 
-    def _invert(self, rows: Array) -> None:
-        """Renew the inverses. A factor that is becoming singular loses its correlations."""
-        self.inverse[rows] = np.linalg.inv(self.factor[rows])
-        for row in rows[np.abs(self.inverse[rows]).max(axis=(1, 2)) > 1e10]:
-            deviations = np.linalg.norm(self.factor[row], axis=0)
-            self.factor[row], self.inverse[row] = np.diag(deviations), np.diag(1 / deviations)
+    def _climb(self, rows: Array, signals: Signals, limits: Limits) -> None:
+        gradient = signals.terms.swapaxes(1, 2) @ self.pulls(rows, signals)
+        before = self.factor[rows]
+        filters = self._weigh_evidence(rows, gradient / signals.count, signals.count[:, 0, 0])
+        rate = self.adapt(rows, signals, gradient, filters, limits, self.basis.degrees)
+        self._set_factors(rows, self.factor[rows])
+        rescaling = factors.deviations(factors.times(before, self.inverse[rows]))
+        self.noise[rows] *= (rescaling**2).mean(axis=(1, 2))
+        # The average keeps up with a mean that is going somewhere, and smooths one that is not.
+        haste = (self.path[rows] ** 2).sum(axis=(1, 2), keepdims=True) - 1
+        share = haste.clip(rate, 1.0)
+        self.average[rows] += share * (self.mean[rows] - self.average[rows])
+
+    def _weigh_evidence(self, rows: Array, way: Array, count: Array) -> Array:
+        """Add a generation's estimate of the best mean, weighted by precision. Return filters."""
+        dim, noise = way.shape[2], self.noise[rows]
+        fresh = dim / count
+        forgetting = count / (count + dim * self.freedom[rows]) / _EVIDENCE_MEMORY
+        share = np.minimum(1.0, noise / (noise + fresh) + forgetting)
+        estimate = self.mean[rows] + factors.times(way, self.factor[rows])
+        self.evidence[rows] += share[:, None, None] * (estimate - self.evidence[rows])
+        self.noise[rows] = noise = (1 - share) ** 2 * noise + share**2 * fresh
+        whitened = factors.times(self.evidence[rows], self.inverse[rows])
+        filters = relevance(whitened / np.sqrt(noise)[:, None, None], self.basis.degrees)
+        self.freedom[rows] = np.einsum("kii->k", filters)
+        return filters
+
+    def _set_factors(self, rows: Array, stack: Array) -> None:
+        self.factor[rows], self.inverse[rows] = factors.with_inverses(stack)
 
     def _fit_baseline(self, rows: Array, batch: Generations) -> tuple[Array, Array]:
         """Refit the baselines. Return the fitness without gaps, and its advantage over them."""
         k, n, _, task_dim = batch.tasks.shape
-        tasks = batch.tasks.reshape(k, 2 * n, task_dim)
+        size = self.basis.baseline_size
+        terms = self.terms(rows[:, None], batch.tasks.reshape(k, 2 * n, task_dim), size)
         known = batch.real[:, :, None] & ~np.isnan(batch.fitness)
         even = known.reshape(k, 1, 2 * n) / known.sum(axis=(1, 2), keepdims=True)
         fitness = batch.completed(np.nan)
         fitness = np.where(np.isnan(fitness), fitness[..., ::-1], fitness)  # these weigh nothing
         fitness = tamed(fitness.reshape(k, 2 * n))[:, :, None]
-        before = self.expected(rows[:, None], tasks)[:, :, None]
 
-        centre = even @ tasks
-        extent = np.sqrt(even @ (tasks - centre) ** 2) + 1e-6
-        terms = quadratic((tasks - centre) / extent)
-        weighted = terms.transpose(0, 2, 1) * even
-        ridge = np.diag(np.r_[0.0, np.full(terms.shape[2] - 1, 1e-6)])
         # The shape is averaged with the earlier generations'; the level is this one's.
-        target = before + 0.55 * (fitness - before)
-        baseline = np.linalg.solve(weighted @ terms + ridge, weighted @ target)
-        baseline[:, :1] += even @ (fitness - target)
+        baseline = self.baseline[rows, :, None]
+        residual = fitness - terms @ baseline
+        weighted = terms.swapaxes(1, 2) * even
+        gram = weighted @ terms + _BASELINE_RIDGE * np.eye(size)
+        baseline += _BASELINE_RATE * np.linalg.solve(gram, weighted @ (residual - even @ residual))
+        baseline[:, :1] += even @ (fitness - terms @ baseline)
         fitted = (terms @ baseline).reshape(k, n, 2)
 
         fitness = np.where(np.isnan(batch.fitness), fitted, fitness.reshape(k, n, 2))
         advantage = fitness - fitted
-        self.centre[rows], self.extent[rows] = centre[:, 0], extent[:, 0]
         self.baseline[rows] = baseline[:, :, 0]
         self.scatter[rows] = (even @ np.abs(advantage).reshape(k, 2 * n, 1))[:, 0, 0]
         differences = np.abs(advantage[..., 0] - advantage[..., 1]) * batch.real

@@ -1,138 +1,163 @@
-"""Gaussians over solutions whose means are quadratic in the task, and their update."""
+"""Gaussians over solutions, and what experts and scouts share of their update."""
 
 from dataclasses import dataclass
-from functools import cache
 
 import numpy as np
 
-from ptme_gym.agents.ptes.pairs import Generations
-from ptme_gym.agents.ptes.ranks import pair_utilities
-from ptme_gym.agents.ptes.table import Table, multiply
+from ptme_gym.agents.ptes import factors
+from ptme_gym.agents.ptes.table import Table
+from ptme_gym.agents.search import LEAST_STEPS
 from ptme_gym.core.checks import Array
 
 # The limits of a coordinate's standard deviation. Wider steps mostly land on the cube's faces.
-_DEVIATIONS = (1e-6, 0.16)
-_MEAN_RATE = 0.9
-# Slopes and curvatures are harder to estimate: they move at half the rate with this many pairs.
-_SLOPE_PAIRS, _CURVATURE_PAIRS = 8.0, 45.0
+_NARROWEST, _WIDEST = 1e-6, 0.16
+# Along an Integer's side it may always be this many steps, so that the next value is within reach.
+_WIDEST_STEPS = 0.5
+
+# A mean may lie this many deviations outside the cube, so that it can rest on a bound.
+_OVERHANG = 0.4
+# Beyond that it is drawn back by this share of the excess, of which at most so much counts.
+_INWARD_RATE, _MAX_EXCESS = 0.3, 3.0
+
+# The weights of three signals in the logarithm of the variance. The steps grow while the mean keeps
+# its direction, shrink while long draws score worse, and drift up, so that noise stops their fall.
+_PERSISTENCE, _LENGTH, _DRIFT = 0.18, 0.55, 0.11
+# The limits of the persistence, a normal score, and of one generation's change of that logarithm.
+_MAX_SCORE = 3.0
+_GROWTH = (-1.0, 0.6)
+# The covariance's rates are CMA-ES's (Hansen's tutorial, table 1), times these.
+_FULL_RATE, _PATH_RATE, _DIAGONAL_RATE = 0.75, 0.5, 1.0
+# Slopes move at this share of the constant's pace, and all higher terms at its square.
+_PACE = 0.6
 
 
-def quadratic(points: Array) -> Array:
-    """1, each coordinate, and their products; above 6 dimensions the squares alone."""
-    dim = points.shape[-1]
-    left, right = _products(dim)
-    terms = np.empty((*points.shape[:-1], 1 + dim + len(left)))
-    terms[..., 0] = 1.0
-    terms[..., 1 : 1 + dim] = points
-    terms[..., 1 + dim :] = points[..., left] * points[..., right]
-    return terms
+@dataclass(frozen=True)
+class Limits:
+    """The least and the largest standard deviation of each coordinate."""
+
+    least: Array
+    most: Array
+
+    @classmethod
+    def of(cls, steps: Array, spread: float | None) -> "Limits":
+        """For sides with these ``Integer`` steps, and wide enough for a start's ``spread``."""
+        least = np.maximum(min(_NARROWEST, spread or _NARROWEST), LEAST_STEPS * steps)
+        return cls(least, np.maximum(max(_WIDEST, spread or _WIDEST), _WIDEST_STEPS * steps))
+
+    def __call__(self, stack: Array) -> Array:
+        """The factors, with the coordinates that are outside their limits rescaled."""
+        deviations = factors.deviations(stack)
+        return stack * (deviations.clip(self.least, self.most) / deviations)
 
 
-@cache
-def _products(dim: int) -> tuple[Array, ...]:
-    return np.triu_indices(dim) if dim <= 6 else (np.arange(dim), np.arange(dim))
+@dataclass
+class Signals:
+    """What a generation of n pairs says to each of k Gaussians. Padding and ties pull nowhere."""
 
+    #: (k, n, terms): what the mean is linear in, on each pair's task.
+    terms: Array
+    #: (k, n, solution dimensions): each pair's draw, and the mean that it was added to.
+    draws: Array
+    means: Array
+    #: (k, n): the two weights of ``pair_utilities``, and which pairs are not padding.
+    pull: Array
+    spread: Array
+    real: Array
 
-def features(tasks: Array) -> Array:
-    """What a Gaussian's mean is linear in."""
-    return quadratic(tasks - 0.5)
+    @property
+    def count(self) -> Array:
+        """(k, 1, 1): how many pairs pull."""
+        return np.maximum(1, (self.pull != 0).sum(axis=1))[:, None, None]
 
 
 @dataclass
 class Gaussians(Table):
-    """Search distributions: ``solution = features(task) @ mean + draw @ factor``.
-
-    With no task dimensions these are ordinary evolution strategies, which is how scouts use them.
-    """
+    """Search distributions: ``solution = terms(task) @ mean + draw @ factor``."""
 
     mean: Array
     factor: Array
-    #: A fading sum of the mean's gradients, standard normal when the ranks are random.
+    #: A fading sum of the mean's directions, of length 1 while these are unrelated.
     path: Array
-    #: A fading mean of the features' outer products; 0 before the first update.
-    gram: Array
-    #: The number of generations so far.
-    age: Array
-
-    def means(self, rows: Array, tasks: Array) -> Array:
-        """The mean solution of Gaussian ``rows[i]`` for ``tasks[i]``, not clipped."""
-        return multiply(features(tasks), self.mean, rows)
 
     def step_sizes(self) -> Array:
         """The root mean square of each Gaussian's standard deviations."""
-        return np.sqrt((self.factor**2).sum(axis=1).mean(axis=1))
+        return np.sqrt((factors.deviations(self.factor) ** 2).mean(axis=(1, 2)))
 
-    def widen(self, rows: Array, ratio: float) -> None:
-        """Multiply the standard deviations by ``ratio``."""
-        self.factor[rows] = _bounded(self.factor[rows] * ratio)
+    def pulls(self, rows: Array, signals: Signals) -> Array:
+        """Each pair's estimate of the way to the best solution on its task, in units of the draws.
 
-    def adapt(self, rows: Array, batch: Generations, fitness: Array, advantage: Array) -> None:
-        """Move Gaussians towards their better solutions, given fitness without gaps."""
-        draws, task_dim = batch.draws, batch.tasks.shape[-1]
-        pull, spread = pair_utilities(fitness, advantage, batch.real)
-        even = (batch.real / batch.real.sum(axis=1, keepdims=True))[:, None, :]
-        raw = features(batch.tasks[:, :, 0])
-        whiten = self._whitening(rows, raw, even)
-        # The natural gradient of the mean, for orthonormal features and in units of the draws.
-        inward = even.transpose(0, 2, 1) * self._inward(rows, raw)
-        gradient = (raw @ whiten).transpose(0, 2, 1) @ (pull[:, :, None] * draws + inward)
-        variance = (pull**2).sum(axis=1) + 1e-12
-        pairs = np.minimum(batch.real.sum(axis=1), 1 / variance)
+        Ranks give only a direction. The way is taken to be as long as a draw.
+        """
+        factor, means = self.factor[rows], signals.means
+        pulls = signals.pull[:, :, None] * signals.draws
+        if (way_back := means.clip(0.0, 1.0) - means).any():  # outside, all are clipped alike
+            deviations = factors.deviations(factor)
+            outside = way_back / deviations * signals.real[:, :, None]
+            excess = (outside - outside.clip(-_OVERHANG, _OVERHANG)).clip(-_MAX_EXCESS, _MAX_EXCESS)
+            pulls += _INWARD_RATE * factors.times_transposed(excess / deviations, factor)
+        return np.sqrt(means.shape[2]) * pulls
 
-        fade = 0.9 * (pairs + 3) / (1.5 * draws.shape[2] * (task_dim + 1) + pairs + 8)
-        fade = np.minimum(fade, 0.7)
-        # With more pairs than unknowns a gradient is long even when it overshoots back and forth.
-        unit = np.maximum(variance, (gradient[:, : task_dim + 1] ** 2).mean(axis=(1, 2)) / 2)
-        fresh = _each(np.sqrt(fade * (2 - fade) / unit)) * gradient
-        self.path[rows] = path = _each(1 - fade) * self.path[rows] + fresh
-        # Cumulative step-size adaptation: steps that keep their direction should be longer.
-        growth = 1.2 * fade / (1 + fade) * ((path[:, : task_dim + 1] ** 2).mean(axis=(1, 2)) - 1)
+    def adapt(
+        self,
+        rows: Array,
+        signals: Signals,
+        gradient: Array,
+        filters: Array,
+        limits: Limits,
+        degrees: Array,
+    ) -> Array:
+        """Update means and covariances, and return the share of the way that the means went.
 
-        needed = np.full(raw.shape[2], _CURVATURE_PAIRS)
-        needed[0], needed[1 : task_dim + 1] = 0.0, _SLOPE_PAIRS
-        rates = _MEAN_RATE * pairs[:, None] / (pairs[:, None] + needed)
-        factor = self.factor[rows]
-        self.mean[rows] += whiten @ (rates[:, :, None] * gradient) @ factor
-        self.factor[rows] = _bounded(_reshaping(draws, spread, pairs, growth) @ factor)
+        ``gradient`` sums the products of terms and pulls. ``filters`` say which terms may move.
+        """
+        terms, count, factor = signals.terms, signals.count, self.factor[rows]
+        n_terms, dim = gradient.shape[1:]
+        paced = filters * (_PACE ** np.minimum(degrees, 2))[:, None]
+        unknowns = dim * np.einsum("kii->k", paced)[:, None, None]
+        rate = count / (count + dim * np.einsum("kii->k", filters)[:, None, None])
+        # A ridge regression of the pulls on the relevant terms. The others fade.
+        gram = (terms.swapaxes(1, 2) * (signals.pull != 0)[:, None]) @ terms
+        direction = paced @ gradient
+        step = np.linalg.solve(paced @ gram + unknowns * np.eye(n_terms), direction)
+        mean = self.mean[rows]
+        self.mean[rows] = mean + factors.times(step, factor) - rate * (mean - filters @ mean)
 
-    def _inward(self, rows: Array, raw: Array) -> Array:
-        """A pull on means outside the cube, where all solutions are clipped alike."""
-        factor, means = self.factor[rows], raw @ self.mean[rows]
-        deviation = np.sqrt((factor**2).sum(axis=1, keepdims=True))
-        outside = (means.clip(0.0, 1.0) - means) / deviation
-        excess = (outside - outside.clip(-0.4, 0.4)).clip(-3.0, 3.0)
-        return 0.3 * (excess / deviation) @ factor.transpose(0, 2, 1)
+        path = self.path[rows]
+        noise = np.sqrt(dim * _total(path * (gram @ path)))
+        persistence = _ratio(_total(path * gradient), noise).clip(-_MAX_SCORE, _MAX_SCORE)
+        fresh = np.sqrt(rate * (2 - rate)) * _ratio(direction, np.sqrt(_total(direction**2)))
+        self.path[rows] = path = (1 - rate) * path + fresh
 
-    def _whitening(self, rows: Array, raw: Array, even: Array) -> Array:
-        """Matrices that make the features orthonormal over each Gaussian's recent tasks."""
-        latest, before = (raw.transpose(0, 2, 1) * even) @ raw, self.gram[rows]
-        self.gram[rows] = gram = np.where(before[:, :1, :1] > 0, (before + latest) / 2, latest)
-        ridge = np.diag(np.r_[0.0, np.full(raw.shape[2] - 1, 1e-7)])
-        return np.linalg.inv(np.linalg.cholesky(gram + ridge)).transpose(0, 2, 1)
+        shape, length = _reshaping(signals, path, factors.is_diagonal(factor))
+        growth = _PERSISTENCE * np.sqrt(rate) * persistence + _LENGTH * length
+        growth = (growth + _DRIFT * np.sqrt(2 / dim)).clip(*_GROWTH)
+        self.factor[rows] = limits(np.exp(growth / 2) * factors.times(shape, factor))
+        return rate
 
 
-def _reshaping(draws: Array, spread: Array, pairs: Array, growth: Array) -> Array:
-    """The matrices that update the factors: scale, diagonal and the rest each at its own rate."""
+def _reshaping(signals: Signals, path: Array, diagonal_only: bool) -> tuple[Array, Array]:
+    """The matrices that reshape the factors, and whether longer draws did better."""
+    draws, count, spread = signals.draws, signals.count, signals.spread[:, None, :]
     dim = draws.shape[2]
-    moment = (draws.transpose(0, 2, 1) * spread[:, None, :]) @ draws
-    diagonal = np.einsum("kii->ki", moment)
-    scale = diagonal.mean(axis=1)
-    full_rate = 0.75 * pairs / ((dim + 2) ** 2 / 2 + 2 * pairs)
-    diagonal_rate = np.maximum(full_rate, 2 * pairs / (4 * (dim + 2) + 2 * pairs))
-    change = _each(full_rate) * moment
-    np.einsum("kii->ki", change)[:] = diagonal_rate[:, None] * (diagonal - scale[:, None])
-    change /= _each(2 * np.maximum(1.0, np.sqrt((change**2).sum(axis=(1, 2)) / dim)))
-    # The constant stops the steps from shrinking once noise hides what a step costs.
-    size = np.exp((growth + 0.7 * scale + 0.13 * np.sqrt(2 / dim)).clip(-1.0, 0.6) / 2)
-    return _each(size) * (np.eye(dim) + change + change @ change / 2)  # nearly exp(change)
+    diagonal = spread @ draws**2
+    length = diagonal.mean(axis=2, keepdims=True)
+    full_rate = _FULL_RATE * count / ((dim + 2) ** 2 / 2 + 2 * count)
+    diagonal_rate = np.maximum(full_rate, _DIAGONAL_RATE * count / (2 * (dim + 2) + count))
+    stretch = diagonal_rate * (diagonal - length)
+    if diagonal_only:
+        return np.exp(stretch.clip(*_GROWTH) / 2), length
+    change = full_rate * (draws.swapaxes(1, 2) * spread) @ draws
+    np.einsum("kii->ki", change)[:] = stretch[:, 0]
+    along = dim * path.swapaxes(1, 2) @ path - _total(path**2) * np.eye(dim)
+    change += _PATH_RATE * 2 / ((dim + 1) ** 2 + count) * along
+    change /= 2 * np.maximum(1.0, np.sqrt(_total(change**2) / dim))
+    return np.eye(dim) + change + change @ change / 2, length  # nearly exp(change)
 
 
-def _bounded(factor: Array) -> Array:
-    """Rescale the coordinates whose standard deviation is outside its limits."""
-    deviation = np.sqrt((factor**2).sum(axis=1, keepdims=True))
-    return factor * (deviation.clip(*_DEVIATIONS) / deviation)
+def _total(stack: Array) -> Array:
+    return stack.sum(axis=(1, 2), keepdims=True)
 
 
-def _each(values: Array) -> Array:
-    """One number for each matrix of a stack."""
-    return values[:, None, None]
+def _ratio(above: Array, below: Array) -> Array:
+    """0 where both are."""
+    return above / np.where(below > 0, below, 1.0)

@@ -10,6 +10,19 @@ from ptme_gym.core.checks import Array
 
 # Pairs that stay unanswered while this many later ones are asked for are forgotten.
 _MAX_WAITING = 50_000
+# A generation holds at most this many times its least number of pairs, which bounds the padding.
+_MAX_OVERFILL = 64
+_SIGNS = np.array([[1.0], [-1.0]])
+
+
+def mirrored(steps: Array) -> Array:
+    """Each step and its opposite, (n, 2, solution dimensions)."""
+    return _SIGNS * steps[:, None]
+
+
+def twice(tasks: Array) -> Array:
+    """The tasks of pairs whose two evaluations share one."""
+    return np.repeat(tasks[:, None], 2, axis=1)
 
 
 @dataclass
@@ -32,6 +45,11 @@ class Pairs(Table):
         return cls(keys, tasks, draws, np.full((len(keys), 2), np.nan), np.full(len(keys), -1))
 
     @classmethod
+    def on_one_task(cls, keys: Array, tasks: Array, draws: Array) -> Self:
+        """The same, with one task for both evaluations of a pair."""
+        return cls.new(keys, twice(tasks), draws)
+
+    @classmethod
     def empty(cls, task_dim: int, solution_dim: int) -> Self:
         """A table without rows."""
         return cls.new(np.zeros(0, int), np.zeros((0, 2, task_dim)), np.zeros((0, solution_dim)))
@@ -43,7 +61,7 @@ class Pairs(Table):
         ready = counts >= least
         if not ready.any():
             return None
-        back = np.arange(min(counts.max(), 16 * least))
+        back = np.arange(min(counts.max(), _MAX_OVERFILL * least))
         real = back < counts[ready, None]
         rows = order[(first + counts - 1)[ready, None] - back * real]
         tasks, draws, fitness = (c.take(rows, 0) for c in (self.tasks, self.draw, self.fitness))
@@ -81,6 +99,7 @@ class _Tickets(Table):
     """The serial number of each waiting pair, and the count of pairs at which it is given up."""
 
     expiry: Array
+    single: Array
 
 
 class Ledger:
@@ -88,15 +107,16 @@ class Ledger:
 
     def __init__(self, task_dim: int, solution_dim: int) -> None:
         self.pairs = Pairs.empty(task_dim, solution_dim)
-        self.tickets = _Tickets(np.zeros(0, int), np.zeros(0, int))
+        self.tickets = _Tickets(np.zeros(0, int), np.zeros(0, int), np.zeros(0, bool))
         self.count = 1
 
-    def open(self, pairs: Pairs) -> Array:
-        """Enter pairs, and return their tags (n, 2)."""
+    def open(self, pairs: Pairs, single: bool = False) -> Array:
+        """Enter pairs, and return their tags (n, 2). Of ``single`` ones only the first is tried."""
         serials = self.count + np.arange(len(pairs))
         self.count += len(pairs)
         self.pairs.extend(pairs)
-        self.tickets.extend(_Tickets(serials, np.full(len(pairs), self.count + _MAX_WAITING)))
+        expiry = np.full(len(pairs), self.count + _MAX_WAITING)
+        self.tickets.extend(_Tickets(serials, expiry, np.full(len(pairs), single)))
         return 2 * serials[:, None] + np.arange(2)
 
     def enter(self, tags: Array, fitness: Array, patience: int) -> Array:
@@ -113,7 +133,7 @@ class Ledger:
     def close(self) -> Pairs:
         """Take out the pairs that are complete, or overdue with one result."""
         missing = np.isnan(self.pairs.fitness).sum(axis=1)
-        over = (missing == 0) | (self.tickets.expiry <= self.count)
+        over = (missing <= self.tickets.single) | (self.tickets.expiry <= self.count)
         closed = self.pairs.take(over & (missing < 2))
         self.pairs.keep(~over)
         self.tickets.keep(~over)

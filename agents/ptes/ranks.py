@@ -4,33 +4,41 @@ import numpy as np
 
 from ptme_gym.core.checks import Array
 
+# A pull grows with these powers of the pair's rank in size of difference, and in better fitness.
+_SIZE_POWER, _MERIT_POWER = 0.75, 0.3
+# A spread score is logarithmic in the rank at both ends. Good pairs count for more than bad ones.
+_GOOD_WEIGHT, _BAD_WEIGHT = 0.66, 0.44
+# Where most pairs miss altogether, the few that score share this much weight in the covariance.
+_SPARSE_MASS = 0.6
+# Fitness further below the median than this many times the best is above it counts as an outlier.
+_OUTLIER = 30.0
+_TINY = 1e-12
+
 
 def pair_utilities(fitness: Array, advantage: Array, real: Array) -> tuple[Array, Array]:
     """Two weights for each pair of k generations, (k, n) each; ``real`` marks what is not padding.
 
-    The difference within a pair gives its *pull* on the mean, whatever the task's difficulty.
-    The pair's sum gives its *spread*: whether the covariance should grow along its draw.
+    The difference within a pair gives its *pull* on the mean, whatever the task's difficulty: 0 for
+    a tie, and otherwise of root mean square 1. The pair's sum gives its *spread*: whether the
+    covariance should grow along its draw.
     """
     count = real.sum(axis=1, keepdims=True)
     first, second = fitness[..., 0], fitness[..., 1]
-    total = first + second
-    lowest = (total == total.min(axis=1, keepdims=True)) & real
-    highest = (total == total.max(axis=1, keepdims=True)) & real
-    # Where most pairs miss altogether, the few that score must carry a whole step.
-    sparse = 2 * lowest.sum(axis=1, keepdims=True) > count
-
     difference = (advantage[..., 0] - advantage[..., 1]) * ((first != second) & real)
     unequal = np.maximum(1, (difference != 0).sum(axis=1, keepdims=True))
     size = np.maximum(0.0, 1 - (_ranks(-np.abs(difference)) + 0.5) / unequal)
     best = np.where(real, np.maximum(advantage[..., 0], advantage[..., 1]), -np.inf)
     merit = np.maximum(0.0, 1 - (_ranks(-best) + 0.5) / count)
-    pull = np.sign(difference) * size**0.75 * merit**0.2
-    pull /= np.sqrt((pull**2).sum(axis=1, keepdims=True) / unequal) + 1e-12
-    pull /= np.where(sparse, unequal / 0.8, count)
+    pull = np.sign(difference) * size**_SIZE_POWER * merit**_MERIT_POWER
+    pull /= np.sqrt((pull**2).sum(axis=1, keepdims=True) / unequal) + _TINY
 
+    total = first + second
+    lowest = (total == total.min(axis=1, keepdims=True)) & real
+    highest = (total == total.max(axis=1, keepdims=True)) & real
     spread = _centred_scores(advantage[..., 0] + advantage[..., 1], lowest, highest, real) / count
-    mass = np.maximum(spread, 0.0).sum(axis=1, keepdims=True) + 1e-12
-    return pull, np.where(sparse, 0.6 * spread / mass, spread)
+    sparse = 2 * lowest.sum(axis=1, keepdims=True) > count
+    mass = np.maximum(spread, 0.0).sum(axis=1, keepdims=True) + _TINY
+    return pull, np.where(sparse, _SPARSE_MASS * spread / mass, spread)
 
 
 def tamed(fitness: Array) -> Array:
@@ -38,7 +46,7 @@ def tamed(fitness: Array) -> Array:
     ordered = np.sort(fitness, axis=1)
     median = ordered[:, fitness.shape[1] // 2, None]
     headroom = ordered[:, -1:] - median
-    return np.maximum(fitness, np.where(headroom > 0, median - 30 * headroom, -np.inf))
+    return np.maximum(fitness, np.where(headroom > 0, median - _OUTLIER * headroom, -np.inf))
 
 
 def _centred_scores(values: Array, lowest: Array, highest: Array, real: Array) -> Array:
@@ -47,7 +55,7 @@ def _centred_scores(values: Array, lowest: Array, highest: Array, real: Array) -
     plateaus = [tied & (tied.sum(axis=1, keepdims=True) > 1) for tied in (highest, lowest)]
     order = np.where(plateaus[0], -np.inf, np.where(plateaus[1], np.inf, -values))
     quantile = np.where(real, (_ranks(np.where(real, order, np.nan)) + 0.5) / count, 0.5)
-    scores = 0.44 * np.log(1 - quantile) - 0.66 * np.log(quantile)
+    scores = _BAD_WEIGHT * np.log(1 - quantile) - _GOOD_WEIGHT * np.log(quantile)
     for tied in plateaus:
         if tied.any():
             shared = (scores * tied).sum(axis=1) / np.maximum(1, tied.sum(axis=1))

@@ -7,6 +7,9 @@ import numpy as np
 
 from ptme_gym.core.checks import Array
 
+# ``multiply`` copies a matrix for each vector only up to this many numbers in all.
+_MAX_COPIED = 2**20
+
 
 @dataclass
 class Table:
@@ -50,9 +53,11 @@ class Table:
 
 def multiply(vectors: Array, matrices: Array, rows: Array) -> Array:
     """``vectors[i] @ matrices[rows[i]]`` for every i."""
-    if len(rows) * matrices.shape[1] * matrices.shape[2] <= 2**20:
+    if len(matrices) == 1:
+        return vectors @ matrices[0]
+    if len(rows) * matrices.shape[1] * matrices.shape[2] <= _MAX_COPIED:
         return np.matmul(vectors[:, None, :], matrices.take(rows, 0))[:, 0]
-    result = np.empty((len(rows), matrices.shape[2]))  # a matrix for each vector would be large
+    result = np.empty((len(rows), matrices.shape[2]))
     for row in np.unique(rows):
         chosen = rows == row
         result[chosen] = vectors[chosen] @ matrices[row]

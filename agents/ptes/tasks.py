@@ -10,6 +10,8 @@ _BITS = 30
 MAX_GAP = 2.0**-6
 # The gap opens over this many pairs: at first the baselines are too rough to bridge it.
 _RAMP = 3_000
+# With more task dimensions, so small a gap would reach no new cell and only add noise.
+_MAX_GAP_DIM = 2
 
 
 class TaskPairs:
@@ -18,7 +20,7 @@ class TaskPairs:
     Sobol points are linear in the bits of their index. So in a block of them, points ``i`` and
     ``i ^ c`` differ in the same bits for every ``i``, and the ``c`` for which these are the lowest
     pairs all points with near neighbours. In three or more dimensions those are still far apart,
-    and the second of a pair is moved towards the first.
+    and a pair uses its first task twice.
     """
 
     def __init__(self, task_dim: int, seed: int, sobol: bool) -> None:
@@ -44,7 +46,7 @@ class TaskPairs:
         else:
             rng = np.random.default_rng([self._seed, number])
             pairs = rng.random((_BLOCK // 2, 2, self._task_dim))
-        gap = pairs[:, 1] - pairs[:, 0]
+        gap = (pairs[:, 1] - pairs[:, 0]) * (self._task_dim <= _MAX_GAP_DIM)
         excess = np.maximum(1.0, np.abs(gap).max(axis=1, keepdims=True) / MAX_GAP)
         if number == 0:
             gap[:_RAMP] *= (np.arange(_RAMP)[:, None] / _RAMP) ** 2

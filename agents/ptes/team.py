@@ -1,213 +1,189 @@
-"""Experts, territories and scouts: who proposes what, and who takes over from whom."""
+"""The experts and their territories: who proposes what, who learns from it, and who splits."""
+
+from collections.abc import Callable
 
 import numpy as np
 
-from ptme_gym.agents.ptes.experts import MAX_STAKE, Experts
+from ptme_gym.agents.ptes import factors
+from ptme_gym.agents.ptes.experts import Experts
+from ptme_gym.agents.ptes.gaussians import Limits
 from ptme_gym.agents.ptes.opening import MIN_HITS
-from ptme_gym.agents.ptes.pairs import Pairs
-from ptme_gym.agents.ptes.scouts import Scouts
+from ptme_gym.agents.ptes.pairs import Pairs, mirrored
+from ptme_gym.agents.ptes.polynomials import polynomials
 from ptme_gym.agents.ptes.table import multiply
 from ptme_gym.agents.ptes.territory import Territory
 from ptme_gym.core.checks import Array
 
-_SIGNS = np.array([[1.0], [-1.0]])
+# A generation's pairs: a share of CMA-ES's population for each linear term, but enough to fit the
+# baseline and to rank them.
+_PAIRS_PER_LINEAR_TERM, _PAIRS_PER_BASELINE_TERM, _MIN_PAIRS = 0.7, 1.5, 8
+# One or two lucky hits say little. An expert waits for more, for at most so many generations.
+_PATIENCE = 4
+# An expert's progress is reviewed after this many pairs for each entry of its mean and factor.
+_REVIEW = 4.0
+# It splits if its baseline has risen by less than this many scatters since the last review.
+_STALL = 1.0
+# Beyond two task dimensions a cell spans much of a territory, across which the owner's fitness
+# varies. A lead on one task must exceed one more scatter for each further dimension, up to these.
+_MAX_UNEVENNESS = 5
+# A told solution that beats all others takes a cell of this volume. Duels then move the border.
+_LEAD_VOLUME = 0.5
+
+
+def population(solution_dim: int) -> float:
+    """CMA-ES's usual number of evaluations in a generation."""
+    return 4 + 3 * float(np.log(solution_dim))
 
 
 class Team:
-    """Everything that PT-ES learns. It proposes pairs of evaluations and takes in their results."""
+    """Proposes pairs of evaluations, and takes in their results.
 
-    def __init__(self, task_dim: int, first: Experts, max_experts: int, duels: bool) -> None:
-        dim = first.mean.shape[2]
-        base = 4 + 3 * np.log(dim)
-        n_features = first.mean.shape[1]
-        pairs = 0.52 * base * max(task_dim + 1, n_features / 2.5)
-        #: Pairs in a generation, of an expert and of a scout.
-        self.generation = int(max(pairs, 1.5 * n_features, 8))
-        self.scout_generation = max(int(base / 2), 3)
-        # An expert splits after this many generations: sooner if there are more axes to halve.
-        self._life = max(round(19 * min(1.0, 3 / (task_dim + 1)) ** 0.5), 10)
-        self._max_experts, self._duels = max_experts, duels
-        self.experts = first
+    ``start`` maps tasks to the solutions that the experts' polynomials are added to.
+    """
+
+    def __init__(
+        self, task_dim: int, start: Callable[[Array], Array], limits: Limits, max_experts: int
+    ) -> None:
+        dim, basis = len(limits.least), polynomials(task_dim)
+        self.limits, self._start, self._max_experts = limits, start, max_experts
+        pairs = _PAIRS_PER_LINEAR_TERM * population(dim) * (task_dim + 1)
+        #: The least number of pairs in an expert's generation.
+        self.generation = int(
+            max(pairs, _PAIRS_PER_BASELINE_TERM * basis.baseline_size, _MIN_PAIRS)
+        )
         self.territory = Territory.whole(task_dim)
         self.pool = Pairs.empty(task_dim, dim)
-        none = self.pool
-        self.scouts = Scouts.start(none.key, none.tasks[:, 0], none.draw, np.zeros(0))
-        self.scout_pool = Pairs.empty(task_dim, dim)
-        self.n_keys, self.n_told, self.n_finds, self.n_duels_won = 1, 0, 0, 0
-        #: Scouts' evaluations since one of them last founded an expert.
-        self.n_in_vain = 0
-        self.record = -np.inf
+        self.n_keys, self.n_told = 1, 0
+        #: The highest and the lowest fitness so far.
+        self.best, self.worst = -np.inf, np.inf
+        self.begin(np.zeros((basis.size, dim)), 1.0)
+
+    def begin(self, mean: Array, step_size: float) -> None:
+        """Make the first expert."""
+        deviations = np.full((1, mean.shape[1]), step_size).clip(
+            self.limits.least, self.limits.most
+        )
+        task_dim = self.territory.low.shape[1]
+        self.experts = Experts.new(task_dim, mean[None], factors.independent(deviations))
 
     def owners(self, tasks: Array) -> Array:
         """The row of the expert that answers for each task."""
         return np.searchsorted(self.experts.key, self.territory.owners(tasks))
 
+    def means(self, rows: Array, tasks: Array) -> Array:
+        """The mean solution of expert ``rows[i]`` for ``tasks[i]``, not clipped."""
+        return self._start(tasks) + self.experts.offsets(rows, tasks)
+
+    def answers(self, rows: Array, tasks: Array) -> Array:
+        """The same, averaged over the last generations."""
+        experts = self.experts
+        return self._start(tasks) + multiply(experts.terms(rows, tasks), experts.average, rows)
+
+    def steps_to(self, solutions: Array, rows: Array, tasks: Array) -> Array:
+        """The way from these experts' means to the solutions, inside the cube."""
+        return solutions.clip(0.0, 1.0) - self.means(rows, tasks).clip(0.0, 1.0)
+
+    def unevenness(self, rows: Array) -> Array:
+        """What a rival's lead on one task must exceed besides, with many task dimensions."""
+        extra = min(self.experts.basis.task_dim - 2, _MAX_UNEVENNESS)
+        return extra * self.experts.scatter[rows] if extra > 0 else np.zeros(len(rows))
+
     def propose(self, tasks: Array, rng: np.random.Generator) -> tuple[Pairs, Array]:
         """The owners' mirrored solutions for pairs of tasks."""
         experts, rows = self.experts, self.owners(tasks[:, 0])
         draws = rng.standard_normal((len(tasks), experts.mean.shape[2]))
-        means = np.stack([experts.means(rows, tasks[:, side]) for side in (0, 1)], axis=1)
-        solutions = means + _SIGNS * multiply(draws, experts.factor, rows)[:, None]
-        return Pairs.new(experts.key[rows], tasks, draws), solutions
+        if np.array_equal(tasks[:, 0], tasks[:, 1]):
+            means = self.means(rows, tasks[:, 0])[:, None]
+        else:
+            means = self.means(rows.repeat(2), tasks.reshape(2 * len(rows), -1))
+            means = means.reshape(len(rows), 2, -1)
+        steps = factors.apply(draws, experts.factor, rows)
+        return Pairs.new(experts.key[rows], tasks, draws), means + mirrored(steps)
 
-    def add_duels(self, pairs: Pairs, solutions: Array, rng: np.random.Generator) -> None:
-        """Where a neighbour would solve a task quite differently, compare its mean with ours."""
-        experts, tasks = self.experts, pairs.tasks[:, 1]
-        if not self._duels or len(experts) == 1:
-            return
-        # A rival comes from about one of its cells away, and half of the tries suit the largest.
-        stakes = rng.choice(experts.stake, len(tasks))
-        stakes[::2] = experts.stake.max()
-        reach = 0.8 * stakes[:, None] ** (1 / tasks.shape[1])
-        rivals = self.owners(tasks + reach * rng.standard_normal(tasks.shape))
-        owners = experts.find(pairs.key)
-        at = np.flatnonzero((rivals != owners) & (4 * experts.stake[rivals] > stakes))
-        means = experts.means(rivals[at], tasks[at])
-        apart = np.flatnonzero(experts.foreign(owners[at], tasks[at], means))[: len(tasks) // 4 + 1]
-        at = at[apart]
-        solutions[at, 0] = experts.means(owners[at], pairs.tasks[at, 0])
-        solutions[at, 1] = means[apart]
-        pairs.rival[at] = experts.key[rivals[at]]
-
-    def scout(self, count: int, rng: np.random.Generator) -> tuple[Pairs, Array]:
-        """A generation from each of the ``count`` oldest scouts, sending new ones if need be."""
-        scouts = self.scouts
-        if count > len(scouts):
-            self._send_scouts(count - len(scouts), rng)
-        rows = np.repeat(np.arange(count), self.scout_generation)
-        draws = rng.standard_normal((len(rows), scouts.mean.shape[2]))
-        solutions = scouts.mean[rows] + _SIGNS * multiply(draws, scouts.factor, rows)[:, None]
-        pairs = Pairs.new(scouts.key[rows], _twice(scouts.task[rows]), draws)
-        self.n_in_vain += 2 * len(rows)
-        # A baseline can be wrong, so the owner shows what it really scores on a new scout's task.
-        if len(new := np.flatnonzero(scouts.age[:count] == 0)):
-            checks, tries = self.propose(_twice(scouts.task[new]), rng)
-            checks.rival = scouts.key[new]
-            pairs.extend(checks)
-            solutions = np.concatenate([solutions, tries])
-        return pairs, solutions
-
-    def _send_scouts(self, count: int, rng: np.random.Generator) -> None:
-        """Send each new scout to the one of two random tasks where less is expected."""
-        tasks = rng.random((2 * count, self.scouts.task.shape[1]))
-        rows = self.owners(tasks)
-        weaker = self.experts.expected(rows, tasks).reshape(count, 2).argmin(axis=1)
-        chosen = 2 * np.arange(count) + weaker
-        homes = self.experts.means(rows[chosen], tasks[chosen]).clip(0.0, 1.0)
-        self.scouts.extend(Scouts.send(self._new_keys(count), tasks[chosen], homes, rng))
+    def note(self, fitness: Array) -> None:
+        """Count results."""
+        self.n_told += len(fitness)
+        self.best = max(self.best, float(fitness.max()))
+        self.worst = min(self.worst, float(fitness.min()))
 
     def adopt(self, tasks: Array, solutions: Array, fitness: Array) -> None:
-        """Use evaluations that the team did not propose.
-
-        Those that their task's owner might have made count as its own, without a twin. The best of
-        the others starts a scout if it beats the owner.
-        """
+        """Use evaluations that were not proposed here, if their owners might have made them."""
         experts, rows = self.experts, self.owners(tasks)
-        foreign = experts.foreign(rows, tasks, solutions)
-        draws = experts.draws(rows, tasks, solutions)
-        singles = Pairs.new(experts.key[rows], _twice(tasks), draws)
+        steps = self.steps_to(solutions, rows, tasks)
+        draws = factors.apply(steps, experts.inverse, rows)
+        singles = Pairs.on_one_task(experts.key[rows], tasks, draws)
         singles.fitness[:, 0] = fitness
-        self.pool.extend(singles.take(~foreign))
-        lead = np.where(foreign, fitness - experts.expected(rows, tasks), -np.inf)
-        best = np.argmax(lead, keepdims=True)
-        if lead[best] > experts.scatter[rows[best]] and len(self.scouts) < 16:
-            scout = Scouts.start(self._new_keys(1), tasks[best], solutions[best], np.full(1, 0.03))
-            self.scouts.extend(scout)
+        self.pool.extend(singles.take(~experts.foreign(rows, steps)))
 
-    def learn(self, pairs: Pairs) -> None:
-        """Take in finished pairs, and update every Gaussian that has a generation of them."""
-        compared = pairs.rival >= 0
-        if compared.any():
-            checked = self.scouts.find(pairs.rival)
-            self.scouts.to_beat[checked[checked >= 0]] = np.fmax(*pairs.fitness[checked >= 0].T)
-            self._settle(pairs.take(self.experts.find(pairs.rival) >= 0))
-        self.pool.extend(pairs.take((self.experts.find(pairs.key) >= 0) & ~compared))
-        self._update_experts()
-        if (scouted := self.scouts.find(pairs.key) >= 0).any():
-            self.scout_pool.extend(pairs.take(scouted))
-            self._update_scouts()
+    def follow(self, task: Array, solution: Array, margin: float, step_size: float) -> None:
+        """Search around a told solution that beats all others by ``margin``, unless we do now."""
+        experts, rows = self.experts, self.owners(task[None])
+        step = self.steps_to(solution[None], rows, task[None])
+        # A rounded proposal of our own often sets a record, but neither far off nor by much.
+        if experts.foreign(rows, step)[0] or margin > experts.scatter[rows[0]]:
+            factor = self.limits(factors.independent(np.full_like(step, step_size)))[0]
+            self.found(task, solution, factor, self.best, _LEAD_VOLUME)
 
-    def _settle(self, duels: Pairs) -> None:
-        """A rival that leads by twice the owner's usual contrast takes the cell."""
-        experts, owners = self.experts, self.owners(duels.tasks[:, 0])
-        advantage = duels.fitness - experts.expected(owners[:, None], duels.tasks)
-        with np.errstate(invalid="ignore"):  # two failures
-            lead = advantage[:, 1] - advantage[:, 0] - experts.unevenness(owners)
-        won = (lead > 2 * experts.contrast[owners]) & (duels.fitness[:, 1] > duels.fitness[:, 0])
-        # Clear wins raise the stake, so a better basin spreads fast. Losses refine the border.
-        clear = won & (lead > 6 * experts.contrast[owners])
-        rivals = experts.find(duels.rival)
-        staked = experts.stake[rivals[won]]
-        change = np.bincount(rivals, 0.5 * clear - 0.2 * ~won, len(experts)).clip(-1.0, 1.0)
-        least = min(max(16 / self.n_told, 2.0**-12), MAX_STAKE)
-        experts.stake = (experts.stake * 2.0**change).clip(least, MAX_STAKE)
-        if won.any():
-            self._claim(duels.tasks[won, 1], duels.rival[won], staked)
-            self.n_duels_won += int(won.sum())
-
-    def _update_experts(self) -> None:
-        experts, batch = self.experts, self.pool.generations(self.generation)
-        if batch is None:
-            return
-        # One or two lucky hits say little: wait for more, though not for ever.
-        above = batch.fitness > batch.extremes()[0][:, None, None]
-        hits = (above.any(axis=2) & batch.real).sum(axis=1)
-        waits = (hits > 0) & (hits < MIN_HITS) & (batch.real.sum(axis=1) < 4 * self.generation)
-        if waits.all():
-            return
-        batch = batch.take(~waits) if waits.any() else batch
-        experts.learn(batch, self.record)
-        self.pool.keep(batch.find(self.pool.key) < 0)
-
-        old = np.flatnonzero(experts.age >= self._life)[: max(0, self._max_experts - len(experts))]
-        if len(old):
-            experts.age[old] = 0
-            experts.stake[old] /= 2
-            heirs = experts.take(old)
-            heirs.key = self._new_keys(len(old))
-            for owner, heir in zip(experts.key[old], heirs.key, strict=True):
-                self.territory.split(owner, heir)
-            experts.extend(heirs)
-
-    def _update_scouts(self) -> None:
-        scouts, batch = self.scouts, self.scout_pool.generations(self.scout_generation)
-        if batch is None:
-            return
-        flat, rows = scouts.learn(batch), scouts.find(batch.key)
-        finished, ahead = scouts.verdicts(rows, self.experts, self.owners(scouts.task[rows]))
-        finished |= flat
-        for row in rows[finished & ahead]:
-            self._found(row)
-        self.scout_pool.keep(batch.find(self.scout_pool.key) < 0)
-        if finished.any():
-            scouts.keep(~np.isin(scouts.key, batch.key[finished]))
-
-    def _found(self, row: int) -> None:
-        """Make a scout the expert for the cell around its task."""
-        scouts, task = self.scouts, self.scouts.task[row]
+    def found(self, task: Array, solution: Array, factor: Array, level: float, size: float) -> bool:
+        """Make a new expert for a cell of volume ``size`` around a task, if there is room."""
         if len(self.experts) >= 2 * self._max_experts:
-            return
-        owner = self.owners(task[None])[0]
-        solution = scouts.mean[row, 0].clip(0.0, 1.0)
-        new = self.experts.offshoot(owner, task, solution, scouts.factor[row], scouts.level[row])
-        new.key = self._new_keys(1)
+            return False
+        rows = self.owners(task[None])
+        step = solution - self.means(rows, task[None])[0]
+        new = self.experts.offshoot(rows[0], task, step, factor, level)
+        new.key = self.new_keys(1)
         self.experts.extend(new)
-        self._claim(task[None], new.key, new.stake)
-        self.n_finds += 1
-        self.n_in_vain = 0
+        self.claim(task[None], new.key, np.array([size]))
+        return True
 
-    def _claim(self, tasks: Array, keys: Array, volumes: Array) -> None:
+    def claim(self, tasks: Array, keys: Array, volumes: Array) -> None:
+        """Give experts the cells around these tasks, and drop any that is left without one."""
         self.territory.claim(tasks, keys, volumes)
         landed = np.isin(self.experts.key, self.territory.key)
         if not landed.all():
             self.experts.keep(landed)
             self.pool.keep(self.experts.find(self.pool.key) >= 0)
+        self.experts.reframe(*self.territory.boxes(self.experts.key))
 
-    def _new_keys(self, n: int) -> Array:
+    def learn(self, pairs: Pairs) -> None:
+        """Take in finished pairs, and update every expert that has a generation of them."""
+        experts = self.experts
+        self.pool.extend(pairs.take((experts.find(pairs.key) >= 0) & (pairs.rival < 0)))
+        batch = self.pool.generations(self.generation)
+        if batch is None:
+            return
+        above = batch.fitness > batch.extremes()[0][:, None, None]
+        hits = (above.any(axis=2) & batch.real).sum(axis=1)
+        patient = batch.real.sum(axis=1) < _PATIENCE * self.generation
+        waits = (hits > 0) & (hits < MIN_HITS) & patient
+        if waits.all():
+            return
+        batch = batch.take(~waits) if waits.any() else batch
+        tasks = batch.tasks[:, :, 0].reshape(batch.real.size, -1)
+        top = self.best if self.best > self.worst else np.inf  # where all is flat, none is the top
+        experts.learn(batch, self._start(tasks).reshape(batch.draws.shape), top, self.limits)
+        self.pool.keep(batch.find(self.pool.key) < 0)
+        self._split_the_stalled()
+
+    def new_keys(self, n: int) -> Array:
+        """Names for experts or scouts."""
         self.n_keys += n
         return np.arange(self.n_keys - n, self.n_keys)
 
-
-def _twice(tasks: Array) -> Array:
-    """Pairs whose two evaluations share a task."""
-    return np.repeat(tasks[:, None], 2, axis=1)
+    def _split_the_stalled(self) -> None:
+        experts = self.experts
+        due = np.flatnonzero(
+            experts.age >= _REVIEW * (experts.mean[0].size + experts.factor[0].size)
+        )
+        stalled = experts.baseline[due, 0] - experts.mark[due] < _STALL * experts.scatter[due]
+        old = due[stalled][: max(0, self._max_experts - len(experts))]
+        if len(old):
+            experts.stake[old] /= 2
+            heirs = experts.take(old)
+            heirs.key = self.new_keys(len(old))
+            for owner, heir in zip(experts.key[old], heirs.key, strict=True):
+                self.territory.split(owner, heir)
+            due = np.r_[due, len(experts) + np.arange(len(old))]
+            experts.extend(heirs)
+            experts.reframe(*self.territory.boxes(experts.key))
+        experts.age[due], experts.mark[due] = 0, experts.baseline[due, 0]

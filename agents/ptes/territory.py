@@ -8,6 +8,11 @@ import numpy as np
 from ptme_gym.agents.ptes.table import Table
 from ptme_gym.core.checks import Array
 
+# A cell is divided only by a cut within this share of its side from its middle: no slivers.
+_OFF_CENTRE = 0.3
+# A walk down the tree takes this many steps between two looks at whether it is over.
+_STRIDE = 3
+
 
 @dataclass
 class Territory(Table):
@@ -39,6 +44,15 @@ class Territory(Table):
         """The key of the expert that owns each task."""
         return self.key[self._locate(tasks)]
 
+    def boxes(self, owners: Array) -> tuple[Array, Array]:
+        """The middle and half sides of the box around each owner's cells. Give all, in order."""
+        leaves = np.flatnonzero(self.key >= 0)
+        leaves = leaves[np.argsort(self.key[leaves], kind="stable")]
+        first = np.searchsorted(self.key[leaves], owners)
+        low = np.minimum.reduceat(self.low[leaves], first)
+        high = np.maximum.reduceat(self.high[leaves], first)
+        return (low + high) / 2, (high - low) / 2
+
     def claim(self, tasks: Array, owners: Array, volumes: Array) -> None:
         """Give each owner the largest cell around its task that has at most its volume."""
         nodes = np.zeros(len(tasks), int)
@@ -63,8 +77,7 @@ class Territory(Table):
         centre = share @ middles
         extent = np.sqrt(share @ ((middles - centre) ** 2 + sides**2 / 12))
         axis = int(np.argmax(extent))
-        # Only cells that the cut passes well inside are divided, which avoids slivers.
-        crossed = cells[np.abs(middles[:, axis] - centre[axis]) < 0.3 * sides[:, axis]]
+        crossed = cells[np.abs(middles[:, axis] - centre[axis]) < _OFF_CENTRE * sides[:, axis]]
         self._divide(crossed, np.full(len(crossed), axis), np.full(len(crossed), centre[axis]))
         upper = self.low[:, axis] + self.high[:, axis] > 2 * centre[axis]
         self.key[(self.key == owner) & upper] = heir
@@ -73,7 +86,7 @@ class Territory(Table):
         nodes = np.zeros(len(tasks), dtype=np.int64)
         flat, starts = tasks.ravel(), np.arange(len(tasks)) * tasks.shape[1]
         while (self.key[nodes] < 0).any():
-            for _ in range(3):
+            for _ in range(_STRIDE):
                 nodes = self.child[nodes] + (flat[starts + self.axis[nodes]] >= self.cut[nodes])
         return nodes
 

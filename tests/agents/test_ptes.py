@@ -105,8 +105,8 @@ def test_a_warm_start_saves_the_search_for_a_sparse_target():
     solutions = (problem.optimum(tasks) + rng.normal(0, 0.03, (100, 4))).clip(0, 1)
     warm = PTES(problem, seed=0)
     warm.tell(tasks, solutions, problem.fitness(solutions, tasks))
-    assert recent(warm.learn(400), 100) > 0.5
-    assert recent(PTES(problem, seed=0).learn(400), 100) < 0.2
+    assert recent(warm.learn(150), 50) > 0.5
+    assert recent(PTES(problem, seed=0).learn(150), 50) < 0.2
 
 
 def test_a_saved_agent_goes_on_exactly_amid_scouts_and_duels(same_evaluations):

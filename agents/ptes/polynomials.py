@@ -1,0 +1,79 @@
+"""The polynomials of the task that an expert's mean and baseline are made of."""
+
+from functools import cache, cached_property
+from itertools import combinations_with_replacement
+from math import comb
+
+import numpy as np
+
+from ptme_gym.core.checks import Array
+
+# Higher degrees swing too far in the corners. Splitting supplies the finer detail.
+_MAX_DEGREE = 5
+# An update solves a system of this size. It admits degree 4 in full for 5 task dimensions.
+_MAX_TERMS = 130
+# A generation must outnumber the baseline's terms. This admits all products up to 6 dimensions.
+_MAX_BASELINE_TERMS = 28
+# Random points for each term, on which a change of frame is solved without being near singular.
+_PROBES_PER_TERM = 8
+
+
+class Polynomials:
+    """Products of Legendre polynomials, orthonormal over the cube from -1 to 1.
+
+    The terms come in order of degree. Within one degree the powers of a single coordinate come
+    first, and the mixed products are left out if they would be too many.
+    """
+
+    def __init__(self, task_dim: int) -> None:
+        self.task_dim = task_dim
+        terms: list[tuple[int, ...]] = [(), *((axis,) for axis in range(task_dim))]
+        for degree in range(2, _MAX_DEGREE + 1):
+            if comb(task_dim + degree, degree) <= _MAX_TERMS:
+                block = list(combinations_with_replacement(range(task_dim), degree))
+                terms += sorted(block, key=lambda axes: len(set(axes)))
+            elif degree == 2 or len(terms) + task_dim <= _MAX_TERMS:
+                terms += [(axis,) * degree for axis in range(task_dim)]
+        self.size = len(terms)
+        self.degrees = np.array([len(axes) for axes in terms])
+        quadratic = int((self.degrees <= 2).sum())
+        #: How many of the first terms the baseline uses.
+        self.baseline_size = quadratic if quadratic <= _MAX_BASELINE_TERMS else 1 + 2 * task_dim
+        # Each term's factors, as rows of the table in ``__call__``. Row 0 is the constant.
+        self._factors = np.zeros((max(len(set(axes)) for axes in terms), self.size), int)
+        for column, axes in enumerate(terms):
+            for row, axis in enumerate(sorted(set(axes))):
+                self._factors[row, column] = axes.count(axis) * task_dim + axis
+
+    def __call__(self, points: Array, size: int | None = None) -> Array:
+        """The first ``size`` terms at each point. Beyond the cube only the linear ones go on."""
+        flat = points.reshape(-1, self.task_dim).T
+        top = self.degrees[:size][-1]
+        table = np.empty((top + 1, *flat.shape))
+        table[0], table[1] = 1.0, flat.clip(-1.0, 1.0)
+        for n in range(1, top):  # Bonnet's recursion
+            table[n + 1] = (2 * n + 1) / (n + 1) * table[1] * table[n] - n / (n + 1) * table[n - 1]
+        table *= np.sqrt(2 * np.arange(top + 1) + 1)[:, None, None]
+        table = table.reshape((top + 1) * self.task_dim, -1)
+        terms = table[self._factors[0, :size]]
+        for rows in self._factors[1:, :size]:
+            terms *= table[rows]
+        terms[1 : 1 + self.task_dim] = np.sqrt(3) * flat
+        return terms.T.reshape(*points.shape[:-1], len(terms))
+
+    @cached_property
+    def probes(self) -> Array:
+        """Fixed points of the cube, whose values determine a polynomial."""
+        shape = (_PROBES_PER_TERM * self.size, self.task_dim)
+        return np.random.default_rng(0).uniform(-1.0, 1.0, shape)
+
+    @cached_property
+    def fit(self) -> Array:
+        """The matrix that turns values at the probes into coefficients."""
+        return np.linalg.pinv(self(self.probes))
+
+
+@cache
+def polynomials(task_dim: int) -> Polynomials:
+    """The one basis for so many task dimensions."""
+    return Polynomials(task_dim)
