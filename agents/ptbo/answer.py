@@ -12,8 +12,8 @@ from ptme_gym.agents.ptes.network import fit_network
 from ptme_gym.core.checks import Array
 from ptme_gym.policy.network import Policy
 
-#: The model is searched on so many tasks.
-N_SEARCHED = 1_024
+# The model is searched on so many tasks, and on half as many if the bowl carries the shape.
+_SEARCHED = 1_024
 #: The network learns from so many: enough to follow a wiggly start or bowl.
 N_EXAMPLES = 16_384
 # The policy adds this many deviations to the cost, and so keeps near what has been tried.
@@ -30,13 +30,14 @@ _NODES, _OVERSHOOT = 7, 0.25
 
 def best_solutions(model: Model, region: Region, tasks: Array, rng: np.random.Generator) -> Array:
     """The model's best unit solution for each task. The first tasks must be evenly spread."""
-    searched, box = tasks[:N_SEARCHED], region.box(tasks, model.data)
+    count = _SEARCHED // 2 if model.best.guided else _SEARCHED
+    searched, box = tasks[:count], region.box(tasks, model.data)
     caution, scouting = np.full(len(searched), _CAUTION), np.zeros(len(searched), bool)
-    points = lowest(model, model.best, searched, box[:N_SEARCHED], caution, scouting, rng)
+    points = lowest(model, model.best, searched, box[:count], caution, scouting, rng)
     if model.best.guided:
-        points = _unless_doubtful(model, searched, points, box[:N_SEARCHED])
+        points = _unless_doubtful(model, searched, points, box[:count])
     # Every other task copies the nearest searched one, moving along with the bowl's centre.
-    chunks = np.array_split(tasks, 1 + len(tasks) // N_SEARCHED)
+    chunks = np.array_split(tasks, 1 + len(tasks) // count)
     nearest = np.concatenate([squared_distances(part, searched).argmin(axis=1) for part in chunks])
     copies = points[nearest]
     if model.best.guided:

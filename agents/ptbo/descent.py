@@ -9,7 +9,7 @@ from ptme_gym.core.checks import Array
 
 # A descent begins at the best of: the bowl's centre; the best few evaluations on the nearest tasks;
 # the best few of all; and some random points.
-_NEAREST_TASKS, _BEST_NEAR, _BEST_OF_ALL, _RANDOM = 64, 10, 2, 8
+_NEAREST_TASKS, _BEST_NEAR, _BEST_OF_ALL, _RANDOM = 64, 6, 2, 8
 # A scout's begins at one of the random points that lie farthest from there, and is too short to
 # come back.
 _FARTHEST, _SCOUT_STEPS = 4, 5

@@ -18,7 +18,8 @@ _ROUNDS, _FIRST_ROUNDS = 3, 8
 # A new bowl challenges the old one, and the kernels are tuned, each time the evaluations have
 # grown by these factors. So all the earlier times together cost a few times the last.
 _NEW_BOWL_GROWTH, _TUNING_GROWTH = 1.7, 1.3
-_TUNING_STEPS, _TUNING_ROWS = 10, 400
+_TUNING_STEPS, _TUNING_ROWS = 10, 320
+# The share of the way to the prior's settings that each tuning begins with.
 _FORGETTING = 0.3
 # When most evaluations are new, as when a table is told, all fitting is repeated this often.
 _CATCHING_UP = 4
@@ -148,12 +149,11 @@ def _tune(
 ) -> Tuning:
     """Choose the kernel for the warp and the warp for the kernel, in turn.
 
-    Few evaluations can lead a kernel to a dead end. So it begins again halfway to the prior's.
+    Few evaluations can lead a kernel to a dead end. So it first moves back towards the prior's.
     """
     first = Kernel.first(old.kernel.dim, old.kernel.task_dim, rng)
     settings = old.kernel.settings + _FORGETTING * (first.settings - old.kernel.settings)
     tuning = _best_warp(replace(first, settings=settings), inputs, costs, guide, warps)
-
 
     def step(kernel: Kernel, warp: Warp) -> Tuning:
         kernel = kernel.tuned(inputs, warp(costs), warp(guide), _TUNING_STEPS)

@@ -1,0 +1,88 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from ptme_gym.agents.ptbo.bowl import Bowl
+from ptme_gym.agents.ptbo.data import Data
+from ptme_gym.agents.ptbo.fitting import Fit, refit
+from ptme_gym.agents.ptbo.kernel import Kernel
+from ptme_gym.agents.ptbo.model import Model, Outlook
+from ptme_gym.agents.ptbo.warps import warps_for
+
+
+def differences(function, values, step=1e-6):
+    """The derivatives by the last axis of ``values``, as the last axis."""
+    steps = step * np.eye(values.shape[-1])
+    return np.stack([function(values + s) - function(values - s) for s in steps], -1) / (2 * step)
+
+
+def model_of(tasks, points, costs):
+    data, rng = Data.of(tasks, points, -costs), np.random.default_rng(0)
+    return Model(refit(Fit.first(data, rng), data, rng), data)
+
+
+def test_the_bowls_jacobian():
+    rng = np.random.default_rng(0)
+    size = len(Bowl.plain(2, 3).values) + 3 * 4
+    bowl = Bowl(2, 3, 0.4 * rng.normal(size=size), np.array([0, 3, 5]))
+    tasks, points = rng.random((5, 2)), rng.random((5, 3))
+
+    def costs(values):
+        other = replace(bowl, values=values)
+        return other.terms(points, other.heads(tasks)).cost
+
+    heads = bowl.heads(tasks)
+    jacobian = bowl.jacobian(points, tasks, heads, bowl.terms(points, heads))
+    np.testing.assert_allclose(jacobian, differences(costs, bowl.values), atol=1e-6)
+
+
+def test_the_gradient_of_the_kernels_loss():
+    rng = np.random.default_rng(0)
+    inputs, guide = rng.random((30, 5)), rng.random(30)
+    values = np.sin(4 * inputs).sum(axis=1) + 0.5 * guide
+    settings = Kernel.first(3, 2, rng).settings + 0.3 * rng.normal(size=13)
+    expected = differences(lambda s: Kernel(3, 2, s).loss(inputs, values, guide)[0], settings)
+    slope = Kernel(3, 2, settings).loss(inputs, values, guide)[1]
+    np.testing.assert_allclose(slope, expected, atol=1e-5)
+
+
+def test_the_slope_of_the_score():
+    rng = np.random.default_rng(0)
+    tasks, points = rng.random((2, 80, 2))
+    costs = ((points - tasks) ** 2).sum(axis=1) + 0.02 * rng.normal(size=80)
+    model = model_of(tasks, points, np.where(points[:, 0] > 0.7, np.inf, costs))
+    assert model.best.guided
+    outlook, at, hope = Outlook(model, model.best, tasks[:8]), rng.random((8, 2)), -np.ones(8)
+    assert outlook.danger(at)[0].any()
+    expected = differences(lambda p: outlook.score(p, hope)[0], at)
+    np.testing.assert_allclose(outlook.score(at, hope)[1], expected, atol=1e-4)
+
+
+def test_the_bowl_finds_a_wavy_floor_and_steps_aside_where_there_is_none():
+    rng = np.random.default_rng(0)
+    tasks, points = rng.random((2, 150, 2))
+    floor = 0.5 + 0.3 * np.sin(tasks * [11, 4])
+    model = model_of(tasks, points, ((points - floor) ** 2).sum(axis=1))
+    assert model.fit.bowl_helps
+    assert np.abs(model.centres(tasks) - floor).max() < 1e-3
+    assert not model_of(tasks, points, np.sin(9 * points + tasks).sum(axis=1)).fit.bowl_helps
+
+
+def test_penalties_are_set_apart_but_dear_tasks_are_not():
+    rng = np.random.default_rng(0)
+    tasks, points = rng.random((2, 100, 1))
+    costs, outside = rng.random(100), points[:, 0] > 0.4
+    data = Data.of(tasks, points, -(costs + 1e6 * outside * (1 + points[:, 0])))
+    np.testing.assert_array_equal(data.failed_points, points[outside])
+    np.testing.assert_allclose(data.zero + data.unit * data.costs, costs[~outside])
+    assert len(Data.of(tasks, points, -(costs + 1e6 * (tasks[:, 0] > 0.4)))) == 100
+    converged = np.concatenate([1e-12 * costs[:50], 1e-3 + costs[50:]])
+    assert len(Data.of(tasks, points, -converged)) == 100
+
+
+def test_warps_keep_the_ends_and_can_be_undone():
+    costs = np.linspace(0, 1, 50) ** 6
+    for warp in warps_for(costs):
+        assert warp(costs[[0, -1]]) == pytest.approx([0, 1])
+        np.testing.assert_allclose(warp.undo(warp(costs)), costs, atol=1e-12)
