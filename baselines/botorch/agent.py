@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ptme_gym.agents.search import SearchAgent
+from ptme_gym.baselines.botorch.inputs import raw_solutions, standardized
 from ptme_gym.core.checks import Array, check_float, check_int
 from ptme_gym.core.errors import UsageError, require_extra
 from ptme_gym.policy.fitting import fit_policy
@@ -21,15 +22,10 @@ MAX_EVALUATIONS = 2_000
 _BATCH_SHARE = 0.1
 #: The hyper-parameters are fitted again once the evaluations have grown by this factor.
 _REFIT_GROWTH = 1.15
-#: For each task: the solutions whose acquisition value is compared, and how many are refined.
-_RAW_SAMPLES, _RESTARTS = 128, 3
-#: Half of those lie around the best solutions of nearby tasks, with this deviation.
-_LOCAL_SPREAD = 0.05
+#: How many of a task's raw solutions are refined.
+_RESTARTS = 3
 #: The policy is fitted to the model's best solutions for so many tasks.
 _POLICY_TASKS, _POLICY_RESTARTS = 512, 1
-#: Fitness further below the opening's median than so many of its half-ranges counts as that low.
-#: One huge penalty would otherwise flatten all else.
-_PENALTY_FENCE = 10.0
 #: The model allows for so many unanswered proposals, the latest ones.
 _MAX_PENDING = 256
 
@@ -118,21 +114,15 @@ class BoTorch(SearchAgent):
         return sequence.random_base2(math.ceil(math.log2(end)))[self._n_asked : end]
 
     def _data(self) -> tuple[Array, Array]:
-        """All unit points, and their fitness standardised. A failure counts as the worst seen."""
+        """All unit points, and their fitness standardised."""
         tasks, solutions, fitness = self._history()
-        points, known = np.hstack([tasks, solutions]), fitness[np.isfinite(fitness)]
-        if not len(known):
-            return points, np.zeros(len(points))
-        opening = known[: self._n_initial]
-        middle = np.median(opening)
-        half_range = opening.max() - middle
-        fence = middle - _PENALTY_FENCE * half_range if half_range else -np.inf
-        values = np.maximum(fitness, max(known.min(), fence))
-        return points, (values - values.mean()) / (values.std() or 1.0)
+        return np.hstack([tasks, solutions]), standardized(fitness, self._n_initial)
 
     def _acquire(self, tasks: Array, points: Array, values: Array) -> Array:
-        """Each task's solution. Open proposals count as having met the model's mean, so that a
-        task that is asked for twice gets two solutions."""
+        """Each task's solution.
+
+        Open proposals count as having met the model's mean, so a task asked twice gets two answers.
+        """
         from ptme_gym.baselines.botorch.surrogate import Surrogate, contained
 
         solutions, pending = np.empty((len(tasks), self._solution_dim)), self._open_points
@@ -145,37 +135,21 @@ class BoTorch(SearchAgent):
                 if len(pending):
                     believed = np.append(values, observed.mean(pending))
                     model = Surrogate(np.vstack([points, pending]), believed, self._parameters)
-                raw = self._raw_samples(tasks[rows], points, values, self._rng)
-                solutions[rows] = self._best(model, raw, self._beta, _RESTARTS)
+                raw = raw_solutions(tasks[rows], points, values, self._rng)
+                solutions[rows] = self._best(model, tasks[rows], raw, self._beta, _RESTARTS)
                 asked = np.hstack([tasks[rows], solutions[rows]])
                 pending = np.vstack([pending, asked])[-_MAX_PENDING:]
         return solutions
 
-    def _raw_samples(
-        self, tasks: Array, points: Array, values: Array, rng: np.random.Generator
+    def _best(
+        self, model: "Surrogate", tasks: Array, raw: Array, beta: float, restarts: int
     ) -> Array:
-        """(tasks, samples, dimensions) points to search from: uniform ones, and ones near the
-        winners of small tournaments among the evaluations of the nearest tasks."""
-        from scipy.spatial.distance import cdist
-
-        shape = (len(tasks), _RAW_SAMPLES // 2, self._solution_dim)
-        nearest = np.argsort(cdist(tasks, points[:, : self._task_dim]), axis=1, kind="stable")
-        # The best of the nearest 1, 2, 3 ... evaluations, up to the best of all.
-        leaders = np.maximum.accumulate(np.argsort(np.argsort(values))[nearest], axis=1)
-        reaches = np.geomspace(1, len(values), shape[1]).round().astype(int) - 1
-        local = points[np.argsort(values)[leaders[:, reaches]], self._task_dim :]
-        local = local + _LOCAL_SPREAD * rng.random((len(tasks), shape[1], 1)) * rng.normal(
-            size=shape
-        )
-        solutions = np.hstack([rng.random(shape), local.clip(0.0, 1.0)])
+        """The model's best solution for each task, searched from its raw solutions."""
         if self._start:
-            solutions[:, 0] = self._start.solutions(tasks)
-        solutions = self._snap(solutions.reshape(-1, self._solution_dim)).reshape(solutions.shape)
-        return np.dstack([np.repeat(tasks[:, None], solutions.shape[1], axis=1), solutions])
-
-    def _best(self, model: "Surrogate", raw: Array, beta: float, restarts: int) -> Array:
+            raw[:, 0] = self._start.solutions(tasks)
+        raw = self._snap(raw.reshape(-1, self._solution_dim)).reshape(raw.shape)
         return model.best_solutions(
-            raw,
+            np.dstack([np.repeat(tasks[:, None], raw.shape[1], axis=1), raw]),
             self._task_dim,
             beta=beta,
             restarts=restarts,
@@ -204,8 +178,8 @@ class BoTorch(SearchAgent):
             model = Surrogate(points, values, self._parameters)
             if len(values) >= _REFIT_GROWTH * self._n_fitted:
                 model.fit()
-            raw = self._raw_samples(tasks, points, values, rng)
-            solutions = self._best(model, raw, 0.0, _POLICY_RESTARTS)
+            raw = raw_solutions(tasks, points, values, rng)
+            solutions = self._best(model, tasks, raw, 0.0, _POLICY_RESTARTS)
         return fit_policy(tasks, solutions, seed=self.seed)
 
     def _state(self) -> dict[str, Any]:

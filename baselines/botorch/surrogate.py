@@ -1,4 +1,4 @@
-"""All that touches BoTorch: fit its default Gaussian process, and search it task by task."""
+"""All that touches BoTorch: fit a Gaussian process, and search it task by task."""
 
 import warnings
 from collections.abc import Callable, Iterator
@@ -11,6 +11,7 @@ from botorch.exceptions import BotorchWarning, ModelFittingError
 from botorch.fit import fit_gpytorch_mll
 from botorch.generation import gen_candidates_scipy
 from botorch.models import SingleTaskGP
+from botorch.models.utils.gpytorch_modules import get_covar_module_with_dim_scaled_prior
 from gpytorch.mlls import ExactMarginalLogLikelihood
 from linear_operator.utils.warnings import NumericalWarning
 
@@ -46,8 +47,13 @@ class Surrogate:
     """
 
     def __init__(self, points: Array, values: Array, parameters: Parameters | None) -> None:
+        # A real fitness is rougher than the default squared exponential kernel assumes.
+        kernel = get_covar_module_with_dim_scaled_prior(points.shape[1], use_rbf_kernel=False)
         self._model = SingleTaskGP(
-            torch.tensor(points), torch.tensor(values[:, None]), outcome_transform=None
+            torch.tensor(points),
+            torch.tensor(values[:, None]),
+            covar_module=kernel,
+            outcome_transform=None,
         )
         stored = {name: torch.tensor(value) for name, value in (parameters or {}).items()}
         for name, parameter in self._model.named_parameters():

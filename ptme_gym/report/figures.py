@@ -93,7 +93,7 @@ def of_searches(comparison: Comparison, styles: Styles) -> Iterator[Drawn]:
         yield Drawn(
             "inference-by-resolution",
             f"The {measure.name} against the number of cells distilled by the paper's method, on "
-            f"the first five seeds. No result above was chosen by it. {_SPREAD}{axis.note}",
+            f"the first seeds. No result above was chosen by it. {_SPREAD}{axis.note}",
             curve_chart(swept, styles, "cells distilled", axis),
         )
 

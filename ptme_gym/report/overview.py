@@ -117,8 +117,10 @@ class Overview:
 
 
 def _relative_regrets(comparison: Comparison) -> dict[str, Array]:
-    """1 minus the score. A fitness is scaled from its optimum, or else the study's best run, to
-    the poorest median at any test."""
+    """1 minus the score of each run.
+
+    A fitness is scaled from its optimum, or else the best run, to the poorest median at any test.
+    """
     measure = comparison.measure
     finals = measure.oriented(comparison.finals)
     if measure.is_score:

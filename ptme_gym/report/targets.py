@@ -7,10 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from ptme_gym.report.comparison import Comparison, Curve
-from ptme_gym.report.measure import SCORE_DECIMALS, Measure
+from ptme_gym.report.measure import Measure
 
 #: A value that is a round number already stays one, whatever its last bits.
 _ROUNDING = 1e-9
+#: A race for a further decimal of the score would be decided by a handful of test tasks.
+_FINEST_SCORE = 1e-3
 
 
 @dataclass(frozen=True)
@@ -29,10 +31,14 @@ class Race:
     needs: dict[str, Need | None]
 
     @property
+    def fewest(self) -> int:
+        """The evaluations of the quickest agent."""
+        return min(need.within for need in self.needs.values() if need)
+
+    @property
     def winners(self) -> list[str]:
-        """The agents that needed the fewest evaluations."""
-        reached = {agent: need.within for agent, need in self.needs.items() if need}
-        return [agent for agent, count in reached.items() if count == min(reached.values())]
+        """The agents that needed no more than that."""
+        return [agent for agent, need in self.needs.items() if need and need.within == self.fewest]
 
 
 def races(comparison: Comparison) -> list[Race]:
@@ -67,7 +73,7 @@ def round_target(value: float, leader: float, measure: Measure) -> float:
     top = leader if measure.best is None else measure.best
     gap = abs(top - value)
     if measure.digits is None:
-        least = 10.0**-SCORE_DECIMALS
+        least = _FINEST_SCORE
     else:
         least = abs(value) * 10.0 ** (1 - measure.digits)
         gap = min(gap, abs(value))  # so that 3.7 is never rounded to 0

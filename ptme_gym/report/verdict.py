@@ -18,12 +18,13 @@ UNTESTED = (
 
 
 def findings(comparison: Comparison) -> list[str]:
-    """The answer, in a paragraph on the evaluations needed and one on the final policies."""
+    """The answer in paragraphs: who needs the fewest evaluations, who follows, who ends best."""
     if not comparison.is_tested:
         return [UNTESTED]
-    measure = comparison.measure
-    speed = [_speed(race, measure, comparison.settings["budget"]) for race in races(comparison)[:1]]
-    return [*speed, verdict(comparison.finals, measure)]
+    measure, texts = comparison.measure, []
+    for race in races(comparison)[:1]:
+        texts += [_first(race, measure), _followers(race, comparison.settings["budget"])]
+    return [*filter(None, texts), verdict(comparison.finals, measure)]
 
 
 def verdict(values: Mapping[str, Array], measure: Measure) -> str:
@@ -62,26 +63,34 @@ def target_text(race: Race, measure: Measure) -> str:
     return plain_number(race.target, measure.digits or 6)
 
 
-def _speed(race: Race, measure: Measure, budget: int) -> str:
+def _first(race: Race, measure: Measure) -> str:
     winners = race.winners
-    count = min(need.within for need in race.needs.values() if need)
     goal = f"{_a(measure.name)} of {target_text(race, measure)}"
     if not measure.is_score:
         goal += " or more" if measure.sign > 0 else " or less"
     if len(race.needs) == 1:
-        return f"{winners[0]} reaches {goal} within {count:,} evaluations."
+        return f"{winners[0]} reaches {goal} within {race.fewest:,} evaluations."
     if len(winners) > 1:
-        text = f"{listed(winners)} reach {goal} at the same test, within {count:,} evaluations."
-    else:
-        text = f"{winners[0]} needs the fewest evaluations: it reaches {goal} within {count:,}."
-    later = [(agent, need) for agent, need in race.needs.items() if need and agent not in winners]
+        return (
+            f"{listed(winners)} reach {goal} at the same test, within {race.fewest:,} evaluations."
+        )
+    return f"{winners[0]} needs the fewest evaluations: it reaches {goal} within {race.fewest:,}."
+
+
+def _followers(race: Race, budget: int) -> str:
+    sentences = []
+    later = [
+        (agent, need) for agent, need in race.needs.items() if need and need.within > race.fewest
+    ]
     for agent, need in later[:1]:
-        text += f" Next is {agent}, between {need.above:,} and {need.within:,}"
-        factor = need.above // count  # what holds wherever between their tests the two got there
-        text += f": at least {factor:,} times as many." if factor > 1 else "."
+        least = need.above // race.fewest  # this holds wherever between their tests they got there
+        about = f", about {need.within / race.fewest:,.0f} times as many (at least {least:,})"
+        sentences.append(f"{agent} needs {need.within:,}{about if least > 1 else ''}.")
     if never := [agent for agent, need in race.needs.items() if need is None]:
-        text += f" {listed(never)} {'do' if never[1:] else 'does'} not get there in {budget:,}."
-    return text
+        sentences.append(
+            f"{listed(never)} {'do' if never[1:] else 'does'} not get there in {budget:,}."
+        )
+    return " ".join(sentences)
 
 
 def _certainty(values: Mapping[str, Array], best: str, others: list[str]) -> str:
