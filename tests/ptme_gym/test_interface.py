@@ -36,7 +36,14 @@ def interface():
     for name in ptme_gym.__all__:
         value = getattr(ptme_gym, name)
         yield name if name == "UsageError" else name + signature(value)
-    for cls in (ptme_gym.Problem, ptme_gym.PTME, ptme_gym.PTES, Evaluations, Results):
+    for cls in (
+        ptme_gym.Problem,
+        ptme_gym.PTME,
+        ptme_gym.PTES,
+        ptme_gym.PTBO,
+        Evaluations,
+        Results,
+    ):
         for name, member in inspect.getmembers(cls):
             if not name.startswith("_"):
                 yield f"{cls.__name__}.{name}{signature(member) if callable(member) else ''}"

@@ -20,7 +20,11 @@ KINDS = ["ptme", "ptes", "ccmaes", "cmaes", "random", "ppo"]
 def test_the_budget_is_exact_and_every_evaluation_is_kept(name, line):
     calls = []
     problem = line(lambda value, x, t: calls.append((t[0], x[0], value)) or value)
-    record = make_agent(name, problem, seed=0).learn(1).learn(336).evaluations
+    settings = {}
+    if name == "botorch":
+        pytest.importorskip("botorch", reason="the bo extra is not installed")
+        settings = {"batch_size": 100}
+    record = make_agent(name, problem, seed=0, **settings).learn(1).learn(336).evaluations
     assert len(calls) == 337
     np.testing.assert_array_equal(
         np.column_stack([record.tasks, record.solutions, record.fitness]), calls
