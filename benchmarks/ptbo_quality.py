@@ -1,6 +1,6 @@
-"""How good PT-BO's policy and forecast are, beside other agents or with a part taken out.
+"""How good PT-BO's policy and forecast are, beside other agents.
 
-    python benchmarks/ptbo_quality.py Branin:50 Arm:100,300 --agents ptbo ptes no-bowl
+    python benchmarks/ptbo_quality.py Branin:50 Arm:100,300 --agents ptbo ptes
 
 Each line gives the median over the seeds, then the best and the worst seed; lower is better (see
 ptbo_problems.py). For ptbo it adds the share of test tasks within two deviations of the forecast.
@@ -10,60 +10,31 @@ import argparse
 import json
 import time
 import warnings
-from contextlib import ExitStack
-from unittest.mock import patch
 
 import numpy as np
 from ptbo_problems import AWKWARD, make
 
 from ptme_gym import make_agent
 
-#: The values that switch each part off.
-ABLATIONS = {
-    "no-bowl": {"fitting._CHARGE": np.inf, "proposals._IDLE_BOWL_SHARE": 0.0},
-    "always-bowl": {"fitting._CHARGE": -np.inf},
-    "no-waves": {"waves._MAX_WAVES": 0},
-    "one-noise": {"bowl_fit._BANDS": 1},
-    "no-robust-loss": {"bowl_fit._FREEDOM": 1e6},
-    "no-new-bowls": {"fitting._NEW_BOWL_GROWTH": np.inf},
-    "no-walls": {"proposals._BOWL_SHARE": 0.0, "proposals._IDLE_BOWL_SHARE": 0.0},
-    "no-warps": {"warps._FAMILY": ()},
-    "no-directions": {"kernel._DIRECTIONS": 0},
-    "no-task-kernel": {"kernel._TASK_SHARES": (-30, -30)},
-    "no-scouts": {"proposals._SCOUT_SHARE": 0.0},
-    "no-caution": {"answer._CAUTION": 0.0},
-    "no-proof": {"answer._PROOF": -np.inf},
-    "no-ceiling": {"model._BEST_CREDIBLE": -np.inf},
-    "no-plateaus": {"data._TIES": np.inf},
-    "no-cliffs": {"data._CLIFF_HEIGHT": 1e300},
-    "no-risk": {"model._SAFE": 0.6, "model._RISK_WEIGHT": 0.0, "proposals._WASTED": 1.0},
-    "no-leads": {"opening._HIT_SHARE": 0.0},
-    "no-inner": {"opening._INNER_SHARE": 0.0},
-}
-
 
 def run(name, agent_name, budgets, seed, instance, n_tasks):
     """One run, which stops at each budget: that does not change what it evaluates."""
     problem, tasks, figures = make(name, instance, n_tasks)
-    with ExitStack() as stack:
-        for constant, value in ABLATIONS.get(agent_name, {}).items():
-            stack.enter_context(patch(f"ptme_gym.agents.ptbo.{constant}", value))
-        kind = "ptbo" if agent_name in ABLATIONS else agent_name
-        agent, began = make_agent(kind, problem, seed=seed, on_error="skip"), time.process_time()
-        for budget in budgets:
-            solutions = agent.learn(budget - len(agent.evaluations)).solve(tasks)
-            row = {"budget": budget, "seconds": time.process_time() - began}
-            row["figure"] = float(figures(solutions).mean())
-            if agent_name == "ptbo" and name not in AWKWARD:
-                mean, deviation = agent.forecast(tasks)
-                errors = np.abs(problem.fitness(solutions, tasks) - mean)
-                row["covered"] = float((errors <= 2 * deviation).mean())
-            yield {"problem": name, "agent": agent_name, "seed": seed} | row
+    agent, began = make_agent(agent_name, problem, seed=seed, on_error="skip"), time.process_time()
+    for budget in budgets:
+        solutions = agent.learn(budget - len(agent.evaluations)).solve(tasks)
+        row = {"budget": budget, "seconds": time.process_time() - began}
+        row["figure"] = float(figures(solutions).mean())
+        if agent_name == "ptbo" and name not in AWKWARD:
+            mean, deviation = agent.forecast(tasks)
+            errors = np.abs(problem.fitness(solutions, tasks) - mean)
+            row["covered"] = float((errors <= 2 * deviation).mean())
+        yield {"problem": name, "agent": agent_name, "seed": seed} | row
 
 
 def summary(rows):
     first, figures = rows[0], [row["figure"] for row in rows]
-    line = f"{first['problem']:13}{first['budget']:5} {first['agent']:15}"
+    line = f"{first['problem']:13}{first['budget']:5} {first['agent']:8}"
     line += f"{np.median(figures):10.4g} ({min(figures):.4g} to {max(figures):.4g})"
     if "covered" in first:
         line += f"  covered {np.mean([row['covered'] for row in rows]):.0%}"
@@ -73,12 +44,13 @@ def summary(rows):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="+", help="PROBLEM:BUDGET,BUDGET...")
-    parser.add_argument("--agents", nargs="+", default=["ptbo"], help="or " + ", ".join(ABLATIONS))
+    parser.add_argument("--agents", nargs="+", default=["ptbo"])
     parser.add_argument("--seeds", nargs="+", type=int, default=range(5))
     parser.add_argument("--tasks", type=int, default=1_024, help="test tasks")
     parser.add_argument("--tuning", action="store_true", help="use instance = seed, and not 0")
     parser.add_argument("--out", help="a file to append each run's figures to, as JSON lines")
     options = parser.parse_args()
+    warnings.filterwarnings("ignore", "The balance properties of Sobol")
     warnings.filterwarnings("ignore", ".*evaluations failed")
     for case in options.cases:
         name, budgets = case.split(":")

@@ -25,6 +25,8 @@ _REFIT_SHARE = 1 / 25
 # A told evaluation that beats all others is a lead. This many proposals for each solution value
 # then stay near it, as this share of the next ones.
 _LEAD_PROPOSALS, _LEAD_SHARE = 4, 0.75
+# It is none if it lies this close to one of so many recent proposals: a rig has rounded that.
+_ROUNDING, _RECENT = 0.05, 256
 # With fewer successes than this the policy is the best of them, for want of a model.
 _MIN_MODELLED = 4
 # Tell apart the random streams that do not depend on what was asked before.
@@ -50,6 +52,7 @@ class PTBO(SearchAgent):
         self._fit: Fit | None = None
         self._n_drawn = 0
         self._lead_proposals = 0
+        self._recent = np.zeros((0, self._task_dim + self._solution_dim))
         # These follow from the above and the evaluations.
         self._model: Model | None = None
         self._calibration = (0, 1.0)
@@ -67,7 +70,7 @@ class PTBO(SearchAgent):
         count = len(self.evaluations)
         with one_thread():
             model = self._final_model()
-            if model is None or model.fit.bowl is None:
+            if model is None or model.fit.bowl is None or not opening.is_over(model.data):
                 data = self._data(count)
                 means, deviations = (
                     np.full(len(rows), data.costs.mean()),
@@ -113,7 +116,9 @@ class PTBO(SearchAgent):
                 points = opening.scatter(even[:, self._task_dim :], box, bool(self._start), rng)
             if data:
                 points[led] = opening.points_near(data.points[leads[led]], box[led], rng)
-        return tasks, box.solutions(points), np.zeros(n, np.int64)
+        solutions = box.solutions(points)
+        self._recent = np.vstack([self._recent, np.hstack([tasks, solutions])])[-_RECENT:]
+        return tasks, solutions, np.zeros(n, np.int64)
 
     def _leads(self, data: Data | None, model: Model | None, n: int) -> Array:
         """For each proposal the row of ``data`` that it stays near, or -1."""
@@ -130,7 +135,9 @@ class PTBO(SearchAgent):
         """The next model reads them from the record."""
 
     def _follow(self, task: Array, solution: Array) -> None:
-        self._lead_proposals = _LEAD_PROPOSALS * self._solution_dim
+        gaps = np.abs(self._recent - np.concatenate([task, solution])).max(axis=1)
+        if not (gaps < _ROUNDING).any():
+            self._lead_proposals = _LEAD_PROPOSALS * self._solution_dim
 
     def _data(self, count: int) -> Data:
         tasks, solutions, fitness = (part[:count] for part in self._history())
@@ -204,8 +211,10 @@ class PTBO(SearchAgent):
             "fit": self._fit and self._fit.state(),
             "drawn": self._n_drawn,
             "lead_proposals": self._lead_proposals,
+            "recent": self._recent,
         }
 
     def _restore(self, state: dict[str, Any]) -> None:
         self._fit = state["fit"] and Fit.restored(state["fit"])
         self._n_drawn, self._lead_proposals = state["drawn"], state["lead_proposals"]
+        self._recent = state["recent"]

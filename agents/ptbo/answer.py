@@ -26,12 +26,15 @@ _NEAR_SHARE, _MIN_NEAR, _WITHIN_TWO = 0.25, 20, 0.95
 # Warped costs go back to costs by Gauss-Hermite quadrature with so many nodes. None counts as
 # further than this outside the range that was seen, where undoing a warp would explode.
 _NODES, _OVERSHOOT = 7, 0.25
+# A task counts as untried beyond this many diagonals of the cell that each evaluation would have
+# on an even grid. This much further, the forecast is as unsure as the costs are varied.
+_TRIED_CELLS, _UNKNOWN = 1.5, 0.25
 
 
 def best_solutions(model: Model, region: Region, tasks: Array, rng: np.random.Generator) -> Array:
     """The model's best unit solution for each task. The first tasks must be evenly spread."""
     count = _SEARCHED // 2 if model.best.guided else _SEARCHED
-    searched, box = tasks[:count], region.box(tasks, model.data)
+    searched, box = tasks[:count], region.box(tasks, model.data).spanned_by(model.data.points)
     caution, scouting = np.full(len(searched), _CAUTION), np.zeros(len(searched), bool)
     points = lowest(model, model.best, searched, box[:count], caution, scouting, rng)
     if model.best.guided:
@@ -92,8 +95,16 @@ def expected_costs(model: Model, tasks: Array, points: Array, factor: float) -> 
         mean = costs.clip(*data.plateaus) @ weights
         variance = (costs - mean[:, None]) ** 2 @ weights
         variance += np.minimum(mean, 0.0) ** 2  # to beat every evaluation is an unproven claim
+        variance += (_remoteness(tasks[rows], data.tasks) * data.costs.std()) ** 2
         # A failure counts as the worst fitness that was seen.
         chance = outlook.danger.chance(points[rows])
         means[rows] = mean + chance * (data.worst - mean)
         variances[rows] = variance + chance * (1 - chance) * (data.worst - mean) ** 2
     return means, np.sqrt(variances)
+
+
+def _remoteness(tasks: Array, tried: Array) -> Array:
+    """0 among the tried tasks, and up to 1 far away. A bowl fitted to those would not know."""
+    n, dim = tried.shape
+    distances = np.sqrt(squared_distances(tasks, tried).min(axis=1))
+    return ((distances - _TRIED_CELLS * dim**0.5 * n ** (-1 / dim)) / _UNKNOWN).clip(0.0, 1.0)

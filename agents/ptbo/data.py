@@ -8,6 +8,9 @@ import numpy as np
 from ptme_gym.agents.ptbo.algebra import squared_distances
 from ptme_gym.core.checks import Array
 
+# Some people return the largest float as a penalty. Below these, a fitness can be subtracted and
+# a cost can be squared.
+_LARGEST, _WORST = 1e306, 1e100
 # This many equal costs at either end are a plateau.
 _TIES = 3
 # A cliff is a gap between costs that is this many times the range of all the better ones,
@@ -41,16 +44,16 @@ class Data:
     @classmethod
     def of(cls, tasks: Array, points: Array, fitness: Array) -> Self:
         """From a history with at least one success; higher is better, and -inf is a failure."""
-        costs = -fitness
-        kept = np.isfinite(costs)
-        worst = costs[kept].max()
+        costs, kept = -fitness.clip(-_LARGEST, _LARGEST), np.isfinite(fitness)
+        worst = float(costs[kept].max())
         while (beyond := _beyond_cliff(tasks[kept], costs[kept])).any():
             kept[np.flatnonzero(kept)[beyond]] = False
         zero = float(costs[kept].min())
         unit = float(np.ptp(costs[kept])) or abs(zero) or 1.0
         scaled = (costs[kept] - zero) / unit
         failures = tasks[~kept], points[~kept]
-        return cls(tasks[kept], points[kept], scaled, zero, unit, *failures, (worst - zero) / unit)
+        worst = min((worst - zero) / unit, _WORST)
+        return cls(tasks[kept], points[kept], scaled, zero, unit, *failures, worst)
 
     def __len__(self) -> int:
         return len(self.costs)

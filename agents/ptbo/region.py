@@ -80,6 +80,11 @@ class Box:
         middles = np.minimum((np.floor(solutions / width) + 0.5) * width, 1 - width / 2)
         return np.where(self.steps > 0, middles, solutions)
 
+    def spanned_by(self, points: Array) -> "Box":
+        """The part of the box within the range of each value of these points."""
+        low, high = self.clip(points.min(axis=0)), self.clip(points.max(axis=0))
+        return Box(low, high, self.shift, self.steps)
+
     def pinned(self, points: Array) -> "Box":
         """The box in which the integers keep the values that they have in ``points``."""
         rounded, whole = self.solutions(points) - self.shift, self.steps > 0

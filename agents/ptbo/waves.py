@@ -23,6 +23,9 @@ _SLOWEST, _FASTEST, _FASTEST_OBLIQUE = 2.0, 20.0, 8.0
 # Slow waves look like slopes to the first, rough score, so they get a short list of their own.
 _SLOW = 5.0
 _SHORT_LIST = 2
+# If a task value skips more than this share of its range, as in a table from a few test points,
+# any fast wave would fit. So a wave may then turn by only a quarter across the gap.
+_WIDE_GAP, _QUARTER_TURN = 0.25, np.pi / 2
 
 
 def amplitude_priors(dim: int) -> Array:
@@ -80,7 +83,7 @@ def _best_new(
 ) -> tuple[Array, Array]:
     """For each head the best frequency, and how much a wave of it would lower chi-squared."""
     n, heads = len(tasks), bowl.dim + 3
-    frequencies, by_heads = _frequencies(bowl.task_dim, rng), jacobian[:, :heads]
+    frequencies, by_heads = _frequencies(tasks, rng), jacobian[:, :heads]
     phases = ((tasks - 0.5) @ frequencies.T).astype(np.float32)
     pulls = (by_heads * errors[:, None]).T
     pulls = (pulls / (np.abs(pulls).max(axis=1, keepdims=True) + 1e-300)).astype(np.float32)
@@ -100,12 +103,15 @@ def _best_new(
     return frequencies[short[np.arange(heads), gains.argmax(axis=1)]], gains.max(axis=1)
 
 
-def _frequencies(task_dim: int, rng: np.random.Generator) -> Array:
+def _frequencies(tasks: Array, rng: np.random.Generator) -> Array:
+    task_dim, gaps = tasks.shape[1], np.diff(np.sort(tasks, axis=0), axis=0).max(axis=0)
+    fastest = np.where(gaps > _WIDE_GAP, _QUARTER_TURN / np.maximum(gaps, _WIDE_GAP), _FASTEST)
     involved = rng.choice([1, 2, 2, task_dim], (_CANDIDATES, 1))
     shape = (_CANDIDATES, task_dim)
     directions = rng.normal(size=shape) * (rng.random(shape).argsort(axis=1) < involved)
     speeds = rng.uniform(_SLOWEST, np.where(involved > 2, _FASTEST_OBLIQUE, _FASTEST))
-    return directions * speeds / np.linalg.norm(directions, axis=1, keepdims=True)
+    frequencies = directions * speeds / np.linalg.norm(directions, axis=1, keepdims=True)
+    return frequencies.clip(-fastest, fastest)
 
 
 def _squared_norms(pairs: Array, matrices: Array) -> Array:

@@ -135,6 +135,24 @@ def test_one_told_hit_is_searched_around_at_once():
     assert (agent.learn(40).evaluations.fitness[-40:] > 0).mean() > 0.25
 
 
+def test_a_rounded_proposal_is_no_lead():
+    exact, rounding = PTBO(needle(), seed=0), PTBO(needle(), seed=0)
+    for agent, digits in ((exact, 20), (rounding, 2)):
+        tasks, solutions = agent.ask(4)
+        agent.tell(tasks, solutions.round(digits), [1, 2, 3, 4])
+    np.testing.assert_array_equal(exact.ask(8)[1], rounding.ask(8)[1])
+
+
+def test_a_table_of_three_tasks_is_interpolated_calmly_and_with_doubt():
+    rng = np.random.default_rng(0)
+    tasks, solutions = rng.choice([0.0, 0.5, 1.0], (60, 1)), rng.random((60, 1))
+    agent = PTBO(Problem(None, [(0, 1)], [(0, 1)], minimize=True), seed=0)
+    agent.tell(tasks, solutions, ((solutions - 0.2 - 0.6 * tasks**2) ** 2)[:, 0])
+    assert agent.solve([[0.25], [0.75]])[:, 0] == pytest.approx([0.275, 0.575], abs=0.04)
+    tried, between = agent.forecast([[0.5], [0.75]])[1]
+    assert tried < 1e-3 < 0.05 < between
+
+
 def test_proposals_for_one_task_differ():
     agent = PTBO(valley(), seed=0).learn(30)
     solutions = agent.ask(20, tasks=[0.3, 0.3])[1]
