@@ -16,6 +16,8 @@ from ptme_gym.policy.network import Policy
 _SEARCHED = 1_024
 #: The network learns from so many: enough to follow a wiggly start or bowl.
 N_EXAMPLES = 16_384
+# A rough model needs no exact copy: the network trains so many steps for each evaluation.
+_STEPS_EACH, _MIN_STEPS, _MAX_STEPS = 9, 600, 2_500
 # The policy adds this many deviations to the cost, and so keeps near what has been tried.
 _CAUTION = 0.5
 # It leaves the bowl's centre only for a gain of so many deviations.
@@ -68,7 +70,8 @@ def network(
     whitening = np.eye(solutions.shape[1])
     if model and model.fit.bowl and model.best.guided:
         whitening = model.fit.bowl.bowl.axes().T
-    return fit_network(tasks, solutions, whitening[None], np.zeros(len(tasks), int), rng)
+    steps = int(np.clip(_STEPS_EACH * (model.fit.count if model else 0), _MIN_STEPS, _MAX_STEPS))
+    return fit_network(tasks, solutions, whitening[None], np.zeros(len(tasks), int), rng, steps)
 
 
 def calibration(model: Model, points_of: Callable[[Array], Array]) -> float:

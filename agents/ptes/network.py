@@ -33,7 +33,12 @@ _TASK_SCALE = 12**-0.5
 
 
 def fit_network(
-    tasks: Array, solutions: Array, inverses: Array, rows: Array, rng: np.random.Generator
+    tasks: Array,
+    solutions: Array,
+    inverses: Array,
+    rows: Array,
+    rng: np.random.Generator,
+    steps: int = _STEPS,
 ) -> Policy:
     """Regress solutions on random tasks. ``inverses[rows[i]]`` whitens example i's error."""
     dim = solutions.shape[1]
@@ -44,7 +49,7 @@ def fit_network(
         least = np.where(solutions <= 0.0, 0.0, -np.inf).astype(np.float32)
         most = np.where(solutions >= 1.0, 0.0, np.inf).astype(np.float32)
         metrics = _metrics(inverses) if dim <= _MAX_METRIC_DIM else None
-        return _fit(tasks, solutions.clip(0.0, 1.0), rng, (least, most), metrics, rows)
+        return _fit(tasks, solutions.clip(0.0, 1.0), rng, (least, most), metrics, rows, steps)
 
 
 def _fit_components(tasks: Array, solutions: Array, rng: np.random.Generator) -> Policy:
@@ -70,6 +75,7 @@ def _fit(
     error_limits: tuple[Array, Array] | None = None,
     metrics: Array | None = None,
     rows: Array | None = None,
+    steps: int = _STEPS,
 ) -> Policy:
     task_dim, dim = tasks.shape[1], outputs.shape[1]
     middle, scale = outputs.mean(axis=0), max(float(outputs.std(axis=0).max()), _MIN_SCALE)
@@ -78,7 +84,7 @@ def _fit(
     layers = [Layer(n, m, rng) for n, m in pairwise([task_dim, *HIDDEN, dim])]
     layers[-1].values[:] = 0.0
 
-    for step in range(_STEPS):
+    for step in range(steps):
         start = step * _BATCH % len(tasks)
         batch = slice(start, start + _BATCH)
         activations = forward(layers, inputs[batch])
@@ -87,7 +93,7 @@ def _fit(
             slope = error = np.clip(error, error_limits[0][batch], error_limits[1][batch])
         if metrics is not None and rows is not None:
             slope = multiply(error, metrics, rows[batch]) * (error != 0)
-        progress = step / _STEPS
+        progress = step / steps
         width = max(_LAST_WIDTH, _FIRST_WIDTH * (1 - progress / _NARROWING)) / scale
         slope /= 1 + (slope * error).mean(axis=1, keepdims=True) / width**2
         rate = _LEARNING_RATE * min(1.0, (step + 1) / _WARM_UP) * (1 - progress)
