@@ -1,5 +1,6 @@
 """What ``result.npz`` holds: a finished run's scores, and what the reports draw."""
 
+import warnings
 from dataclasses import asdict, replace
 from functools import partial
 from typing import Any
@@ -55,8 +56,7 @@ def summarize(
         seconds=round(curve[-1]["seconds"], 3),
         mean_fitness=test.mean_fitness,
     )
-    best, kept = problem.best_fitness(test.tasks.copy()), slice(_STORED_TEST_TASKS)
-    best = None if best is None else np.broadcast_to(np.asarray(best, float), len(test.tasks))
+    best, kept = _best_fitness(problem, test.tasks), slice(_STORED_TEST_TASKS)
     return {
         "run": asdict(run),
         # The points of a run that began in format 1 have no mean fitness.
@@ -72,6 +72,20 @@ def summarize(
         "best_mean_fitness": None if best is None else float(best.mean()),
         "resolutions": _sweep_resolutions(agent, evaluator, test, bounds, options),
     }
+
+
+def _best_fitness(problem: Problem, tasks: Array) -> Array | None:
+    """The problem's optima. They only add to a report, so trouble with them cannot cost a run."""
+    try:
+        best = problem.best_fitness(tasks.copy()) if callable(problem.best_fitness) else None
+        return None if best is None else np.broadcast_to(np.asarray(best, float), len(tasks))
+    except Exception as error:
+        warnings.warn(
+            f"{problem.name}.best_fitness(tasks) must give a number for each task, but raised "
+            f"{error!r}. Reports will show no regret.",
+            stacklevel=1,
+        )
+        return None
 
 
 def _sweep_resolutions(

@@ -76,9 +76,7 @@ def _announce(plan: Plan, run: OpenRun, folder: Path, say: Callable[[str], None]
     elif plan.contender.source == defaults.TRAINED_AGENT and suits(
         options.budget, plan.problem.task_bounds.dim, plan.problem.solution_bounds.dim
     ):
-        say(
-            'On a budget this small, ptbo usually finds a better policy: agent="ptbo" (--agent ptbo).'
-        )
+        say("On a budget this small, ptbo usually finds a better policy (--agent ptbo).")
 
 
 def _learn(plan: Plan, run: OpenRun, folder: Path, stored: dict[str, str] | None) -> None:
