@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ptme_gym.agents.distillation import default_resolution, distill
+from ptme_gym.agents.distillation import distill
 from ptme_gym.agents.search import SearchAgent
 from ptme_gym.core.checks import Array
 from ptme_gym.evaluation.evaluator import Evaluator
@@ -22,7 +22,7 @@ from ptme_gym.spaces.cells import best_over_first_sides
 
 # Other distillation resolutions are tested only where tests are cheap, and on the first seeds.
 _SWEEP_MIN_TESTS = 5
-_SWEEP_SEEDS = 5
+_SWEEP_SEEDS = 3
 _STORED_TEST_TASKS = 10_000
 
 
@@ -98,12 +98,12 @@ def _sweep_resolutions(
     """The inference score at other distillation resolutions: drawn, never used to choose."""
     cheap = agent.problem.vectorized and (options.n_policy_tests or 0) >= _SWEEP_MIN_TESTS
     distilled = type(agent)._make_policy is SearchAgent._make_policy  # noqa: SLF001
-    if not (cheap and distilled and agent.seed < _SWEEP_SEEDS):
+    resolutions = [10**power for power in range(1, 6) if 10**power <= options.budget]
+    if not (cheap and distilled and resolutions and agent.seed < _SWEEP_SEEDS):
         return None
-    own = agent.settings.get("resolution") or default_resolution(options.budget)
-    learner = learner_of(agent)
-    scores, history = {own: test.inference_score}, learner.history()
-    for n_cells in (10**power for power in range(1, 6) if 10**power <= options.budget):
+    own, learner = agent.settings.get("resolution"), learner_of(agent)
+    scores, history = {own: test.inference_score} if own else {}, learner.history()
+    for n_cells in resolutions:
         solve = partial(learner.solve, policy=distill(*history, seed=agent.seed, n_cells=n_cells))
         with evaluator.skipping_failures():
             scores[n_cells] = run_test(evaluator, solve, len(test.tasks), bounds).inference_score
