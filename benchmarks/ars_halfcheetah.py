@@ -2,10 +2,11 @@
 
 This is ARS V2-t (Mania, Guy and Recht, 2018), blind to the task. Both episodes of a direction get
 the same random gravity, and each its own start state. The controller, its bounds and the episodes
-are the problem's. So are the statistics of the observations, unless --own-statistics has ARS keep
-running ones, as in its paper. The final controller is tested on evenly spread gravities.
+are the problem's. ARS keeps its own running statistics of the observations, unless
+--fixed-statistics gives it the problem's. The final controller is tested on evenly spread
+gravities.
 
-    python benchmarks/ars_halfcheetah.py [--seeds 0 1 2] [--episodes 6000] [--own-statistics]
+    python benchmarks/ars_halfcheetah.py [--seeds 0 1 2] [--episodes 6000] [--fixed-statistics]
 """
 
 import argparse
@@ -16,9 +17,10 @@ import numpy as np
 from ptme_gym.core.checks import Array
 from ptme_gym.envs.halfcheetah import halfcheetah
 
-# The paper's values for HalfCheetah.
+# The values usual for HalfCheetah.
 STEP_SIZE, EXPLORATION = 0.02, 0.03
-DIRECTIONS, TOP = 32, 4
+# So small a budget needs many updates: 8 directions did better than 32.
+DIRECTIONS, TOP = 8, 4
 # Gymnasium takes any seed, and two episodes should not share one.
 SEED_RANGE = 2**63
 
@@ -88,7 +90,7 @@ def main() -> None:
     parser.add_argument("--episodes", type=int, default=6_000)
     parser.add_argument("--directions", type=int, default=DIRECTIONS)
     parser.add_argument("--top", type=int, default=TOP)
-    parser.add_argument("--own-statistics", action="store_true")
+    parser.add_argument("--fixed-statistics", dest="own_statistics", action="store_false")
     options, returns = parser.parse_args(), []
     for seed in options.seeds:
         began = time.process_time()
