@@ -24,6 +24,8 @@ _UNLIKELY = 8.0
 _FAR = 0.25
 # The evidence remembers this many times longer than the mean, and so sees what the mean cannot.
 _EVIDENCE_MEMORY = 10.0
+# The average takes in a mean this many times faster than the evidence does.
+_AVERAGE_RATE = 1.5
 # A generation's share in the baseline's shape; and a ridge, for tasks that hardly differ.
 _BASELINE_RATE, _BASELINE_RIDGE = 0.55, 1e-4
 # What a generation without any difference in fitness multiplies the steps by.
@@ -155,14 +157,14 @@ class Experts(Gaussians):
     def _climb(self, rows: Array, signals: Signals, limits: Limits) -> None:
         gradient = signals.terms.swapaxes(1, 2) @ self.pulls(rows, signals)
         before = self.factor[rows]
-        filters = self._weigh_evidence(rows, gradient / signals.count, signals.count[:, 0, 0])
+        filters, share = self._weigh_evidence(rows, gradient / signals.count, signals.count[:, 0, 0])
         rate = self.adapt(rows, signals, gradient, filters, limits, self.basis.degrees)
         self._set_factors(rows, self.factor[rows])
         rescaling = factors.deviations(factors.times(before, self.inverse[rows]))
         self.noise[rows] *= (rescaling**2).mean(axis=(1, 2))
         # The average keeps up with a mean that is going somewhere, and smooths one that is not.
         haste = (self.path[rows] ** 2).sum(axis=(1, 2), keepdims=True) - 1
-        share = haste.clip(rate, 1.0)
+        share = np.maximum(haste, _AVERAGE_RATE * share[:, None, None]).clip(0.0, 1.0)
         self.average[rows] += share * (self.mean[rows] - self.average[rows])
 
     def _weigh_evidence(self, rows: Array, way: Array, count: Array) -> Array:
@@ -177,7 +179,7 @@ class Experts(Gaussians):
         whitened = factors.times(self.evidence[rows], self.inverse[rows])
         filters = relevance(whitened / np.sqrt(noise)[:, None, None], self.basis.degrees)
         self.freedom[rows] = np.einsum("kii->k", filters)
-        return filters
+        return filters, share
 
     def _set_factors(self, rows: Array, stack: Array) -> None:
         self.factor[rows], self.inverse[rows] = factors.with_inverses(stack)

@@ -21,14 +21,14 @@ _INWARD_RATE, _MAX_EXCESS = 0.3, 3.0
 
 # The weights of three signals in the logarithm of the variance. The steps grow while the mean keeps
 # its direction, shrink while long draws score worse, and drift up, so that noise stops their fall.
-_PERSISTENCE, _LENGTH, _DRIFT = 0.18, 0.55, 0.11
+_PERSISTENCE, _LENGTH, _DRIFT = 0.18, 0.55, 0.12
 # The limits of the persistence, a normal score, and of one generation's change of that logarithm.
 _MAX_SCORE = 3.0
 _GROWTH = (-1.0, 0.6)
 # The covariance's rates are CMA-ES's (Hansen's tutorial, table 1), times these.
-_FULL_RATE, _PATH_RATE, _DIAGONAL_RATE = 0.75, 0.5, 1.0
+_FULL_RATE, _PATH_RATE, _DIAGONAL_RATE = 0.75, 0.55, 1.0
 # Slopes move at this share of the constant's pace, and all higher terms at its square.
-_PACE = 0.6
+_PACE = 0.8
 
 
 @dataclass(frozen=True)

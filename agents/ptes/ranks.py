@@ -5,13 +5,16 @@ import numpy as np
 from ptme_gym.core.checks import Array
 
 # A pull grows with these powers of the pair's rank in size of difference, and in better fitness.
-_SIZE_POWER, _MERIT_POWER = 0.75, 0.3
+_SIZE_POWER, _MERIT_POWER = 0.75, 0.2
 # A spread score is logarithmic in the rank at both ends. Good pairs count for more than bad ones.
 _GOOD_WEIGHT, _BAD_WEIGHT = 0.66, 0.44
 # Where most pairs miss altogether, the few that score share this much weight in the covariance.
 _SPARSE_MASS = 0.6
 # Fitness further below the median than this many times the best is above it counts as an outlier.
 _OUTLIER = 30.0
+# A pair pulls harder, up to so many times, once it is above the median by this many times what the
+# lower quartile is below it.
+_WINDFALL, _MAX_WINDFALL = 3.0, 30.0
 _TINY = 1e-12
 
 
@@ -29,7 +32,7 @@ def pair_utilities(fitness: Array, advantage: Array, real: Array) -> tuple[Array
     size = np.maximum(0.0, 1 - (_ranks(-np.abs(difference)) + 0.5) / unequal)
     best = np.where(real, np.maximum(advantage[..., 0], advantage[..., 1]), -np.inf)
     merit = np.maximum(0.0, 1 - (_ranks(-best) + 0.5) / count)
-    pull = np.sign(difference) * size**_SIZE_POWER * merit**_MERIT_POWER
+    pull = np.sign(difference) * size**_SIZE_POWER * merit**_MERIT_POWER * _windfall(best, count)
     pull /= np.sqrt((pull**2).sum(axis=1, keepdims=True) / unequal) + _TINY
 
     total = first + second
@@ -39,6 +42,18 @@ def pair_utilities(fitness: Array, advantage: Array, real: Array) -> tuple[Array
     sparse = 2 * lowest.sum(axis=1, keepdims=True) > count
     mass = np.maximum(spread, 0.0).sum(axis=1, keepdims=True) + _TINY
     return pull, np.where(sparse, _SPARSE_MASS * spread / mass, spread)
+
+
+def _windfall(best: Array, count: Array) -> Array:
+    """1 for an ordinary pair, and more for one that scores far above the others.
+
+    Ranks alone would let many small gains on hopeless tasks outvote a rare large one.
+    """
+    ordered = -np.sort(-best, axis=1)
+    median, quartile = (np.take_along_axis(ordered, count * i // 4, 1) for i in (2, 3))
+    usual = _WINDFALL * (median - quartile)
+    excess = np.maximum(best - median, 0.0) / np.where(usual > 0, usual, np.inf)
+    return excess.clip(1.0, _MAX_WINDFALL)
 
 
 def tamed(fitness: Array) -> Array:

@@ -8,9 +8,9 @@ import numpy as np
 
 from ptme_gym.core.checks import Array
 
-# Evidence must exceed its nominal noise by this factor, since the noise is only estimated.
-_MARGIN = 1.1
-_LINEAR = 1
+# The noise, as a multiple of its estimate. Among many singular values a false one is costly; among
+# a few degrees it is worse to hold a true one back.
+_DIRECTION_NOISE, _DEGREE_NOISE = 1.1, 0.8
 
 
 def relevance(evidence: Array, degrees: Array) -> Array:
@@ -19,7 +19,7 @@ def relevance(evidence: Array, degrees: Array) -> Array:
     A filter's trace is the number of terms that it lets through. The constant always passes.
     """
     k, n_terms, dim = evidence.shape
-    varying, degrees = evidence[:, 1:] / np.sqrt(_MARGIN), degrees[1:]
+    varying, degrees = evidence[:, 1:], degrees[1:]
     filters = np.zeros((k, n_terms, n_terms))
     filters[:, 0, 0] = 1.0
     if dim > n_terms:
@@ -27,7 +27,7 @@ def relevance(evidence: Array, degrees: Array) -> Array:
         filters[:, 1:, 1:] = _degree_gains(energy, rank, degrees)[:, :, None] * directions
     else:
         gains = _degree_gains((varying**2).mean(axis=2), np.full((k, 1), dim), degrees)
-        np.einsum("kii->ki", filters)[:, 1:] = np.where(degrees <= _LINEAR, 1.0, gains)
+        np.einsum("kii->ki", filters)[:, 1:] = np.where(degrees == 1, 1.0, gains)
     return filters
 
 
@@ -38,7 +38,7 @@ def _directions(varying: Array) -> tuple[Array, Array, Array]:
     """
     _, n_terms, dim = varying.shape
     values, vectors = np.linalg.eigh(varying @ varying.swapaxes(1, 2))
-    gains = _wiener(values, (np.sqrt(n_terms) + np.sqrt(dim)) ** 2)
+    gains = _wiener(values, _DIRECTION_NOISE * (np.sqrt(n_terms) + np.sqrt(dim)) ** 2)
     rank = np.maximum(1, (gains > 0).sum(axis=1, keepdims=True))
     energy = (vectors**2 * (values * (gains > 0))[:, None]).sum(axis=2) / rank
     return (vectors * gains[:, None]) @ vectors.swapaxes(1, 2), energy, rank
@@ -48,7 +48,7 @@ def _degree_gains(energy: Array, rank: Array, degrees: Array) -> Array:
     """One gain for all terms of a degree. Noise is taken to be one standard error above 1."""
     alike = degrees[:, None] == degrees
     count = alike.sum(axis=1)
-    return _wiener(energy @ alike / count, 1 + np.sqrt(2 / (count * rank)))
+    return _wiener(energy @ alike / count, _DEGREE_NOISE * (1 + np.sqrt(2 / (count * rank))))
 
 
 def _wiener(power: Array, noise: Array | float) -> Array:

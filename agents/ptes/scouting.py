@@ -12,8 +12,8 @@ from ptme_gym.agents.ptes.table import Table
 from ptme_gym.agents.ptes.team import Team, population
 from ptme_gym.core.checks import Array
 
-# Scouts start after this many of an expert's generations, when there is a baseline to beat.
-_START = 85
+# Scouts start once an expert has had this many times a scout's generations.
+_START = 3
 # Their share falls once they have spent this many evaluations without a find, to this part of it.
 _PATIENCE, _LAST_HOPE = 1_500, 0.08
 # At most so many work at once, with at least so many pairs a generation.
@@ -54,7 +54,8 @@ class Scouting:
 
     def earn(self, n_pairs: int) -> None:
         """Credit the scouts with their share, for so many pairs of the experts."""
-        if self._team.n_told > _START * 2 * self._team.generation and len(self.recent):
+        team = self._team
+        if team.n_told > _START * self.scouts.life * 2 * team.generation and len(self.recent):
             hope = min(1.0, _PATIENCE / (1 + self.n_in_vain)) ** 2
             share = self._share * max(hope, _LAST_HOPE)
             self.credit += n_pairs * share / (1 - share)
@@ -95,7 +96,10 @@ class Scouting:
         owners, solutions = team.owners(tasks), scouts.mean[rows, 0].clip(0.0, 1.0)
         homes = team.means(owners, tasks).clip(0.0, 1.0)
         margin = _FIND * experts.contrast[owners] + team.unevenness(owners)
-        ahead = scouts.level[rows] - margin > scouts.to_beat[rows]
+        # Where the owner is unusually poor, beating it is too easy: half the dip must be made up.
+        to_beat = scouts.to_beat[rows]
+        to_beat = np.maximum(to_beat, (to_beat + experts.expected(owners, tasks)) / 2)
+        ahead = scouts.level[rows] - margin > to_beat
         ahead &= experts.foreign(owners, solutions - homes)
         for row, task, solution in zip(rows[ahead], tasks[ahead], solutions[ahead], strict=True):
             if team.found(task, solution, scouts.factor[row], scouts.level[row], MAX_STAKE):

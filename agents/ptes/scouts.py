@@ -62,6 +62,11 @@ class Scouts(Gaussians):
         solutions = np.where(local, homes, choices[np.arange(count), farther])
         return cls.start(keys, tasks, solutions, homes)
 
+    @property
+    def life(self) -> int:
+        """The most generations that a scout has."""
+        return int(_LIFE + _LIFE_PER_DIM * self.mean.shape[2])
+
     def learn(self, batch: Generations, limits: Limits) -> Array:
         """Update scouts from a generation each, and return which of them are on a plateau."""
         rows = self.find(batch.key)
@@ -83,7 +88,7 @@ class Scouts(Gaussians):
         distance = _distance(self.mean[rows, 0].clip(0.0, 1.0), homes)
         step_sizes = self.step_sizes()[rows]
         back_home = (distance < self.home[rows]) | (np.maximum(distance, step_sizes) < NEAR)
-        old = self.age[rows] >= _LIFE + _LIFE_PER_DIM * homes.shape[1]
+        old = self.age[rows] >= self.life
         return back_home | old | (step_sizes < _LAST_STEP_SIZE)
 
 

@@ -20,7 +20,7 @@ _PAIRS_PER_LINEAR_TERM, _PAIRS_PER_BASELINE_TERM, _MIN_PAIRS = 0.7, 1.5, 8
 # One or two lucky hits say little. An expert waits for more, for at most so many generations.
 _PATIENCE = 4
 # An expert's progress is reviewed after this many pairs for each entry of its mean and factor.
-_REVIEW = 4.0
+_REVIEW = 3.0
 # It splits if its baseline has risen by less than this many scatters since the last review.
 _STALL = 1.0
 # Beyond two task dimensions a cell spans much of a territory, across which the owner's fitness
