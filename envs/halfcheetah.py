@@ -11,8 +11,9 @@ from ptme_gym.envs.episodic import EpisodicProblem, episodic_problem
 _STEPS = 300
 # The speed that scores 1, in m/s. Each step's reward is the speed, less a little for the effort.
 _TOP_SPEED = 10.0
-# Steps of 0.03 in weights of -1..1, as in ARS (Mania et al., 2018).
-_START_SPREAD = 0.015
+# Steps of 0.1 in weights of -1..1. Much smaller ones barely move the robot, and the noise of the
+# start state hides what they change.
+_START_SPREAD = 0.05
 # The mean of so many episodes is good to a few percent, and takes seconds.
 _TEST_TASKS = 200
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from ptme_gym.agents.ptes import duels as duelling
 from ptme_gym.agents.ptes import format1
+from ptme_gym.agents.ptes.experts import NEAR
 from ptme_gym.agents.ptes.gaussians import Limits
 from ptme_gym.agents.ptes.network import fit_network
 from ptme_gym.agents.ptes.opening import Opening
@@ -15,7 +16,7 @@ from ptme_gym.agents.ptes.scouting import Scouting
 from ptme_gym.agents.ptes.table import Table
 from ptme_gym.agents.ptes.tasks import TaskPairs
 from ptme_gym.agents.ptes.team import Team
-from ptme_gym.agents.search import LEAD_SPREAD, SearchAgent
+from ptme_gym.agents.search import SearchAgent
 from ptme_gym.core.checks import Array, check_bool, check_choice, check_float, check_int
 from ptme_gym.core.isolation import one_thread
 from ptme_gym.policy.network import Policy
@@ -106,8 +107,7 @@ class PTES(SearchAgent):
 
     def _ask(self, n: int, tasks: Array | None) -> tuple[Array, Array, Array]:
         if self._opening and self._opening.is_over(self._team.n_told):
-            self._team.begin(*self._opening.first_gaussian(*self._history()))
-            self._opening = None
+            self._end_opening(self._opening)
         if tasks is not None:
             batch = self._for_given_tasks(tasks)
         else:
@@ -116,6 +116,15 @@ class PTES(SearchAgent):
             batch = self._queue.take(np.arange(n))
             self._queue.keep(np.arange(n, len(self._queue)))
         return batch.task, batch.solution.clip(0.0, 1.0), batch.key
+
+    def _end_opening(self, opening: Opening) -> None:
+        tasks, solutions, fitness = self._history()
+        mean, step_size = opening.first_gaussian(tasks, solutions, fitness)
+        self._team.begin(mean, step_size)
+        self._opening = None
+        if opening.told:  # wide steps would lose a narrow peak
+            best = fitness.argmax()
+            self._team.follow(tasks[best], solutions[best], stands_out=step_size > NEAR)
 
     def _open(self, opening: Opening, tasks: Array) -> _Proposals:
         solutions = opening.sample(len(tasks), self._team.n_told, self._rng)
@@ -166,8 +175,12 @@ class PTES(SearchAgent):
             self._opening.follow(self._team.n_told)
         else:
             fitness = np.append(self._learner.higher_is_better(self.evaluations.fitness), -np.inf)
-            margin = self._team.best - np.partition(fitness, -2)[-2]
-            self._team.follow(task, solution, margin, LEAD_SPREAD)
+            # A rounded proposal of our own often sets a record, but neither far off nor by much.
+            team, runner_up = self._team, np.partition(fitness, -2)[-2]
+            owner = team.owners(task[None])[0]
+            scatter = team.experts.scatter[owner]
+            too_wide = np.isinf(scatter) and team.experts.step_sizes()[owner] > NEAR  # and untried
+            team.follow(task, solution, stands_out=team.best - runner_up > scatter or too_wide)
         self._queue.keep(np.zeros(0, int))
 
     def _make_policy(self) -> Policy:

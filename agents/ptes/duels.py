@@ -51,7 +51,7 @@ def settle(team: Team, pairs: Pairs) -> int:
     owners, rivals = team.owners(duels.tasks[:, 0]), experts.find(duels.rival)
     advantage = duels.fitness - experts.expected(owners[:, None], duels.tasks)
     with np.errstate(invalid="ignore"):  # two failures
-        lead = advantage[:, 1] - advantage[:, 0] - team.unevenness(owners)
+        lead = advantage[:, 1] - advantage[:, 0]
     won = (lead > _WIN * experts.contrast[owners]) & (duels.fitness[:, 1] > duels.fitness[:, 0])
     clear = won & (lead > _CLEAR_WIN * experts.contrast[owners])
     staked = experts.stake[rivals[won]]

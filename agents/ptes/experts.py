@@ -20,8 +20,6 @@ MAX_STAKE = 1 / 64
 NEAR = 0.05
 # A foreign solution also needs a draw with this mean square, which a Gaussian all but never makes.
 _UNLIKELY = 8.0
-# A basin further off than this need not move with the task as the known one does.
-_FAR = 0.25
 # The evidence remembers this many times longer than the mean, and so sees what the mean cannot.
 _EVIDENCE_MEMORY = 10.0
 # The average takes in a mean this many times faster than the evidence does.
@@ -122,10 +120,10 @@ class Experts(Gaussians):
         self.centre[rows], self.radius[rows], self.path[rows] = centre[rows], radius[rows], 0.0
 
     def offshoot(self, row: int, task: Array, step: Array, factor: Array, level: float) -> Self:
-        """A copy of an expert, whose mean is moved by ``step`` and expects ``level`` on a task."""
+        """A new expert with another's slopes, ``step`` away from it and at ``level`` on a task."""
         rows = np.array([row])
         mean = self.mean[rows]
-        mean[:, self.basis.degrees > (np.mean(step**2) < _FAR**2)] = 0.0
+        mean[:, self.basis.degrees > 1] = 0.0
         mean[:, 0] += step + self.offsets(rows, task[None]) - self.terms(rows, task[None]) @ mean[0]
         new = self.new(len(task), mean, factor[None])
         for name in ("centre", "radius", "baseline", "scatter", "contrast"):
@@ -157,8 +155,10 @@ class Experts(Gaussians):
     def _climb(self, rows: Array, signals: Signals, limits: Limits) -> None:
         gradient = signals.terms.swapaxes(1, 2) @ self.pulls(rows, signals)
         before = self.factor[rows]
-        filters, share = self._weigh_evidence(rows, gradient / signals.count, signals.count[:, 0, 0])
-        rate = self.adapt(rows, signals, gradient, filters, limits, self.basis.degrees)
+        filters, share = self._weigh_evidence(
+            rows, gradient / signals.count, signals.count[:, 0, 0]
+        )
+        self.adapt(rows, signals, gradient, filters, limits)
         self._set_factors(rows, self.factor[rows])
         rescaling = factors.deviations(factors.times(before, self.inverse[rows]))
         self.noise[rows] *= (rescaling**2).mean(axis=(1, 2))

@@ -25,10 +25,8 @@ _PERSISTENCE, _LENGTH, _DRIFT = 0.18, 0.55, 0.12
 # The limits of the persistence, a normal score, and of one generation's change of that logarithm.
 _MAX_SCORE = 3.0
 _GROWTH = (-1.0, 0.6)
-# The covariance's rates are CMA-ES's (Hansen's tutorial, table 1), times these.
+# The covariance's rates have the form of CMA-ES's, times these.
 _FULL_RATE, _PATH_RATE, _DIAGONAL_RATE = 0.75, 0.55, 1.0
-# Slopes move at this share of the constant's pace, and all higher terms at its square.
-_PACE = 0.8
 
 
 @dataclass(frozen=True)
@@ -98,27 +96,20 @@ class Gaussians(Table):
         return np.sqrt(means.shape[2]) * pulls
 
     def adapt(
-        self,
-        rows: Array,
-        signals: Signals,
-        gradient: Array,
-        filters: Array,
-        limits: Limits,
-        degrees: Array,
-    ) -> Array:
-        """Update means and covariances, and return the share of the way that the means went.
+        self, rows: Array, signals: Signals, gradient: Array, filters: Array, limits: Limits
+    ) -> None:
+        """Update means and covariances.
 
         ``gradient`` sums the products of terms and pulls. ``filters`` say which terms may move.
         """
         terms, count, factor = signals.terms, signals.count, self.factor[rows]
         n_terms, dim = gradient.shape[1:]
-        paced = filters * (_PACE ** np.minimum(degrees, 2))[:, None]
-        unknowns = dim * np.einsum("kii->k", paced)[:, None, None]
-        rate = count / (count + dim * np.einsum("kii->k", filters)[:, None, None])
+        unknowns = dim * np.einsum("kii->k", filters)[:, None, None]
+        rate = count / (count + unknowns)  # the share of the way that one generation can tell
         # A ridge regression of the pulls on the relevant terms. The others fade.
         gram = (terms.swapaxes(1, 2) * (signals.pull != 0)[:, None]) @ terms
-        direction = paced @ gradient
-        step = np.linalg.solve(paced @ gram + unknowns * np.eye(n_terms), direction)
+        direction = filters @ gradient
+        step = np.linalg.solve(filters @ gram + unknowns * np.eye(n_terms), direction)
         mean = self.mean[rows]
         self.mean[rows] = mean + factors.times(step, factor) - rate * (mean - filters @ mean)
 
@@ -132,7 +123,6 @@ class Gaussians(Table):
         growth = _PERSISTENCE * np.sqrt(rate) * persistence + _LENGTH * length
         growth = (growth + _DRIFT * np.sqrt(2 / dim)).clip(*_GROWTH)
         self.factor[rows] = limits(np.exp(growth / 2) * factors.times(shape, factor))
-        return rate
 
 
 def _reshaping(signals: Signals, path: Array, diagonal_only: bool) -> tuple[Array, Array]:

@@ -8,8 +8,8 @@ from ptme_gym.agents.ptes.polynomials import polynomials
 from ptme_gym.agents.ptes.ranks import tamed
 from ptme_gym.core.checks import Array
 
-#: How many evaluations must beat the worst before they say where to look.
-MIN_HITS = 3
+# How many evaluations must beat the worst before they say where to look.
+_MIN_HITS = 3
 # Random solutions lose their worth as the dimensions grow. At this many, half of the first
 # solutions are drawn towards the middle of the box.
 _HALF_DIM = 20
@@ -69,7 +69,7 @@ class Opening:
 
     def is_over(self, n_told: int) -> bool:
         """Whether the round has ended, and enough evaluations differ."""
-        return n_told >= self.due and self.n_hits >= MIN_HITS
+        return n_told >= self.due and self.n_hits >= _MIN_HITS
 
     def first_gaussian(self, tasks: Array, solutions: Array, fitness: Array) -> tuple[Array, float]:
         """A linear mean's coefficients and a step size, by regression on the best evaluations.

@@ -95,11 +95,10 @@ class Scouting:
         experts, tasks = team.experts, scouts.task[rows]
         owners, solutions = team.owners(tasks), scouts.mean[rows, 0].clip(0.0, 1.0)
         homes = team.means(owners, tasks).clip(0.0, 1.0)
-        margin = _FIND * experts.contrast[owners] + team.unevenness(owners)
         # Where the owner is unusually poor, beating it is too easy: half the dip must be made up.
         to_beat = scouts.to_beat[rows]
         to_beat = np.maximum(to_beat, (to_beat + experts.expected(owners, tasks)) / 2)
-        ahead = scouts.level[rows] - margin > to_beat
+        ahead = scouts.level[rows] - _FIND * experts.contrast[owners] > to_beat
         ahead &= experts.foreign(owners, solutions - homes)
         for row, task, solution in zip(rows[ahead], tasks[ahead], solutions[ahead], strict=True):
             if team.found(task, solution, scouts.factor[row], scouts.level[row], MAX_STAKE):

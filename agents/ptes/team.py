@@ -7,25 +7,20 @@ import numpy as np
 from ptme_gym.agents.ptes import factors
 from ptme_gym.agents.ptes.experts import Experts
 from ptme_gym.agents.ptes.gaussians import Limits
-from ptme_gym.agents.ptes.opening import MIN_HITS
 from ptme_gym.agents.ptes.pairs import Pairs, mirrored
 from ptme_gym.agents.ptes.polynomials import polynomials
 from ptme_gym.agents.ptes.table import multiply
 from ptme_gym.agents.ptes.territory import Territory
+from ptme_gym.agents.search import LEAD_SPREAD
 from ptme_gym.core.checks import Array
 
 # A generation's pairs: a share of CMA-ES's population for each linear term, but enough to fit the
 # baseline and to rank them.
 _PAIRS_PER_LINEAR_TERM, _PAIRS_PER_BASELINE_TERM, _MIN_PAIRS = 0.7, 1.5, 8
-# One or two lucky hits say little. An expert waits for more, for at most so many generations.
-_PATIENCE = 4
 # An expert's progress is reviewed after this many pairs for each entry of its mean and factor.
 _REVIEW = 3.0
 # It splits if its baseline has risen by less than this many scatters since the last review.
 _STALL = 1.0
-# Beyond two task dimensions a cell spans much of a territory, across which the owner's fitness
-# varies. A lead on one task must exceed one more scatter for each further dimension, up to these.
-_MAX_UNEVENNESS = 5
 # A told solution that beats all others takes a cell of this volume. Duels then move the border.
 _LEAD_VOLUME = 0.5
 
@@ -83,11 +78,6 @@ class Team:
         """The way from these experts' means to the solutions, inside the cube."""
         return solutions.clip(0.0, 1.0) - self.means(rows, tasks).clip(0.0, 1.0)
 
-    def unevenness(self, rows: Array) -> Array:
-        """What a rival's lead on one task must exceed besides, with many task dimensions."""
-        extra = min(self.experts.basis.task_dim - 2, _MAX_UNEVENNESS)
-        return extra * self.experts.scatter[rows] if extra > 0 else np.zeros(len(rows))
-
     def propose(self, tasks: Array, rng: np.random.Generator) -> tuple[Pairs, Array]:
         """The owners' mirrored solutions for pairs of tasks."""
         experts, rows = self.experts, self.owners(tasks[:, 0])
@@ -115,13 +105,12 @@ class Team:
         singles.fitness[:, 0] = fitness
         self.pool.extend(singles.take(~experts.foreign(rows, steps)))
 
-    def follow(self, task: Array, solution: Array, margin: float, step_size: float) -> None:
-        """Search around a told solution that beats all others by ``margin``, unless we do now."""
+    def follow(self, task: Array, solution: Array, stands_out: bool) -> None:
+        """Search around the best solution so far, if it is foreign to its owner or stands out."""
         experts, rows = self.experts, self.owners(task[None])
         step = self.steps_to(solution[None], rows, task[None])
-        # A rounded proposal of our own often sets a record, but neither far off nor by much.
-        if experts.foreign(rows, step)[0] or margin > experts.scatter[rows[0]]:
-            factor = self.limits(factors.independent(np.full_like(step, step_size)))[0]
+        if experts.foreign(rows, step)[0] or stands_out:
+            factor = self.limits(factors.independent(np.full_like(step, LEAD_SPREAD)))[0]
             self.found(task, solution, factor, self.best, _LEAD_VOLUME)
 
     def found(self, task: Array, solution: Array, factor: Array, level: float, size: float) -> bool:
@@ -152,13 +141,6 @@ class Team:
         batch = self.pool.generations(self.generation)
         if batch is None:
             return
-        above = batch.fitness > batch.extremes()[0][:, None, None]
-        hits = (above.any(axis=2) & batch.real).sum(axis=1)
-        patient = batch.real.sum(axis=1) < _PATIENCE * self.generation
-        waits = (hits > 0) & (hits < MIN_HITS) & patient
-        if waits.all():
-            return
-        batch = batch.take(~waits) if waits.any() else batch
         tasks = batch.tasks[:, :, 0].reshape(batch.real.size, -1)
         top = self.best if self.best > self.worst else np.inf  # where all is flat, none is the top
         experts.learn(batch, self._start(tasks).reshape(batch.draws.shape), top, self.limits)
