@@ -8,6 +8,7 @@ from ptme_gym.agents.ptbo import answer, opening
 from ptme_gym.agents.ptbo.algebra import one_thread
 from ptme_gym.agents.ptbo.data import Data
 from ptme_gym.agents.ptbo.fitting import Fit, refit
+from ptme_gym.agents.ptbo.forecast import Forecast
 from ptme_gym.agents.ptbo.limits import MAX_BUDGET, check_dimensions, check_total
 from ptme_gym.agents.ptbo.model import Model
 from ptme_gym.agents.ptbo.proposals import propose
@@ -55,7 +56,7 @@ class PTBO(SearchAgent):
         self._recent = np.zeros((0, self._task_dim + self._solution_dim))
         # These follow from the above and the evaluations.
         self._model: Model | None = None
-        self._calibration = (0, 1.0)
+        self._forecast: Forecast | None = None
 
     def forecast(self, tasks: Any) -> tuple[Any, Any]:
         """The fitness that the policy is expected to get on each task, and a deviation.
@@ -67,22 +68,13 @@ class PTBO(SearchAgent):
         """
         rows, single = self.problem.task_bounds.rows(tasks)
         self._current_policy()
-        count = len(self.evaluations)
         with one_thread():
-            model = self._final_model()
-            if model is None or model.fit.bowl is None or not opening.is_over(model.data):
-                data = self._data(count)
-                means, deviations = (
-                    np.full(len(rows), data.costs.mean()),
-                    np.full(len(rows), np.inf),
-                )
+            if forecast := self._current_forecast():
+                data = forecast.model.data
+                means, deviations = forecast(self.problem.task_bounds.to_unit(rows))
             else:
-                if self._calibration[0] != count:
-                    self._calibration = count, answer.calibration(model, self._policy_points)
-                data, unit = model.data, self.problem.task_bounds.to_unit(rows)
-                means, deviations = answer.expected_costs(
-                    model, unit, self._policy_points(unit), self._calibration[1]
-                )
+                data = self._data(len(self.evaluations))
+                means, deviations = np.full((len(rows), 2), [data.costs.mean(), np.inf]).T
         means = -self.problem.reward_sign * (data.zero + data.unit * means)
         deviations = data.unit * deviations
         return (float(means[0]), float(deviations[0])) if single else (means, deviations)
@@ -181,6 +173,13 @@ class PTBO(SearchAgent):
                 )
                 solutions = self._region.box(tasks, data).solutions(point)
             return answer.network(model, tasks, solutions, rng)
+
+    def _current_forecast(self) -> Forecast | None:
+        if self._forecast is None or self._forecast.model.fit.count != len(self.evaluations):
+            self._forecast, model = None, self._final_model()
+            if model and model.fit.bowl and opening.is_over(model.data):
+                self._forecast = Forecast(model, self._policy_points)
+        return self._forecast
 
     def _policy_points(self, tasks: Array) -> Array:
         box = self._region.box(tasks, None)

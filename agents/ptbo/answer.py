@@ -1,6 +1,4 @@
-"""Turn a model into the policy network, and say what fitness to expect of that."""
-
-from collections.abc import Callable
+"""Turn a model into the policy network."""
 
 import numpy as np
 
@@ -22,15 +20,6 @@ _STEPS_EACH, _MIN_STEPS, _MAX_STEPS = 9, 600, 2_500
 _CAUTION = 0.5
 # It leaves the bowl's centre only for a gain of so many deviations.
 _PROOF = 1.0
-# Deviations are scaled to fit the errors of this share of the evaluations, those nearest the
-# policy, and at least so many: this share of them should lie within two deviations.
-_NEAR_SHARE, _MIN_NEAR, _WITHIN_TWO = 0.25, 20, 0.95
-# Warped costs go back to costs by Gauss-Hermite quadrature with so many nodes. None counts as
-# further than this outside the range that was seen, where undoing a warp would explode.
-_NODES, _OVERSHOOT = 7, 0.25
-# A task counts as untried beyond this many diagonals of the cell that each evaluation would have
-# on an even grid. This much further, the forecast is as unsure as the costs are varied.
-_TRIED_CELLS, _UNKNOWN = 1.5, 0.25
 
 
 def best_solutions(model: Model, region: Region, tasks: Array, rng: np.random.Generator) -> Array:
@@ -72,42 +61,3 @@ def network(
         whitening = model.fit.bowl.bowl.axes().T
     steps = int(np.clip(_STEPS_EACH * (model.fit.count if model else 0), _MIN_STEPS, _MAX_STEPS))
     return fit_network(tasks, solutions, whitening[None], np.zeros(len(tasks), int), rng, steps)
-
-
-def calibration(model: Model, points_of: Callable[[Array], Array]) -> float:
-    """By what factor the deviations are too small, near the policy whose points are given."""
-    data = model.data
-    distances = ((data.points - points_of(data.tasks)) ** 2).sum(axis=1)
-    near = np.argsort(distances, kind="stable")[: max(_MIN_NEAR, int(_NEAR_SHARE * len(data)))]
-    return float(np.quantile(np.abs(model.best.process.surprises()[near]), _WITHIN_TWO)) / 2
-
-
-def expected_costs(model: Model, tasks: Array, points: Array, factor: float) -> tuple[Array, Array]:
-    """The mean and deviation of the cost of one evaluation of each point on its task."""
-    data, warp = model.data, model.best.warp
-    nodes, weights = np.polynomial.hermite_e.hermegauss(_NODES)
-    weights /= weights.sum()
-    means, variances = np.empty(len(tasks)), np.empty(len(tasks))
-    for start in range(0, len(tasks), CHUNK):
-        rows = slice(start, start + CHUNK)
-        outlook = Outlook(model, model.best, tasks[rows])
-        belief = outlook.belief(points[rows], doubt=False, least=data.plateaus[0])
-        deviations = factor * np.sqrt(outlook.section.variance(points[rows]))
-        values = belief.mean[:, None] + deviations[:, None] * nodes
-        costs = warp.undo(values.clip(-_OVERSHOOT, 1 + _OVERSHOOT))
-        mean = costs.clip(*data.plateaus) @ weights
-        variance = (costs - mean[:, None]) ** 2 @ weights
-        variance += np.minimum(mean, 0.0) ** 2  # to beat every evaluation is an unproven claim
-        variance += (_remoteness(tasks[rows], data.tasks) * data.costs.std()) ** 2
-        # A failure counts as the worst fitness that was seen.
-        chance = outlook.danger.chance(points[rows])
-        means[rows] = mean + chance * (data.worst - mean)
-        variances[rows] = variance + chance * (1 - chance) * (data.worst - mean) ** 2
-    return means, np.sqrt(variances)
-
-
-def _remoteness(tasks: Array, tried: Array) -> Array:
-    """0 among the tried tasks, and up to 1 far away. A bowl fitted to those would not know."""
-    n, dim = tried.shape
-    distances = np.sqrt(squared_distances(tasks, tried).min(axis=1))
-    return ((distances - _TRIED_CELLS * dim**0.5 * n ** (-1 / dim)) / _UNKNOWN).clip(0.0, 1.0)
