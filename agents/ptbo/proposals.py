@@ -14,8 +14,7 @@ from ptme_gym.core.checks import Array
 _BOWL_SHARE, _IDLE_BOWL_SHARE = 0.7, 0.15
 # The share of the others that look for another basin.
 _SCOUT_SHARE = 0.25
-# Side bets, which are scouts and an idle bowl's share, reach their full size at so many
-# evaluations for each dimension. Before that the main search explores enough.
+# It is reached at so many evaluations for each dimension. Till then the rest explore enough.
 _LEISURE = 30
 # The others hope for so many deviations on average. Each draws its own number, so that proposals
 # for one task differ.
@@ -31,22 +30,22 @@ _NUDGE = 1e-3
 
 
 def propose(model: Model, tasks: Array, box: Box, rng: np.random.Generator) -> Array:
-    """A point for each task: from the bowl's walls, or the plain process's most hopeful one."""
-    points, fit = np.empty(box.low.shape), model.fit.bowl
-    leisure = min(1.0, model.fit.count / (_LEISURE * (tasks.shape[1] + points.shape[1])))
-    share = _BOWL_SHARE if model.fit.bowl_helps else _IDLE_BOWL_SHARE
-    walls = rng.random(len(tasks)) < (share if fit else 0.0)
-    if not model.fit.bowl_helps:
-        points[walls] = model.centres(tasks[walls])
-    elif fit:
-        rows = np.flatnonzero(walls)
+    """A point for each task: the bowl's choice, or the plain process's most hopeful one."""
+    points, fit, helps = np.empty_like(box.low), model.fit.bowl, model.fit.bowl_helps
+    share = (_BOWL_SHARE if helps else _IDLE_BOWL_SHARE) if fit else 0.0
+    bowls = rng.random(len(tasks)) < share
+    if fit and helps:
+        rows = np.flatnonzero(bowls)
         for start in range(0, len(rows), CHUNK):
             chunk = rows[start : start + CHUNK]
             points[chunk] = _on_walls(model, fit, tasks[chunk], box[chunk], rng)
-    if count := (~walls).sum():
+    else:  # if the bowl is right after all, the plain process learns that from these
+        points[bowls] = model.centres(tasks[bowls])
+    leisure = min(1.0, model.fit.count / (_LEISURE * (tasks.shape[1] + len(box.steps))))
+    if count := (~bowls).sum():
         hope, scouting = rng.exponential(_HOPE, count), rng.random(count) < _SCOUT_SHARE * leisure
-        points[~walls] = lowest(
-            model, model.plain, tasks[~walls], box[~walls], -hope, scouting, rng
+        points[~bowls] = lowest(
+            model, model.plain, tasks[~bowls], box[~bowls], -hope, scouting, rng
         )
     return box.clip(points + _SHAKE * box.steps * rng.normal(size=points.shape))
 
