@@ -20,8 +20,12 @@ MAX_STAKE = 1 / 64
 NEAR = 0.05
 # A foreign solution also needs a draw with this mean square, which a Gaussian all but never makes.
 _UNLIKELY = 8.0
+# A basin further off than this need not move with the task as the known one does.
+_FAR = 0.25
 # The evidence remembers this many times longer than the mean, and so sees what the mean cannot.
 _EVIDENCE_MEMORY = 10.0
+# Curved terms move at this share of the others' pace, so a gain on some tasks carries further.
+_CURVED_PACE = 0.75
 # The average takes in a mean this many times faster than the evidence does.
 _AVERAGE_RATE = 1.5
 # A generation's share in the baseline's shape; and a ridge, for tasks that hardly differ.
@@ -120,10 +124,10 @@ class Experts(Gaussians):
         self.centre[rows], self.radius[rows], self.path[rows] = centre[rows], radius[rows], 0.0
 
     def offshoot(self, row: int, task: Array, step: Array, factor: Array, level: float) -> Self:
-        """A new expert with another's slopes, ``step`` away from it and at ``level`` on a task."""
+        """A linear expert that is ``step`` away from another, and at ``level``, on a task."""
         rows = np.array([row])
         mean = self.mean[rows]
-        mean[:, self.basis.degrees > 1] = 0.0
+        mean[:, self.basis.degrees > (1 if np.mean(step**2) < _FAR**2 else 0)] = 0.0
         mean[:, 0] += step + self.offsets(rows, task[None]) - self.terms(rows, task[None]) @ mean[0]
         new = self.new(len(task), mean, factor[None])
         for name in ("centre", "radius", "baseline", "scatter", "contrast"):
@@ -158,7 +162,8 @@ class Experts(Gaussians):
         filters, share = self._weigh_evidence(
             rows, gradient / signals.count, signals.count[:, 0, 0]
         )
-        self.adapt(rows, signals, gradient, filters, limits)
+        paces = np.where(self.basis.degrees > 1, _CURVED_PACE, 1.0)
+        self.adapt(rows, signals, gradient, filters, paces, limits)
         self._set_factors(rows, self.factor[rows])
         rescaling = factors.deviations(factors.times(before, self.inverse[rows]))
         self.noise[rows] *= (rescaling**2).mean(axis=(1, 2))

@@ -96,20 +96,28 @@ class Gaussians(Table):
         return np.sqrt(means.shape[2]) * pulls
 
     def adapt(
-        self, rows: Array, signals: Signals, gradient: Array, filters: Array, limits: Limits
+        self,
+        rows: Array,
+        signals: Signals,
+        gradient: Array,
+        filters: Array,
+        paces: Array,
+        limits: Limits,
     ) -> None:
         """Update means and covariances.
 
-        ``gradient`` sums the products of terms and pulls. ``filters`` say which terms may move.
+        ``gradient`` sums the products of terms and pulls. ``filters`` say which terms may move,
+        and ``paces`` how fast.
         """
         terms, count, factor = signals.terms, signals.count, self.factor[rows]
         n_terms, dim = gradient.shape[1:]
-        unknowns = dim * np.einsum("kii->k", filters)[:, None, None]
+        paced = paces[:, None] * filters
+        unknowns, ridge = (dim * np.einsum("kii->k", m)[:, None, None] for m in (filters, paced))
         rate = count / (count + unknowns)  # the share of the way that one generation can tell
         # A ridge regression of the pulls on the relevant terms. The others fade.
         gram = (terms.swapaxes(1, 2) * (signals.pull != 0)[:, None]) @ terms
-        direction = filters @ gradient
-        step = np.linalg.solve(filters @ gram + unknowns * np.eye(n_terms), direction)
+        direction = paced @ gradient
+        step = np.linalg.solve(paced @ gram + ridge * np.eye(n_terms), direction)
         mean = self.mean[rows]
         self.mean[rows] = mean + factors.times(step, factor) - rate * (mean - filters @ mean)
 

@@ -12,9 +12,9 @@ _GOOD_WEIGHT, _BAD_WEIGHT = 0.66, 0.44
 _SPARSE_MASS = 0.6
 # Fitness further below the median than this many times the best is above it counts as an outlier.
 _OUTLIER = 30.0
-# A pair pulls harder, up to so many times, once it is above the median by this many times what the
-# lower quartile is below it.
-_WINDFALL, _MAX_WINDFALL = 3.0, 30.0
+# A pair pulls harder, up to so many times, once it is this many interquartile ranges above the
+# median.
+_WINDFALL, _MAX_WINDFALL = 1.5, 30.0
 _TINY = 1e-12
 
 
@@ -50,8 +50,8 @@ def _windfall(best: Array, count: Array) -> Array:
     Ranks alone would let many small gains on hopeless tasks outvote a rare large one.
     """
     ordered = -np.sort(-best, axis=1)
-    median, quartile = (np.take_along_axis(ordered, count * i // 4, 1) for i in (2, 3))
-    usual = _WINDFALL * (median - quartile)
+    upper, median, lower = (np.take_along_axis(ordered, count * i // 4, 1) for i in (1, 2, 3))
+    usual = _WINDFALL * (upper - lower)
     excess = np.maximum(best - median, 0.0) / np.where(usual > 0, usual, np.inf)
     return excess.clip(1.0, _MAX_WINDFALL)
 

@@ -79,7 +79,7 @@ class Scouts(Gaussians):
         utilities = pair_utilities(fitness, fitness, batch.real)
         signals = Signals(terms, batch.draws, terms * self.mean[rows], *utilities, batch.real)
         gradient = self.pulls(rows, signals).sum(axis=1, keepdims=True)
-        self.adapt(rows, signals, gradient, np.ones((len(rows), 1, 1)), limits)
+        self.adapt(rows, signals, gradient, np.ones((len(rows), 1, 1)), np.ones(1), limits)
         self.factor[rows] = limits(self.factor[rows] * _COOLING)
         return high == low
 

@@ -21,6 +21,8 @@ _PAIRS_PER_LINEAR_TERM, _PAIRS_PER_BASELINE_TERM, _MIN_PAIRS = 0.7, 1.5, 8
 _REVIEW = 3.0
 # It splits if its baseline has risen by less than this many scatters since the last review.
 _STALL = 1.0
+# Where the world keeps dealing one task, splitting stops before the cell's sides are rounded to 0.
+_MIN_RADIUS = 2.0**-14
 # A told solution that beats all others takes a cell of this volume. Duels then move the border.
 _LEAD_VOLUME = 0.5
 
@@ -158,7 +160,8 @@ class Team:
             experts.age >= _REVIEW * (experts.mean[0].size + experts.factor[0].size)
         )
         stalled = experts.baseline[due, 0] - experts.mark[due] < _STALL * experts.scatter[due]
-        old = due[stalled][: max(0, self._max_experts - len(experts))]
+        divisible = experts.radius[due].max(axis=1) > _MIN_RADIUS
+        old = due[stalled & divisible][: max(0, self._max_experts - len(experts))]
         if len(old):
             experts.stake[old] /= 2
             heirs = experts.take(old)
