@@ -1,59 +1,86 @@
-"""What each part of PT-ES is worth: the tables of docs/pt-es.md, as Markdown.
+"""What each rule of PT-ES is worth: the table of docs/pt-es.md, as Markdown.
 
-python benchmarks/ptes_ablation.py [--seeds 5]
+    python benchmarks/ptes_ablation.py [--seeds 3] [--problems NAME...]
+
+A rule is switched off by a setting, or by giving one of its constants a neutral value. To save the
+time of fitting networks, the figure is the mean fitness of what the network would be fitted to.
 """
 
 import argparse
+from contextlib import ExitStack
+from unittest.mock import patch
 
+import gymnasium as gym
 import numpy as np
 
-from ptme_gym import evaluate, make_agent
-from ptme_gym.evaluation.evaluator import EvaluationOptions, Evaluator
-from ptme_gym.scores.coverage import mr_qd_score
+from ptme_gym import PTES
+from ptme_gym.agents.ptes.polynomials import polynomials
 
+BUDGETS = {
+    "Archery": 1_000,
+    "Arm": 3_000,
+    "Sparse": 2_000,
+    "Jump": 10_000,
+    "Rugged": 10_000,
+    "Noisy": 5_000,
+    "Valley": 5_000,
+    "Wide": 5_000,
+    "Ackley": 5_000,
+    "LinearSphere": 3_000,
+    "Rosenbrock": 20_000,
+    "Gate": 30_000,
+    "QuadraticProgram": 30_000,
+    "Large": 20_000,
+}
+#: A key with a dot is a constant of a module of PT-ES; any other is a setting.
 VARIANTS = {
     "PT-ES": {},
-    "No splitting (`max_experts=1`)": {"max_experts": 1},
-    "No scouts (`scout_share=0`)": {"scout_share": 0.0},
-    "No duels (`duels=False`)": {"duels": False},
-    'Random tasks (`task_sequence="random"`)': {"task_sequence": "random"},
+    "all terms move": {
+        "relevance._DIRECTION_NOISE": 1e-9,
+        "relevance._DEGREE_NOISE": 1e-9,
+        "relevance._LEAST_NOISE": 1e-9,
+    },
+    "quadratic means": {"polynomials._MAX_DEGREE": 2},
+    "no splitting": {"max_experts": 1},
+    "no scouts": {"scout_share": 0.0},
+    "no duels": {"duels": False},
+    "no windfalls": {"ranks._MAX_WINDFALL": 1.0},
+    "no path in the covariance": {"gaussians._PATH_RATE": 0.0},
+    "no persistence": {"gaussians._PERSISTENCE": 0.0},
+    "no drift": {"gaussians._DRIFT": 0.0},
+    "no average": {"experts._AVERAGE_RATE": 1e9},
+    "uniform opening": {"opening._CLOSEST": 1.0},
 }
-COVERAGE = {
-    "PT-ME, whose tasks are random": ("ptme", {}),
-    "PT-ES with random tasks": ("ptes", {"task_sequence": "random"}),
-    "PT-ES with Sobol tasks": ("ptes", {}),
-}
 
 
-def inference_score(problem, seed, settings):
-    agent = make_agent("ptes", f"PTME{problem}-v0", seed=seed, **settings)
-    return evaluate(agent.learn(10_000)).inference_score
-
-
-def coverage_score(problem, seed, variant):
-    name, settings = variant
-    agent = make_agent(name, f"PTME{problem}-v0", seed=seed, **settings).learn(100_000)
-    with Evaluator(agent.problem, EvaluationOptions()) as evaluator:
-        return mr_qd_score(evaluator, agent.evaluations)
-
-
-def table(title, score, variants, problems, seeds):
-    print(f"\n{title}, median of {seeds} seeds\n")
-    print("| | " + " | ".join(problems) + " |")
-    print("|---" * (len(problems) + 1) + "|")
-    for label, variant in variants.items():
-        runs = [[score(problem, seed, variant) for seed in range(seeds)] for problem in problems]
-        cells = " | ".join(f"{median:.3f}" for median in np.median(runs, axis=1))
-        print(f"| {label} | {cells} |", flush=True)
+def mean_fitness(name, seed, variant):
+    problem = gym.make(f"PTME{name}-v0").unwrapped.problem
+    tasks = np.random.default_rng(0).random((1_000, problem.task_bounds.dim))
+    with ExitStack() as stack:
+        for key in filter(lambda key: "." in key, variant):
+            stack.enter_context(patch(f"ptme_gym.agents.ptes.{key}", variant[key]))
+        polynomials.cache_clear()
+        settings = {key: value for key, value in variant.items() if "." not in key}
+        team = PTES(problem, seed=seed, **settings).learn(BUDGETS[name])._team
+        solutions = team.answers(team.owners(tasks), tasks).clip(0, 1)
+    solutions = problem.solution_bounds.from_unit(solutions)
+    return problem.fitness(solutions, problem.task_bounds.from_unit(tasks)).mean()
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--seeds", type=int, default=5)
-    seeds = parser.parse_args().seeds
-    problems = ["Arm", "Sparse", "Jump", "Rugged", "Wide"]
-    table("Inference score at 10,000 evaluations", inference_score, VARIANTS, problems, seeds)
-    table("MR-QD-Score at 100,000 evaluations", coverage_score, COVERAGE, ["Archery", "Arm"], seeds)
+    parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--problems", nargs="+", default=list(BUDGETS), choices=BUDGETS)
+    arguments = parser.parse_args()
+    print("| problem | evaluations | " + " | ".join(VARIANTS) + " |")
+    print("|---" * (len(VARIANTS) + 2) + "|")
+    for name in arguments.problems:
+        runs = [
+            [mean_fitness(name, seed, variant) for seed in range(arguments.seeds)]
+            for variant in VARIANTS.values()
+        ]
+        cells = " | ".join(f"{median:.4g}" for median in np.median(runs, axis=1))
+        print(f"| {name} | {BUDGETS[name]:,} | {cells} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -11,6 +11,10 @@ from ptme_gym.core.checks import Array
 # The noise, as a multiple of its estimate. Among many singular values a false one is costly; among
 # a few degrees it is worse to hold a true one back.
 _DIRECTION_NOISE, _DEGREE_NOISE = 1.1, 0.8
+# However many terms a degree has, pure noise must not pass.
+_LEAST_NOISE = 1.0
+# With more solution dimensions than this, or than terms, they are likely to move together.
+_MANY_DIMS = 32
 
 
 def relevance(evidence: Array, degrees: Array) -> Array:
@@ -22,7 +26,7 @@ def relevance(evidence: Array, degrees: Array) -> Array:
     varying, degrees = evidence[:, 1:], degrees[1:]
     filters = np.zeros((k, n_terms, n_terms))
     filters[:, 0, 0] = 1.0
-    if dim > n_terms:
+    if dim > min(n_terms, _MANY_DIMS):
         directions, energy, rank = _directions(varying)
         filters[:, 1:, 1:] = _degree_gains(energy, rank, degrees)[:, :, None] * directions
     else:
@@ -48,7 +52,8 @@ def _degree_gains(energy: Array, rank: Array, degrees: Array) -> Array:
     """One gain for all terms of a degree. Noise is taken to be one standard error above 1."""
     alike = degrees[:, None] == degrees
     count = alike.sum(axis=1)
-    return _wiener(energy @ alike / count, _DEGREE_NOISE * (1 + np.sqrt(2 / (count * rank))))
+    noise = _DEGREE_NOISE * (1 + np.sqrt(2 / (count * rank)))
+    return _wiener(energy @ alike / count, np.maximum(noise, _LEAST_NOISE))
 
 
 def _wiener(power: Array, noise: Array | float) -> Array:

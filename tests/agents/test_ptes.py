@@ -1,9 +1,11 @@
 import numpy as np
 import pytest
 
-from ptme_gym import PTES, Problem, UsageError, evaluate, load_agent
+from ptme_gym import PTES, Integer, Log, Problem, UsageError, evaluate, load_agent
 from ptme_gym.agents.ptes.network import fit_network
+from ptme_gym.agents.ptes.polynomials import Polynomials
 from ptme_gym.agents.ptes.ranks import pair_utilities
+from ptme_gym.agents.ptes.relevance import relevance
 from ptme_gym.agents.ptes.tasks import MAX_GAP, TaskPairs
 from ptme_gym.agents.ptes.territory import Territory
 from ptme_gym.envs.suite import Jump, Noisy, Sparse, Valley
@@ -48,11 +50,16 @@ def test_the_scale_and_the_sign_of_the_fitness_do_not_matter():
         assert np.median(bowl(seen.solutions, seen.tasks)[-200:]) > -1e-3
 
 
+def answers(agent, tasks):
+    """What the network would be fitted to, in unit cubes."""
+    return agent._team.answers(agent._team.owners(tasks), tasks).clip(0, 1)
+
+
 def test_easy_tasks_do_not_hide_hard_ones():
     problem = unit_problem(lambda x, t: 3 * np.sin(6 * t[:, 1]) + np.exp(4 * t[:, 0]) * bowl(x, t))
     agent = PTES(problem, seed=0).learn(5_000)
     tasks = np.random.default_rng(0).random((500, 2))
-    assert bowl(agent.solve(tasks), tasks).mean() > -2e-3
+    assert bowl(answers(agent, tasks), tasks).mean() > -2e-3
 
 
 @pytest.mark.parametrize(("task_dim", "solution_dim"), [(1, 1), (1, 8), (8, 1), (20, 100)])
@@ -125,6 +132,144 @@ def test_the_settings_switch_their_parts_off():
     agent = PTES(Jump(), seed=0, max_experts=1, scout_share=0).learn(5_000)
     assert agent._diagnostics()["search/experts"] == 1
     assert not PTES(Jump(), seed=0, duels=False).learn(10_000)._diagnostics()["search/duels_won"]
+
+
+def test_a_linear_problem_is_learnt_by_one_expert_with_few_terms():
+    slopes = np.random.default_rng(0).normal(0, 0.05, (2, 20))
+    problem = unit_problem(lambda x, t: -((x - 0.5 - t @ slopes) ** 2).sum(axis=1), 2, 20)
+    agent = PTES(problem, seed=0).learn(4_000)
+    assert recent(agent) > -1e-5
+    assert agent._diagnostics()["search/experts"] == 1
+    assert agent._diagnostics()["search/terms"] < 10  # of 21
+
+
+def test_hundreds_of_values_that_move_together_are_learnt_together():
+    rng = np.random.default_rng(0)
+    offset, direction = rng.normal(0, 0.05, 300), rng.normal(0, 0.1, 300)
+
+    def fitness(solutions, tasks):
+        best = 0.5 + offset + np.sin(3 * tasks[:, :1] - 2 * tasks[:, 1:]) * direction
+        return -((solutions - best) ** 2).mean(axis=1)
+
+    agent = PTES(unit_problem(fitness, 2, 300), seed=0).learn(20_000)
+    tasks = rng.random((200, 2))
+    assert fitness(agent.solve(tasks), tasks).mean() > 0.1 * fitness(0.5, tasks).mean()
+    assert agent._diagnostics()["search/terms"] < 5
+
+
+def test_with_many_dimensions_it_opens_near_a_good_middle():
+    problem = unit_problem(lambda x, t: -((x - 0.51) ** 2).mean(axis=1), 2, 100)
+    assert recent(PTES(problem, seed=0).learn(300), 50) > -2e-3  # random solutions score -0.08
+
+
+def test_it_refines_a_wiggly_start():
+    def wiggle(tasks):
+        return 0.5 + 0.3 * np.sin(40 * tasks + np.arange(3))
+
+    def fitness(solutions, tasks):
+        return -((solutions - wiggle(tasks) - 0.05) ** 2).sum(axis=1)
+
+    box = [(0, 1)] * 3
+    problem = Problem(fitness, box, box[:1], vectorized=True, start=wiggle, start_spread=0.02)
+    agent = PTES(problem, seed=0).learn(1_000)
+    first = agent.evaluations.solutions[:20] - wiggle(agent.evaluations.tasks[:20])
+    assert first.std() == pytest.approx(0.02, rel=0.3)
+    assert recent(agent) > -1e-5
+
+
+def test_it_leaves_a_start_around_which_all_is_flat():
+    def fitness(solutions, tasks):
+        return np.maximum(0.0, 0.2 - np.linalg.norm(solutions - 0.7, axis=1))
+
+    box = [(0, 1)] * 2
+    problem = Problem(fitness, box, box[:1], vectorized=True, start=[0.4, 0.4], start_spread=0.01)
+    assert recent(PTES(problem, seed=0).learn(1_500)) > 0.18
+
+
+def test_it_does_not_stall_on_an_integers_steps():
+    def cost(solutions, tasks):
+        gain, stages = np.log10(solutions[:, 0]), solutions[:, 1]
+        return (gain + 6 - 4 * tasks[:, 0]) ** 2 + (stages - np.round(2 + 4 * tasks[:, 0])) ** 2
+
+    bounds = [Log(1e-8, 1), Integer(1, 8)]
+    problem = Problem(
+        cost, bounds, [(0, 1)], vectorized=True, minimize=True, start=[1e-4, 1], start_spread=1e-3
+    )
+    tasks = np.linspace(0, 1, 200)[:, None]
+    solutions = problem.solution_bounds.from_unit(
+        answers(PTES(problem, seed=0).learn(3_000), tasks)
+    )
+    assert (cost(solutions, tasks) < np.log10(1.1) ** 2).mean() > 0.95
+
+
+@pytest.mark.parametrize("before", [0, 20, 100, 1_000])
+def test_a_told_solution_that_beats_all_others_is_searched_around_at_once(before):
+    peak = np.array([0.2, 0.8, 0.3, 0.7, 0.9, 0.15])
+
+    def fitness(solutions, tasks):
+        decoy = 0.4 - 0.3 * ((solutions - 0.5) ** 2).sum(axis=1)
+        return np.maximum(decoy, 1 - np.linalg.norm(solutions - peak, axis=1) / 0.15)
+
+    agent = PTES(unit_problem(fitness, 2, 6), seed=0)
+    if before:
+        agent.learn(before)
+    agent.tell([0.5, 0.5], peak + 0.01, fitness(peak[None] + 0.01, None))
+    seen = agent.learn(600).evaluations
+    assert (np.linalg.norm(seen.solutions[-600:-450] - peak, axis=1) < 0.15).mean() > 0.15
+    assert (seen.fitness[-200:] > 0.7).mean() > 0.25
+
+
+def test_it_learns_where_the_world_always_deals_the_same_task():
+    agent = PTES(unit_problem(None, 1, 1), seed=0)
+    for _ in range(300):
+        tasks, solutions = agent.ask(tasks=np.full((16, 1), 0.3))
+        agent.tell(tasks, solutions, bowl(solutions, tasks))
+    assert recent(agent) > -1e-9
+    assert agent._diagnostics()["search/experts"] < 20
+
+
+@pytest.mark.parametrize(("solution_dim", "budget"), [(3, 0), (3, 9), (3, 301), (150, 301)])
+def test_a_checkpoint_goes_on_exactly_in_every_phase(solution_dim, budget, same_evaluations):
+    problem = unit_problem(bowl, 2, solution_dim)
+    agent = PTES(problem, seed=0)
+    agent.tell([0.5, 0.5], np.full(solution_dim, 0.4), [-1.0])
+    tasks, solutions = agent.ask(tasks=[[0.1, 0.2]])
+    agent.learn(budget + 1, checkpoint="agent.ptme")
+    loaded = load_agent("agent.ptme", problem)
+    for each in (agent, loaded):
+        each.tell(tasks, solutions, bowl(solutions, tasks))
+        each.learn(400)
+    same_evaluations(agent, loaded)
+
+
+@pytest.mark.parametrize(("task_dim", "size"), [(1, 6), (2, 21), (5, 126), (10, 96), (70, 141)])
+def test_the_polynomials_are_orthonormal_and_few(task_dim, size):
+    terms = Polynomials(task_dim)(np.random.default_rng(0).uniform(-1, 1, (20_000, task_dim)))
+    np.testing.assert_allclose(terms.T @ terms / len(terms), np.eye(size), atol=0.15)
+
+
+def test_a_new_frame_leaves_an_experts_mean_as_it_was():
+    experts = PTES(unit_problem(bowl), seed=0, max_experts=1).learn(300)._team.experts
+    tasks, rows = np.random.default_rng(0).uniform(0.5, 1, (50, 2)), np.zeros(50, int)
+    before = experts.offsets(rows, tasks), experts.expected(rows, tasks)
+    experts.reframe(np.full((1, 2), 0.75), np.full((1, 2), 0.25))
+    np.testing.assert_allclose(experts.offsets(rows, tasks), before[0], atol=1e-10)
+    np.testing.assert_allclose(experts.expected(rows, tasks), before[1], atol=1e-10)
+
+
+def test_relevance_finds_a_weak_direction_among_noise():
+    rng, degrees = np.random.default_rng(0), Polynomials(2).degrees
+    noise, direction = rng.normal(size=(1, 21, 1_000)), np.r_[0, np.ones(20)] / np.sqrt(20)
+    assert np.trace(relevance(noise, degrees)[0]) == pytest.approx(1, abs=0.01)
+    passed = relevance(noise + 3 * direction[:, None] * rng.normal(size=1_000), degrees)[0]
+    assert np.trace(passed) == pytest.approx(2, abs=0.2) and direction @ passed @ direction > 0.8
+
+
+def test_a_rare_large_gain_outweighs_many_small_ones():
+    fitness = np.column_stack([np.linspace(0.1, 0.2, 20), np.zeros(20)])[None]
+    fitness[0, 0] = 0.0, 10.0
+    pull, _ = pair_utilities(fitness, fitness, np.ones((1, 20), bool))
+    assert pull.sum() < 0 < pull[0, 1:].min()
 
 
 @pytest.mark.parametrize(
