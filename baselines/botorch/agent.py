@@ -147,7 +147,7 @@ class BoTorch(SearchAgent):
         """The model's best solution for each task, searched from its raw solutions."""
         if self._start:
             raw[:, 0] = self._start.solutions(tasks)
-        raw = self._snap(raw.reshape(-1, self._solution_dim)).reshape(raw.shape)
+        raw = self._snap(raw)
         return model.best_solutions(
             np.dstack([np.repeat(tasks[:, None], raw.shape[1], axis=1), raw]),
             self._task_dim,

@@ -68,7 +68,7 @@ def race(curves: Mapping[str, Curve], target: float, sign: float) -> Race:
 def round_target(value: float, leader: float, measure: Measure) -> float:
     """A round number just short of a value, so that a plateau's last noise does not count.
 
-    It is rounded at the first digit of the value's distance from the best, or else the leader's.
+    It is rounded at the second digit of its distance from the best, or else from the leader's.
     """
     top = leader if measure.best is None else measure.best
     gap = abs(top - value)
@@ -77,9 +77,9 @@ def round_target(value: float, leader: float, measure: Measure) -> float:
     else:
         least = abs(value) * 10.0 ** (1 - measure.digits)
         gap = min(gap, abs(value))  # so that 3.7 is never rounded to 0
-    if not max(gap, least):
+    if not (step := max(gap / 10, least)):
         return float(value)
-    place = math.floor(math.log10(max(gap, least)) + _ROUNDING)
+    place = math.floor(math.log10(step) + _ROUNDING)
     steps = math.floor(measure.sign * value / 10.0**place + _ROUNDING)
     rounded = float(f"{int(measure.sign) * steps}e{place}")
     return rounded if measure.sign * (value - rounded) >= 0 else float(value)

@@ -86,10 +86,10 @@ def test_a_target_is_reached_when_the_median_gets_there_and_stays():
     [
         (0.99815, 1.0, INFERENCE, 0.998),
         (0.99999, 1.0, INFERENCE, 0.999),
-        (0.43, 1.0, INFERENCE, 0.4),
+        (0.437, 1.0, INFERENCE, 0.43),
         (-104.37, -105.2, COST, -104.3),
-        (17.5, 0.035, COST, 20),
-        (3.2e-12, 1e-12, COST, 4e-12),
+        (17.5, 0.035, COST, 18),
+        (3.27e-12, 1e-12, COST, 3.3e-12),
         (0.0, 0.0, COST, 0.0),
     ],
 )
@@ -110,7 +110,7 @@ def test_a_problem_without_bounds_leads_with_its_own_units(study, capsys):
     print_summary(study)
     for text in (capsys.readouterr().out, text_of(study.folder)):
         # The regret is 101.5 / evaluations for one, and 2,030 / evaluations for the other.
-        assert "quick needs the fewest evaluations: it reaches a mean fitness of 500.7" in text
+        assert "quick needs the fewest evaluations: it reaches a mean fitness of 500.68" in text
         assert "or less within 300." in text
         assert f"{SLOW} needs 3,000, about 10 times as many (at least 3)." in text
         assert "quick ends with the lowest mean fitness, 500.034, against 500.677" in text
