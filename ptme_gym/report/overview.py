@@ -47,7 +47,8 @@ class Overview:
         if self._fastest:
             quickest = max(self.ranks, key=self._fastest.__getitem__)
             name = "It" if quickest == best and rank.value < next_rank.value else quickest
-            text += f" {name} is first or joint first to the target on {self._fastest[quickest]} of them."
+            wins = self._fastest[quickest]
+            text += f" {name} is first or joint first to the target on {wins} of them."
         texts = [text, self._certainty(best, second)]
         if self._left_out:
             texts.append(f"Left out, for lack of runs on some problem: {listed(self._left_out)}.")
