@@ -207,12 +207,17 @@ class Experts(Gaussians):
         gram = weighted @ terms + _BASELINE_RIDGE * np.eye(size)
         baseline += _BASELINE_RATE * np.linalg.solve(gram, weighted @ (residual - even @ residual))
         baseline[:, :1] += even @ (fitness - terms @ baseline)
-        fitted = (terms @ baseline).reshape(k, n, 2)
+        # Where all but the failures tie, the gap to these is made up: it must leave no trace.
+        measured = ~batch.only_failures_differ()
+        fitted = np.where(measured[:, None, None], terms @ baseline, even @ fitness)
+        fitted = fitted.reshape(k, n, 2)
 
         fitness = np.where(np.isnan(batch.fitness), fitted, fitness.reshape(k, n, 2))
         advantage = fitness - fitted
-        self.baseline[rows] = baseline[:, :, 0]
-        self.scatter[rows] = (even @ np.abs(advantage).reshape(k, 2 * n, 1))[:, 0, 0]
+        scatter = (even @ np.abs(advantage).reshape(k, 2 * n, 1))[:, 0, 0]
         differences = np.abs(advantage[..., 0] - advantage[..., 1]) * batch.real
-        self.contrast[rows] = differences.sum(axis=1) / batch.real.sum(axis=1)
+        contrast = differences.sum(axis=1) / batch.real.sum(axis=1)
+        rows = rows[measured]
+        self.baseline[rows] = baseline[measured, :, 0]
+        self.scatter[rows], self.contrast[rows] = scatter[measured], contrast[measured]
         return fitness, advantage

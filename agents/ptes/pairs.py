@@ -82,6 +82,12 @@ class Generations(Table):
         """The lowest and the highest fitness of each generation."""
         return np.fmin.reduce(self.fitness, axis=(1, 2)), np.fmax.reduce(self.fitness, axis=(1, 2))
 
+    def only_failures_differ(self) -> Array:
+        """Whether a generation has failures, and no two successes of different fitness."""
+        low, high = self.extremes()
+        lower = np.isfinite(self.fitness) & (self.fitness < high[:, None, None])
+        return (low == -np.inf) & ~lower.any(axis=(1, 2))
+
     def completed(self, stand_in: Array | float) -> Array:
         """The fitness, with ``stand_in`` for a missing result and the worst one for a failure."""
         known = np.isfinite(self.fitness)
@@ -90,7 +96,7 @@ class Generations(Table):
         low = np.min(self.fitness, axis=(1, 2), where=known, initial=np.inf, keepdims=True)
         high = np.max(self.fitness, axis=(1, 2), where=known, initial=-np.inf, keepdims=True)
         low, high = np.nan_to_num(low, posinf=0.0), np.nan_to_num(high, neginf=0.0)
-        failure = np.where(high > low, low, low - (np.abs(low) + 1) / 4)  # lower if all else ties
+        failure = np.where(high > low, low, low - (np.abs(low) + 1))  # lower if all else ties
         return np.where(known, self.fitness, np.where(np.isnan(self.fitness), stand_in, failure))
 
 

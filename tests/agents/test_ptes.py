@@ -50,6 +50,19 @@ def test_the_scale_and_the_sign_of_the_fitness_do_not_matter():
         assert np.median(bowl(seen.solutions, seen.tasks)[-200:]) > -1e-3
 
 
+def test_the_units_do_not_matter_amid_failures_and_plateaus_either():
+    def run(scale):
+        def fitness(solutions, tasks):
+            terraces = np.floor(5 * bowl(solutions, tasks))
+            return np.where(solutions[:, 0] > 0.4, np.nan, scale * terraces)
+
+        with pytest.warns(UserWarning, match="failed"):
+            agent = PTES(unit_problem(fitness), seed=0, on_error="skip").learn(1_500)
+        return agent.evaluations.solutions
+
+    np.testing.assert_array_equal(run(2.0**-40), run(2.0**40))
+
+
 def answers(agent, tasks):
     """What the network would be fitted to, in unit cubes."""
     return agent._team.answers(agent._team.owners(tasks), tasks).clip(0, 1)
