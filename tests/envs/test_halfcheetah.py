@@ -27,6 +27,7 @@ def test_an_episode_is_gymnasium_s_own_under_that_gravity():
 def test_agents_start_near_zero_and_no_start_state_repeats():
     problem = halfcheetah()
     assert problem.setup_steps == 0
-    assert np.abs(make_agent("ptme", problem, seed=0).ask(20)[1]).max() < 0.2
+    _, first = make_agent("ptme", problem, seed=0).ask(20)
+    assert (first.mean(), first.std()) == pytest.approx((0, 0.1), abs=0.01)
     still = problem.fitness(np.zeros((3, 108)), np.full((3, 1), 9.8))
     assert len(set(still)) == 3 and np.abs(still).max() < 5
