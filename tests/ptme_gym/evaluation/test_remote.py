@@ -52,5 +52,5 @@ def test_an_empty_cluster_is_reported_and_so_is_its_death(command, wait_until):
         for process in started:
             process.kill()
             process.wait()
-    _, lost = Path("errors").read_text().splitlines()
+    _, lost = filter(None, Path("errors").read_text().splitlines())
     assert lost.startswith("ptme: Lost the Dask scheduler") and not list(Path().rglob("failure.*"))
