@@ -27,7 +27,7 @@ _EVIDENCE_MEMORY = 10.0
 # Curved terms move at this share of the others' pace, so a gain on some tasks carries further.
 _CURVED_PACE = 0.75
 # The average takes in a mean this many times faster than the evidence does.
-_AVERAGE_RATE = 1.5
+_AVERAGE_RATE = 4.0
 # A generation's share in the baseline's shape; and a ridge, for tasks that hardly differ.
 _BASELINE_RATE, _BASELINE_RIDGE = 0.55, 1e-4
 # What a generation without any difference in fitness multiplies the steps by.
