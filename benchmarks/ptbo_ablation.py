@@ -22,8 +22,8 @@ NO_BOWL = {"fitting._CHARGE": np.inf, "proposals._IDLE_BOWL_SHARE": 0.0}
 NO_RISK = {"model._RISK_WEIGHT": 0.0, "proposals._FATAL": np.inf}
 #: For each part: the problem, the budget, and the values that switch the part off.
 PARTS = {
-    "bowl": ("Sphere", 200, NO_BOWL),
-    "waves": ("Sphere", 200, {"waves._MAX_WAVES": 0}),
+    "bowl": ("Sphere", 500, NO_BOWL),
+    "waves": ("Sphere", 500, {"waves._MAX_WAVES": 0}),
     "walls": ("Rastrigin", 300, {"proposals._BOWL_SHARE": 0.0}),
     "new-bowls": ("Rastrigin", 300, {"fitting._NEW_BOWL_GROWTH": np.inf}),
     "noise-bands": ("Skewed", 200, {"bowl_fit._BANDS": 1}),
