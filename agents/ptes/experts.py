@@ -172,8 +172,8 @@ class Experts(Gaussians):
         share = np.maximum(haste, _AVERAGE_RATE * share[:, None, None]).clip(0.0, 1.0)
         self.average[rows] += share * (self.mean[rows] - self.average[rows])
 
-    def _weigh_evidence(self, rows: Array, way: Array, count: Array) -> Array:
-        """Add a generation's estimate of the best mean, weighted by precision. Return filters."""
+    def _weigh_evidence(self, rows: Array, way: Array, count: Array) -> tuple[Array, Array]:
+        """Add a generation's estimate of the best mean. Return the filters, and its share."""
         dim, noise = way.shape[2], self.noise[rows]
         fresh = dim / count
         forgetting = count / (count + dim * self.freedom[rows]) / _EVIDENCE_MEMORY
