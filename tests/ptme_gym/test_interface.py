@@ -72,8 +72,30 @@ def test_a_stored_agent_opens_whole_and_learns_on(path):
     assert len(agent.learn(300).evaluations) == 600
 
 
-def test_a_stored_study_opens_whole_and_takes_more_seeds():
-    shutil.copytree(STORED / "study", "study")
+@pytest.mark.parametrize("path", sorted(HERE.glob("stored/format-2/*.ptme")), ids=lambda p: p.stem)
+def test_a_stored_agent_keeps_its_scales_and_its_start(path):
+    expected = json.loads((path.parent / "expected.json").read_text())[path.stem]
+    agent = load_agent(path)
+    assert agent.evaluations.solutions.sum() == pytest.approx(expected["sum_of_solutions"])
+    np.testing.assert_allclose(agent.solve([1.0]), expected["solution"], rtol=1e-9)
+    start = agent.problem.head_start.given(np.array([[1.0]]))
+    np.testing.assert_allclose(start, [[2, 4, 2]], rtol=0.05)
+    if path.stem == "botorch":
+        pytest.importorskip("botorch", reason="the bo extra is not installed")
+    problem = ptme_gym.Problem(
+        lambda x, t: np.log10(x[:, 0] / t[:, 0]) ** 2 + abs(x[:, 1] - 3),
+        {"gain": ptme_gym.Log(1e-3, 100), "stages": ptme_gym.Integer(1, 8), "kd": (2, 2)},
+        {"mass": ptme_gym.Log(0.1, 10)},
+        vectorized=True,
+        minimize=True,
+        start=lambda tasks: {"gain": 2 * tasks[:, 0], "stages": 4},
+    )
+    assert len(load_agent(path, problem).learn(20).evaluations) == 80
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_stored_study_opens_whole_and_takes_more_seeds(version):
+    shutil.copytree(HERE / "stored" / f"format-{version}" / "study", "study")
     table = Path("study/results.csv").read_text()
     options = {"budget": 100, "n_test_tasks": 16, "n_policy_tests": 1, "quiet": True}
     results = compare(ARCHERY, ["ptme"], seeds=2, out="study", **options)

@@ -13,6 +13,7 @@ ARM = "PTMEArm-v0"
 OFF_POLICY = {"learning_starts": 100, "buffer_size": 200, "batch_size": 32}
 AGENTS = {
     "ptes": {},
+    "ptbo": {},
     "ptme": {"n_cells": 60},
     "mtme": {"n_tasks": 100, "n_initial": 100},
     "cmaes": {"max_generations": 4},

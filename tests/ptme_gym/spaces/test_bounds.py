@@ -61,11 +61,13 @@ def test_ptes_finds_the_gain_and_the_integer():
     assert right.mean() >= 0.95
 
 
-@pytest.mark.parametrize("name", ["ptme", "mtme", "cmaes", "ccmaes", "random", "ppo", "sac"])
+@pytest.mark.parametrize(
+    "name", ["ptes", "ptbo", "ptme", "mtme", "cmaes", "ccmaes", "random", "ppo", "sac"]
+)
 def test_every_agent_searches_stores_and_exports_them(name):
     runtime = pytest.importorskip("onnxruntime")
     register_problem("Mixed-v0", mixed())
-    agent = make_agent(name, "Mixed-v0", seed=0).learn(600 if name == "sac" else 2_000)
+    agent = make_agent(name, "Mixed-v0", seed=0).learn({"sac": 600, "ptbo": 100}.get(name, 2_000))
     assert agent.evaluations.fitness.min() < 0.02
     agent.save("agent.ptme")
     solutions = agent.solve(MASSES)
