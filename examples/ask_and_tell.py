@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ptme_gym import PTES, Problem, load_agent
+from ptme_gym import PTBO, Problem, load_agent
 
 rng = np.random.default_rng(0)
 
@@ -13,7 +13,7 @@ def measure(solutions, tasks):
 
 
 problem = Problem(None, solution_bounds={"temperature": (20, 100)}, task_bounds={"flow": (1, 8)})
-agent = PTES(problem, seed=0)
+agent = PTBO(problem, seed=0)
 
 # Measurements from earlier experiments give a warm start.
 tasks, solutions = rng.uniform(1, 8, (20, 1)), rng.uniform(20, 100, (20, 1))

@@ -48,7 +48,7 @@ def test_an_executor_that_rebuilds_sac_at_each_checkpoint_changes_nothing(line, 
 @pytest.mark.parametrize("name", AGENTS)
 def test_a_callback_stops_a_run_that_can_be_saved_and_continued(name, same_evaluations):
     agent = make_agent(name, ARM, seed=0, **AGENTS[name])
-    agent.learn(10_000, callback=lambda agent: len(agent.evaluations) < 120)
+    agent.learn(4_000, callback=lambda agent: len(agent.evaluations) < 120)
     assert 120 <= len(agent.evaluations) < 400
     agent.save("agent.ptme")
     whole = make_agent(name, ARM, seed=0, **AGENTS[name]).learn(400)

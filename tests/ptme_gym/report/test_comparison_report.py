@@ -2,9 +2,11 @@ import json
 import os
 import re
 import shutil
+import sys
 from html import unescape
 from pathlib import Path
 
+import cloudpickle
 import numpy as np
 import pytest
 
@@ -22,6 +24,8 @@ from ptme_gym.report.terminal import print_summary
 pytestmark = pytest.mark.filterwarnings(
     "error::DeprecationWarning:ptme_gym", "error::RuntimeWarning"
 )
+
+cloudpickle.register_pickle_by_value(sys.modules[__name__])  # workers cannot import the tests
 
 SLOW = "<i>slow</i>"
 SMALL = {"budget": 3_000, "n_test_tasks": 64, "workers": 1, "quiet": True}
