@@ -100,7 +100,7 @@ class PTBO(SearchAgent):
                 tasks = even[:, : self._task_dim].copy()
                 if data:
                     tasks[led] = opening.tasks_near(data.tasks[leads[led]], tasks[led])
-                tasks = self._possible(tasks)
+                tasks = self.problem.task_bounds.snap(tasks)
             box = self._region.box(tasks, data)
             if model:
                 points = propose(model, tasks, box, rng)
@@ -161,7 +161,7 @@ class PTBO(SearchAgent):
 
     def _make_policy(self) -> Policy:
         rng = np.random.default_rng([self.seed, _POLICY])
-        tasks = self._possible(self._even_rows(0, answer.N_EXAMPLES, self._task_dim))
+        tasks = self.problem.task_bounds.snap(self._even_rows(0, answer.N_EXAMPLES, self._task_dim))
         with one_thread():
             if model := self._final_model():
                 solutions = answer.best_solutions(model, self._region, tasks, rng)
@@ -191,11 +191,6 @@ class PTBO(SearchAgent):
 
         exponent = (first + n).bit_length()
         return qmc.Sobol(dim, seed=self.seed).random_base2(exponent)[first : first + n]
-
-    def _possible(self, tasks: Array) -> Array:
-        """Unit tasks, with their integers made whole."""
-        bounds = self.problem.task_bounds
-        return bounds.to_unit(bounds.from_unit(tasks))
 
     def _diagnostics(self) -> dict[str, float]:
         if self._fit is None or self._fit.bowl is None:

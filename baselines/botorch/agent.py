@@ -86,8 +86,7 @@ class BoTorch(SearchAgent):
         self._check_total(len(self.evaluations) + n)
         design, tags = self._design(n), self._n_asked + np.arange(n)
         if tasks is None:
-            bounds = self.problem.task_bounds
-            tasks = bounds.to_unit(bounds.from_unit(design[:, : self._task_dim]))
+            tasks = self.problem.task_bounds.snap(design[:, : self._task_dim])
         points, values = self._data()
         if len(values) >= self._n_initial and np.ptp(values) > 0:
             solutions = self._acquire(tasks, points, values)
@@ -160,7 +159,7 @@ class BoTorch(SearchAgent):
     def _snap(self, solutions: Array) -> Array:
         """Unit solutions with their whole-number sides at the middles of their steps."""
         bounds = self.problem.solution_bounds
-        return np.where(self._steps > 0, bounds.to_unit(bounds.from_unit(solutions)), solutions)
+        return np.where(self._steps > 0, bounds.snap(solutions), solutions)
 
     def _make_policy(self) -> Policy:
         points, values = self._data()
@@ -173,7 +172,7 @@ class BoTorch(SearchAgent):
 
         bounds, rng = self.problem.task_bounds, np.random.default_rng(self.seed)
         spread = qmc.Sobol(self._task_dim, seed=self.seed).random(_POLICY_TASKS)
-        tasks = bounds.to_unit(bounds.from_unit(spread))
+        tasks = bounds.snap(spread)
         with contained(self.seed):
             model = Surrogate(points, values, self._parameters)
             if len(values) >= _REFIT_GROWTH * self._n_fitted:

@@ -128,6 +128,10 @@ class Bounds:
         values[..., self.log] = np.exp(values[..., self.log])
         return self.clip(values)
 
+    def snap(self, points: Array) -> Array:
+        """Points of the unit cube as they are evaluated: each Integer in the middle of its step."""
+        return self.to_unit(self.from_unit(points))
+
     def clip(self, points: Array) -> Array:
         """The nearest points of the box, whole where they must be."""
         if self._is_unit:
