@@ -8,6 +8,7 @@ import numpy as np
 from ptme_gym.agents.ptes import duels as duelling
 from ptme_gym.agents.ptes import format1
 from ptme_gym.agents.ptes.experts import NEAR
+from ptme_gym.agents.ptes.frontier import Frontier
 from ptme_gym.agents.ptes.gaussians import Limits
 from ptme_gym.agents.ptes.network import fit_network
 from ptme_gym.agents.ptes.opening import Opening
@@ -26,7 +27,10 @@ from ptme_gym.problem.foreign import EnvLike
 _MAX_EXPERTS, _MAX_FACTOR_ENTRIES = 512, 2**22
 # A batch has a pair for so many evaluations so far: few enough to learn from often, and many enough
 # to spread NumPy's overhead. The first applies up to so many generations for each expert.
-_BUSY_BATCH, _QUIET_BATCH, _GENERATIONS = 60, 400, 2
+_BUSY_BATCH, _QUIET_BATCH, _GENERATIONS = 60, 800, 2
+# Experts that have stalled and split gain little from small batches, unless a success is spreading.
+# Each adds a generation to the batch for so many evaluations so far.
+_SETTLED = 5_000
 _MAX_BATCH_PAIRS = 2_048
 # The network's examples: so many tasks, or fewer if their solutions would hold more numbers.
 _EXAMPLES, _MAX_EXAMPLE_ENTRIES = 2**15, 2**22
@@ -82,6 +86,7 @@ class PTES(SearchAgent):
         limits = Limits.of(self._steps, start.spread if start else None)
         self._team = team = Team(task_dim, self._starts, limits, self._settings["max_experts"])
         self._scouting = Scouting(team, self._settings["scout_share"])
+        self._frontier = Frontier(task_dim, team.generation)
         self._tasks = TaskPairs(task_dim, self.seed, sobol=task_sequence == "sobol")
         self._ledger = Ledger(task_dim, dim)
         self._queue = _Proposals(np.zeros(0, int), np.zeros((0, task_dim)), np.zeros((0, dim)))
@@ -95,7 +100,7 @@ class PTES(SearchAgent):
     def _starts(self, tasks: Array) -> Array:
         if self._start:
             return self._start.solutions(tasks)
-        return np.broadcast_to(0.0, (len(tasks), self._solution_dim))
+        return np.zeros((len(tasks), self._solution_dim))
 
     def _batch_size(self) -> int:
         return 2 * (self._expert_pairs() + self._scouting.due * self._scouting.generation)
@@ -103,7 +108,10 @@ class PTES(SearchAgent):
     def _expert_pairs(self) -> int:
         team = self._team
         busy = min(team.n_told // _BUSY_BATCH, _GENERATIONS * len(team.experts) * team.generation)
-        return max(team.generation, min(max(busy, team.n_told // _QUIET_BATCH), _MAX_BATCH_PAIRS))
+        quiet = team.n_told // _QUIET_BATCH
+        if not len(self._frontier.visits):
+            quiet = max(quiet, (len(team.experts) - 1) * team.generation * team.n_told // _SETTLED)
+        return max(team.generation, min(max(busy, quiet), _MAX_BATCH_PAIRS))
 
     def _ask(self, n: int, tasks: Array | None) -> tuple[Array, Array, Array]:
         if self._opening and self._opening.is_over(self._team.n_told):
@@ -140,7 +148,9 @@ class PTES(SearchAgent):
     def _fill_queue(self, n: int) -> None:
         if self._scouting.due:
             self._enqueue(*self._scouting.propose(self._rng))
-        tasks = self._tasks.draw(max(0, n - len(self._queue) + 1) // 2)
+        count = max(0, n - len(self._queue) + 1) // 2
+        tasks = self._frontier.draw(count, self._rng)
+        tasks = np.concatenate([tasks, self._tasks.draw(count - len(tasks))])
         if self._opening:
             self._queue.extend(self._open(self._opening, tasks.reshape(-1, self._task_dim)))
         elif len(tasks):
@@ -167,7 +177,10 @@ class PTES(SearchAgent):
         pairs = self._ledger.close()
         with one_thread():
             self._n_duels_won += duelling.settle(team, pairs)
-            team.learn(pairs)
+            steps = pairs.take((team.experts.find(pairs.key) >= 0) & (pairs.rival < 0))
+            team.learn(steps)
+            self._frontier.learn(steps)
+            self._scouting.remember(steps)
             self._scouting.learn(pairs)
 
     def _follow(self, task: Array, solution: Array) -> None:
@@ -213,6 +226,8 @@ class PTES(SearchAgent):
             "scouts": self._scouting.scouts,
             "scout_pool": self._scouting.pool,
             "recent": self._scouting.recent,
+            "unjudged": self._frontier.unjudged,
+            "visits": self._frontier.visits,
             "waiting": self._ledger.pairs,
             "tickets": self._ledger.tickets,
             "queue": self._queue,

@@ -15,7 +15,7 @@ from ptme_gym.agents.ptes.table import multiply
 from ptme_gym.core.checks import Array
 
 #: The largest share of all tasks that one duel can win.
-MAX_STAKE = 1 / 64
+MAX_STAKE = 1 / 32
 #: Solutions closer than this (root mean square) are taken to lie in one basin.
 NEAR = 0.05
 # A foreign solution also needs a draw with this mean square, which a Gaussian all but never makes.

@@ -26,7 +26,7 @@ _PERSISTENCE, _LENGTH, _DRIFT = 0.18, 0.55, 0.12
 _MAX_SCORE = 3.0
 _GROWTH = (-1.0, 0.6)
 # The covariance's rates have the form of CMA-ES's, times these.
-_FULL_RATE, _PATH_RATE, _DIAGONAL_RATE = 0.75, 0.55, 1.0
+_FULL_RATE, _PATH_RATE, _DIAGONAL_RATE = 0.8, 0.55, 1.0
 
 
 @dataclass(frozen=True)

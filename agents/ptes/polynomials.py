@@ -10,8 +10,8 @@ from ptme_gym.core.checks import Array
 
 # Higher degrees swing too far in the corners. Splitting supplies the finer detail.
 _MAX_DEGREE = 5
-# An update solves a system of this size. It admits degree 4 in full for 5 task dimensions.
-_MAX_TERMS = 130
+# An update solves a system of this size. It admits degree 4 in full for 6 task dimensions.
+_MAX_TERMS = 210
 # A generation must outnumber the baseline's terms. This admits all products up to 6 dimensions.
 _MAX_BASELINE_TERMS = 28
 # Random points for each term, on which a change of frame is solved without being near singular.

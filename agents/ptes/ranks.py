@@ -12,9 +12,13 @@ _GOOD_WEIGHT, _BAD_WEIGHT = 0.66, 0.44
 _SPARSE_MASS = 0.6
 # Fitness further below the median than this many times the best is above it counts as an outlier.
 _OUTLIER = 30.0
-# A pair pulls harder, up to so many times, once it is this many interquartile ranges above the
-# median.
-_WINDFALL, _MAX_WINDFALL = 1.5, 30.0
+# A pair is a breakthrough if its gain is this many times the lower quartile of the differences,
+_USUAL_GAPS, _USUAL_QUANTILE = 4.0, 0.25
+# and this many times the range between these quantiles of the pairs' better fitness. So tasks that
+# merely differ in scale make none.
+_FLOOR_RANGES, _FLOOR_QUANTILES = 2.5, (0.1, 0.35)
+# Its weight is the square of that ratio, which spares the doubtful ones, and at most this.
+_MAX_BREAKTHROUGH = 30.0
 _TINY = 1e-12
 
 
@@ -32,7 +36,8 @@ def pair_utilities(fitness: Array, advantage: Array, real: Array) -> tuple[Array
     size = np.maximum(0.0, 1 - (_ranks(-np.abs(difference)) + 0.5) / unequal)
     best = np.where(real, np.maximum(advantage[..., 0], advantage[..., 1]), -np.inf)
     merit = np.maximum(0.0, 1 - (_ranks(-best) + 0.5) / count)
-    pull = np.sign(difference) * size**_SIZE_POWER * merit**_MERIT_POWER * _windfall(best, count)
+    pull = np.sign(difference) * size**_SIZE_POWER * merit**_MERIT_POWER
+    pull *= breakthroughs(fitness, real)
     pull /= np.sqrt((pull**2).sum(axis=1, keepdims=True) / unequal) + _TINY
 
     total = first + second
@@ -44,16 +49,27 @@ def pair_utilities(fitness: Array, advantage: Array, real: Array) -> tuple[Array
     return pull, np.where(sparse, _SPARSE_MASS * spread / mass, spread)
 
 
-def _windfall(best: Array, count: Array) -> Array:
-    """1 for an ordinary pair, and more for one that scores far above the others.
+def breakthroughs(fitness: Array, real: Array) -> Array:
+    """1 for an ordinary pair, and more for one that gains far more than the others, (k, n).
 
-    Ranks alone would let many small gains on hopeless tasks outvote a rare large one.
+    Ranks alone would let many small gains on hopeless tasks outvote a rare large one. A gain counts
+    from the floor that nearly all pairs reach, so that avoiding a disaster is none.
     """
-    ordered = -np.sort(-best, axis=1)
-    upper, median, lower = (np.take_along_axis(ordered, count * i // 4, 1) for i in (1, 2, 3))
-    usual = _WINDFALL * (upper - lower)
-    excess = np.maximum(best - median, 0.0) / np.where(usual > 0, usual, np.inf)
-    return excess.clip(1.0, _MAX_WINDFALL)
+    first, second = fitness[..., 0], fitness[..., 1]
+    better, gaps = np.maximum(first, second), np.abs(first - second)
+    floor, above = _quantiles(better, real, _FLOOR_QUANTILES)
+    (gap,) = _quantiles(gaps, real, (_USUAL_QUANTILE,))
+    usual = np.where(
+        gap > 0, np.maximum(_USUAL_GAPS * gap, _FLOOR_RANGES * (above - floor)), np.inf
+    )
+    ratios = np.minimum(gaps, better - floor) / usual
+    return ratios.clip(1.0, _MAX_BREAKTHROUGH**0.5) ** 2
+
+
+def _quantiles(values: Array, real: Array, shares: tuple[float, ...]) -> Array:
+    """(shares, k, 1), of each row's real values."""
+    places = np.multiply.outer(shares, real.sum(axis=1)).astype(int)
+    return np.sort(np.where(real, values, np.inf), axis=1)[np.arange(len(real)), places, None]
 
 
 def tamed(fitness: Array) -> Array:

@@ -82,7 +82,6 @@ class Scouting:
     def learn(self, pairs: Pairs) -> None:
         """Take in finished pairs, and make an expert of each scout that has a find."""
         team, scouts = self._team, self.scouts
-        self._remember(pairs)
         checked, scouted = scouts.find(pairs.rival), scouts.find(pairs.key) >= 0
         scouts.to_beat[checked[checked >= 0]] = np.fmax(*pairs.fitness[checked >= 0].T)
         if not scouted.any():
@@ -107,9 +106,9 @@ class Scouting:
         if (finished := ahead | flat | scouts.spent(rows, homes)).any():
             scouts.keep(~np.isin(scouts.key, batch.key[finished]))
 
-    def _remember(self, pairs: Pairs) -> None:
-        ours = (self._team.experts.find(pairs.key) >= 0) & (pairs.rival < 0)
-        rows = np.flatnonzero(ours)[-_MEMORY:]
+    def remember(self, pairs: Pairs) -> None:
+        """Note how the experts did in their finished pairs."""
+        rows = slice(-_MEMORY, None)
         self.recent.extend(_Recent(np.fmax(*pairs.fitness[rows].T), pairs.tasks[rows, 0]))
         self.recent.keep(np.arange(len(self.recent))[-_MEMORY:])
 

@@ -137,9 +137,9 @@ class Team:
         self.experts.reframe(*self.territory.boxes(self.experts.key))
 
     def learn(self, pairs: Pairs) -> None:
-        """Take in finished pairs, and update every expert that has a generation of them."""
+        """Take in the experts' finished pairs, and update each that has a generation of them."""
         experts = self.experts
-        self.pool.extend(pairs.take((experts.find(pairs.key) >= 0) & (pairs.rival < 0)))
+        self.pool.extend(pairs)
         batch = self.pool.generations(self.generation)
         if batch is None:
             return

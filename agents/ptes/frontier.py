@@ -1,0 +1,59 @@
+"""Return to the tasks on which a breakthrough was made, so that a rare success spreads."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ptme_gym.agents.ptes.pairs import Pairs, twice
+from ptme_gym.agents.ptes.ranks import breakthroughs
+from ptme_gym.agents.ptes.table import Table
+from ptme_gym.core.checks import Array
+
+# A pair that pulls this many times as hard as an ordinary one earns so many visits,
+_CLEAR, _VISITS = 9.0, 10
+# which lie about this share of each side away: near enough to succeed, and new enough to teach.
+_REACH = 0.05
+# They take at most this share of the experts' pairs, which leaves the rest to cover all tasks.
+_SHARE = 0.5
+# Only the latest so many wait, since the frontier moves on.
+_MAX_WAITING = 256
+
+
+@dataclass
+class _Tasks(Table):
+    """``key`` is the fitness of the pair that was tried on each, (n, 2)."""
+
+    task: Array
+
+
+class Frontier:
+    """The tasks between those that are solved and those that are not yet."""
+
+    def __init__(self, task_dim: int, generation: int) -> None:
+        self._generation = generation
+        #: The pairs that are still too few to compare, and the visits that are owed.
+        self.unjudged = _Tasks(np.zeros((0, 2)), np.zeros((0, task_dim)))
+        self.visits = _Tasks(np.zeros((0, 2)), np.zeros((0, task_dim)))
+
+    def learn(self, pairs: Pairs) -> None:
+        """Take in the experts' finished pairs, which are all compared together."""
+        known = np.isfinite(pairs.fitness).all(axis=1)
+        seen = self.unjudged
+        seen.extend(_Tasks(pairs.fitness[known], pairs.tasks[known, 0]))
+        if len(seen) < self._generation:
+            return
+        clear = breakthroughs(seen.key[None], np.ones((1, len(seen)), bool))[0] > _CLEAR
+        if clear.any():
+            self.visits.extend(seen.take(np.tile(np.flatnonzero(clear), _VISITS)))
+            self.visits.keep(np.arange(len(self.visits))[-_MAX_WAITING:])
+        seen.keep(np.zeros(0, int))
+
+    def draw(self, n: int, rng: np.random.Generator) -> Array:
+        """The tasks of those of the next ``n`` pairs that are visits."""
+        if not len(self.visits):
+            return twice(self.visits.task)
+        count = min(rng.binomial(n, _SHARE), len(self.visits))
+        order = rng.permutation(len(self.visits))
+        tasks = rng.normal(self.visits.task[order[:count]], _REACH)
+        self.visits.keep(np.sort(order[count:]))
+        return twice(np.abs(1 - np.abs(1 - tasks)))  # reflected at the cube's faces
