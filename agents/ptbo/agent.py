@@ -89,8 +89,8 @@ class PTBO(SearchAgent):
     def _ask(self, n: int, tasks: Array | None) -> tuple[Array, Array, Array]:
         count, rng = len(self.evaluations), self._rng
         check_total(count + n)
-        even = self._even_rows(self._n_drawn, n, self._task_dim + self._solution_dim)
-        self._n_drawn += n
+        first, self._n_drawn = self._n_drawn, self._n_drawn + n
+        even = self._even_rows(first, n, self._task_dim + self._solution_dim)
         with one_thread():
             data = self._data(count) if self.evaluations.n_failed < count else None
             model = self._search_model() if data and opening.is_over(data) else None
@@ -105,7 +105,8 @@ class PTBO(SearchAgent):
             if model:
                 points = propose(model, tasks, box, rng)
             else:
-                points = opening.scatter(even[:, self._task_dim :], box, bool(self._start), rng)
+                spread = even[:, self._task_dim :]
+                points = opening.scatter(spread, first, box, bool(self._start), rng)
             if data:
                 points[led] = opening.points_near(data.points[leads[led]], box[led], rng)
         solutions = box.solutions(points)

@@ -3,19 +3,20 @@
 import numpy as np
 
 from ptme_gym.agents.ptbo.algebra import squared_distances
-from ptme_gym.agents.ptbo.descent import lowest
+from ptme_gym.agents.ptbo.descent import Aims, lowest
 from ptme_gym.agents.ptbo.model import CHUNK, Model, Outlook
 from ptme_gym.agents.ptbo.region import Box, Region
 from ptme_gym.agents.ptes.network import fit_network
 from ptme_gym.core.checks import Array
 from ptme_gym.policy.network import Policy
 
-# The model is searched on so many tasks, and on half as many if the bowl carries the shape.
-_SEARCHED = 1_024
+# The model is searched on so many tasks for each evaluation, within these limits. If the bowl
+# carries the shape, half of the most are enough.
+_SEARCHED_EACH, _MIN_SEARCHED, _MAX_SEARCHED = 4, 256, 1_024
 #: The network learns from so many: enough to follow a wiggly start or bowl.
 N_EXAMPLES = 16_384
 # A rough model needs no exact copy: the network trains so many steps for each evaluation.
-_STEPS_EACH, _MIN_STEPS, _MAX_STEPS = 9, 600, 2_500
+_STEPS_EACH, _MIN_STEPS, _MAX_STEPS = 5, 400, 2_500
 # The policy adds this many deviations to the cost, and so keeps near what has been tried.
 _CAUTION = 0.5
 # It leaves the bowl's centre only for a gain of so many deviations.
@@ -24,10 +25,12 @@ _PROOF = 1.0
 
 def best_solutions(model: Model, region: Region, tasks: Array, rng: np.random.Generator) -> Array:
     """The model's best unit solution for each task. The first tasks must be evenly spread."""
-    count = _SEARCHED // 2 if model.best.guided else _SEARCHED
+    most = _MAX_SEARCHED // 2 if model.best.guided else _MAX_SEARCHED
+    count = min(max(_SEARCHED_EACH * model.fit.count, _MIN_SEARCHED), most)
     searched, box = tasks[:count], region.box(tasks, model.data).spanned_by(model.data.points)
-    caution, scouting = np.full(len(searched), _CAUTION), np.zeros(len(searched), bool)
-    points = lowest(model, model.best, searched, box[:count], caution, scouting, rng)
+    n = len(searched)
+    aims = Aims(np.full(n, _CAUTION), np.zeros(n, bool), np.full(n, np.inf))
+    points = lowest(model, model.best, searched, box[:count], aims, rng)
     if model.best.guided:
         points = _unless_doubtful(model, searched, points, box[:count])
     # Every other task copies the nearest searched one, moving along with the bowl's centre.

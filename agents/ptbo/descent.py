@@ -1,8 +1,11 @@
 """Find the point that scores lowest on each task, under a model."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from ptme_gym.agents.ptbo.algebra import squared_distances
+from ptme_gym.agents.ptbo.elites import elites
 from ptme_gym.agents.ptbo.model import CHUNK, Model, Outlook, Predictor
 from ptme_gym.agents.ptbo.region import Box
 from ptme_gym.core.checks import Array
@@ -14,37 +17,45 @@ _NEAREST_TASKS, _BEST_NEAR, _BEST_OF_ALL, _RANDOM = 64, 6, 2, 8
 # come back.
 _FARTHEST, _SCOUT_STEPS = 4, 5
 _STEPS = 20
+# A trust region is never narrower than this, even if the elites coincide.
+_MIN_RADIUS = 1e-4
 # Rprop: each value has its own step, as a share of the box. It grows while the slope keeps its
 # sign, and shrinks when that turns.
 _FIRST_STEP, _MAX_STEP, _GROW, _SHRINK = 0.03, 0.25, 1.4, 0.4
 
 
-def lowest(
-    model: Model,
-    predictor: Predictor,
-    tasks: Array,
-    box: Box,
-    caution: Array,
-    scouting: Array,
-    rng: np.random.Generator,
-) -> Array:
-    """For each task the point with the least mean plus ``caution`` deviations.
+@dataclass(frozen=True)
+class Aims:
+    """What to look for on each task."""
 
-    Where ``scouting`` is True, it is a good point far from that one instead.
-    """
+    #: The deviations that are added to the mean.
+    caution: Array
+    #: Whether to look for a good point far from the best.
+    scouting: Array
+    #: How far to go from the best known point, as a multiple of the elites' distance from it.
+    #: Infinite for the whole box.
+    reach: Array
+
+    def __getitem__(self, rows: slice) -> "Aims":
+        return Aims(self.caution[rows], self.scouting[rows], self.reach[rows])
+
+
+def lowest(
+    model: Model, predictor: Predictor, tasks: Array, box: Box, aims: Aims, rng: np.random.Generator
+) -> Array:
+    """For each task the point that scores least."""
     points = np.empty(box.low.shape)
     for start in range(0, len(tasks), CHUNK):
         rows = slice(start, start + CHUNK)
         outlook = Outlook(model, predictor, tasks[rows])
-        candidates = _candidates(model, tasks[rows], box[rows], rng)
-        first = _choose(outlook, candidates, caution[rows], scouting[rows])
-        steps = np.where(scouting[rows], _SCOUT_STEPS, _STEPS)
-        points[rows] = _descend(outlook, first, box[rows], caution[rows], steps)
+        first = _choose(outlook, _candidates(model, tasks[rows], box[rows], rng), aims[rows])
+        offsets = model.data.points[elites(model.data, tasks[rows])] - first[:, None]
+        radii = np.median(np.sqrt((offsets**2).mean(axis=2)), axis=1).clip(_MIN_RADIUS)
+        region = box[rows].around(first, aims.reach[rows] * radii)
+        points[rows] = _descend(outlook, first, region, aims[rows])
         if box.steps.any():  # the other values then adapt to the integers
-            pinned = box[rows].pinned(points[rows])
-            points[rows] = _descend(
-                outlook, pinned.clip(points[rows]), pinned, caution[rows], steps
-            )
+            pinned = region.pinned(points[rows])
+            points[rows] = _descend(outlook, pinned.clip(points[rows]), pinned, aims[rows])
     return points
 
 
@@ -59,23 +70,26 @@ def _candidates(model: Model, tasks: Array, box: Box, rng: np.random.Generator) 
     return box.clip(np.concatenate([model.centres(tasks)[None], data.points[rows], random]))
 
 
-def _choose(outlook: Outlook, candidates: Array, caution: Array, scouting: Array) -> Array:
-    # Doubt is dear, and only a hopeful search needs it to tell candidates apart.
-    hope = caution if (caution < 0).any() else None
-    scores = np.array([outlook.score(points, hope)[0] for points in candidates])
-    tasks = np.arange(len(caution))
+def _choose(outlook: Outlook, candidates: Array, aims: Aims) -> Array:
+    # Doubt is dear, and only a hopeful search of the whole box needs it to tell candidates apart.
+    local = np.isfinite(aims.reach)
+    hope = np.where(local, 0.0, aims.caution)
+    scores = np.array([outlook.score(at, hope if (hope < 0).any() else None)[0] for at in candidates])
+    scores[-_RANDOM:, local] = np.inf
+    tasks = np.arange(len(hope))
     distances = ((candidates - candidates[scores.argmin(axis=0), tasks]) ** 2).sum(axis=2)
     distances[:-_RANDOM] = -1.0
-    scores[scouting & (distances < np.sort(distances, axis=0)[-_FARTHEST])] = np.inf
+    scores[aims.scouting & (distances < np.sort(distances, axis=0)[-_FARTHEST])] = np.inf
     return candidates[scores.argmin(axis=0), tasks]
 
 
-def _descend(outlook: Outlook, points: Array, box: Box, caution: Array, steps: Array) -> Array:
-    """The best points that Rprop visits in so many steps on each task."""
+def _descend(outlook: Outlook, points: Array, box: Box, aims: Aims) -> Array:
+    """The best points that Rprop visits."""
+    steps = np.where(aims.scouting, _SCOUT_STEPS, _STEPS)
     best, least = points.copy(), np.full(len(points), np.inf)
     shares, before = np.full(points.shape, _FIRST_STEP), np.zeros_like(points)
     for step in range(steps.max()):
-        scores, slopes = outlook.score(points, caution)
+        scores, slopes = outlook.score(points, aims.caution)
         better = (scores < least) & (step < steps)
         best[better], least[better] = points[better], scores[better]
         signs = np.sign(slopes)

@@ -21,8 +21,9 @@ _NEW_BOWL_GROWTH, _TUNING_GROWTH = 1.7, 1.3
 _TUNING_STEPS, _TUNING_ROWS = 10, 320
 # The share of the way to the prior's settings that each tuning begins with.
 _FORGETTING = 0.3
-# When most evaluations are new, as when a table is told, all fitting is repeated this often.
-_CATCHING_UP = 4
+# When most evaluations are new, as when a table is told, all fitting is repeated this often. An
+# opening has fewer than so many, and the fits that follow it do the same job.
+_CATCHING_UP, _MIN_TABLE = 4, 32
 # The bowl was fitted to the costs that it is judged on. It must win by this much log likelihood
 # for each parameter that they determine; Akaike's criterion would charge 1.
 _CHARGE = 1.5
@@ -89,7 +90,7 @@ class Fit:
 def refit(fit: Fit, data: Data, rng: np.random.Generator) -> Fit:
     """The fit to ``data``, which begins with the evaluations of ``fit``."""
     count = len(data) + len(data.failed_tasks)
-    repeats = _CATCHING_UP if count > 2 * fit.count else 1
+    repeats = _CATCHING_UP if count > max(2 * fit.count, _MIN_TABLE) else 1
     challenge = count > _NEW_BOWL_GROWTH * fit.challenged or fit.bowl is None
     bowl = _best_bowl(fit.bowl, data, repeats, challenge, rng) if data.costs.any() else None
     plain, guided, risk, tuned = fit.plain, fit.guided, fit.risk, fit.tuned

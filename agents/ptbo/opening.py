@@ -10,9 +10,9 @@ from ptme_gym.core.checks import Array
 _MIN_SUCCESSES = 10
 # and until this many beat the worst: a model of a plateau knows nothing.
 _MIN_HITS = 8
-# This share of the opening keeps to the inner half of the box, since people tend to put their
-# bounds around what they expect.
-_INNER_SHARE = 0.25
+# This share of the first so many proposals keeps to the inner half of the box, since people tend to
+# put their bounds around what they expect. An opening that lasts longer has found nothing there.
+_INNER_SHARE, _INNER_COUNT = 0.25, 32
 # While most evaluations miss, this share of the proposals stays near the hits,
 _HIT_SHARE = 0.75
 # at distances between these shares of the box, on tasks this share of the way to a new one.
@@ -27,12 +27,16 @@ def is_over(data: Data) -> bool:
     return len(data) >= max(_MIN_SUCCESSES, dims) and len(data.hits) >= _MIN_HITS
 
 
-def scatter(even: Array, box: Box, has_start: bool, rng: np.random.Generator) -> Array:
-    """Points all over the box, from evenly spread unit rows; or normal ones around a start."""
+def scatter(even: Array, first: int, box: Box, has_start: bool, rng: np.random.Generator) -> Array:
+    """Points all over the box, from evenly spread unit rows; or normal ones around a start.
+
+    ``first`` counts the proposals before these.
+    """
     if has_start:
         width = 2 * np.maximum(box.high - 0.5, 0.5 - box.low)
         return box.clip(0.5 + width / _SPREADS * rng.normal(size=even.shape))
     inner = rng.random((len(even), 1)) < _INNER_SHARE
+    inner[max(0, _INNER_COUNT - first) :] = False
     return 0.5 + (even - 0.5) * np.where(inner, rng.random(inner.shape) / 2, 1.0)
 
 

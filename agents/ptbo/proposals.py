@@ -1,11 +1,10 @@
 """Choose the points to evaluate, once there is a model."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from ptme_gym.agents.ptbo.bowl_fit import BowlFit
-from ptme_gym.agents.ptbo.descent import lowest
+from ptme_gym.agents.ptbo.descent import Aims, lowest
+from ptme_gym.agents.ptbo.elites import elites
 from ptme_gym.agents.ptbo.model import CHUNK, Danger, Model
 from ptme_gym.agents.ptbo.region import Box
 from ptme_gym.core.checks import Array
@@ -19,14 +18,15 @@ _LEISURE = 30
 # The others hope for so many deviations on average. Each draws its own number, so that proposals
 # for one task differ.
 _HOPE = 1.0
+# This share of them stays in a trust region, from so many solution values up, and less by the square
+# below. With many values the most hopeful point of the whole box is always an untried corner.
+_LOCAL_SHARE, _MANY_VALUES = 0.7, 20
 # An integer is shaken by this share of a step, or the search would keep to one value.
 _SHAKE = 0.3
-# The bowl tries one point at each of so many distances from its centre, as shares of the box.
-_RINGS, _INNERMOST, _OUTERMOST = 8, 0.005, 0.5
-# A point teaches this share as much if it lies on a plateau, and for so much danger.
-_WASTED, _FATAL = 1e-3, 0.2
-# The centre is linear in the parameters over this share of their deviation.
-_NUDGE = 1e-3
+# The deviation of the logarithm of a step's length. Without it the steps could never grow.
+_JITTER = 0.3
+# Of so many steps from the bowl's centre, the one least likely to fail is taken.
+_TRIES = 4
 
 
 def propose(model: Model, tasks: Array, box: Box, rng: np.random.Generator) -> Array:
@@ -38,41 +38,32 @@ def propose(model: Model, tasks: Array, box: Box, rng: np.random.Generator) -> A
         rows = np.flatnonzero(bowls)
         for start in range(0, len(rows), CHUNK):
             chunk = rows[start : start + CHUNK]
-            points[chunk] = _on_walls(model, fit, tasks[chunk], box[chunk], rng)
+            points[chunk] = _around_centres(model, fit, tasks[chunk], box[chunk], rng)
     else:  # if the bowl is right after all, the plain process learns that from these
         points[bowls] = model.centres(tasks[bowls])
-    leisure = min(1.0, model.fit.count / (_LEISURE * (tasks.shape[1] + len(box.steps))))
     if count := (~bowls).sum():
-        hope, scouting = rng.exponential(_HOPE, count), rng.random(count) < _SCOUT_SHARE * leisure
-        points[~bowls] = lowest(
-            model, model.plain, tasks[~bowls], box[~bowls], -hope, scouting, rng
-        )
+        aims = _aims(model, count, rng)
+        points[~bowls] = lowest(model, model.plain, tasks[~bowls], box[~bowls], aims, rng)
     return box.clip(points + _SHAKE * box.steps * rng.normal(size=points.shape))
 
 
-def _on_walls(
+def _aims(model: Model, count: int, rng: np.random.Generator) -> Aims:
+    task_dim, dim = model.data.tasks.shape[1], model.data.points.shape[1]
+    leisure = min(1.0, model.fit.count / (_LEISURE * (task_dim + dim)))
+    hope, scouting = rng.exponential(_HOPE, count), rng.random(count) < _SCOUT_SHARE * leisure
+    local = ~scouting & (rng.random(count) < _LOCAL_SHARE * min(1.0, dim / _MANY_VALUES) ** 2)
+    return Aims(-hope, scouting, np.where(local, rng.lognormal(0.0, _JITTER, count), np.inf))
+
+
+def _around_centres(
     model: Model, fit: BowlFit, tasks: Array, box: Box, rng: np.random.Generator
 ) -> Array:
-    """Points that say much about the centre: where the wall is steep beside the noise."""
-    bowl, n = fit.bowl, len(tasks)
-    heads = bowl.heads(tasks)
-    centres = heads[:, : bowl.dim].copy()
-    for row, nudge in enumerate(_NUDGE * rng.normal(size=(n, len(fit.root))) @ fit.root):
-        nudged = replace(bowl, values=bowl.values + nudge).heads(tasks[row : row + 1])[0]
-        centres[row] += (nudged - heads[row])[: bowl.dim] / _NUDGE  # a draw from the posterior
-
-    shape = np.linalg.inv(bowl.axes())
-    shape /= np.sqrt((shape**2).sum() / bowl.dim)
-    rings = (np.arange(_RINGS)[:, None] + rng.random((_RINGS, n))) / _RINGS
-    radii = _INNERMOST * (_OUTERMOST / _INNERMOST) ** rings * (box.high - box.low).mean(axis=1)
-    offsets = radii[..., None] * (rng.normal(size=(_RINGS, n, bowl.dim)) @ shape.T)
-    candidates = box.clip(box.clip(centres) + offsets)
-
-    danger, (offset, factor), worth = Danger(model, tasks), fit.scale(model.data), []
-    for points in candidates:
-        terms = bowl.terms(points, heads)
-        wasted = offset + factor * terms.cost >= model.data.plateaus[1]
-        steepness = np.linalg.norm(terms.slope @ shape, axis=1) / fit.noise(terms.q)
-        worth.append(steepness * _WASTED ** (wasted + danger(points, wary=True)[0] / _FATAL))
-    # Dividing by exponential draws picks each ring with a chance in proportion to its worth.
-    return candidates[(worth / rng.exponential(size=(_RINGS, n))).argmax(axis=0), np.arange(n)]
+    """Steps in the bowl's shape, about as far from its centre as an elite lies from its own."""
+    data, axes = model.data, fit.bowl.axes()
+    rows = rng.permuted(elites(data, tasks), axis=1)[:, 0]
+    offsets = (data.points[rows] - box.clip(model.centres(data.tasks[rows]))) @ axes.T
+    radii = np.sqrt((offsets**2).mean(axis=1)) * rng.lognormal(0.0, _JITTER, len(tasks))
+    steps = radii[:, None] * rng.normal(size=(_TRIES, *offsets.shape)) @ np.linalg.inv(axes).T
+    tries, danger = box.clip(box.clip(model.centres(tasks)) + steps), Danger(model, tasks)
+    safest = np.argmin([danger(points, wary=True)[0] for points in tries], axis=0)
+    return tries[safest, np.arange(len(tasks))]

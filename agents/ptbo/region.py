@@ -85,6 +85,11 @@ class Box:
         low, high = self.clip(points.min(axis=0)), self.clip(points.max(axis=0))
         return Box(low, high, self.shift, self.steps)
 
+    def around(self, points: Array, radii: Array) -> "Box":
+        """The part of the box within a radius of each point. An integer may move by a step."""
+        reach = np.maximum(radii[:, None], self.steps)
+        return Box(self.clip(points - reach), self.clip(points + reach), self.shift, self.steps)
+
     def pinned(self, points: Array) -> "Box":
         """The box in which the integers keep the values that they have in ``points``."""
         rounded, whole = self.solutions(points) - self.shift, self.steps > 0
