@@ -74,7 +74,9 @@ def _choose(outlook: Outlook, candidates: Array, aims: Aims) -> Array:
     # Doubt is dear, and only a hopeful search of the whole box needs it to tell candidates apart.
     local = np.isfinite(aims.reach)
     hope = np.where(local, 0.0, aims.caution)
-    scores = np.array([outlook.score(at, hope if (hope < 0).any() else None)[0] for at in candidates])
+    scores = np.array(
+        [outlook.score(at, hope if (hope < 0).any() else None)[0] for at in candidates]
+    )
     scores[-_RANDOM:, local] = np.inf
     tasks = np.arange(len(hope))
     distances = ((candidates - candidates[scores.argmin(axis=0), tasks]) ** 2).sum(axis=2)

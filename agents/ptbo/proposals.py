@@ -18,8 +18,8 @@ _LEISURE = 30
 # The others hope for so many deviations on average. Each draws its own number, so that proposals
 # for one task differ.
 _HOPE = 1.0
-# This share of them stays in a trust region, from so many solution values up, and less by the square
-# below. With many values the most hopeful point of the whole box is always an untried corner.
+# This share of them stays in a trust region, from so many solution values up, and less by the
+# square below. With many values the most hopeful point of the box is always an untried corner.
 _LOCAL_SHARE, _MANY_VALUES = 0.7, 20
 # An integer is shaken by this share of a step, or the search would keep to one value.
 _SHAKE = 0.3

@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from ptme_gym.agents.ptes import factors
+from ptme_gym.agents.ptes import factors, integers
 from ptme_gym.agents.ptes.gaussians import Gaussians, Limits, Signals
 from ptme_gym.agents.ptes.pairs import Generations
 from ptme_gym.agents.ptes.polynomials import Polynomials, polynomials
@@ -145,19 +145,33 @@ class Experts(Gaussians):
         fitness, advantage = self._fit_baseline(rows, batch)
         terms = self.terms(rows[:, None], batch.tasks[:, :, 0])
         utilities = pair_utilities(fitness, advantage, batch.real)
-        columns = (terms, batch.draws, starts + terms @ self.mean[rows], *utilities, batch.real)
+        columns: tuple[Array, ...] = (
+            terms,
+            batch.draws,
+            starts + terms @ self.mean[rows],
+            *utilities,
+            batch.real,
+        )
         low, high = batch.extremes()
         varied = high > low
-        if varied.all():
-            self._climb(rows, Signals(*columns), limits)
-        else:
+        if not varied.all():
             lost = rows[~varied & (high < top)]
             self._set_factors(lost, limits(self.factor[lost] * _WIDENING))
-            if varied.any():
-                self._climb(rows[varied], Signals(*(each[varied] for each in columns)), limits)
+            rows, fitness, advantage = rows[varied], fitness[varied], advantage[varied]
+            columns = tuple(each[varied] for each in columns)
+        if not len(rows):
+            return
+        signals = Signals(*columns)
+        pulls = self.pulls(rows, signals)
+        if limits.steps.any():
+            change = integers.correction(
+                signals, self.factor[rows], limits.steps, fitness, advantage
+            )
+            pulls += np.sqrt(pulls.shape[2]) * change
+        self._climb(rows, signals, pulls, limits)
 
-    def _climb(self, rows: Array, signals: Signals, limits: Limits) -> None:
-        gradient = signals.terms.swapaxes(1, 2) @ self.pulls(rows, signals)
+    def _climb(self, rows: Array, signals: Signals, pulls: Array, limits: Limits) -> None:
+        gradient = signals.terms.swapaxes(1, 2) @ pulls
         before = self.factor[rows]
         filters, share = self._weigh_evidence(
             rows, gradient / signals.count, signals.count[:, 0, 0]

@@ -35,12 +35,14 @@ class Limits:
 
     least: Array
     most: Array
+    #: The distance between an ``Integer``'s values, and 0 for a real one.
+    steps: Array
 
     @classmethod
     def of(cls, steps: Array, spread: float | None) -> "Limits":
         """For sides with these ``Integer`` steps, and wide enough for a start's ``spread``."""
         least = np.maximum(min(_NARROWEST, spread or _NARROWEST), LEAST_STEPS * steps)
-        return cls(least, np.maximum(max(_WIDEST, spread or _WIDEST), _WIDEST_STEPS * steps))
+        return cls(least, np.maximum(max(_WIDEST, spread or _WIDEST), _WIDEST_STEPS * steps), steps)
 
     def __call__(self, stack: Array) -> Array:
         """The factors, with the coordinates that are outside their limits rescaled."""

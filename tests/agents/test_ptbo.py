@@ -69,10 +69,12 @@ def test_the_units_of_the_fitness_do_not_matter():
 @pytest.mark.parametrize("penalty", [np.nan, 1e12])
 def test_it_learns_to_avoid_failures_and_penalties(penalty):
     problem = valley(lambda cost, x, t: np.where(x[:, 1] < best(t)[:, 1] - 0.1, penalty, cost))
-    agent = PTBO(problem, seed=0, on_error="skip").learn(120)
-    assert (agent.evaluations.fitness[-50:] < 1e3).mean() > 0.8  # at random, half would be
-    assert (agent.solve(TASKS)[:, 1] > best(TASKS)[:, 1] - 0.1).all()
-    assert policy_cost(agent) < 3e-3  # it keeps back from the edge, at a small price
+    agents = [PTBO(problem, seed=seed, on_error="skip").learn(120) for seed in range(3)]
+    for agent in agents:
+        assert (agent.evaluations.fitness[-50:] < 1e3).mean() > 0.8  # at random, half would be
+        assert (agent.solve(TASKS)[:, 1] > best(TASKS)[:, 1] - 0.1).all()
+    # It keeps back from the edge, at a small price.
+    assert np.median([policy_cost(agent) for agent in agents]) < 2e-3
 
 
 def test_it_hits_the_rings_of_archery():

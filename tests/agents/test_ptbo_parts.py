@@ -5,9 +5,12 @@ import pytest
 
 from ptme_gym.agents.ptbo.bowl import Bowl
 from ptme_gym.agents.ptbo.data import Data
+from ptme_gym.agents.ptbo.descent import Aims, lowest
+from ptme_gym.agents.ptbo.elites import elites
 from ptme_gym.agents.ptbo.fitting import Fit, refit
 from ptme_gym.agents.ptbo.kernel import Kernel
 from ptme_gym.agents.ptbo.model import Model, Outlook
+from ptme_gym.agents.ptbo.region import Region
 from ptme_gym.agents.ptbo.warps import warps_for
 
 
@@ -57,6 +60,28 @@ def test_the_slope_of_the_score():
     assert outlook.danger(at)[0].any()
     expected = differences(lambda p: outlook.score(p, hope)[0], at)
     np.testing.assert_allclose(outlook.score(at, hope)[1], expected, atol=1e-4)
+
+
+def test_a_hard_task_has_elites_of_its_own():
+    tasks, points = np.random.default_rng(0).random((2, 400, 1))
+    costs = np.abs(points - 0.5)[:, 0] + 100 * (tasks[:, 0] > 0.5)
+    rows = elites(Data.of(tasks, points, -costs), np.array([[0.9]]))[0]
+    assert np.abs(tasks[rows] - 0.9).max() < 0.1 and np.abs(points[rows] - 0.5).max() < 0.2
+    assert (np.diff(costs[rows]) >= 0).all()
+
+
+def test_a_trust_region_holds_a_search_near_the_best_known_point():
+    rng = np.random.default_rng(0)
+    tasks, points = rng.random((60, 1)), 0.5 + 0.02 * rng.normal(size=(60, 8))
+    model = model_of(tasks, points, points.sum(axis=1))
+    box = Region(np.zeros(8)).box(tasks[:1], model.data)
+
+    def found(reach):
+        aims = Aims(-np.ones(1), np.zeros(1, bool), np.array([reach]))
+        return lowest(model, model.plain, tasks[:1], box, aims, np.random.default_rng(0))
+
+    near, far = (np.abs(found(reach) - found(0.0)).max() for reach in (0.01, 0.1))
+    assert 0 < near < 0.01 and far == pytest.approx(10 * near)
 
 
 def test_the_bowl_finds_a_wavy_floor_and_steps_aside_where_there_is_none():

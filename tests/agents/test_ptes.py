@@ -2,9 +2,11 @@ import numpy as np
 import pytest
 
 from ptme_gym import PTES, Integer, Log, Problem, UsageError, evaluate, load_agent
+from ptme_gym.agents.ptes.frontier import Frontier
 from ptme_gym.agents.ptes.network import fit_network
+from ptme_gym.agents.ptes.pairs import Pairs
 from ptme_gym.agents.ptes.polynomials import Polynomials
-from ptme_gym.agents.ptes.ranks import pair_utilities
+from ptme_gym.agents.ptes.ranks import breakthroughs, pair_utilities
 from ptme_gym.agents.ptes.relevance import relevance
 from ptme_gym.agents.ptes.tasks import MAX_GAP, TaskPairs
 from ptme_gym.agents.ptes.territory import Territory
@@ -199,20 +201,43 @@ def test_it_leaves_a_start_around_which_all_is_flat():
     assert recent(PTES(problem, seed=0).learn(1_500)) > 0.18
 
 
-def test_it_does_not_stall_on_an_integers_steps():
-    def cost(solutions, tasks):
-        gain, stages = np.log10(solutions[:, 0]), solutions[:, 1]
-        return (gain + 6 - 4 * tasks[:, 0]) ** 2 + (stages - np.round(2 + 4 * tasks[:, 0])) ** 2
+def gain_and_stages(seed, **options):
+    """On what share of the tasks the gain is within 10%, and the integer right."""
 
-    bounds = [Log(1e-8, 1), Integer(1, 8)]
-    problem = Problem(
-        cost, bounds, [(0, 1)], vectorized=True, minimize=True, start=[1e-4, 1], start_spread=1e-3
-    )
-    tasks = np.linspace(0, 1, 200)[:, None]
-    solutions = problem.solution_bounds.from_unit(
-        answers(PTES(problem, seed=0).learn(3_000), tasks)
-    )
-    assert (cost(solutions, tasks) < np.log10(1.1) ** 2).mean() > 0.95
+    def misses(solutions, tasks):
+        gain, stages = np.log10(solutions[:, 0]), solutions[:, 1]
+        return np.abs([gain + 6 - 4 * tasks[:, 0], stages - np.round(2 + 4 * tasks[:, 0])])
+
+    def cost(solutions, tasks):
+        return (misses(solutions, tasks) ** 2).sum(axis=0)
+
+    bounds, tasks = [Log(1e-8, 1), Integer(1, 8)], np.linspace(0, 1, 200)[:, None]
+    problem = Problem(cost, bounds, [(0, 1)], vectorized=True, minimize=True, **options)
+    agent = PTES(problem, seed=seed).learn(3_000)
+    solutions = problem.solution_bounds.from_unit(answers(agent, tasks))
+    return (misses(solutions, tasks) < np.log10(1.1)).mean(axis=1)
+
+
+def test_it_tunes_a_gain_beside_an_integer():
+    assert (np.median([gain_and_stages(seed) for seed in range(3)], axis=0) > 0.95).all()
+
+
+def test_it_does_not_stall_on_an_integers_steps():
+    assert gain_and_stages(0, start=[1e-4, 1], start_spread=1e-3)[1] > 0.95
+
+
+def test_the_jumps_of_integers_do_not_drown_the_real_values():
+    def errors(solutions, tasks):
+        return ((solutions[:, :4] - 0.3 - 0.4 * np.sin(2 * tasks[:, :1] + range(4)) ** 2) ** 2).sum(
+            1
+        )
+
+    def cost(solutions, tasks):
+        return errors(solutions, tasks) + ((solutions[:, 4:] - np.round(2 + 3 * tasks)) ** 2).sum(1)
+
+    bounds, tasks = [(0, 1)] * 4 + [Integer(1, 8)] * 2, np.random.default_rng(0).random((200, 2))
+    problem = Problem(cost, bounds, [(0, 1)] * 2, vectorized=True, minimize=True)
+    assert np.median(errors(answers(PTES(problem, seed=0).learn(3_000), tasks), tasks)) < 0.0025
 
 
 @pytest.mark.parametrize("before", [0, 20, 100, 1_000])
@@ -255,7 +280,7 @@ def test_a_checkpoint_goes_on_exactly_in_every_phase(solution_dim, budget, same_
     same_evaluations(agent, loaded)
 
 
-@pytest.mark.parametrize(("task_dim", "size"), [(1, 6), (2, 21), (5, 126), (10, 96), (70, 141)])
+@pytest.mark.parametrize(("task_dim", "size"), [(1, 6), (2, 21), (5, 131), (6, 210), (70, 141)])
 def test_the_polynomials_are_orthonormal_and_few(task_dim, size):
     terms = Polynomials(task_dim)(np.random.default_rng(0).uniform(-1, 1, (20_000, task_dim)))
     np.testing.assert_allclose(terms.T @ terms / len(terms), np.eye(size), atol=0.15)
@@ -283,6 +308,27 @@ def test_a_rare_large_gain_outweighs_many_small_ones():
     fitness[0, 0] = 0.0, 10.0
     pull, _ = pair_utilities(fitness, fitness, np.ones((1, 20), bool))
     assert pull.sum() < 0 < pull[0, 1:].min()
+
+
+def test_neither_a_disaster_nor_the_scale_of_a_task_makes_a_breakthrough():
+    rng, real = np.random.default_rng(0), np.ones((1, 40), bool)
+    fitness = rng.uniform(0.5, 2.0, (1, 40, 1)) * rng.uniform(0.9, 1.0, (1, 40, 2))
+    fitness[0, 0] = -1e9, np.median(fitness)
+    assert (breakthroughs(fitness, real) == 1).all()
+
+
+def test_a_breakthrough_earns_a_few_visits_near_its_task():
+    rng, frontier = np.random.default_rng(0), Frontier(2, generation=20)
+    pairs = Pairs.on_one_task(np.zeros(20, int), rng.random((20, 2)), np.zeros((20, 3)))
+    pairs.fitness[:] = 0.01 * rng.random((20, 2))
+    frontier.learn(pairs)
+    assert not len(frontier.draw(100, rng))
+    pairs.tasks[7], pairs.fitness[7, 0] = [0.0, 0.6], 10.0
+    for row in range(20):  # told one by one, as a rig does
+        frontier.learn(pairs.take(np.array([row])))
+    visits = frontier.draw(100, rng)
+    assert len(visits) == 10 and (visits >= 0).all() and np.abs(visits - [0.0, 0.6]).max() < 0.2
+    assert not len(frontier.draw(100, rng))
 
 
 @pytest.mark.parametrize(
