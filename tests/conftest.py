@@ -12,6 +12,14 @@ from ptme_gym import Problem
 from ptme_gym.cli import main
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """A module's study is slow, so one worker makes it and runs all tests that use it."""
+    for item in items:
+        if "study" in item.fixturenames:
+            item.add_marker(pytest.mark.xdist_group(item.path.stem))
+
+
 @pytest.fixture(scope="session", autouse=True)
 def _environment(tmp_path_factory):
     os.environ["PTME_GYM_CACHE"] = str(tmp_path_factory.mktemp("cache"))

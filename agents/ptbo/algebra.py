@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ptme_gym.core import isolation
 from ptme_gym.core.checks import Array
 
 # Shares of the diagonal that are added in turn until rounding no longer stops the factorisation.
@@ -18,17 +19,10 @@ def _lapack() -> Any:
     return lapack
 
 
-@cache
-def _blas() -> Any:
-    from threadpoolctl import ThreadpoolController
-
-    _lapack()  # scipy brings a BLAS of its own, which the controller must find loaded
-    return ThreadpoolController().select(user_api="blas")
-
-
 def one_thread() -> Any:
     """A context in which NumPy and scipy use one thread, and so round the same way everywhere."""
-    return _blas().limit(limits=1)
+    _lapack()  # only a library that is loaded can be limited
+    return isolation.one_thread()
 
 
 def cholesky(matrix: Array) -> Array:

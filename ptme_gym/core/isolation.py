@@ -14,7 +14,8 @@ _GLOBAL_GENERATORS = threading.RLock()
 
 
 @cache
-def _blas() -> Any:
+def _blas(has_scipy: bool) -> Any:
+    """The libraries that are loaded. Finding them is slow, and scipy brings one of its own."""
     from threadpoolctl import ThreadpoolController
 
     return ThreadpoolController().select(user_api="blas")
@@ -22,7 +23,7 @@ def _blas() -> Any:
 
 def one_thread() -> Any:
     """A context with single-threaded BLAS: faster on small matrices, and the same everywhere."""
-    return _blas().limit(limits=1)
+    return _blas("scipy.linalg" in sys.modules).limit(limits=1)
 
 
 def global_random_state() -> dict[str, Any]:
