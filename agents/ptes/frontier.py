@@ -1,4 +1,4 @@
-"""Return to the tasks on which a breakthrough was made, so that a rare success spreads."""
+"""Return to the tasks that ranks would neglect: a rare success, or a few that were left behind."""
 
 from dataclasses import dataclass
 
@@ -9,8 +9,13 @@ from ptme_gym.agents.ptes.ranks import breakthroughs
 from ptme_gym.agents.ptes.table import Table
 from ptme_gym.core.checks import Array
 
-# A pair that pulls this many times as hard as an ordinary one earns so many visits,
-_CLEAR, _VISITS = 9.0, 10
+# A breakthrough counts if it pulls this many times as hard as an ordinary pair.
+_CLEAR = 9.0
+# A straggler is this many times further below the median pair than the best is above it, and its
+# two results differ this many times more than usual, which those of a merely hard task do not.
+_BEHIND = 10.0
+# Each of the two earns so many visits,
+_VISITS = 10
 # which lie about this share of each side away: near enough to succeed, and new enough to teach.
 _REACH = 0.05
 # They take at most this share of the experts' pairs, which leaves the rest to cover all tasks.
@@ -24,6 +29,18 @@ class _Tasks(Table):
     """``key`` is the fitness of the pair that was tried on each, (n, 2)."""
 
     task: Array
+
+
+def stragglers(fitness: Array) -> Array:
+    """Which of these pairs, (n, 2), lie far below the others and could still gain much.
+
+    Steps shrink to suit most tasks, and then no longer carry the mean to the few that are far off.
+    """
+    better, gaps = fitness.max(axis=1), np.abs(fitness[:, 0] - fitness[:, 1])
+    middle = len(fitness) // 2
+    median, usual = np.partition(better, middle)[middle], np.partition(gaps, middle)[middle]
+    headroom = better.max() - median
+    return (headroom > 0) & (median - better > _BEHIND * headroom) & (gaps > _BEHIND * usual)
 
 
 class Frontier:
@@ -43,8 +60,8 @@ class Frontier:
         if len(seen) < self._generation:
             return
         clear = breakthroughs(seen.key[None], np.ones((1, len(seen)), bool))[0] > _CLEAR
-        if clear.any():
-            self.visits.extend(seen.take(np.tile(np.flatnonzero(clear), _VISITS)))
+        if len(rows := np.flatnonzero(clear | stragglers(seen.key))):
+            self.visits.extend(seen.take(np.tile(rows, _VISITS)))
             self.visits.keep(np.arange(len(self.visits))[-_MAX_WAITING:])
         seen.keep(np.zeros(0, int))
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from ptme_gym import PTES, Integer, Log, Problem, UsageError, evaluate, load_agent
-from ptme_gym.agents.ptes.frontier import Frontier
+from ptme_gym.agents.ptes.frontier import Frontier, stragglers
 from ptme_gym.agents.ptes.network import fit_network
 from ptme_gym.agents.ptes.pairs import Pairs
 from ptme_gym.agents.ptes.polynomials import Polynomials
@@ -329,6 +329,27 @@ def test_a_breakthrough_earns_a_few_visits_near_its_task():
     visits = frontier.draw(100, rng)
     assert len(visits) == 10 and (visits >= 0).all() and np.abs(visits - [0.0, 0.6]).max() < 0.2
     assert not len(frontier.draw(100, rng))
+
+
+def test_a_straggler_is_far_behind_and_can_still_gain():
+    fitness = -np.random.default_rng(0).random((40, 2))
+    fitness[3] = -100.0, -110.0
+    fitness[4] = -100.0, -100.1  # a hard task
+    fitness[5] = -100.0, -0.5  # a step over a cliff
+    assert np.flatnonzero(stragglers(fitness)).tolist() == [3]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_few_tasks_that_cost_most_are_not_left_behind(seed):
+    rng = np.random.default_rng(0)
+    waves, tasks = rng.normal(0, 2, (2, 5)), rng.random((1_000, 2))
+
+    def fitness(solutions, tasks):
+        best = 0.5 + 0.25 * np.sin((tasks - 0.5) @ waves + np.arange(5))
+        return -((solutions - best) ** 2) @ [1, 2, 4, 8, 16] * np.exp(8 * tasks.prod(axis=1))
+
+    solutions = PTES(unit_problem(fitness, solution_dim=5), seed=seed).learn(10_000).solve(tasks)
+    assert fitness(solutions, tasks).mean() > -0.03
 
 
 @pytest.mark.parametrize(
