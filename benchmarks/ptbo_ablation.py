@@ -19,7 +19,6 @@ from ptme_gym import PTBO
 from ptme_gym.agents.ptbo.answer import best_solutions
 
 NO_BOWL = {"fitting._CHARGE": np.inf, "proposals._IDLE_BOWL_SHARE": 0.0}
-NO_RISK = {"model._RISK_WEIGHT": 0.0, "proposals._FATAL": np.inf}
 #: For each part: the problem, the budget, and the values that switch the part off.
 PARTS = {
     "bowl": ("Sphere", 500, NO_BOWL),
@@ -42,7 +41,7 @@ PARTS = {
     "centre-trials": ("Rosenbrock", 300, {"proposals._IDLE_BOWL_SHARE": 0.0}),
     "credible": ("Rosenbrock", 300, {"model._BEST_CREDIBLE": -np.inf}),
     "cliffs": ("Cliff", 200, {"data._CLIFF_HEIGHT": 1e290}),
-    "risk": ("Cliff", 200, NO_RISK),
+    "risk": ("Cliff", 200, {"model._RISK_WEIGHT": 0.0}),
 }
 
 
