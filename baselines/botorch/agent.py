@@ -77,7 +77,7 @@ class BoTorch(SearchAgent):
 
     def _batch_size(self) -> int:
         count = len(self.evaluations)
-        return max(self._n_initial - count, self._round_size())
+        return min(max(self._n_initial - count, self._round_size()), MAX_EVALUATIONS - count)
 
     def _round_size(self) -> int:
         return self._batch or max(1, int(_BATCH_SHARE * len(self.evaluations)))

@@ -92,6 +92,12 @@ def test_a_budget_above_the_limit_is_refused_before_anything_runs(tmp_path):
     assert len(agent.evaluations) == 0 and not list(tmp_path.iterdir())
 
 
+def test_a_budget_at_the_limit_is_spent_in_full(monkeypatch):
+    monkeypatch.setattr("ptme_gym.baselines.botorch.agent.MAX_EVALUATIONS", 10)
+    agent = make_agent("botorch", bowl(), seed=0, n_initial=8, batch_size=4).learn(10)
+    assert len(agent.evaluations) == 10
+
+
 def test_a_saved_agent_solves_without_botorch(python):
     make_agent("botorch", bowl(lambda cost, x: 0 * cost), seed=0).learn(8).save("agent.ptme")
     code = "import sys, ptme_gym; ptme_gym.load_agent('agent.ptme').solve([0.5]); "
