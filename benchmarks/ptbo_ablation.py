@@ -25,6 +25,7 @@ PARTS = {
     "waves": ("Sphere", 500, {"waves._MAX_WAVES": 0}),
     "centre-steps": ("Rosenbrock", 300, {"proposals._BOWL_SHARE": 0.0}),
     "trust-region": ("Rosenbrock", 300, {"proposals._LOCAL_SHARE": 0.0}),
+    "setbacks": ("Archery", 2_000, {"bowl_fit._SETBACK": 1e100}),
     "new-bowls": ("Rastrigin", 300, {"fitting._NEW_BOWL_GROWTH": np.inf}),
     "noise-bands": ("Skewed", 200, {"bowl_fit._BANDS": 1}),
     "robust-loss": ("Outliers", 200, {"bowl_fit._FREEDOM": 1e6}),

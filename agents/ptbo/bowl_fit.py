@@ -35,6 +35,9 @@ _NOISE_QUANTILE, _NOISE_RATIO = 0.7, 1.1
 _MIN_NOISE, _MIN_NOISE_SHARE = 1e-6, 0.1
 # An evaluation that fixes a parameter all by itself still has a finite error when left out.
 _MAX_LEVERAGE = 0.99
+# Two waves that cancel can each look spare, and a narrow dip is not found again without one. So a
+# round that multiplies the error by more than this is done again, with no wave dropped.
+_SETBACK = 1.25
 _TINY = 1e-12
 
 
@@ -64,6 +67,13 @@ class BowlFit:
         """A cost of ``data`` is the first of these plus the second times the bowl's."""
         return (self.zero - data.zero) / data.unit, self.unit / data.unit
 
+    def rank_error(self, data: Data) -> float:
+        """The mean distance in rank between a cost and its prediction when left out."""
+        levels, counts = np.unique(data.costs, return_counts=True)
+        ranks = counts.cumsum() - counts / 2
+        predicted, true = np.interp([self.left_out, data.costs], levels, ranks)
+        return float(np.abs(predicted - true).mean())
+
 
 def first_guess(data: Data) -> BowlFit:
     """A round bowl about the best evaluations, the same on all tasks."""
@@ -83,31 +93,38 @@ def first_guess(data: Data) -> BowlFit:
 
 
 def improve(fit: BowlFit, data: Data, rounds: int, rng: np.random.Generator) -> BowlFit:
-    """Each round descends, then revises the noise, the priors and (but for the last) the waves."""
-    for remaining in reversed(range(rounds)):
-        loss = _Loss(fit, data)
-        here = loss.descend()
-        root = inverse_factor(cholesky(here.curvature))
-        leverages = ((here.jacobian @ root.T) ** 2).sum(axis=1).clip(0.0, _MAX_LEVERAGE)
-        errors = here.errors / (1 - leverages)
-        left_out = np.where(here.counted, loss.costs - errors, here.terms.cost)
-        offset, factor = fit.scale(data)
-        fit = replace(
-            fit,
-            bowl=here.bowl,
-            group_priors=_group_priors(here.bowl, 1 - loss.precisions * (root**2).sum(axis=0)),
-            bands=_bands(here.terms.q[here.counted], errors[here.counted], fit.bands),
-            root=root,
-            left_out=offset + factor * left_out,
-            complexity=float(leverages.sum()),
-        )
-        if remaining:
-            change = np.median(fit.noise(here.terms.q) / loss.noise)
-            scaled = here.errors * here.weights / change
-            fit = replace(
-                fit, bowl=revise_waves(here.bowl, data.tasks, here.jacobian, scaled, root, rng)
-            )
+    """Each round descends, then revises the noise and the priors. Between them the waves change."""
+    fit, jacobian, errors = _round(fit, data)
+    for _ in range(rounds - 1):
+        for prune in (True, False):
+            bowl = revise_waves(fit.bowl, data.tasks, jacobian, errors, fit.root, prune, rng)
+            outcome = _round(replace(fit, bowl=bowl), data)
+            if outcome[0].rank_error(data) <= _SETBACK * fit.rank_error(data):
+                break
+        fit, jacobian, errors = outcome
     return fit
+
+
+def _round(fit: BowlFit, data: Data) -> tuple[BowlFit, Array, Array]:
+    """The next fit, with its Jacobian and its errors, both divided by the noise."""
+    loss = _Loss(fit, data)
+    here = loss.descend()
+    root = inverse_factor(cholesky(here.curvature))
+    leverages = ((here.jacobian @ root.T) ** 2).sum(axis=1).clip(0.0, _MAX_LEVERAGE)
+    errors = here.errors / (1 - leverages)
+    left_out = np.where(here.counted, loss.costs - errors, here.terms.cost)
+    offset, factor = fit.scale(data)
+    fit = replace(
+        fit,
+        bowl=here.bowl,
+        group_priors=_group_priors(here.bowl, 1 - loss.precisions * (root**2).sum(axis=0)),
+        bands=_bands(here.terms.q[here.counted], errors[here.counted], fit.bands),
+        root=root,
+        left_out=offset + factor * left_out,
+        complexity=float(leverages.sum()),
+    )
+    change = np.median(fit.noise(here.terms.q) / loss.noise)
+    return fit, here.jacobian, here.errors * here.weights / change
 
 
 @dataclass(frozen=True)

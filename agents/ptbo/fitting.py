@@ -129,14 +129,7 @@ def _best_bowl(
     if challenge:
         rounds = _FIRST_ROUNDS * (1 if repeats == 1 else 2)
         bowls += [improve(first_guess(data), data, rounds, rng) for _ in range(repeats)]
-    levels, counts = np.unique(data.costs, return_counts=True)
-    ranks = counts.cumsum() - counts / 2
-
-    def error(bowl: BowlFit) -> float:
-        predicted, true = np.interp([bowl.left_out, data.costs], levels, ranks)
-        return float(np.abs(predicted - true).mean())
-
-    return min(bowls, key=error)
+    return min(bowls, key=lambda bowl: bowl.rank_error(data))
 
 
 def _tune(

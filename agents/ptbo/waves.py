@@ -39,14 +39,15 @@ def revise_waves(
     jacobian: Array,
     errors: Array,
     root: Array,
+    prune: bool,
     rng: np.random.Generator,
 ) -> Bowl:
-    """Add and drop at most one wave for each head.
+    """Add at most one wave to each head, and if ``prune`` drop at most one.
 
     The rows of ``jacobian`` and ``errors`` are divided by their noise, and ``root.T @ root`` is the
     covariance of the parameters.
     """
-    waves, kept = bowl.parts().waves, _needed(bowl, root)
+    waves, kept = bowl.parts().waves, _needed(bowl, root) | (not prune)
     frequencies, gains = _best_new(bowl, tasks, jacobian, errors, root, rng)
     affordable = len(tasks) // (_EVALUATIONS_PER_PARAMETER * waves.shape[1])
     room = max(0, min(affordable, _MAX_WAVES) - kept.sum())

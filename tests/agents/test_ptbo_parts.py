@@ -3,7 +3,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from ptme_gym.agents.ptbo import bowl_fit, waves
 from ptme_gym.agents.ptbo.bowl import Bowl
+from ptme_gym.agents.ptbo.bowl_fit import first_guess, improve
 from ptme_gym.agents.ptbo.data import Data
 from ptme_gym.agents.ptbo.descent import Aims, lowest
 from ptme_gym.agents.ptbo.elites import elites
@@ -92,6 +94,19 @@ def test_the_bowl_finds_a_wavy_floor_and_steps_aside_where_there_is_none():
     assert model.fit.bowl_helps
     assert np.abs(model.centres(tasks) - floor).max() < 1e-3
     assert not model_of(tasks, points, np.sin(9 * points + tasks).sum(axis=1)).fit.bowl_helps
+
+
+def test_a_wave_that_only_looks_spare_is_not_dropped(monkeypatch):
+    rng = np.random.default_rng(0)
+    tasks = rng.random((300, 1))
+    centres = 0.5 + 0.2 * np.sin(9 * tasks)
+    points = rng.random((300, 1))
+    data = Data.of(tasks, points, -((points - centres)[:, 0] ** 2) + rng.normal(0, 1e-3, 300))
+    fit = improve(first_guess(data), data, 12, rng)
+    monkeypatch.setattr(waves, "_needed", lambda bowl, root: np.zeros(len(bowl.owners), bool))
+    assert improve(fit, data, 2, rng).rank_error(data) < 1.25 * fit.rank_error(data)
+    monkeypatch.setattr(bowl_fit, "_SETBACK", np.inf)
+    assert improve(fit, data, 2, rng).rank_error(data) > 5 * fit.rank_error(data)
 
 
 def test_penalties_are_set_apart_but_dear_tasks_are_not():
