@@ -25,7 +25,7 @@ _FIRST_WIDTH, _LAST_WIDTH, _NARROWING = 0.3, 0.04, 1 / 3
 # Beyond this many solution dimensions a matrix for each example costs more than the network.
 _MAX_METRIC_DIM = 32
 # The identity's share in a metric, so that no direction is neglected.
-_ISOTROPY = 0.05
+_ISOTROPY = 0.005
 # Solutions that hardly vary are not magnified further than from this deviation.
 _MIN_SCALE = 1e-3
 # The standard deviation of a uniform task.
