@@ -29,8 +29,8 @@ _MAX_EXPERTS, _MAX_FACTOR_ENTRIES = 512, 2**22
 # to spread NumPy's overhead. The first applies up to so many generations for each expert.
 _BUSY_BATCH, _QUIET_BATCH, _GENERATIONS = 60, 800, 2
 # Experts that have stalled and split gain little from small batches, unless a success is spreading.
-# Each adds a generation to the batch for so many evaluations so far.
-_SETTLED = 5_000
+# Each adds a generation to the batch after so many evaluations, and more with their square.
+_SETTLED = 8_000
 _MAX_BATCH_PAIRS = 2_048
 # The network's examples: so many tasks, or fewer if their solutions would hold more numbers.
 _EXAMPLES, _MAX_EXAMPLE_ENTRIES = 2**15, 2**22
@@ -110,7 +110,8 @@ class PTES(SearchAgent):
         busy = min(team.n_told // _BUSY_BATCH, _GENERATIONS * len(team.experts) * team.generation)
         quiet = team.n_told // _QUIET_BATCH
         if not len(self._frontier.visits):
-            quiet = max(quiet, (len(team.experts) - 1) * team.generation * team.n_told // _SETTLED)
+            generations = (len(team.experts) - 1) * (team.n_told / _SETTLED) ** 2
+            quiet = max(quiet, int(generations * team.generation))
         return max(team.generation, min(max(busy, quiet), _MAX_BATCH_PAIRS))
 
     def _ask(self, n: int, tasks: Array | None) -> tuple[Array, Array, Array]:

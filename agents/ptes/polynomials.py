@@ -9,7 +9,9 @@ import numpy as np
 from ptme_gym.core.checks import Array
 
 # Higher degrees swing too far in the corners. Splitting supplies the finer detail.
-_MAX_DEGREE = 5
+_MAX_DEGREE = 7
+# With more task dimensions than this, the degrees above this one would more than double the terms.
+_FEW_DIMS, _MAX_DEGREE_OF_MANY = 2, 5
 # An update solves a system of this size. It admits degree 4 in full for 6 task dimensions.
 _MAX_TERMS = 210
 # A generation must outnumber the baseline's terms. This admits all products up to 6 dimensions.
@@ -28,7 +30,8 @@ class Polynomials:
     def __init__(self, task_dim: int) -> None:
         self.task_dim = task_dim
         terms: list[tuple[int, ...]] = [(), *((axis,) for axis in range(task_dim))]
-        for degree in range(2, _MAX_DEGREE + 1):
+        top = _MAX_DEGREE if task_dim <= _FEW_DIMS else min(_MAX_DEGREE, _MAX_DEGREE_OF_MANY)
+        for degree in range(2, top + 1):
             if comb(task_dim + degree, degree) <= _MAX_TERMS:
                 block = list(combinations_with_replacement(range(task_dim), degree))
                 terms += sorted(block, key=lambda axes: len(set(axes)))

@@ -21,7 +21,7 @@ _PAIRS_PER_LINEAR_TERM, _PAIRS_PER_BASELINE_TERM, _MIN_PAIRS = 0.7, 1.5, 8
 _REVIEW = 3.0
 # It splits if its baseline has risen by less than this many scatters since the last review. It is
 # low because progress is slow in a narrow valley, and two halves would be slower still.
-_STALL = 0.25
+_STALL = 0.5
 # Where the world keeps dealing one task, splitting stops before the cell's sides are rounded to 0.
 _MIN_RADIUS = 2.0**-14
 # A told solution that beats all others takes a cell of this volume. Duels then move the border.

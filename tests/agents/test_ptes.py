@@ -155,7 +155,7 @@ def test_a_linear_problem_is_learnt_by_one_expert_with_few_terms():
     agent = PTES(problem, seed=0).learn(4_000)
     assert recent(agent) > -1e-5
     assert agent._diagnostics()["search/experts"] == 1
-    assert agent._diagnostics()["search/terms"] < 10  # of 21
+    assert agent._diagnostics()["search/terms"] < 10  # of 36
 
 
 def test_hundreds_of_values_that_move_together_are_learnt_together():
@@ -169,7 +169,7 @@ def test_hundreds_of_values_that_move_together_are_learnt_together():
     agent = PTES(unit_problem(fitness, 2, 300), seed=0).learn(20_000)
     tasks = rng.random((200, 2))
     assert fitness(agent.solve(tasks), tasks).mean() > 0.1 * fitness(0.5, tasks).mean()
-    assert agent._diagnostics()["search/terms"] < 5
+    assert agent._diagnostics()["search/terms"] < 8  # of 36
 
 
 def test_with_many_dimensions_it_opens_near_a_good_middle():
@@ -280,7 +280,7 @@ def test_a_checkpoint_goes_on_exactly_in_every_phase(solution_dim, budget, same_
     same_evaluations(agent, loaded)
 
 
-@pytest.mark.parametrize(("task_dim", "size"), [(1, 6), (2, 21), (5, 131), (6, 210), (70, 141)])
+@pytest.mark.parametrize(("task_dim", "size"), [(1, 8), (2, 36), (5, 131), (6, 210), (70, 141)])
 def test_the_polynomials_are_orthonormal_and_few(task_dim, size):
     terms = Polynomials(task_dim)(np.random.default_rng(0).uniform(-1, 1, (20_000, task_dim)))
     np.testing.assert_allclose(terms.T @ terms / len(terms), np.eye(size), atol=0.15)
@@ -296,7 +296,7 @@ def test_a_new_frame_leaves_an_experts_mean_as_it_was():
 
 
 def test_relevance_finds_a_weak_direction_among_noise():
-    rng, degrees = np.random.default_rng(0), Polynomials(2).degrees
+    rng, degrees = np.random.default_rng(0), Polynomials(2).degrees[:21]
     noise, direction = rng.normal(size=(1, 21, 1_000)), np.r_[0, np.ones(20)] / np.sqrt(20)
     assert np.trace(relevance(noise, degrees)[0]) == pytest.approx(1, abs=0.01)
     passed = relevance(noise + 3 * direction[:, None] * rng.normal(size=1_000), degrees)[0]
