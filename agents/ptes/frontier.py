@@ -15,7 +15,7 @@ _CLEAR = 9.0
 # two results differ this many times more than usual, which those of a merely hard task do not.
 _BEHIND = 10.0
 # Each of the two earns so many visits,
-_VISITS = 10
+_VISITS = 5
 # which lie about this share of each side away: near enough to succeed, and new enough to teach.
 _REACH = 0.05
 # They take at most this share of the experts' pairs, which leaves the rest to cover all tasks.

@@ -21,7 +21,7 @@ _INWARD_RATE, _MAX_EXCESS = 0.3, 3.0
 
 # The weights of three signals in the logarithm of the variance. The steps grow while the mean keeps
 # its direction, shrink while long draws score worse, and drift up, so that noise stops their fall.
-_PERSISTENCE, _LENGTH, _DRIFT = 0.18, 0.55, 0.12
+_PERSISTENCE, _LENGTH, _DRIFT = 0.18, 0.55, 0.15
 # The limits of the persistence, a normal score, and of one generation's change of that logarithm.
 _MAX_SCORE = 3.0
 _GROWTH = (-1.0, 0.6)
