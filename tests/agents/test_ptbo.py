@@ -150,7 +150,9 @@ def test_a_table_of_three_tasks_is_interpolated_calmly_and_with_doubt():
     tasks, solutions = rng.choice([0.0, 0.5, 1.0], (60, 1)), rng.random((60, 1))
     agent = PTBO(Problem(None, [(0, 1)], [(0, 1)], minimize=True), seed=0)
     agent.tell(tasks, solutions, ((solutions - 0.2 - 0.6 * tasks**2) ** 2)[:, 0])
-    assert agent.solve([[0.25], [0.75]])[:, 0] == pytest.approx([0.275, 0.575], abs=0.04)
+    # Three tasks cannot tell the true parabola from straight lines between them: either will do.
+    found = agent.solve([[0.25], [0.75]])[:, 0]
+    assert (np.abs(found - [[0.2375, 0.5375], [0.275, 0.575]]).min(axis=0) < 0.04).all()
     tried, between = agent.forecast([[0.5], [0.75]])[1]
     assert tried < 1e-3 < 0.05 < between
 
