@@ -327,7 +327,7 @@ def test_a_breakthrough_earns_a_few_visits_near_its_task():
     for row in range(20):  # told one by one, as a rig does
         frontier.learn(pairs.take(np.array([row])))
     visits = frontier.draw(100, rng)
-    assert len(visits) == 10 and (visits >= 0).all() and np.abs(visits - [0.0, 0.6]).max() < 0.2
+    assert len(visits) == 5 and (visits >= 0).all() and np.abs(visits - [0.0, 0.6]).max() < 0.2
     assert not len(frontier.draw(100, rng))
 
 
