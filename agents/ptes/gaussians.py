@@ -22,6 +22,9 @@ _INWARD_RATE, _MAX_EXCESS = 0.3, 3.0
 # The weights of three signals in the logarithm of the variance. The steps grow while the mean keeps
 # its direction, shrink while long draws score worse, and drift up, so that noise stops their fall.
 _PERSISTENCE, _LENGTH, _DRIFT = 0.18, 0.55, 0.15
+# The more dimensions, the less the draws' lengths differ. Above so many their weight makes up for
+# that, or the steps would stay too wide for a rugged fitness, such as a gait's.
+_LENGTH_DIMS = 20
 # The limits of the persistence, a normal score, and of one generation's change of that logarithm.
 _MAX_SCORE = 3.0
 _GROWTH = (-1.0, 0.6)
@@ -130,6 +133,7 @@ class Gaussians(Table):
         self.path[rows] = path = (1 - rate) * path + fresh
 
         shape, length = _reshaping(signals, path, factors.is_diagonal(factor))
+        length *= max(1.0, np.sqrt(dim / _LENGTH_DIMS))
         growth = _PERSISTENCE * np.sqrt(rate) * persistence + _LENGTH * length
         growth = (growth + _DRIFT * np.sqrt(2 / dim)).clip(*_GROWTH)
         self.factor[rows] = limits(np.exp(growth / 2) * factors.times(shape, factor))
