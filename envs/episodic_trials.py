@@ -26,6 +26,10 @@ _VECTOR_ROWS = 2
 STATISTICS_EPISODES = 20
 # A deviation below this share of the value itself is float32's rounding of a constant.
 _CONSTANT = 1e-6
+# A normal value's quantiles at one deviation below its mean, at it, and at one above.
+_QUANTILES = (0.16, 0.5, 0.84)
+# Where these span less than this share of the deviation, the outliers are the signal: a contact.
+_SPARSE = 0.2
 
 
 @dataclass(frozen=True)
@@ -47,7 +51,10 @@ class Trials:
         self.steps = 0
 
     def statistics(self) -> tuple[Array, Array]:
-        """The mean and the standard deviation of each observed value."""
+        """The mean and the standard deviation of each observed value, estimated from quantiles.
+
+        One episode in which a robot falls over would otherwise hide how it leans in the others.
+        """
         tasks = self._simulator.tasks
         unit = np.random.default_rng(0).random((STATISTICS_EPISODES, tasks.dim))
         trials = [
@@ -60,7 +67,10 @@ class Trials:
                 "Random actions led to observations with NaN or infinity, so they cannot be "
                 "standardised. Pass standardize=(mean, deviation)."
             )
-        mean, deviation = seen.mean(axis=0), seen.std(axis=0)
+        low, median, high = np.quantile(seen, _QUANTILES, axis=0)
+        sparse = high - low < _SPARSE * seen.std(axis=0)
+        mean = np.where(sparse, seen.mean(axis=0), median)
+        deviation = np.where(sparse, seen.std(axis=0), (high - low) / 2)
         return mean, np.where(deviation > _CONSTANT * np.abs(mean), deviation, 1.0)
 
     def faults(self, vary_start_states: bool) -> list[str]:

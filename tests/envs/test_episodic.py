@@ -152,8 +152,27 @@ def test_measured_statistics_are_counted_and_the_same_every_time():
     first, second = (episodic_problem(Cart, MASS, standardize=True) for _ in range(2))
     np.testing.assert_array_equal(first.observation_statistics, second.observation_statistics)
     mean, deviation = first.observation_statistics
-    assert (mean[0], deviation[0]) == pytest.approx((1_000, 289), rel=0.15)
+    assert (mean[0], deviation[0]) == pytest.approx((1_000, 340), rel=0.15)  # 68% of 1,000, halved
     assert first.setup_steps == 20 * 10 + 6
+
+
+def test_statistics_ignore_a_rare_fall_but_not_a_rare_contact():
+    class Walker(Cart):
+        observation_space = gym.spaces.Box(-np.inf, np.inf, (3,), np.float64)
+
+        def reset(self, *, seed=None, options=None):
+            super().reset(seed=seed)
+            return self.step([0.0])[0], {}
+
+        def step(self, action):
+            _, *rest = super().step(action)
+            lean = self.np_random.normal(2, 0.2) + np.pi * (self.mass > 1.9)
+            return np.array([lean, self.time == 5, 7.0]), *rest
+
+    problem = episodic_problem(Walker, MASS, standardize=True, check_env=False)
+    mean, deviation = problem.observation_statistics
+    assert mean == pytest.approx([2, 0.1, 7], rel=0.15)
+    assert deviation == pytest.approx([0.2, 0.3, 1], rel=0.4)
 
 
 @pytest.mark.parametrize("hidden_units", [0, 4])
