@@ -17,10 +17,10 @@ import numpy as np
 from ptme_gym.core.checks import Array
 from ptme_gym.envs.halfcheetah import halfcheetah
 
-# The values usual for HalfCheetah.
-STEP_SIZE, EXPLORATION = 0.02, 0.03
-# So small a budget needs many updates: 8 directions did better than 32.
-DIRECTIONS, TOP = 8, 4
+# The best of twelve settings on seeds from 100. The usual 0.02 and 0.03 explore too little for so
+# small a budget.
+STEP_SIZE, EXPLORATION = 0.03, 0.08
+DIRECTIONS, TOP = 16, 8
 # Gymnasium takes any seed, and two episodes should not share one.
 SEED_RANGE = 2**63
 

@@ -90,7 +90,9 @@ def candidates(agent: str, budget: int) -> list[Settings]:
         often = {"learning_starts": budget // 5, "gradient_steps": min(50, 12_000 // budget)}
         return [{}, often, {**often, "ent_coef": "auto_0.001"}]
     if agent == "sac":
-        return [{}, {"ent_coef": "auto_0.001", "learning_rate": 1e-3}, {"ent_coef": 1e-4}]
+        # SB3's own layers and rate, for solutions with more values than the preset has units.
+        wide = {"learning_rate": 3e-4, "policy_kwargs": {"net_arch": [256, 256]}}
+        return [{}, {"ent_coef": "auto_0.001", "learning_rate": 1e-3}, {"ent_coef": 1e-4}, wide]
     return [{}]
 
 
