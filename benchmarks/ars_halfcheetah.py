@@ -19,7 +19,7 @@ from ptme_gym.envs.halfcheetah import halfcheetah
 
 # The best of twelve settings on seeds from 100. The usual 0.02 and 0.03 explore too little for so
 # small a budget.
-STEP_SIZE, EXPLORATION = 0.03, 0.08
+STEP_SIZE, NOISE = 0.03, 0.08
 DIRECTIONS, TOP = 16, 8
 # Gymnasium takes any seed, and two episodes should not share one.
 SEED_RANGE = 2**63
@@ -71,13 +71,15 @@ def run(seed: int, options: argparse.Namespace) -> float:
         gravities = rng.uniform(low, high, options.directions)
         returns = np.array(
             [
-                [runner.episode(solution + sign * EXPLORATION * one, gravity) for sign in (1, -1)]
+                [runner.episode(solution + sign * options.noise * one, gravity) for sign in (1, -1)]
                 for one, gravity in zip(directions, gravities, strict=True)
             ]
         )
         top = np.argsort(-returns.max(axis=1))[: options.top]
         slope = (returns[top, 0] - returns[top, 1]) @ directions[top] / len(top)
-        solution = problem.solution_bounds.clip(solution + STEP_SIZE * slope / returns[top].std())
+        solution = problem.solution_bounds.clip(
+            solution + options.step_size * slope / returns[top].std()
+        )
         if options.own_statistics:
             runner.adopt_statistics()
     shares = (np.arange(problem.n_test_tasks) + 0.5) / problem.n_test_tasks
@@ -88,6 +90,8 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
     parser.add_argument("--episodes", type=int, default=6_000)
+    parser.add_argument("--step-size", type=float, default=STEP_SIZE)
+    parser.add_argument("--noise", type=float, default=NOISE)
     parser.add_argument("--directions", type=int, default=DIRECTIONS)
     parser.add_argument("--top", type=int, default=TOP)
     parser.add_argument("--fixed-statistics", dest="own_statistics", action="store_false")

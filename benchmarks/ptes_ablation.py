@@ -1,6 +1,6 @@
 """What each rule of PT-ES is worth: the table of docs/pt-es.md, as Markdown.
 
-    python benchmarks/ptes_ablation.py [--seeds 3] [--problems NAME...]
+    python benchmarks/ptes_ablation.py [--seeds 3] [--problems NAME...] [--variants NAME...]
 
 A rule is switched off by a setting, or by giving one of its constants a neutral value. To save the
 time of fitting networks, the figure is the mean fitness of what the network would be fitted to.
@@ -32,6 +32,8 @@ BUDGETS = {
     "QuadraticProgram": 30_000,
     "Large": 20_000,
 }
+#: Only run when named: each run takes minutes.
+SLOW = {"HalfCheetah": 6_000}
 #: A key with a dot is a constant of a module of PT-ES; any other is a setting.
 VARIANTS = {
     "PT-ES": {},
@@ -50,6 +52,7 @@ VARIANTS = {
     "no path in the covariance": {"gaussians._PATH_RATE": 0.0},
     "no persistence": {"gaussians._PERSISTENCE": 0.0},
     "no drift": {"gaussians._DRIFT": 0.0},
+    "no extra weight for lengths": {"gaussians._LENGTH_DIMS": np.inf},
     "no average": {"experts._AVERAGE_RATE": 1e9},
     "uniform opening": {"opening._CLOSEST": 1.0},
 }
@@ -63,7 +66,7 @@ def mean_fitness(name, seed, variant):
             stack.enter_context(patch(f"ptme_gym.agents.ptes.{key}", variant[key]))
         polynomials.cache_clear()
         settings = {key: value for key, value in variant.items() if "." not in key}
-        team = PTES(problem, seed=seed, **settings).learn(BUDGETS[name])._team
+        team = PTES(problem, seed=seed, **settings).learn((BUDGETS | SLOW)[name])._team
         solutions = team.answers(team.owners(tasks), tasks).clip(0, 1)
     solutions = problem.solution_bounds.from_unit(solutions)
     return problem.fitness(solutions, problem.task_bounds.from_unit(tasks)).mean()
@@ -72,17 +75,18 @@ def mean_fitness(name, seed, variant):
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--seeds", type=int, default=3)
-    parser.add_argument("--problems", nargs="+", default=list(BUDGETS), choices=BUDGETS)
+    parser.add_argument("--problems", nargs="+", default=list(BUDGETS), choices=BUDGETS | SLOW)
+    parser.add_argument("--variants", nargs="+", default=list(VARIANTS), choices=VARIANTS)
     arguments = parser.parse_args()
-    print("| problem | evaluations | " + " | ".join(VARIANTS) + " |")
-    print("|---" * (len(VARIANTS) + 2) + "|")
+    print("| problem | evaluations | " + " | ".join(arguments.variants) + " |")
+    print("|---" * (len(arguments.variants) + 2) + "|")
     for name in arguments.problems:
         runs = [
-            [mean_fitness(name, seed, variant) for seed in range(arguments.seeds)]
-            for variant in VARIANTS.values()
+            [mean_fitness(name, seed, VARIANTS[variant]) for seed in range(arguments.seeds)]
+            for variant in arguments.variants
         ]
         cells = " | ".join(f"{median:.4g}" for median in np.median(runs, axis=1))
-        print(f"| {name} | {BUDGETS[name]:,} | {cells} |", flush=True)
+        print(f"| {name} | {(BUDGETS | SLOW)[name]:,} | {cells} |", flush=True)
 
 
 if __name__ == "__main__":
