@@ -90,6 +90,10 @@ class Network:
         hidden[:, -1] = 0
         return np.append(hidden, np.zeros(len(self) - hidden.size))
 
+    def weight_step(self, output_step: float) -> float:
+        """The deviation of weights that moves no unit's sum further, for inputs of about 1."""
+        return output_step / math.sqrt(max(self.hidden_units, self._inputs) + 1)
+
     def with_weights(self, solutions: Array) -> Act:
         """The function from flat observations to actions, for one solution or one for each row.
 

@@ -12,6 +12,7 @@ from ptme_gym.envs.controller import Controller, Network
 from ptme_gym.envs.episodes import EnvSource, Episodes, SetTask, Simulator, TaskWrapper
 from ptme_gym.envs.episodic_trials import Trials
 from ptme_gym.problem.problem import Problem
+from ptme_gym.problem.start import DEFAULT_SPREAD, MIN_SPREAD
 from ptme_gym.spaces.bounds import Bounds, BoundsLike
 
 # The smallest factors that still leave a box, and a return, something other than zero.
@@ -19,6 +20,9 @@ _MIN_WEIGHT_BOUND = 1e-12
 _MIN_REWARD_SCALE = 1e-300
 # Statistics that are measured again on another machine differ in their last digits.
 _STORED_DIGITS = 3
+# How far the first steps from a silent controller move an output of -1..1. Steps that ignore the
+# number of inputs saturate the actions: Ant, with 105, then ends far below standing still.
+_FIRST_OUTPUT_STEP = 0.4
 
 
 class EpisodicProblem(Problem):
@@ -102,7 +106,8 @@ def episodic_problem(
             misleads. That takes two steps for each task dimension and four more, and two
             episodes for a dimension that shows no effect in its two steps.
         options: Passed to ``Problem``, such as ``fitness_bounds`` and ``name``. ``start="zero"``
-            starts every agent at a controller whose outputs are all zero.
+            starts every agent at a controller whose outputs are all zero. Its ``start_spread``
+            is by default smaller, the more inputs a unit has.
     """
     bound = check_float("weight_bound", weight_bound, _MIN_WEIGHT_BOUND)
     n_episodes, max_steps = check_int("n_episodes", n_episodes), check_int("max_steps", max_steps)
@@ -120,6 +125,9 @@ def episodic_problem(
     simulator.require_attributes()
     if isinstance(start, str):
         options["start"] = network.silent_weights().clip(-bound, bound)
+        if options.get("start_spread") is None:
+            spread = network.weight_step(_FIRST_OUTPUT_STEP) / (2 * bound)
+            options["start_spread"] = float(np.clip(spread, MIN_SPREAD, DEFAULT_SPREAD))
     name = options.setdefault("name", env if isinstance(env, str) else "episodic")
     trials = Trials(simulator, vectorized)
     if not isinstance(standardize, bool | np.bool_):

@@ -12,6 +12,8 @@ from ptme_gym.spaces.bounds import Bounds
 
 # Wide enough to leave a start that is only roughly right, at a third of a uniform search's spread.
 DEFAULT_SPREAD = 0.1
+# Far enough above rounding for a step to change a solution.
+MIN_SPREAD = 1e-9
 # A function is checked, and later recognised, on this many fixed tasks.
 _PROBES = 64
 
@@ -29,7 +31,7 @@ class Start:
     def __init__(self, given: Any, spread: Any, tasks: Bounds, solutions: Bounds) -> None:
         self._tasks, self._solutions = tasks, solutions
         self.spread = check_float(
-            "start_spread", DEFAULT_SPREAD if spread is None else spread, 1e-9, 1.0
+            "start_spread", DEFAULT_SPREAD if spread is None else spread, MIN_SPREAD, 1.0
         )
         if hasattr(given, "solve") and not callable(given):
             raise UsageError("start takes an agent's policy, not the agent: pass agent.solve.")

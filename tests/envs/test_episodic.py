@@ -185,6 +185,19 @@ def test_the_zero_start_is_silent_but_not_a_saddle(hidden_units):
     assert (np.abs(tried[:, :-5]).mean() > 0.1) if hidden_units else (np.abs(tried).max() < 0.02)
 
 
+@pytest.mark.parametrize("weight_bound", [1, 20])
+@pytest.mark.parametrize("inputs", [8, 300])
+def test_first_steps_from_zero_move_actions_alike_for_any_size(inputs, weight_bound):
+    def make():
+        space = gym.spaces.Box(-np.inf, np.inf, (inputs,), float)
+        return gym.wrappers.TransformObservation(Cart(), lambda _: np.ones(inputs), space)
+
+    problem = episodic_problem(make, MASS, start="zero", weight_bound=weight_bound, check_env=False)
+    tried = make_agent("ptes", problem, seed=0).ask(400)[1]
+    outputs = tried.sum(axis=1)
+    assert outputs.std() == pytest.approx(0.4, rel=0.2)
+
+
 @pytest.mark.filterwarnings("ignore:Evaluation environment")
 @pytest.mark.parametrize(("env", "task"), [("Pendulum-v1", "g"), ("Acrobot-v1", "LINK_MASS_1")])
 def test_the_controller_earns_its_fitness_in_the_original_environment(env, task):
