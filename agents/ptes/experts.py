@@ -94,7 +94,7 @@ class Experts(Gaussians):
 
     def terms(self, rows: Array, tasks: Array, size: int | None = None) -> Array:
         """The terms of expert ``rows[i]`` at ``tasks[i]``."""
-        return self.basis((tasks - self.centre[rows]) / self.radius[rows], size)
+        return self.basis((tasks - self.centre.take(rows, 0)) / self.radius.take(rows, 0), size)
 
     def offsets(self, rows: Array, tasks: Array) -> Array:
         """What expert ``rows[i]`` adds to the start at ``tasks[i]``, on average."""

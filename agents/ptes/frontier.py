@@ -36,7 +36,7 @@ def stragglers(fitness: Array) -> Array:
 
     Steps shrink to suit most tasks, and then no longer carry the mean to the few that are far off.
     """
-    better, gaps = fitness.max(axis=1), np.abs(fitness[:, 0] - fitness[:, 1])
+    better, gaps = np.maximum(*fitness.T), np.abs(fitness[:, 0] - fitness[:, 1])
     middle = len(fitness) // 2
     median, usual = np.partition(better, middle)[middle], np.partition(gaps, middle)[middle]
     headroom = better.max() - median
@@ -54,7 +54,7 @@ class Frontier:
 
     def learn(self, pairs: Pairs) -> None:
         """Take in the experts' finished pairs, which are all compared together."""
-        known = np.isfinite(pairs.fitness).all(axis=1)
+        known = np.logical_and(*np.isfinite(pairs.fitness).T)
         seen = self.unjudged
         seen.extend(_Tasks(pairs.fitness[known], pairs.tasks[known, 0]))
         if len(seen) < self._generation:

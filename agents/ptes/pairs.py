@@ -138,7 +138,7 @@ class Ledger:
 
     def close(self) -> Pairs:
         """Take out the pairs that are complete, or overdue with one result."""
-        missing = np.isnan(self.pairs.fitness).sum(axis=1)
+        missing = np.add(*np.isnan(self.pairs.fitness).T, dtype=int)
         over = (missing <= self.tickets.single) | (self.tickets.expiry <= self.count)
         closed = self.pairs.take(over & (missing < 2))
         self.pairs.keep(~over)

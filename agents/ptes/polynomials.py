@@ -50,7 +50,7 @@ class Polynomials:
 
     def __call__(self, points: Array, size: int | None = None) -> Array:
         """The first ``size`` terms at each point. Beyond the cube only the linear ones go on."""
-        flat = points.reshape(-1, self.task_dim).T
+        flat = np.ascontiguousarray(points.reshape(-1, self.task_dim).T)
         top = self.degrees[:size][-1]
         table = np.empty((top + 1, *flat.shape))
         table[0], table[1] = 1.0, flat.clip(-1.0, 1.0)
@@ -58,9 +58,9 @@ class Polynomials:
             table[n + 1] = (2 * n + 1) / (n + 1) * table[1] * table[n] - n / (n + 1) * table[n - 1]
         table *= np.sqrt(2 * np.arange(top + 1) + 1)[:, None, None]
         table = table.reshape((top + 1) * self.task_dim, -1)
-        terms = table[self._factors[0, :size]]
+        terms = table.take(self._factors[0, :size], 0)
         for rows in self._factors[1:, :size]:
-            terms *= table[rows]
+            terms *= table.take(rows, 0)
         terms[1 : 1 + self.task_dim] = np.sqrt(3) * flat
         return terms.T.reshape(*points.shape[:-1], len(terms))
 

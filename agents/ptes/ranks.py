@@ -95,4 +95,7 @@ def _centred_scores(values: Array, lowest: Array, highest: Array, real: Array) -
 
 
 def _ranks(values: Array) -> Array:
-    return values.argsort(axis=1, kind="stable").argsort(axis=1)
+    k, n = values.shape
+    ranks = np.empty((k, n), int)
+    ranks[np.arange(k)[:, None], values.argsort(axis=1, kind="stable")] = np.arange(n)
+    return ranks

@@ -22,12 +22,15 @@ class Table:
 
     def take(self, rows: Array) -> Self:
         """A new table of the rows that an index array or a mask selects."""
-        rows = np.flatnonzero(rows) if rows.dtype == bool else rows
-        return type(self)(**{name: column.take(rows, 0) for name, column in vars(self).items()})
+        return type(self)(**self._columns(rows))
 
     def keep(self, rows: Array) -> None:
         """Drop all but the selected rows."""
-        vars(self).update(vars(self.take(rows)))
+        vars(self).update(self._columns(rows))
+
+    def _columns(self, rows: Array) -> dict[str, Array]:
+        rows = rows.nonzero()[0] if rows.dtype == bool else rows
+        return {name: column.take(rows, 0) for name, column in vars(self).items()}
 
     def extend(self, other: Self) -> None:
         """Append the rows of another table."""
@@ -38,7 +41,7 @@ class Table:
         """The row of each key, or -1. The table's keys must be ascending."""
         if not len(self):
             return np.full(len(keys), -1)
-        rows = np.minimum(np.searchsorted(self.key, keys), len(self) - 1)
+        rows = np.minimum(self.key.searchsorted(keys), len(self) - 1)
         return np.where(self.key[rows] == keys, rows, -1)
 
     def state(self) -> dict[str, Any]:
@@ -59,6 +62,6 @@ def multiply(vectors: Array, matrices: Array, rows: Array) -> Array:
         return np.matmul(vectors[:, None, :], matrices.take(rows, 0))[:, 0]
     result = np.empty((len(rows), matrices.shape[2]))
     for row in np.unique(rows):
-        chosen = rows == row
+        chosen = np.flatnonzero(rows == row)
         result[chosen] = vectors[chosen] @ matrices[row]
     return result

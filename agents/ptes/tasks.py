@@ -47,7 +47,7 @@ class TaskPairs:
             rng = np.random.default_rng([self._seed, number])
             pairs = rng.random((_BLOCK // 2, 2, self._task_dim))
         gap = (pairs[:, 1] - pairs[:, 0]) * (self._task_dim <= _MAX_GAP_DIM)
-        excess = np.maximum(1.0, np.abs(gap).max(axis=1, keepdims=True) / MAX_GAP)
+        excess = np.maximum(1.0, _row_max(np.abs(gap))[:, None] / MAX_GAP)
         if number == 0:
             gap[:_RAMP] *= (np.arange(_RAMP)[:, None] / _RAMP) ** 2
         pairs[:, 1] = pairs[:, 0] + gap / excess
@@ -61,6 +61,11 @@ class TaskPairs:
             engine.fast_forward(number * _BLOCK)
         points = engine.random(_BLOCK)
         digits = (points * 2**_BITS).astype(np.int64)
-        partner = 1 + int((digits[1:] ^ digits[0]).max(axis=1).argmin())
+        partner = 1 + int(_row_max(digits[1:] ^ digits[0]).argmin())
         first = np.flatnonzero(np.arange(_BLOCK) < np.arange(_BLOCK) ^ partner)
         return np.stack([points[first], points[first ^ partner]], axis=1)
+
+
+def _row_max(rows: Array) -> Array:
+    """NumPy reduces many short rows much faster when the columns are contiguous."""
+    return np.asfortranarray(rows).max(axis=1)
