@@ -28,14 +28,16 @@ if TYPE_CHECKING:
     from ptme_gym.learning.agent import Agent
     from ptme_gym.learning.assessment import evaluate
     from ptme_gym.problem.problem import Problem
-    from ptme_gym.spaces.sides import Integer, Log
+    from ptme_gym.spaces.sides import Choice, Integer, Levels, Log
 
 moved.install()
 
 _HOMES = {
     "Agent": "learning.agent",
+    "Choice": "spaces.sides",
     "FitnessError": "core.errors",
     "Integer": "spaces.sides",
+    "Levels": "spaces.sides",
     "Log": "spaces.sides",
     "PTBO": "agents.ptbo",
     "PTES": "agents.ptes",
@@ -56,8 +58,10 @@ __all__ = [
     "PTES",
     "PTME",
     "Agent",
+    "Choice",
     "FitnessError",
     "Integer",
+    "Levels",
     "Log",
     "Problem",
     "UsageError",

@@ -6,6 +6,7 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
+from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -21,8 +22,13 @@ def _blas(has_scipy: bool) -> Any:
     return ThreadpoolController().select(user_api="blas")
 
 
-def one_thread() -> Any:
-    """A context with single-threaded BLAS: faster on small matrices, and the same everywhere."""
+def one_thread(*, scipy: bool = False) -> Any:
+    """A context with single-threaded BLAS: faster on small matrices, and the same everywhere.
+
+    Only a library that is loaded can be limited. So pass ``scipy`` if the code inside uses it.
+    """
+    if scipy:
+        import_module("scipy.linalg")
     return _blas("scipy.linalg" in sys.modules).limit(limits=1)
 
 

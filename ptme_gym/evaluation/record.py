@@ -51,11 +51,11 @@ class Evaluations:
         twice = {name for name, count in Counter(names).items() if count > 1}
         columns: dict[str, Array] = {}
         for box, values in zip(self._boxes, (self.tasks, self.solutions), strict=True):
-            for side, name in enumerate(box.names):
+            for name, column in box.named(values).items():
                 label = name
                 while label in twice or (label != name and label in (*names, *columns)):
                     label = f"{box.kind}_{label}"
-                columns[label] = values[:, side].astype(int if box.integer[side] else float)
+                columns[label] = column
         return {**columns, "fitness": self.fitness.copy()}
 
     def _view(self, column: int) -> Array:

@@ -179,8 +179,8 @@ class Agent(ABC):
         """The action for one observation or a batch, as in SB3. It is always deterministic."""
         spaces = self.problem.gym_spaces
         rows, single = spaces.observation.rows(observation)
-        unit = self._current_policy()(spaces.observation.fractions(rows)[:, spaces.task.free])
-        actions = spaces.action.from_unit(spaces.solution.with_fixed(unit))
+        unit = self._current_policy()(spaces.observation.to_codes(rows)[:, spaces.task.unit_codes])
+        actions = spaces.action.from_codes(spaces.solution.unit_to_codes(unit))
         actions = actions.astype(spaces.action.dtype).reshape(-1, *spaces.action.shape)
         return (actions[0] if single else actions), None
 

@@ -60,7 +60,7 @@ def export_sb3(
     """Write a policy, with the action noise and value head that suit a run's unit evaluations."""
     noise, critic = _noise_and_critic(policy, *history, seed)
     warn_if_too_fine(spaces.observation, spaces.action)
-    noise = spaces.solution.with_fixed(noise).clip(*_NOISE_RANGE)
+    noise = spaces.solution.unit_to_codes(noise).clip(*_NOISE_RANGE)
     actor = policy.with_fixed(spaces.task, spaces.solution).reading(spaces.observation)
     critic = critic.with_fixed(spaces.task)
     if not policy.squash:  # SB3 itself maps a squashed output onto the action space

@@ -113,11 +113,11 @@ class EnvProblem(Problem):
         self.deals_tasks = not self._honours_tasks()
         if may_take_steps(env) and self.deals_tasks:
             self.deal_task(0)  # such an environment is most likely multi-step: refuse it now
-            self._step(self.solution_bounds.from_unit(np.full(len(action), 0.5)))
+            self._step(self.solution_bounds.from_unit(np.full(self.solution_bounds.dim, 0.5)))
         warn_if_loose(name, observation, shown)
 
     def _honours_tasks(self) -> bool:
-        probes = np.random.default_rng(0).random((3, len(self.task_bounds)))
+        probes = np.random.default_rng(0).random((3, self.task_bounds.dim))
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")

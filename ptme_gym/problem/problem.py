@@ -21,6 +21,7 @@ from ptme_gym.core.errors import UsageError, unknown_name
 from ptme_gym.evaluation.calls import fitness_of
 from ptme_gym.problem.start import Start
 from ptme_gym.spaces.bounds import Bounds, BoundsLike
+from ptme_gym.spaces.codes import Side
 from ptme_gym.spaces.gym_spaces import Spaces
 from ptme_gym.spaces.labels import require_aligned
 
@@ -197,7 +198,8 @@ def _require_a_range(box: Bounds) -> None:
 
 def _suggest_log_scales(box: Bounds) -> None:
     # The allowance keeps 1e-5..0.1, which is a rounding error short of four decades.
-    wide = (box.low > 0) & (box.high >= (1 - 1e-6) * _LOG_RATIO * box.low) & ~box.log & ~box.integer
+    wide = (box.low > 0) & (box.high >= (1 - 1e-6) * _LOG_RATIO * box.low)
+    wide &= [type(side) is Side for side in box.sides]
     if wide.any():
         names, side = [box.names[side] for side in np.flatnonzero(wide)], wide.argmax()
         warnings.warn(

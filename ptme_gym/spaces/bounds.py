@@ -6,34 +6,35 @@ from typing import Any
 import numpy as np
 from gymnasium.spaces import Box
 
-from ptme_gym.core.checks import Array, as_floats
+from ptme_gym.core.checks import Array
 from ptme_gym.core.errors import UsageError
-from ptme_gym.spaces.labels import Labelled, labelled, places
-from ptme_gym.spaces.sides import INTEGER, LINEAR, LOG, SideLike, named_sides
+from ptme_gym.spaces.codes import ChoiceSide, FixedSide, IntegerSide, LogSide, Side
+from ptme_gym.spaces.reading import NamedSides
+from ptme_gym.spaces.sides import SideLike, named_sides
 
 #: Also a Gymnasium ``Box`` or a ``scipy.optimize.Bounds``.
 BoundsLike = Mapping[str, SideLike] | Sequence[SideLike] | Array | Any
 
-# Values that went through float32 may lie this far outside a bound, relative to its size.
-_ROUNDING = 2e-7
+# Which columns a conversion reads or writes: one for each side, or those of the codes.
+_SIDES, _CODES = range(2)
 
 
-class Bounds:
-    """A box with named sides. ``kind`` is what messages call a point of it, such as "task".
+class Bounds(NamedSides):
+    """A box with named sides.
 
-    A point has a value for each side, and so do its *fractions*, which say how far along each side
-    it lies. The *unit cube*, where searches work, has the fractions of the sides that are not
-    fixed.
+    A *point* has a value for each side, and so do its *fractions*. Its *codes* are those of all
+    sides in a row, as Gymnasium sees them. The *unit cube*, where searches and policies work, has
+    the codes of the sides that are not fixed. ``codes.py`` explains fractions and codes.
 
     Attributes:
-        log, integer: Which sides are ``Log`` and ``Integer``.
-        free, dim: The indices of the sides that are not fixed, and their number.
-        steps: For each side of the unit cube, the width of an ``Integer``'s step, or 0.
+        log, integer: Which sides have a logarithmic scale, and which hold whole numbers.
+        free: The indices of the sides that are not fixed.
         origin, extent: Where each side starts and how long it is, after any logarithm.
+        code_sides: The side that each code belongs to.
+        unit_codes, dim: The indices of the codes that make up the unit cube, and their number.
+        steps: For each column of the unit cube, how far apart its legal values lie, or 0.
+        choices: The columns of the unit cube that each Choice has.
     """
-
-    #: The names of the problem's other box, which show that arguments were swapped.
-    other_names: tuple[str, ...] = ()
 
     def __init__(
         self,
@@ -46,124 +47,90 @@ class Bounds:
         if isinstance(bounds, Bounds):
             units = {**bounds.units, **(units or {})}
             bounds = bounds.as_dict()
-        self._sides = sides = named_sides(kind, bounds)
-        self.kind, self.dtype = kind, np.dtype(dtype)
-        self.names = tuple(sides)
-        self.units: dict[str, str] = {
-            name: str(units[name]) for name in sides if units and name in units
-        }
-        self.shape = (len(sides),) if shape is None else tuple(shape)
-        self.low, self.high, scales = map(np.array, zip(*sides.values(), strict=True))
+        super().__init__(kind, named_sides(kind, bounds), units or {}, shape)
+        sides, self.dtype = self.sides, np.dtype(dtype)
+        table = np.array([(s.low, s.high, s.origin, s.extent, s.step) for s in sides], float)
+        self.low, self.high, self.origin, self.extent, steps = table.T.copy()
         self.width = self.high - self.low
-        self.log, self.integer = scales == LOG, scales == INTEGER
-        self.free = np.flatnonzero(self.width > 0)
-        self.dim = len(self.free)
+        self.log = np.array([type(side) is LogSide for side in sides])
+        self.integer = np.array([isinstance(s.declared, IntegerSide) for s in sides])
+        self.free = np.flatnonzero([type(side) is not FixedSide for side in sides])
 
-        # Each whole number gets an equal step of its side, and a fixed value lies in the middle.
-        margin = 0.5 * (self.integer | (self.width == 0))
-        self.origin = self._logged(self.low) - margin
-        self.extent = np.where(self.width > 0, self._logged(self.high) + margin - self.origin, 1.0)
-        self.steps = (self.integer / self.extent)[self.free]
-        self._is_plain = self.dim == len(sides) and bool((scales == LINEAR).all())
-        self._is_unit = self._is_plain and not self.low.any() and bool((self.high == 1).all())
-        size = np.maximum(np.abs(self.low), np.abs(self.high))
-        self._least = self.low - _ROUNDING * np.where(self.log, self.low, size)
-        self._most = self.high + _ROUNDING * size
+        self.code_sides = np.repeat(np.arange(len(sides)), [side.n_codes for side in sides])
+        self.unit_codes = np.flatnonzero(np.isin(self.code_sides, self.free))
+        owners = self.code_sides[self.unit_codes]
+        self.dim, self.steps = len(owners), steps[owners]
+        self.choices = tuple(
+            np.flatnonzero(owners == i) for i, side in enumerate(sides) if type(side) is ChoiceSide
+        )
+        self._groups = self._grouped()
+        self._is_unit = all(type(s) is Side and (s.low, s.high) == (0, 1) for s in sides)
 
     @classmethod
     def of_box(cls, kind: str, box: Box) -> "Bounds":
         """The bounds of a Gymnasium space."""
         return cls(kind, box, shape=box.shape, dtype=str(box.dtype))
 
-    def __len__(self) -> int:
-        return len(self.names)
-
     def __repr__(self) -> str:
         return repr(self.as_dict())
 
-    def as_dict(self) -> dict[str, tuple[Any, ...]]:
-        """``{name: (low, high)}``, with "log" or "integer" as a third entry where that holds."""
-        return {n: side[:2] if side.scale == LINEAR else side[:] for n, side in self._sides.items()}
+    def as_dict(self) -> dict[str, Any]:
+        """Each side under its name, as JSON values that the constructor takes."""
+        return {name: side.stored() for name, side in zip(self.names, self.sides, strict=True)}
 
     def box(self) -> Box:
         """The Gymnasium space with these bounds."""
         low, high = (side.reshape(self.shape).astype(self.dtype) for side in (self.low, self.high))
         return Box(low, high, dtype=self.dtype.type)
 
-    def label(self, index: int) -> str:
-        """An axis label such as ``distance (m)``."""
-        name = self.names[index]
-        return f"{name} ({self.units[name]})" if name in self.units else name
-
     def describe(self, point: Array) -> str:
         """``name=value`` for each side, with every digit."""
-        return ", ".join(f"{n}={v!r}" for n, v in zip(self.names, point.tolist(), strict=True))
+        return ", ".join(f"{name}={value!r}" for name, value in self.named(point).items())
 
     def fractions(self, points: Array) -> Array:
         """How far along each side, from 0 to 1, points of the box lie."""
-        if self._is_unit:
-            return points
-        if self._is_plain:
-            return (points - self.low) / self.width
-        return np.where(self.width > 0, (self._logged(points) - self.origin) / self.extent, 0.5)
+        return points if self._is_unit else self._convert("fractions", points)
+
+    def from_fractions(self, fractions: Array) -> Array:
+        """The inverse of ``fractions``, clipping any outside 0 to 1."""
+        return self._convert("from_fractions", fractions)
+
+    def to_codes(self, points: Array) -> Array:
+        """The codes of points of the box."""
+        return points if self._is_unit else self._convert("encode", points, to=_CODES)
+
+    def from_codes(self, codes: Array) -> Array:
+        """The inverse of ``to_codes``, clipping any outside 0 to 1."""
+        return codes.clip(0.0, 1.0) if self._is_unit else self._convert("decode", codes, _CODES)
 
     def to_unit(self, points: Array) -> Array:
         """Map points of the box onto the unit cube."""
-        fractions = self.fractions(points)
-        return fractions if self.dim == len(self) else fractions[..., self.free]
-
-    def with_fixed(self, points: Array) -> Array:
-        """Points of the unit cube as fractions of all sides. Fractions stay as they are."""
-        if points.shape[-1] == len(self):
-            return points
-        fractions = np.full((*points.shape[:-1], len(self)), 0.5)
-        fractions[..., self.free] = points
-        return fractions
+        codes = self.to_codes(points)
+        return codes if len(self.free) == len(self) else codes[..., self.unit_codes]
 
     def from_unit(self, points: Array) -> Array:
-        """Map points of the unit cube, or fractions, onto the box, clipping any outside it."""
-        if self._is_plain:
-            return self.clip(points if self._is_unit else self.low + points * self.width)
-        values = self.origin + self.with_fixed(points).clip(0.0, 1.0) * self.extent
-        values[..., self.log] = np.exp(values[..., self.log])
-        return self.clip(values)
+        """Map points of the unit cube onto the box, clipping any outside it."""
+        return self.from_codes(self.unit_to_codes(points))
+
+    def unit_to_codes(self, points: Array) -> Array:
+        """Points of the unit cube, with the codes of the fixed sides put in."""
+        if len(self.free) == len(self):
+            return points
+        codes = np.full((*points.shape[:-1], len(self.code_sides)), 0.5)
+        codes[..., self.unit_codes] = points
+        return codes
 
     def snap(self, points: Array) -> Array:
-        """Points of the unit cube as they are evaluated: each Integer in the middle of its step."""
+        """Points of the unit cube as they are evaluated: on a step's middle, or on one label."""
         return self.to_unit(self.from_unit(points))
 
     def clip(self, points: Array) -> Array:
-        """The nearest points of the box, whole where they must be."""
-        if self._is_unit:
-            return points.clip(0.0, 1.0)
-        if not self._is_plain:
-            points = np.where(self.integer, np.round(points) + 0.0, points)  # never -0
-        return np.minimum(np.maximum(points, self.low), self.high)
+        """The nearest legal points."""
+        return self._convert("nearest", points)
 
     def outside(self, points: Array) -> Array:
-        """Which values are NaN, or miss their bounds or a whole number by more than rounding."""
-        inside = (points >= self._least) & (points <= self._most)
-        if self.integer.any():
-            with np.errstate(invalid="ignore"):
-                inside &= ~self.integer | (np.abs(points - np.round(points)) <= _ROUNDING)
-        return ~inside
-
-    def read(self, values: Any) -> tuple[Array, bool]:
-        """One point or a batch as an (n, d) array, and whether it was one, in or out of bounds.
-
-        Labelled values are matched by name, unless no label is one of the names.
-        """
-        points = self._by_name(values)
-        if points is None:
-            points = as_floats(f"The {self.kind}", values)
-        single = points.shape == self.shape or (points.ndim == 0 and len(self) == 1)
-        if not single and (points.ndim == 0 or points.shape[1:] != self.shape):
-            batch = ", ".join(["n", *map(str, self.shape)])
-            raise UsageError(
-                f"The {self.kind} has shape {points.shape}; give shape {self.shape} for one "
-                f"or ({batch}) for a batch, with {_listed(self.names)}."
-            )
-        return points.reshape(-1, len(self)), single
+        """Which values are NaN, or miss the legal ones by more than rounding."""
+        return self._convert("holds", points) == 0
 
     def rows(self, values: Any, *, clip: bool = False) -> tuple[Array, bool]:
         """Check one point or a batch. Return a new (n, d) array, and whether it was one point.
@@ -177,7 +144,7 @@ class Bounds:
             where = "" if single else f" in row {row}"
             raise UsageError(
                 f"{self.names[side]} of the {self.kind}{where} is "
-                f"{self._fault(points[row, side], side)}."
+                f"{self.sides[side].fault(points[row, side])}."
             )
         return self.clip(points), single
 
@@ -190,52 +157,24 @@ class Bounds:
             )
         return points[0]
 
-    def _logged(self, points: Array) -> Array:
-        return np.where(self.log, np.log(np.where(self.log, points, 1.0)), points)
-
-    def _fault(self, value: float, side: int) -> str:
-        low, high = self.low[side], self.high[side]
-        cause = f"{value:.10g}, {'not whole' if low < value < high else 'out of bounds'}"
-        number = "a whole number" if self.integer[side] else "a number"
-        wanted = f"{number} from {low:.10g} to {high:.10g}" if low < high else f"{low:.10g}"
-        return f"{'NaN' if np.isnan(value) else cause}: give {wanted}"
-
-    def _by_name(self, values: Any) -> Array | None:
-        """Labelled values in the order of the sides, or None to read them by position."""
-        if type(values) is np.ndarray and not values.dtype.names:
-            return None
-        ways = labelled(values)
-        if isinstance(values, list | tuple) and not ways and any(map(labelled, values)):
-            return np.array([self.read(row)[0].reshape(self.shape) for row in values])
-        names = {name: self.label(side) for side, name in enumerate(self.names)} if ways else {}
-        for way in ways:
-            found = places(way.labels, names)
-            if found or isinstance(values, Mapping):
-                return self._gather(way, found, isinstance(values, Mapping))
-        if ways and (swapped := [one for one in ways[0].labels if one in self.other_names]):
-            raise UsageError(
-                f"A {self.kind} has {_listed(self.names)}, got {_listed(swapped)}. "
-                "Check the order of the arguments."
+    def _grouped(self) -> list[tuple[Side, tuple[Array, Array]]]:
+        """Sides that convert together, with their columns among the sides and among the codes."""
+        members: dict[Any, list[int]] = {}
+        for index, side in enumerate(self.sides):
+            members.setdefault(type(side) if side.stacks else side, []).append(index)
+        return [
+            (
+                key(self.low[at], self.high[at]) if isinstance(key, type) else key,
+                (np.array(at), np.flatnonzero(np.isin(self.code_sides, at))),
             )
-        return None
+            for key, at in members.items()
+        ]
 
-    def _gather(self, way: Labelled, found: dict[str, int], is_dict: bool) -> Array:
-        """Fixed values may be left out, and a table may have other columns too."""
-        columns = {name: as_floats(name, way.column(place)) for name, place in found.items()}
-        missing = [self.names[side] for side in self.free if self.names[side] not in found]
-        is_row = all(column.ndim == 0 for column in columns.values())
-        if missing or (is_dict and is_row and len(found) < len(way.labels)):
-            raise UsageError(
-                f"A {self.kind} has {_listed(self.names)}, got {_listed(way.labels)}. "
-                "Give each under its own name."
-            )
-        shapes = {column.shape for column in columns.values()} - {()}
-        if len(shapes) > 1 or any(len(shape) > 1 for shape in shapes):
-            raise UsageError(f"The {self.kind}'s columns have the shapes {shapes}: give (n,) each.")
-        filled = [columns.get(name, low) for name, low in zip(self.names, self.low, strict=True)]
-        points = np.stack(np.broadcast_arrays(*filled), axis=-1)
-        return points.reshape(*points.shape[:-1], *self.shape)
-
-
-def _listed(names: Sequence[Any], most: int = 12) -> str:
-    return ", ".join(map(str, names[:most])) + " ..." * (len(names) > most)
+    def _convert(self, method: str, points: Array, of: int = _SIDES, to: int = _SIDES) -> Array:
+        """Have each side apply its ``method`` to its own columns."""
+        if len(self._groups) == 1:
+            return getattr(self._groups[0][0], method)(points)
+        result = np.empty((*points.shape[:-1], len(self.code_sides if to == _CODES else self)))
+        for side, columns in self._groups:
+            result[..., columns[to]] = getattr(side, method)(points[..., columns[of]])
+        return result

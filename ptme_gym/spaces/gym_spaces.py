@@ -7,6 +7,7 @@ from typing import Any
 from ptme_gym.core.checks import Array
 from ptme_gym.core.errors import UsageError
 from ptme_gym.spaces.bounds import Bounds
+from ptme_gym.spaces.codes import ChoiceSide
 
 
 @dataclass(frozen=True)
@@ -21,8 +22,8 @@ class Spaces:
     @classmethod
     def normalized(cls, task: Bounds, solution: Bounds) -> "Spaces":
         """Observations in 0..1 and actions in -1..1."""
-        observation = Bounds("observation", dict.fromkeys(task.names, (0, 1)))
-        action = Bounds("action", dict.fromkeys(solution.names, (-1, 1)))
+        observation = Bounds("observation", dict.fromkeys(_code_names(task), (0, 1)))
+        action = Bounds("action", dict.fromkeys(_code_names(solution), (-1, 1)))
         return cls(task, solution, observation, action)
 
     def observations(self, tasks: Array) -> Array:
@@ -46,7 +47,7 @@ class Spaces:
         boxes = (getattr(self, field.name) for field in fields(self))
         return {
             box.kind: {
-                "bounds": {name: list(pair) for name, pair in box.as_dict().items()},
+                "bounds": box.as_dict(),
                 "units": box.units,
                 "shape": list(box.shape),
                 "dtype": box.dtype.name,
@@ -71,5 +72,16 @@ class Spaces:
 
 
 def _carry(points: Array, source: Bounds, target: Bounds) -> Array:
-    unit = source.fractions(points.reshape(-1, len(source)))
-    return target.from_unit(unit).reshape(-1, *target.shape)
+    codes = source.to_codes(points.reshape(-1, len(source)))
+    return target.from_codes(codes).reshape(-1, *target.shape)
+
+
+def _code_names(box: Bounds) -> list[str]:
+    """A side's name, or ``name == label`` for each column of a Choice."""
+    names = []
+    for name, side in zip(box.names, box.sides, strict=True):
+        if isinstance(side, ChoiceSide):
+            names += [f"{name} == {label!r}" for label in side.shown(side.indices).tolist()]
+        else:
+            names.append(name)
+    return names

@@ -1,0 +1,110 @@
+"""Read the points that users give: by position, or from dicts and tables by name."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from ptme_gym.core.checks import Array, as_floats
+from ptme_gym.core.errors import UsageError
+from ptme_gym.spaces.codes import ChoiceSide, FixedSide, Side, listed
+from ptme_gym.spaces.labels import Labelled, labelled, places
+
+
+class NamedSides:
+    """The sides of a box with their names and units. ``kind`` is what messages call a point."""
+
+    #: The names of the problem's other box, which show that arguments were swapped.
+    other_names: tuple[str, ...] = ()
+
+    def __init__(
+        self,
+        kind: str,
+        sides: Mapping[str, Side],
+        units: Mapping[str, str],
+        shape: Sequence[int] | None,
+    ) -> None:
+        self.kind, self.names, self.sides = kind, tuple(sides), tuple(sides.values())
+        self.units = {name: str(units[name]) for name in sides if name in units}
+        self.shape = (len(sides),) if shape is None else tuple(shape)
+        self._has_labels = any(isinstance(s.declared, ChoiceSide) for s in self.sides)
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    def label(self, index: int) -> str:
+        """An axis label such as ``distance (m)``."""
+        name = self.names[index]
+        return f"{name} ({self.units[name]})" if name in self.units else name
+
+    def named(self, points: Array) -> dict[str, Any]:
+        """A column for each name, or for one point a Python value. A Choice is its label."""
+        rows = np.atleast_2d(points)
+        columns = (side.shown(column) for side, column in zip(self.sides, rows.T, strict=True))
+        entries = columns if points.ndim > 1 else (column.item() for column in columns)
+        return dict(zip(self.names, entries, strict=True))
+
+    def read(self, values: Any) -> tuple[Array, bool]:
+        """One point or a batch as an (n, d) array, and whether it was one, in or out of bounds.
+
+        Labelled values are matched by name, unless no label is one of the names.
+        """
+        points = self._by_name(values)
+        if points is None:
+            points = self._by_position(values)
+        single = points.shape == self.shape or (points.ndim == 0 and len(self) == 1)
+        if not single and (points.ndim == 0 or points.shape[1:] != self.shape):
+            batch = ", ".join(["n", *map(str, self.shape)])
+            raise UsageError(
+                f"The {self.kind} has shape {points.shape}; give shape {self.shape} for one "
+                f"or ({batch}) for a batch, with {listed(self.names)}."
+            )
+        return points.reshape(-1, len(self)), single
+
+    def _by_position(self, values: Any) -> Array:
+        """Numbers stand for themselves, and a text in a Choice's place for its label."""
+        if self._has_labels and getattr(values, "dtype", None) != np.float64:
+            values = np.array(values, dtype=object)
+            if values.shape[-1:] == (len(self),) or values.size == len(self):
+                rows = values.reshape(-1, len(self))
+                for (row, side), entry in np.ndenumerate(rows):
+                    if isinstance(entry, str):
+                        rows[row, side] = self.sides[side].read(self.names[side], entry).item()
+        return as_floats(f"The {self.kind}", values)
+
+    def _by_name(self, values: Any) -> Array | None:
+        """Labelled values in the order of the sides, or None to read them by position."""
+        if type(values) is np.ndarray and not values.dtype.names:
+            return None
+        ways = labelled(values)
+        if isinstance(values, list | tuple) and not ways and any(map(labelled, values)):
+            return np.array([self.read(row)[0].reshape(self.shape) for row in values])
+        names = {name: self.label(side) for side, name in enumerate(self.names)} if ways else {}
+        for way in ways:
+            found = places(way.labels, names)
+            if found or isinstance(values, Mapping):
+                return self._gather(way, found, isinstance(values, Mapping))
+        if ways and (swapped := [one for one in ways[0].labels if one in self.other_names]):
+            raise UsageError(
+                f"A {self.kind} has {listed(self.names)}, got {listed(swapped)}. "
+                "Check the order of the arguments."
+            )
+        return None
+
+    def _gather(self, way: Labelled, found: dict[str, int], is_dict: bool) -> Array:
+        """Fixed values may be left out, and a table may have other columns too."""
+        sides = dict(zip(self.names, self.sides, strict=True))
+        columns = {name: sides[name].read(name, way.column(at)) for name, at in found.items()}
+        missing = [n for n, side in sides.items() if not (n in found or type(side) is FixedSide)]
+        is_row = all(column.ndim == 0 for column in columns.values())
+        if missing or (is_dict and is_row and len(found) < len(way.labels)):
+            raise UsageError(
+                f"A {self.kind} has {listed(self.names)}, got {listed(way.labels)}. "
+                "Give each under its own name."
+            )
+        shapes = {column.shape for column in columns.values()} - {()}
+        if len(shapes) > 1 or any(len(shape) > 1 for shape in shapes):
+            raise UsageError(f"The {self.kind}'s columns have the shapes {shapes}: give (n,) each.")
+        filled = [columns.get(name, side.low) for name, side in sides.items()]
+        points = np.stack(np.broadcast_arrays(*filled), axis=-1)
+        return points.reshape(*points.shape[:-1], *self.shape)
