@@ -8,13 +8,13 @@ from ptme_gym.policy.fitting import fit_policy
 from ptme_gym.policy.network import Policy
 from ptme_gym.spaces.cells import centroids, elite_rows, nearest
 
-# Elites scatter around the best solutions. A low rate keeps the fit from following the scatter.
-_LEARNING_RATE = 1.5e-3
+# Elites scatter around the best solutions. A short, slow fit does not follow the scatter.
+_STEPS, _LEARNING_RATE = 400, 4e-3
 # The second archive has so many times the cells. Its elites have beaten that many times fewer
 # evaluations, and count as scattering that many times further.
 _REFINEMENT = 3
-# The smoothed elites have no scatter, so the network copies them in fewer steps, at the full rate.
-_COPY_TASKS, _COPY_STEPS = 1_024, 1_500
+# The network copies the smoothed elites on so many evaluated tasks, and as many random ones.
+_COPY_TASKS = 1_024
 _TINY = np.finfo(float).tiny
 
 
@@ -49,7 +49,9 @@ def distill(
     """
     if n_cells:
         rows = select_elites(tasks, fitness, n_cells)
-        return fit_policy(tasks[rows], solutions[rows], seed=seed, learning_rate=_LEARNING_RATE)
+        return fit_policy(
+            tasks[rows], solutions[rows], seed=seed, steps=_STEPS, learning_rate=_LEARNING_RATE
+        )
     weights, rng = _elite_weights(tasks, fitness), np.random.default_rng(seed)
     rows = np.flatnonzero(weights)
     smoother = smooth(tasks[rows], solutions[rows], weights[rows], rng)
@@ -60,7 +62,7 @@ def distill(
     blur = solutions[rows] - smoother(tasks[rows])
     restored = blur * _confirmed_share(blur, _rival_distances(tasks, solutions, fitness, rows))
     targets = smoother(examples) + _near(examples, tasks[rows], restored)
-    return fit_policy(examples, targets, seed=seed, steps=_COPY_STEPS)
+    return fit_policy(examples, targets, seed=seed)
 
 
 def _elite_weights(tasks: Array, fitness: Array) -> Array:
@@ -83,10 +85,10 @@ def _rival_distances(tasks: Array, solutions: Array, fitness: Array, elites: Arr
 
 
 def _confirmed_share(blur: Array, scatter: Array) -> Array:
-    """How much of the smoothing to undo: what moved an elite further than it can be in doubt."""
+    """How much of the smoothing to undo: what moved an elite further than it scatters."""
     moved = np.linalg.norm(blur, axis=1)
-    doubt = np.divide(scatter, moved, out=np.ones_like(moved), where=scatter < moved)
-    return 1 - doubt[:, None] ** 2
+    ratio = np.divide(scatter, moved, out=np.ones_like(moved), where=scatter < moved)
+    return 1 - ratio[:, None] ** 2
 
 
 def _near(points: Array, centres: Array, values: Array) -> Array:

@@ -1,110 +1,152 @@
-"""Fit PPO's 64x64 network to examples.
+"""Fit PPO's 64x64 network to examples: the one trainer, for every agent."""
 
-At this size a training step costs less than torch's overhead for it, so the backward pass and
-Adam are written in NumPy. The tests check the gradient against torch's.
-"""
-
-from itertools import pairwise
+from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
 from ptme_gym.core.checks import Array
 from ptme_gym.core.isolation import one_thread
 from ptme_gym.policy.network import Policy
+from ptme_gym.policy.soap import Perceptron, Soap
 
 HIDDEN = (64, 64)
-_BATCH = 256
-_BETAS = (0.9, 0.99)
+# The learning rate rises over the first steps, and falls linearly to 0.
+_WARM_UP, _BATCH = 50, 256
+# Tasks that hardly vary along a side, and constant solutions, are magnified no further.
+_MIN_TASK_SCALE, _MIN_SCALE = 0.1, 1e-12
+# The width of the Cauchy loss falls over this share of the steps, as the rough shape emerges.
+_FIRST_WIDTH, _LAST_WIDTH, _NARROWING = 0.3, 0.04, 1 / 3
+# Beyond this many solution dimensions a matrix for each example costs more than the network.
+_MAX_METRIC_DIM = 32
+# The identity's share in a metric, so that no direction is neglected.
+_ISOTROPY = 0.005
+# Beyond this many, only as many principal components are fitted as the last hidden layer can span.
+_MAX_OUTPUTS = 2 * HIDDEN[-1]
+
+#: From a batch's errors, its rows and the share of the steps that is done, to the loss's slope.
+_Loss = Callable[[Array, Array, float], Array]
 
 
 def fit_policy(
     tasks: Array,
     solutions: Array,
     *,
-    seed: int = 0,
-    steps: int = 2_000,
-    learning_rate: float = 1e-2,
-    weights: Array | None = None,
+    seed: int | np.random.Generator = 0,
+    steps: int = 600,
+    learning_rate: float = 0.04,
     activation: str = "tanh",
+    robust: bool = False,
+    whitening: Array | None = None,
+    groups: Array | None = None,
 ) -> Policy:
-    """Least-squares regression from tasks to solutions, by Adam with a cosine schedule.
+    """Regress solutions on unit tasks: by default by least squares, for targets on any scale.
 
-    Inputs and outputs are standardised for training, and the scaling is folded into the layers.
-    ``weights`` are the examples' relative chances of being drawn.
+    Args:
+        robust: For unit solutions that may jump. Large errors count little (a Cauchy loss), so the
+            network switches sharply between two basins and does not average them. It may also
+            overshoot a target on a bound, since its output is clipped.
+        whitening: With ``robust``, an error counts by the length of ``error @ whitening``, so the
+            fit is closest where the fitness is most sensitive. The matrix's scale does not matter.
+        groups: If ``whitening`` is a stack of matrices, the index of each example's.
     """
-    rng = np.random.default_rng(seed)
-    in_mean, in_std = tasks.mean(axis=0), np.maximum(tasks.std(axis=0), 0.1)
-    out_mean, out_std = solutions.mean(axis=0), np.maximum(solutions.std(axis=0), 1e-12)
-    inputs = ((tasks - in_mean) / in_std).astype(np.float32)
-    targets = ((solutions - out_mean) / out_std).astype(np.float32)
-    network = _Network([tasks.shape[1], *HIDDEN, solutions.shape[1]], rng, activation)
-
-    draws = None
-    if weights is not None:
-        draws = rng.choice(len(tasks), (steps, _BATCH), p=weights / weights.sum())
-    elif len(tasks) > _BATCH:
-        draws = rng.integers(len(tasks), size=(steps, _BATCH))
-
-    mean, square = np.zeros_like(network.values), np.zeros_like(network.values)
+    rng, dim = np.random.default_rng(seed), solutions.shape[1]
+    if robust:
+        solutions = solutions.clip(0.0, 1.0)
+    task_mean, task_scale = tasks.mean(axis=0), np.maximum(tasks.std(axis=0), _MIN_TASK_SCALE)
+    mean, scale = solutions.mean(axis=0), np.maximum(solutions.std(axis=0), _MIN_SCALE)
+    if robust:  # a jump is as large along one side as along another
+        scale[:] = scale.max()
+    inputs, targets = (tasks - task_mean) / task_scale, (solutions - mean) / scale
     with one_thread():
-        for step in range(steps):
-            if draws is None:
-                gradient = network.gradient(inputs, targets)
-            else:
-                gradient = network.gradient(
-                    inputs.take(draws[step], 0), targets.take(draws[step], 0)
-                )
-            mean += (1 - _BETAS[0]) * (gradient - mean)
-            square += (1 - _BETAS[1]) * (gradient * gradient - square)
-            rate = learning_rate * (1 + np.cos(np.pi * step / steps)) / 2
-            rate *= (1 - _BETAS[1] ** (step + 1)) ** 0.5 / (1 - _BETAS[0] ** (step + 1))
-            network.values -= float(rate) * mean / (np.sqrt(square) + 1e-8)
-
-    trained = Policy(
-        [weight.astype(np.float64) for weight in network.weights],
-        [bias.astype(np.float64) for bias in network.biases],
-        activation,
-    )
-    return trained.after(1 / in_std, -in_mean / in_std).then(out_std, out_mean)
+        axes = _principal_axes(targets, rng) if dim > _MAX_OUTPUTS else None
+        ratio = np.sqrt(dim / HIDDEN[-1])  # keeps an error's root mean square
+        loss: _Loss = _squared
+        if robust:
+            loss = _Cauchy(float(scale[0]), solutions if axes is None else None, whitening, groups)
+        if axes is not None:
+            targets = targets @ axes / ratio
+        network = _train(inputs, targets, loss, rng, steps, learning_rate, activation)
+        if axes is not None:
+            network = replace(
+                network,
+                weights=[*network.weights[:-1], ratio * network.weights[-1] @ axes.T],
+                biases=[*network.biases[:-1], ratio * network.biases[-1] @ axes.T],
+            )
+    return network.after(1 / task_scale, -task_mean / task_scale).then(scale, mean)
 
 
-class _Network:
-    """A perceptron whose parameters are views of one vector, so Adam updates it at once."""
+def _train(
+    inputs: Array,
+    targets: Array,
+    loss: _Loss,
+    rng: np.random.Generator,
+    steps: int,
+    learning_rate: float,
+    activation: str,
+) -> Policy:
+    inputs, targets = inputs.astype(np.float32), targets.astype(np.float32)
+    network = Perceptron([inputs.shape[1], *HIDDEN, targets.shape[1]], activation, rng)
+    network.layers[-1][:] = 0.0
+    optimisers = [Soap(layer) for layer in network.layers]
+    order, size = np.tile(rng.permutation(len(inputs)), 2), min(len(inputs), _BATCH)
+    for step in range(steps):
+        start = step * size % len(inputs)
+        rows = order[start : start + size]
+        *activations, output = network.forward(inputs.take(rows, 0))
+        slope = loss(output - targets.take(rows, 0), rows, step / steps)
+        rate = learning_rate * min(1.0, (step + 1) / _WARM_UP) * (1 - step / steps)
+        for soap, gradient in zip(optimisers, network.gradients(activations, slope), strict=True):
+            soap.update(gradient, step, rate)
+    layers = [layer.astype(np.float64) for layer in network.layers]
+    return Policy([layer[:-1] for layer in layers], [layer[-1] for layer in layers], activation)
+
+
+def _squared(errors: Array, rows: Array, progress: float) -> Array:
+    return errors
+
+
+class _Cauchy:
+    """The robust loss, for errors in units of ``scale``. ``solutions`` show what is on a bound."""
 
     def __init__(
-        self, sizes: list[int], rng: np.random.Generator, activation: str = "tanh"
+        self, scale: float, solutions: Array | None, whitening: Array | None, groups: Array | None
     ) -> None:
-        self._tanh = activation == "tanh"
-        self._shapes = [(inputs + 1, outputs) for inputs, outputs in pairwise(sizes)]
-        self.values = np.zeros(sum(rows * columns for rows, columns in self._shapes), np.float32)
-        self._gradient = np.zeros_like(self.values)
-        self.weights, self.biases = self._views(self.values)
-        self._d_weights, self._d_biases = self._views(self._gradient)
-        for weight, bias in zip(self.weights, self.biases, strict=True):
-            limit = len(weight) ** -0.5
-            weight[:] = rng.uniform(-limit, limit, weight.shape)
-            bias[:] = rng.uniform(-limit, limit, bias.shape)
+        self._scale, self._groups = scale, groups
+        self._error_limits = self._metrics = None
+        if solutions is None:
+            return
+        least = np.where(solutions <= 0.0, np.float32(0), np.float32(-np.inf))
+        most = np.where(solutions >= 1.0, np.float32(0), np.float32(np.inf))
+        self._error_limits = least, most
+        if whitening is not None and solutions.shape[1] <= _MAX_METRIC_DIM:
+            self._metrics = _metrics(whitening)
 
-    def _views(self, vector: Array) -> tuple[list[Array], list[Array]]:
-        ends = np.cumsum([rows * columns for rows, columns in self._shapes])
-        parts = zip(np.split(vector, ends[:-1]), self._shapes, strict=True)
-        layers = [part.reshape(shape) for part, shape in parts]
-        return [layer[:-1] for layer in layers], [layer[-1] for layer in layers]
+    def __call__(self, errors: Array, rows: Array, progress: float) -> Array:
+        if self._error_limits:
+            errors = errors.clip(*(limit.take(rows, 0) for limit in self._error_limits))
+        slope = errors
+        if self._metrics is not None:
+            if self._groups is None:
+                slope = errors @ self._metrics
+            else:
+                slope = (errors[:, None] @ self._metrics.take(self._groups[rows], 0))[:, 0]
+            slope *= errors != 0
+        width = max(_LAST_WIDTH, _FIRST_WIDTH * (1 - progress / _NARROWING)) / self._scale
+        return slope / (1 + (slope * errors).mean(axis=1, keepdims=True) / width**2)
 
-    def gradient(self, inputs: Array, targets: Array) -> Array:
-        """The gradient of the mean squared error."""
-        activations = [inputs]
-        for weight, bias in zip(self.weights[:-1], self.biases[:-1], strict=True):
-            hidden = activations[-1] @ weight
-            hidden += bias
-            activations.append(np.tanh(hidden, out=hidden) if self._tanh else hidden.clip(0))
-        delta = activations[-1] @ self.weights[-1] + self.biases[-1] - targets
-        delta *= 2 / delta.size
-        ones = np.ones(len(inputs), np.float32)
-        for layer in reversed(range(len(self.weights))):
-            np.matmul(activations[layer].T, delta, out=self._d_weights[layer])
-            np.matmul(ones, delta, out=self._d_biases[layer])
-            if layer:
-                delta = delta @ self.weights[layer].T
-                delta *= 1 - np.square(activations[layer]) if self._tanh else activations[layer] > 0
-        return self._gradient
+
+def _metrics(whitening: Array) -> Array:
+    """Each precision matrix, scaled to a mean diagonal of 1, plus a little identity."""
+    precisions = whitening @ whitening.swapaxes(-1, -2)
+    dim = precisions.shape[-1]
+    precisions *= dim / np.einsum("...ii", precisions)[..., None, None]
+    return ((1 - _ISOTROPY) * precisions + _ISOTROPY * np.eye(dim)).astype(np.float32)
+
+
+def _principal_axes(centred: Array, rng: np.random.Generator) -> Array:
+    """Orthonormal axes that hold most of the variance, found by sketching."""
+    axes = rng.standard_normal((centred.shape[1], HIDDEN[-1]))
+    for _ in range(2):
+        axes = np.linalg.qr(centred.T @ (centred @ axes))[0]
+    return axes

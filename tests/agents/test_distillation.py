@@ -24,7 +24,7 @@ def test_a_given_resolution_fits_the_elites_of_that_archive_and_nothing_else():
     rng = np.random.default_rng(0)
     tasks, solutions, fitness = rng.random((500, 2)), rng.random((500, 1)), rng.random(500)
     rows = select_elites(tasks, fitness, 20)
-    plain = fit_policy(tasks[rows], solutions[rows], seed=3, learning_rate=1.5e-3)
+    plain = fit_policy(tasks[rows], solutions[rows], seed=3, steps=400, learning_rate=4e-3)
     policy = distill(tasks, solutions, fitness, seed=3, n_cells=20)
     np.testing.assert_array_equal(policy(tasks), plain(tasks))
 

@@ -3,7 +3,6 @@ import pytest
 
 from ptme_gym import PTES, Integer, Log, Problem, UsageError, evaluate, load_agent
 from ptme_gym.agents.ptes.frontier import Frontier, stragglers
-from ptme_gym.agents.ptes.network import fit_network
 from ptme_gym.agents.ptes.pairs import Pairs
 from ptme_gym.agents.ptes.polynomials import Polynomials
 from ptme_gym.agents.ptes.ranks import breakthroughs, pair_utilities
@@ -384,11 +383,3 @@ def test_a_pair_pulls_towards_its_better_half_and_a_tie_pulls_nowhere():
     pull, spread = pair_utilities(fitness, fitness, np.array([[True, True, True, False]]))
     assert pull[0, 0] > -pull[0, 1] > 0 and not pull[0, 2:].any()
     assert spread[0, 1] > spread[0, 2] > spread[0, 0] and spread.sum() == pytest.approx(0)
-
-
-def test_the_network_follows_the_majority_rather_than_the_mean():
-    rng = np.random.default_rng(0)
-    tasks = rng.random((4_096, 2))
-    solutions = np.where(rng.random((4_096, 1)) < 0.25, 0.9, 0.2 + 0.1 * tasks)
-    policy = fit_network(tasks, solutions, np.eye(2)[None], np.zeros(4_096, int), rng)
-    assert np.median(np.abs(policy(tasks) - 0.2 - 0.1 * tasks)) < 0.005

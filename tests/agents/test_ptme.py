@@ -1,6 +1,5 @@
 import numpy as np
 import pytest
-import torch
 from scipy import stats
 
 from ptme_gym import PTME, Problem, evaluate
@@ -8,7 +7,6 @@ from ptme_gym.agents.distillation import select_elites
 from ptme_gym.agents.ptme.archive import Archive
 from ptme_gym.agents.ptme.bandit import TournamentBandit
 from ptme_gym.agents.ptme.operators import local_regression, nearest_random_task, sbx
-from ptme_gym.policy.fitting import _Network
 from ptme_gym.spaces.cells import centroids
 
 
@@ -98,21 +96,3 @@ def test_elites_leave_out_failures_and_misses():
     tasks = np.array([[0.1], [0.1], [0.1], [0.5], [0.9]])
     assert select_elites(tasks, np.array([2, 2, 1, 0, -np.inf]), 3).tolist() == [1]
     assert select_elites(tasks, np.array([0, 0, 0, 0, -np.inf]), 3).tolist() == [2, 3]
-
-
-@pytest.mark.parametrize("activation", ["tanh", "relu"])
-def test_the_gradient_of_the_fit_is_torch_s(activation):
-    rng = np.random.default_rng(0)
-    network = _Network([2, 64, 64, 3], rng, activation)
-    inputs, targets = rng.random((16, 2), np.float32), rng.random((16, 3), np.float32)
-    layers = [
-        torch.tensor(np.vstack([weight, bias]), requires_grad=True)
-        for weight, bias in zip(network.weights, network.biases, strict=True)
-    ]
-    values = torch.tensor(inputs)
-    for layer in layers:
-        output = values @ layer[:-1] + layer[-1]
-        values = getattr(torch, activation)(output)
-    torch.nn.functional.mse_loss(output, torch.tensor(targets)).backward()
-    expected = np.concatenate([layer.grad.ravel() for layer in layers])
-    np.testing.assert_allclose(network.gradient(inputs, targets), expected, atol=1e-6)
