@@ -1,7 +1,7 @@
 """Portable code: NumPy code that the exports can record, and so run as ONNX and as C.
 
 Such code treats each row of a batch alone, never branches on a value in Python, and changes no
-array in place. It uses the NumPy functions that ``policy/tracing.py`` lists, and these three.
+array in place. It uses the NumPy functions that ``policy/tracing.py`` lists, and those below.
 """
 
 from collections.abc import Callable
@@ -14,6 +14,9 @@ from ptme_gym.core.checks import Array
 #: Arrays by name, each with a row for each row of the batch.
 State = dict[str, Array]
 
+# How many numbers an array of one part of a batch holds. It then fits the processor's cache.
+_PART = 2**16
+
 
 def one_hot(indices: Array, count: int) -> Array:
     """For each index, ``count`` values of which only the one at that index is true."""
@@ -25,6 +28,21 @@ def look_up(table: Array, indices: Any) -> Array:
     if isinstance(indices, np.ndarray):
         return table[indices.astype(np.intp)]
     return indices.looked_up(table)
+
+
+def rank(borders: Array, values: Array) -> Array:
+    """How many of the ascending ``borders`` lie below each value."""
+    if isinstance(values, np.ndarray):
+        return borders.searchsorted(values)
+    return (values[..., None] > borders).sum(axis=-1) if len(borders) else 0.0 * values
+
+
+def in_parts(function: Callable[[Array], Array], rows: Array, numbers_per_row: int) -> Array:
+    """``function(rows)``, computed a few rows at a time so that its arrays stay small."""
+    size = max(1, _PART // numbers_per_row)
+    if not isinstance(rows, np.ndarray) or len(rows) <= size:
+        return function(rows)
+    return np.concatenate([function(rows[at : at + size]) for at in range(0, len(rows), size)])
 
 
 def iterate(step: Callable[[State], State], state: State, most: int) -> State:

@@ -7,11 +7,19 @@ from ptme_gym.core.checks import Array
 from ptme_gym.policy.network import Network
 
 #: Each kind's class, as ``module:name`` in this folder.
-_KINDS = {"network": "network:Network"}
+_KINDS = {
+    "network": "network:Network",
+    "switching": "switching:Switching",
+    "grid": "lookup:Grid",
+    "scattered": "lookup:Scattered",
+}
 
 
 class Policy(Protocol):
-    """A function from a batch of unit tasks to unit solutions, which needs NumPy alone."""
+    """A function from a batch of unit tasks to unit solutions, which needs NumPy alone.
+
+    Its call is portable code (see ``core/portable.py``), which gives it the ONNX and C exports.
+    """
 
     #: Its name in ``_KINDS``, and in files.
     kind: ClassVar[str]
@@ -19,7 +27,10 @@ class Policy(Protocol):
     def __call__(self, tasks: Array) -> Array: ...
 
     def network(self) -> Network:
-        """The same function as one perceptron, which is all that SB3 can hold."""
+        """The same function as one perceptron, which is all that SB3 can hold.
+
+        Where there is none, a close one. The export measures the difference and warns of it.
+        """
 
     def state(self) -> dict[str, Any]:
         """Nested arrays and JSON values."""

@@ -1,0 +1,50 @@
+from itertools import pairwise
+
+import numpy as np
+import pytest
+
+from ptme_gym.policy.lookup import Grid, Scattered
+from ptme_gym.policy.network import Network
+from ptme_gym.policy.switching import Switching
+
+
+def random_network(sizes, rng, activation="tanh", squash=False):
+    weights = [rng.normal(size=shape) / shape[0] ** 0.5 for shape in pairwise(sizes)]
+    weights[0] *= 3
+    weights[-1] *= 0.4
+    biases = [-0.5 * weights[0].sum(axis=0), *(rng.normal(0, 0.1, size) for size in sizes[2:])]
+    biases[-1] += 0.5
+    return Network(weights, biases, activation, squash)
+
+
+def random_policy(kind, task, width, rng):
+    """A policy for a box of tasks, with so many columns in its solutions."""
+    name, _, variant = kind.partition("-")
+    if name == "network":
+        sizes = [task.dim, 16, 16, width]
+        return random_network(sizes, rng, variant or "tanh", squash=bool(variant))
+    if name == "switching":
+        gate, *experts = (
+            random_network([task.dim, *hidden, last], rng, variant or "tanh")
+            for hidden, last in [([8], 3), ([16, 16], width), ([], width), ([8], width)]
+        )
+        return Switching(gate, experts)
+    n_layers = rng.integers(1, 4)
+    if name == "grid":
+        axes = [
+            side.n_codes
+            if side.kind == "choice"
+            else np.linspace(0.1, 1, rng.integers(1, 6)) ** 1.3
+            for side in task.sides
+            if side.kind != "fixed"
+        ]
+        shape = (n_layers, *(axis if isinstance(axis, int) else len(axis) for axis in axes))
+        return Grid(axes, rng.random((*shape, width)), 1e6 + rng.random(shape), variant)
+    nodes = task.snap(rng.random((30, task.dim)))
+    values, scores = rng.random((n_layers, 30, width)), rng.random((n_layers, 30))
+    return Scattered(nodes, values, scores, variant, task.choices)
+
+
+@pytest.fixture(scope="session")
+def make_policy():
+    return random_policy
