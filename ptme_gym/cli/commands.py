@@ -1,7 +1,7 @@
 """The commands and their flags. Each imports what it needs, so that ``--help`` is quick."""
 
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass
 from pathlib import Path
@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 from cyclopts import App, Parameter
 
 from ptme_gym.cli.cluster import connected
+from ptme_gym.core import console
 from ptme_gym.core.errors import UsageError
 from ptme_gym.core.version import __version__
 from ptme_gym.harness import defaults
@@ -26,6 +27,8 @@ app = App(
     default_parameter=Parameter(negative=()),
     suppress_keyboard_interrupt=False,
 )
+# These fit a Gaussian process, whose time grows with the cube of the budget, and refuse the usual.
+_SMALL_BUDGETS = {"ptbo": 1_000, "botorch": 200}
 Names = Annotated[tuple[str, ...], Parameter(consume_multiple=True)]
 
 
@@ -58,12 +61,29 @@ def _options(shared: _Shared | None, **own: Any) -> Iterator["RunOptions"]:
         yield RunOptions(executor=executor, **flags, **own)
 
 
+def _default_budget(agents: Iterable[str], shared: _Shared | None) -> int:
+    """The usual budget, or the largest that suits all of these agents."""
+    from ptme_gym.harness.lookup import files_from_here, find_contender
+    from ptme_gym.harness.registry import default_name
+
+    with files_from_here():
+        names = [default_name(find_contender(agent).source) for agent in agents]
+    if not (limited := [(_SMALL_BUDGETS[name], name) for name in names if name in _SMALL_BUDGETS]):
+        return defaults.BUDGET
+    budget, name = min(limited)
+    notice = (
+        f"The budget is {budget:,} evaluations, since {name} is for few. --budget sets another."
+    )
+    console.say(notice, quiet=bool(shared and shared.quiet))
+    return budget
+
+
 @app.command
 def compare(
     *envs: str,
     agents: Names = defaults.COMPARED_AGENTS,
     seeds: int = defaults.SEEDS,
-    budget: int = defaults.BUDGET,
+    budget: int | None = None,
     workers: int | None = None,
     out: Path | None = None,
     cells: Literal["grid", "cvt"] = "grid",
@@ -75,13 +95,14 @@ def compare(
         envs: Registered ids, module:Id-v0, file.py:problem, or a set from `ptme list`.
         agents: Names from `ptme list`, each as [NAME=]AGENT[:key=value,...].
         seeds: How many seeds, counting from 0.
-        budget: Evaluations for each run.
+        budget: Evaluations for each run. By default 30,000, or fewer with ptbo or botorch.
         workers: Local processes that share the runs. By default one for each core.
         out: The study's folder. By default one under runs/.
         cells: The cells of the MR-QD-Score.
     """
     from ptme_gym import api
 
+    budget = _default_budget(agents, shared) if budget is None else budget
     with _options(shared, budget=budget, workers=workers, cells=cells) as options:
         results = api.run_study(list(envs), agents, seeds, out, options)
     if results.failures:
@@ -95,7 +116,7 @@ def train(
     /,
     *,
     agent: str = defaults.TRAINED_AGENT,
-    budget: int = defaults.BUDGET,
+    budget: int | None = None,
     seed: int = 0,
     workers: int = 1,
     out: Path | None = None,
@@ -108,13 +129,14 @@ def train(
     Args:
         env: A registered id, module:Id-v0 or file.py:problem.
         agent: A name from `ptme list`, as AGENT[:key=value,...].
-        budget: How many evaluations to spend.
+        budget: How many evaluations to spend. By default 30,000, or fewer for ptbo and botorch.
         seed: Fixes the result.
         workers: Local processes that share the evaluations.
         out: The run's folder. By default one under runs/.
     """
     from ptme_gym import api
 
+    budget = _default_budget([agent], shared) if budget is None else budget
     with _options(shared, budget=budget, workers=workers) as options:
         api.run_training(env, agent, seed, out, options)
 
@@ -184,7 +206,7 @@ def solve(agent_file: Path, tasks_csv: Path, /) -> None:
     from ptme_gym.harness.registry import load_agent
 
     agent = load_agent(agent_file)
-    tasks = read_tasks(tasks_csv, agent.problem.task_bounds, agent.problem.solution_bounds.names)
+    tasks = read_tasks(tasks_csv, agent.problem.task_bounds)
     write_solutions(sys.stdout, agent.problem, tasks, agent.solve(tasks))
 
 
@@ -202,7 +224,7 @@ def render(
 
     Args:
         agent_file: An agent.ptme.
-        task: A task's values with commas between, such as 20,-3. The flag can be repeated.
+        task: A task's values in order, such as 20,-3 or winter,5. The flag can be repeated.
         tasks: A CSV file of tasks, as for `ptme solve`.
         env: The problem, if it is not a built-in one.
         out: The GIF to write.

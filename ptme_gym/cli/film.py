@@ -1,5 +1,6 @@
 """``ptme render``: a policy as a GIF."""
 
+import csv
 from collections.abc import Sequence
 from contextlib import closing
 from pathlib import Path
@@ -7,7 +8,9 @@ from pathlib import Path
 import numpy as np
 from PIL import Image
 
-from ptme_gym.cli.tables import read_tasks
+from ptme_gym.cli.columns import side_columns
+from ptme_gym.cli.tables import read_tasks, value_of
+from ptme_gym.core.checks import Array
 from ptme_gym.core.errors import UsageError
 from ptme_gym.core.files import atomic_write
 from ptme_gym.envs import PROBLEMS
@@ -16,6 +19,8 @@ from ptme_gym.harness.registry import load_agent
 from ptme_gym.problem.foreign import as_problem, make_env
 from ptme_gym.problem.problem import Problem
 from ptme_gym.scores.test_tasks import spread_tasks
+from ptme_gym.spaces.bounds import Bounds
+from ptme_gym.spaces.codes import listed
 
 _FRAME_MS, _HOLD_MS = 100, 1_000
 _MAX_TASKS = 200
@@ -29,7 +34,7 @@ def write_gif(
     problem = _built_in(agent.problem) if env is None else find_problem(env)
     agent.problem.gym_spaces.require_same(problem.gym_spaces, f"The agent in {agent_file}")
     bounds = problem.task_bounds
-    tasks = [bounds.one(text.split(",")) for text in typed]
+    tasks = [_typed_task(text, bounds) for text in typed]
     tasks += list(read_tasks(table, bounds)) if table else []
     tasks = tasks or list(bounds.from_unit(spread_tasks(4, bounds.dim)))
     if len(tasks) > _MAX_TASKS:
@@ -45,6 +50,22 @@ def write_gif(
         images[0].save(
             file, "GIF", save_all=True, append_images=images[1:], duration=durations, loop=0
         )
+
+
+def _typed_task(text: str, bounds: Bounds) -> Array:
+    """A task as a row of CSV, with a value for each side in order."""
+    cells, values = (
+        next(csv.reader([text.replace("\n", " ").replace("\r", " ")], skipinitialspace=True)),
+        [],
+    )
+    if len(cells) != len(bounds):
+        raise UsageError(f"--task {text}: give {listed(bounds.names)}, with commas between.")
+    for column, cell in zip(side_columns(bounds, bounds.names), cells, strict=True):
+        try:
+            values.append(value_of(cell.strip(), column, frozenset(".")))
+        except ValueError as error:
+            raise UsageError(f"--task {text}, {column.name}: {error}") from None
+    return bounds.one(values)
 
 
 def _built_in(stored: Problem) -> Problem:

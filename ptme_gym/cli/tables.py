@@ -1,23 +1,23 @@
-"""Tasks from CSV as spreadsheets save it, and solutions to CSV.
+"""Tables from CSV as spreadsheets save it, and tables to CSV.
 
-Every row of the input becomes a task or an error. Only empty rows and titles are passed over.
+Every row of the input becomes values or an error. Only empty rows and titles are passed over.
 """
 
 import csv
 import io
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import TextIO
 
 import numpy as np
 
+from ptme_gym.cli.columns import Column, cell_of, side_columns
 from ptme_gym.cli.header import Header, find_header
-from ptme_gym.cli.numbers import MARKS, decimal_mark, is_number, readings
+from ptme_gym.cli.numbers import MARKS, decimal_mark
 from ptme_gym.cli.records import Record, decode, read_text, records, splits
 from ptme_gym.core.checks import Array
 from ptme_gym.core.errors import UsageError
-from ptme_gym.core.naming import csv_text
 from ptme_gym.problem.problem import Problem
 from ptme_gym.spaces.bounds import Bounds
 
@@ -32,52 +32,74 @@ _SUM_TOLERANCE = 0.01
 def read_tasks(path: Path, bounds: Bounds, other_names: Collection[str] = ()) -> Array:
     """The tasks in a file, by the names of its columns. Other columns are ignored.
 
-    A column that has exactly one of ``other_names``, such as a solution's, gives way to a task's.
+    A column that fits one of ``other_names`` better, such as a solution's, is never a task's.
     """
     text = read_text(path)
-    header = find_header(path, text, bounds, other_names)
-    rows = _task_rows(path, text, header, bounds)
+    names = bounds.headers if all(name in text for name in bounds.headers) else bounds.names
+    columns = side_columns(bounds, names)
+    header = find_header(path, text, columns, [*bounds.other_names, *other_names])
+    return bounds.clip(read_rows(path, text, header, columns)[1])
+
+
+def read_rows(
+    path: Path, text: str, header: Header, columns: Sequence[Column]
+) -> tuple[Array, Array]:
+    """The number of each row below the header, and its value in each of the columns."""
+    rows = _filled_rows(path, text, header)
     _refuse_split_values(path, rows, header)
     shown = _shown_marks(rows, header)
-    tasks = np.tile(bounds.low, (len(rows), 1))  # which fills in the fixed sides without a column
+    places = [columns.index(column) for column in header.columns]
+    values = np.tile(np.array([column.default for column in columns], float), (len(rows), 1))
     for index, row in enumerate(rows):
-        for side, cell in zip(header.columns, _task_cells(row.cells, header), strict=True):
+        for place, (column, cell) in zip(places, header.cells(row.cells), strict=True):
             try:
-                tasks[index, side] = _value(
-                    cell, shown or _likely_marks(cell, header), bounds, side
-                )
+                values[index, place] = value_of(cell, column, shown or _likely_marks(cell, header))
             except ValueError as error:
-                place = f"{path}, row {row.number}, column {bounds.names[side]}"
-                raise UsageError(f"{place}: {error}.") from None
-    _refuse_total(path, rows[-1], tasks[:, list(header.columns)])
-    return tasks
+                where = f"{path}, row {row.number}, column {column.name}"
+                raise UsageError(f"{where}: {error}") from None
+    _refuse_total(
+        path, rows[-1], header, values[:, [at for at in places if columns[at].is_numeric]]
+    )
+    return np.array([row.number for row in rows]), values
 
 
-def write_solutions(stream: TextIO, problem: Problem, tasks: Array, solutions: Array) -> None:
-    """Write each task and its solution as a row, under their names.
+def value_of(cell: str, column: Column, marks: frozenset[str]) -> float:
+    """The one value that a cell can mean, or a ValueError."""
+    first, *more = column.meanings(cell, marks)
+    if more:
+        raise ValueError(
+            f"{cell} may mean {first:g} or {more[0]:g}; write it without a thousands separator, "
+            "or add a decimal."
+        )
+    return first
 
-    The stream is switched to UTF-8 if the names would not survive in its own encoding.
-    """
-    boxes = problem.task_bounds, problem.solution_bounds
-    names = [csv_text(name) for box in boxes for name in box.names]
-    if isinstance(stream, io.TextIOWrapper) and not _survives(",".join(names), stream.encoding):
-        stream.reconfigure(encoding="utf-8", errors="backslashreplace")
-    whole = np.concatenate([box.integer for box in boxes]).tolist()
+
+def write_solutions(
+    stream: TextIO, problem: Problem, tasks: Array, solutions: Array, empty: Sequence[str] = ()
+) -> None:
+    """Write each task and its solution as a row, under their names, and some ``empty`` columns."""
+    columns: dict[str, Array] = {}
+    for box, points in ((problem.task_bounds, tasks), (problem.solution_bounds, solutions)):
+        columns |= zip(box.headers, box.named(points).values(), strict=True)
+    _write(stream, columns | dict.fromkeys(empty, np.full(len(tasks), None)))
+
+
+def _write(stream: TextIO, columns: Mapping[str, Array]) -> None:
+    """The stream is switched to UTF-8 if the text would not survive in its own encoding."""
+    labels = (
+        one for column in columns.values() if column.dtype.kind in "UO" for one in set(column)
+    )
+    if isinstance(stream, io.TextIOWrapper):
+        texts = {*columns, *map(str, labels)}
+        if any(decode(text.encode(stream.encoding, "replace")) != text for text in texts):
+            stream.reconfigure(encoding="utf-8", errors="backslashreplace")
     writer = csv.writer(stream, lineterminator="\n")
-    writer.writerow(names)
-    for row in np.hstack([tasks, solutions]):
-        writer.writerow(round(v) if w else v for v, w in zip(row.tolist(), whole, strict=True))
+    writer.writerow(cell_of(" ".join(name.splitlines())) for name in columns)
+    for row in zip(*(column.tolist() for column in columns.values()), strict=True):
+        writer.writerow("" if value is None else cell_of(value) for value in row)
 
 
-def _survives(text: str, encoding: str) -> bool:
-    return decode(text.encode(encoding, errors="replace")) == text
-
-
-def _task_cells(cells: list[str], header: Header) -> list[str]:
-    return [cells[column] if column < len(cells) else "" for column in header.columns.values()]
-
-
-def _task_rows(path: Path, text: str, header: Header, bounds: Bounds) -> list[Record]:
+def _filled_rows(path: Path, text: str, header: Header) -> list[Record]:
     """The rows below the header that are not empty."""
     rows = []
     for record in records(path, text, header.delimiter):
@@ -87,7 +109,7 @@ def _task_rows(path: Path, text: str, header: Header, bounds: Bounds) -> list[Re
                 f'{path}, row {record.number} opens a quote (") that runs on over the lines '
                 "below it. Close the quote in that row, or remove it."
             )
-        if record.number < header.record.number and _is_task(record.cells, header, bounds):
+        if record.number < header.record.number and _is_data(record.cells, header):
             raise UsageError(
                 f"{path}, row {record.number} looks like a task, but the header is in row "
                 f"{header.record.number}. Move the header to the top, or remove that row."
@@ -99,23 +121,25 @@ def _task_rows(path: Path, text: str, header: Header, bounds: Bounds) -> list[Re
     return rows
 
 
-def _is_task(cells: list[str], header: Header, bounds: Bounds) -> bool:
-    return len(cells) == header.width and all(
-        any(bounds.low[side] <= number <= bounds.high[side] for number in readings(cell, MARKS))
-        for side, cell in zip(header.columns, _task_cells(cells, header), strict=True)
-    )
+def _is_data(cells: list[str], header: Header) -> bool:
+    return len(cells) == header.width and all(one.holds(cell) for one, cell in header.cells(cells))
 
 
 def _swallows_rows(record: Record, header: Header, own_rows: int) -> bool:
-    """Whether a record's line breaks come from a stray quote, not from a note of several lines."""
+    """Whether a record's line breaks come from a stray quote, not from a text of several lines."""
 
     def is_row(cells: list[str]) -> bool:
-        numeric = list(map(is_number, _task_cells(cells, header)))
-        return all(numeric) or (any(numeric) and len(cells) >= header.width)
+        like = [one.is_like(cell) for one, cell in header.cells(cells) if cell or not one.holds("")]
+        return all(like) or (any(like) and len(cells) >= header.width)
 
     lines = [line for line in record.lines if line.strip()]
     if len(lines) > 1 and not record.is_well_quoted:
         return True
+    labels = [
+        cell for one, cell in header.cells(record.cells) if not one.is_numeric and one.holds(cell)
+    ]
+    if sum(label.count("\n") for label in labels) == len(record.lines) - 1:
+        return False
     return sum(any(map(is_row, splits(line, header.delimiter))) for line in lines) > own_rows
 
 
@@ -142,22 +166,24 @@ def _refuse_split_values(path: Path, rows: list[Record], header: Header) -> None
 
 
 def _reads_joined(row: Record, column: int, header: Header) -> bool:
-    """Whether a row is still a task if a column and the next are taken for one value."""
+    """Whether a row still makes sense if a column and the next are taken for one value."""
     pair = row.cells[column : column + 2]
     cells = [*row.cells[:column], header.delimiter.join(pair), *row.cells[column + 2 :]]
-    return all(pair) and all(map(is_number, _task_cells(cells, header)))
+    return all(pair) and all(one.is_like(cell) for one, cell in header.cells(cells))
 
 
-def _refuse_total(path: Path, last: Record, tasks: Array) -> None:
+def _refuse_total(path: Path, last: Record, header: Header, values: Array) -> None:
     """Refuse a last row that is called a total, and is one."""
-    is_sum = np.isclose(tasks[:-1].sum(axis=0), tasks[-1], _SUM_TOLERANCE, 0).all()
-    if len(tasks) > 1 and is_sum and any(map(_TOTAL.search, last.cells)):
+    notes = [cell for at, cell in enumerate(last.cells) if at not in header.columns.values()]
+    values = values[:, np.isfinite(values).all(axis=0)]
+    is_sum = values.size and np.isclose(values[:-1].sum(0), values[-1], _SUM_TOLERANCE, 0).all()
+    if len(values) > 1 and is_sum and any(map(_TOTAL.search, notes)):
         raise UsageError(f"{path}, row {last.number} is the total of the rows above it: remove it.")
 
 
 def _shown_marks(rows: list[Record], header: Header) -> frozenset[str]:
-    """The decimal marks that the tasks show beyond doubt."""
-    cells = (cell for row in rows for cell in _task_cells(row.cells, header))
+    """The decimal marks that the numbers show beyond doubt."""
+    cells = (cell for row in rows for one, cell in header.cells(row.cells) if one.is_numeric)
     return frozenset(map(decimal_mark, cells)) & MARKS
 
 
@@ -165,23 +191,3 @@ def _likely_marks(cell: str, header: Header) -> frozenset[str]:
     """Decimal commas go with semicolons, and points with the rest. The other mark is in doubt."""
     usual = "," if header.delimiter == ";" and header.width > 1 else "."
     return frozenset(usual) if usual in cell else MARKS
-
-
-def _value(cell: str, marks: frozenset[str], bounds: Bounds, side: int) -> float:
-    """The one number within a side's bounds that a cell can mean."""
-    if not cell:
-        raise ValueError("the value is missing")
-    if not (numbers := readings(cell, marks)):
-        raise ValueError(f"{cell!r} is not a number")
-    low, high = bounds.low[side], bounds.high[side]
-    if not (numbers := [number for number in numbers if low <= number <= high]):
-        wanted = f"a number from {low:.10g} to {high:.10g}" if low < high else f"{float(low)!r}"
-        raise ValueError(f"{cell} is out of range; give {wanted}")
-    if bounds.integer[side] and not (numbers := list(filter(float.is_integer, numbers))):
-        raise ValueError(f"{cell} is not whole; give a whole number")
-    if len(numbers) > 1:
-        raise ValueError(
-            f"{cell} may mean {numbers[0]:g} or {numbers[1]:g}; write it without a thousands "
-            "separator, or add a decimal"
-        )
-    return numbers[0]

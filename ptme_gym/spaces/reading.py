@@ -1,14 +1,15 @@
 """Read the points that users give: by position, or from dicts and tables by name."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from ptme_gym.core.checks import Array, as_floats
+from ptme_gym.core.checks import MAX_SOLUTION_DIM, Array, as_floats
 from ptme_gym.core.errors import UsageError
 from ptme_gym.spaces.codes import ChoiceSide, FixedSide, Side, listed
-from ptme_gym.spaces.labels import Labelled, labelled, places
+from ptme_gym.spaces.labels import Labelled, fitting, labelled, places, require_aligned, resembling
 
 
 class NamedSides:
@@ -37,6 +38,26 @@ class NamedSides:
         name = self.names[index]
         return f"{name} ({self.units[name]})" if name in self.units else name
 
+    @property
+    def headers(self) -> tuple[str, ...]:
+        """The names in a table of both boxes, where one that is taken gets the kind in front."""
+        taken, headers = {"fitness", *self.other_names}, []
+        for name in self.names:
+            header = name
+            while header in taken or (header != name and header in self.names):
+                header = f"{self.kind}_{header}"
+            taken.add(header)
+            headers.append(header)
+        return tuple(headers)
+
+    def places(self, labels: list[Any]) -> dict[str, int]:
+        """Where the sides are among a table's labels, under their ``headers`` or their names."""
+        for name, header in zip(self.names, self.headers, strict=True):
+            if header != name and header in labels:
+                labels = [{name: None, header: name}.get(label, label) for label in labels]
+        names = {name: self.label(side) for side, name in enumerate(self.names)}
+        return places(labels, names, self.other_names)
+
     def named(self, points: Array) -> dict[str, Any]:
         """A column for each name, or for one point a Python value. A Choice is its label."""
         rows = np.atleast_2d(points)
@@ -47,7 +68,7 @@ class NamedSides:
     def read(self, values: Any) -> tuple[Array, bool]:
         """One point or a batch as an (n, d) array, and whether it was one, in or out of bounds.
 
-        Labelled values are matched by name, unless no label is one of the names.
+        Labelled values are matched by name, unless no label resembles one of the names.
         """
         points = self._by_name(values)
         if points is None:
@@ -79,22 +100,41 @@ class NamedSides:
         ways = labelled(values)
         if isinstance(values, list | tuple) and not ways and any(map(labelled, values)):
             return np.array([self.read(row)[0].reshape(self.shape) for row in values])
-        names = {name: self.label(side) for side, name in enumerate(self.names)} if ways else {}
         for way in ways:
-            found = places(way.labels, names)
-            if found or isinstance(values, Mapping):
+            if (found := self.places(way.labels)) or isinstance(values, Mapping):
                 return self._gather(way, found, isinstance(values, Mapping))
-        if ways and (swapped := [one for one in ways[0].labels if one in self.other_names]):
+        if ways:
+            self._check_foreign_labels(ways)
+        return None
+
+    def _check_foreign_labels(self, ways: list[Labelled]) -> None:
+        """Refuse to read values by position if their labels may be meant for the names."""
+        labels = [label for way in ways for label in way.labels[:MAX_SOLUTION_DIM]]
+        if swapped := fitting(labels, {name: name for name in self.other_names}):
             raise UsageError(
-                f"A {self.kind} has {listed(self.names)}, got {listed(swapped)}. "
+                f"A {self.kind} has {listed(self.names)}, got {listed(list(swapped))}. "
                 "Check the order of the arguments."
             )
-        return None
+        if self.names[0] == f"{self.kind}_0":  # the bounds were a list, so order is all there is
+            return
+        if alike := resembling(labels, self.names):
+            raise UsageError(
+                f"A {self.kind} has {listed(self.names)}, got {alike[0]}. If that is {alike[1]}, "
+                "rename it. To have the values read by position, pass a plain array."
+            )
+        if texts := [label for label in ways[0].labels if isinstance(label, str)]:
+            warnings.warn(
+                f"{listed(texts)} are not the {self.kind}'s names, and are read by position as "
+                f"{listed(self.names)}. Rename them, or pass a plain array.",
+                stacklevel=1,
+            )
 
     def _gather(self, way: Labelled, found: dict[str, int], is_dict: bool) -> Array:
         """Fixed values may be left out, and a table may have other columns too."""
         sides = dict(zip(self.names, self.sides, strict=True))
-        columns = {name: sides[name].read(name, way.column(at)) for name, at in found.items()}
+        given = {name: way.column(place) for name, place in found.items()}
+        require_aligned(**given)
+        columns = {name: sides[name].read(name, column) for name, column in given.items()}
         missing = [n for n, side in sides.items() if not (n in found or type(side) is FixedSide)]
         is_row = all(column.ndim == 0 for column in columns.values())
         if missing or (is_dict and is_row and len(found) < len(way.labels)):

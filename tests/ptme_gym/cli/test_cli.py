@@ -4,11 +4,12 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from PIL import Image
+from PIL import Image, ImageSequence
 
 from ptme_gym import PTME, load_agent
+from ptme_gym.cli import commands
 from ptme_gym.cli.commands import app
-from ptme_gym.harness.lookup import find_contender
+from ptme_gym.harness.lookup import find_contender, find_problem
 
 ARCHERY = "PTMEArchery-v0"
 
@@ -93,3 +94,33 @@ def test_agents_are_written_with_a_name_and_settings():
     }
     assert (one.name, one.source, one.settings) == ("a=b", "ppo", settings)
     assert find_contender("ptme_gym:PTME:n_cells=5").source is PTME
+
+
+def test_the_default_budget_is_one_that_every_agent_takes(ptme, monkeypatch):
+    assert commands._default_budget(["ptes", "ptme:n_cells=5"], None) == 30_000
+    assert commands._default_budget(["ptes", "bo=ptme_gym:PTBO"], None) == 1_000
+    assert commands._default_budget(["botorch", "ptbo"], None) == 200
+    monkeypatch.setitem(commands._SMALL_BUDGETS, "ptbo", 6)
+    code, output, _ = ptme("train", ARCHERY, "--test-tasks", 0, "--agent", "ptbo", "--out", "run")
+    assert code == 0 and "The budget is 6 evaluations" in output
+    assert len(load_agent("run/agent.ptme").evaluations) == 6
+
+
+def test_render_takes_labels_and_names_a_wrong_one(ptme):
+    Path("lamp.py").write_text(
+        "import numpy as np\n"
+        "from ptme_gym import Choice, Levels, Problem\n"
+        "class Lamp(Problem):\n"
+        "    def picture(self, solution, task):\n"
+        "        return np.full((4, 4, 3), 100 * task[0] + task[1], np.uint8)\n"
+        "tasks = {'mode': Choice('a, b', 1, 0), 'n': Levels(5, 9)}\n"
+        "problem = Lamp(lambda x, t: 0, [(0, 1)], tasks)"
+    )
+    PTME(find_problem("lamp.py:problem"), seed=0).learn(8).save("agent.ptme")
+    render = ["render", "agent.ptme", "--env", "lamp.py:problem", "--task"]
+    assert ptme(*render, '"a, b",9', "--task", "0, 5")[0] == 0
+    with Image.open("policy.gif") as gif:
+        shades = [frame.convert("L").getpixel((0, 0)) for frame in ImageSequence.Iterator(gif)]
+    assert shades == [9, 205]
+    assert "mode: Unknown label '2'" in ptme(*render, "2,5")[2]
+    assert "give mode, n" in ptme(*render, "1")[2]

@@ -3,8 +3,10 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
-from ptme_gym import Integer, Log, Problem, UsageError
+from ptme_gym import Choice, Integer, Levels, Log, Problem, UsageError
 from ptme_gym.cli.tables import read_tasks, write_solutions
 from ptme_gym.spaces.bounds import Bounds
 
@@ -135,3 +137,71 @@ def test_the_terminal_s_encoding_is_kept_only_where_it_holds_the_names():
     for name, used in (("débit", "cp1252"), ("Δp", "utf-8")):
         problem = Problem(None, {name: (0, 1)}, {"t": (0, 1)})
         assert written(problem, [[1]], [[0]], "cp1252").decode(used) == f"t,{name}\n1.0,0.0\n"
+
+
+def test_any_unit_will_do_where_the_problem_has_none_and_a_title_is_no_header():
+    assert read("Wind (m/s);Distance [m]\n-3;20\n") == [[20, -3]]
+    assert read("Mass (on Monday)\nmass\n2\n", Bounds("task", {"mass": (0, 4)})) == [[2]]
+    with pytest.raises(UsageError, match="If 'wind speed' is wind, rename it"):
+        read("distance,wind speed\n5,1")
+
+
+PLANT = Bounds(
+    "task",
+    {"fluid": Choice("R134a", "=x", "007"), "on": Choice(True, False), "pipe": Levels(0.5, 1200)},
+)
+
+
+def test_labels_and_levels_are_read_as_a_spreadsheet_leaves_them():
+    content = "fluid;on;pipe\nr134A;TRUE;0,5\n7;False;1.200\n=x;true;1200\n'=x;FALSE;0,50\n"
+    assert read(content, PLANT) == [[0, 0, 0.5], [2, 1, 1200], [1, 0, 1200], [1, 1, 0.5]]
+
+
+@pytest.mark.parametrize(
+    ("row", "message"),
+    [
+        ("R143a,True,0.5", "row 2, column fluid: Unknown label 'R143a'. Did you mean R134a"),
+        ("1,True,0.5", "Unknown label '1'"),
+        ("R134a,True,25", "column pipe: 25 is no level; give one of 0.5, 1200"),
+    ],
+)
+def test_an_index_is_no_label_and_a_number_between_levels_no_level(row, message):
+    with pytest.raises(UsageError, match=message):
+        read(f"fluid,on,pipe\n{row}\n", PLANT)
+
+
+def test_labels_are_written_as_text_and_shared_names_apart():
+    problem = Problem(None, {"pipe": Levels(10, 25), "sign": Choice(-1, "+")}, PLANT)
+    content = written(problem, [[1, 0, 0.5], [0, 1, 1200]], [[25, 0], [10, 1]])
+    assert content.decode().splitlines() == [
+        "fluid,on,task_pipe,solution_pipe,sign",
+        "'=x,True,0.5,25,-1",
+        "R134a,False,1200.0,10,'+",
+    ]
+    assert read(content, problem.task_bounds) == [[1, 0, 0.5], [0, 1, 1200]]
+
+
+TEXTS = st.text("aA1 .,;'\"=-([)]\n\t|é²Δ", min_size=1, max_size=5).filter(str.strip)
+NUMBERS = st.floats(-1e12, 1e12) | st.sampled_from([1.234, 12.345, 1e-300])
+
+
+@settings(derandomize=True, max_examples=150, deadline=None, database=None)
+@given(
+    st.lists(
+        TEXTS, min_size=3, max_size=3, unique_by=lambda name: "".join(name.replace("'", "").split())
+    ),
+    st.lists(
+        TEXTS | NUMBERS | st.booleans(),
+        min_size=2,
+        max_size=4,
+        unique_by=(lambda v: v, lambda v: str(v).strip()),
+    ),
+    st.lists(NUMBERS, min_size=1, max_size=4),
+    st.sampled_from(["utf-8", "cp1252", "ascii"]),
+)
+def test_what_is_written_reads_back(names, labels, numbers, encoding):
+    sides = {names[0]: Choice(*labels), names[1]: (-1e12, 1e12)}
+    problem = Problem(None, {names[2]: Choice(*labels)}, sides)
+    tasks = [[row % len(labels), number] for row, number in enumerate(numbers)]
+    content = written(problem, tasks, [task[:1] for task in tasks], encoding)
+    assert read(content, problem.task_bounds) == tasks

@@ -1,0 +1,130 @@
+"""The columns of a CSV file: what a cell in each can mean, and how a value is written."""
+
+import math
+import unicodedata
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ptme_gym.cli.numbers import MARKS, is_number, readings
+from ptme_gym.core.errors import unknown_name
+from ptme_gym.core.naming import csv_text
+from ptme_gym.spaces.bounds import Bounds
+from ptme_gym.spaces.codes import ChoiceSide, FixedSide, IntegerSide, LevelsSide, Side
+from ptme_gym.spaces.rounding import unrounded
+
+
+class Column:
+    """A column of numbers, under ``name``. ``label`` has its unit too.
+
+    Attributes:
+        default: The value of every row if the file lacks the column, or None if it must be there.
+    """
+
+    default: float | None = None
+    #: Whether the cells are numbers, and so show the file's decimal mark.
+    is_numeric = True
+
+    def __init__(self, name: str, label: str) -> None:
+        self.name, self.label = name, label
+
+    def is_like(self, cell: str) -> bool:
+        """Whether a cell has the right kind of content, whatever its size."""
+        return is_number(cell)
+
+    def meanings(self, cell: str, marks: frozenset[str]) -> list[float]:
+        """The values that a cell can stand for, given the decimal ``marks``, or a ValueError."""
+        if not cell:
+            raise ValueError("the value is missing.")
+        if not (numbers := readings(cell, marks)):
+            raise ValueError(f"{cell!r} is not a number.")
+        return numbers
+
+    def holds(self, cell: str) -> bool:
+        """Whether a cell can stand for a legal value."""
+        try:
+            return bool(self.meanings(cell, MARKS))
+        except ValueError:
+            return False
+
+
+class _NumberColumn(Column):
+    def __init__(self, name: str, label: str, side: Side, rounded: bool) -> None:
+        super().__init__(name, label)
+        self._side, self._rounded = side, rounded
+        self._is_range = not isinstance(side.declared, IntegerSide | LevelsSide)
+
+    def meanings(self, cell: str, marks: frozenset[str]) -> list[float]:
+        side, numbers = self._side, super().meanings(cell, marks)
+        if legal := list(filter(self._is_legal, numbers)):
+            return legal
+        is_between = any(side.low < number < side.high for number in numbers)
+        cause = "not whole" if isinstance(side, IntegerSide) else "no level"
+        cause = cause if is_between else "out of range"
+        raise ValueError(f"{cell} is {cause}; give {side.wanted()}.")
+
+    def _is_legal(self, number: float) -> bool:
+        side = self._side
+        if self._is_range and side.low <= number <= side.high:
+            return True
+        value = np.array([number])
+        return (
+            math.isfinite(number)
+            and side.holds(unrounded(side, value) if self._rounded else value)[0]
+        )
+
+
+class _LabelColumn(Column):
+    is_numeric = False
+
+    def __init__(self, name: str, label: str, labels: Sequence[Any]) -> None:
+        super().__init__(name, label)
+        self._texts = [str(one).strip() for one in labels]
+        self._indices = {text: index for index, text in enumerate(self._texts)}
+        self._indices |= {cell_of(one).strip(): index for index, one in enumerate(labels)}
+
+    def is_like(self, cell: str) -> bool:
+        return self.holds(cell)
+
+    def meanings(self, cell: str, marks: frozenset[str]) -> list[float]:
+        if not cell:
+            raise ValueError("the value is missing.")
+        if cell in self._indices:
+            return [self._indices[cell]]
+        # A spreadsheet turns True into TRUE, 2.0 into 2, and 1.5 into 1,5.
+        numbers = set(readings(cell, marks))
+        found = {
+            index
+            for text, index in self._indices.items()
+            if _folded(text) == _folded(cell) or numbers & set(readings(text, frozenset(".")))
+        }
+        if len(found) != 1:
+            raise unknown_name("label", cell, self._texts)
+        return [found.pop()]
+
+
+def _folded(text: str) -> list[str]:
+    return unicodedata.normalize("NFKC", text).casefold().split()
+
+
+def side_columns(bounds: Bounds, names: Sequence[str], *, rounded: bool = False) -> list[Column]:
+    """A column for each side, under these names. ``rounded`` allows for values that were."""
+    columns: list[Column] = []
+    for index, (name, side) in enumerate(zip(names, bounds.sides, strict=True)):
+        label = name + bounds.label(index).removeprefix(bounds.names[index])
+        if isinstance(side.declared, ChoiceSide):
+            columns.append(_LabelColumn(name, label, side.declared.labels))
+        else:
+            columns.append(_NumberColumn(name, label, side, rounded))
+        if isinstance(side, FixedSide):
+            columns[-1].default = side.low
+    return columns
+
+
+def cell_of(value: Any) -> str:
+    """A number with every digit, or a text that no spreadsheet runs as a formula."""
+    if not isinstance(value, str):
+        return str(value)
+    bare = value.lstrip("'")  # so that =a and '=a stay apart
+    return value if not bare or csv_text(bare) == bare else f"'{value}"
