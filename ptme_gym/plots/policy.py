@@ -1,18 +1,15 @@
-"""The picture of a policy: curves over one task dimension, maps over two, slices through more."""
+"""The picture of a policy: curves over one task value, maps over two, slices through more."""
 
-import math
-from collections.abc import Callable
-from functools import partial
+from collections.abc import Callable, Iterator
 
 import numpy as np
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ptme_gym.core.checks import Array
 from ptme_gym.evaluation.record import Evaluations
-from ptme_gym.plots import panels, tasks
-from ptme_gym.plots.panels import Quantity
+from ptme_gym.plots import tasks
 from ptme_gym.plots.picture import Panel, Picture
+from ptme_gym.plots.scales import MAX_STEPS, Scale, side_scale
 from ptme_gym.problem.problem import Problem
 
 Solve = Callable[[Array], Array]
@@ -20,15 +17,13 @@ Forecast = Callable[[Array], tuple[Array, Array]]
 
 # How many are shown if that is all of them, and how many of the most varied otherwise.
 _VALUES, _SLICED_VALUES, _SLICED_SIDES = (12, 6), (5, 4), (5, 4)
-_MAX_COLUMNS = 3
 # Tasks on which to rank the values, and to find the range that a slice leaves out.
 _PROBES = 64
-_BAND_POINTS = 25
+# The points of a curve, finer than a panel's pixels can show, and those of a slice with a band.
+_CURVE_POINTS, _SLICE_POINTS = 241, 49
 _BAND_PERCENTILES = (10, 90)
 # The band of a forecast holds 95% of a normal distribution.
 _DEVIATIONS = 2
-# A caption names this many values at most.
-_MAX_NAMED = 6
 _EXPECTED = "expected fitness"
 
 
@@ -48,7 +43,7 @@ def policy_picture(
 ) -> Picture:
     """The panels and the caption of ``plot_policy``."""
     view = _View(problem, solve, evaluations, forecast)
-    return view.maps() if problem.task_bounds.dim == 2 else view.slices()
+    return view.maps() if len(problem.task_bounds.free) == 2 else view.slices()
 
 
 class _View:
@@ -63,118 +58,97 @@ class _View:
         best = tasks.best_rows(self._tasks, evaluations.tasks, rewards)
         self._best_tasks, self._best = evaluations.tasks[best], evaluations.solutions[best]
         self._n_failed = evaluations.n_failed
-        self._probes = tasks.scattered(self._tasks, _PROBES)
-        self._probed = self._solutions.to_unit(solve(self._probes))
-        limits = _VALUES if self._tasks.dim <= 2 else _SLICED_VALUES
-        self._shown = _largest(self._probed.std(axis=0), limits)
-        self._values = [int(self._solutions.free[index]) for index in self._shown]
+        self._middle = self._tasks.from_fractions(np.full(len(self._tasks), 0.5))
+        self._probes = self._tasks.from_unit(
+            np.random.default_rng(0).random((_PROBES, self._tasks.dim))
+        )
+        self._probed = self._solutions.to_codes(solve(self._probes))
+        spreads = np.bincount(self._solutions.code_sides, self._probed.var(axis=0))
+        limits = _VALUES if len(self._tasks.free) <= 2 else _SLICED_VALUES
+        self._values = _largest(self._solutions.free, spreads[self._solutions.free], limits)
 
     def maps(self) -> Picture:
         """A map of each value."""
-        across, up = map(int, self._tasks.free)
-        grid = [tasks.along(self._tasks, side, tasks.MAP_POINTS) for side in (across, up)]
-        row = tasks.varied(tasks.middle(self._tasks), across, grid[0])[:, 0]
-        points = tasks.varied(row, up, grid[1])
-        solutions = _over(self._solve, points)
-
-        def draw(quantity: Quantity, z: Array, dots: Array | None, axes: Axes) -> None:
-            panels.draw_map(axes, self._tasks, grid, z, quantity)
-            if dots is not None:
-                panels.draw_coloured_dots(axes, self._tasks, self._best_tasks, dots, quantity)
-
-        layers: list[tuple[Quantity, Array, Array | None]] = []
+        points = self._middle
+        for side in self._tasks.free[::-1]:
+            along = tasks.centres(self._tasks, side, tasks.MAP_CELLS)
+            points = tasks.varied(self._tasks, points.reshape(-1, len(self._tasks)), side, along)
+        solutions, panels = _over(self._solve, points), []
         for value in self._values:
             z, dots = solutions[..., value], self._best[:, value]
-            layers.append((Quantity.showing(self._solutions, value, z, dots), z, dots))
+            panel = tasks.map_panel(self._tasks, side_scale(self._solutions, value).around(z, dots))
+            panel.cells(z)
+            panel.dots(*self._best_tasks[:, self._tasks.free].T, dots)
+            panels.append(panel)
         if self._forecast:
-            expected = _over(self._stacked_forecast, points)
-            for index, label in enumerate((_EXPECTED, f"deviation of the {_EXPECTED}")):
-                z = expected[..., index]
-                layers.append((Quantity.named(label, z), z, None))
-        found = [
-            Panel(f"{layer[0].label} over the tasks", partial(draw, *layer)) for layer in layers
-        ]
-        return Picture(found, _columns(len(found)), self._caption("Colours are the policy."))
+            layers = np.moveaxis(_over(self._expected, points), -1, 0)
+            for label, z in zip((_EXPECTED, f"deviation of the {_EXPECTED}"), layers, strict=True):
+                panels.append(tasks.map_panel(self._tasks, Scale(label).around(z)))
+                panels[-1].cells(z)
+        return Picture(panels, self._caption("Colours are the policy."))
 
     def slices(self) -> Picture:
         """A curve of each value along each side of the tasks that matters most."""
-        sides, is_whole = self._sides(), self._tasks.dim == 1
-        xs = [tasks.along(self._tasks, side, tasks.CURVE_POINTS) for side in sides]
-        middle = tasks.middle(self._tasks)
-        lines = [tasks.varied(middle, side, x)[:, 0] for side, x in zip(sides, xs, strict=True)]
-        curves = [self._solve(line)[:, self._values] for line in lines]
-        bands = [None if is_whole else self._band(s, x) for s, x in zip(sides, xs, strict=True)]
-        found = []
-        for column, value in enumerate(self._values):
-            ys = [curve[:, column] for curve in curves]
-            ranges = [None if band is None else band[..., column] for band in bands]
-            drawn = [array for array in (*ys, *ranges, self._best[:, value]) if array is not None]
-            quantity = Quantity.showing(self._solutions, value, *drawn)
-            for side, x, y, band in zip(sides, xs, ys, ranges, strict=True):
-                found.append(self._curve(quantity, side, x, y, band, self._best[:, value]))
-        if self._forecast:
-            found += self._forecast_curves(sides, xs, lines)
-        columns = _columns(len(found)) if is_whole else len(sides)
-        return Picture(found, columns, self._caption(self._slice_caption(sides)))
+        sides, is_whole = self._sides(), len(self._tasks.free) == 1
+        xs, curves, bands, expected = [], [], [], []
+        for side in sides:
+            along = np.linspace(0, 1, _CURVE_POINTS if is_whole else _SLICE_POINTS)
+            if self._tasks.sides[side].step:
+                along = tasks.centres(self._tasks, side, len(along))
+            line = tasks.varied(self._tasks, self._middle, side, along)[:, 0]
+            xs.append(line[:, side])
+            curves.append(self._solve(line))
+            if not is_whole:
+                others = _over(self._solve, tasks.varied(self._tasks, self._probes, side, along))
+                bands.append(np.percentile(others, _BAND_PERCENTILES, axis=1))
+            if self._forecast:
+                expected.append(self._expected(line).T)
 
-    def _curve(
-        self, quantity: Quantity, side: int, x: Array, y: Array, band: Array | None, dots: Array
-    ) -> Panel:
-        def draw(axes: Axes) -> None:
-            panels.set_up_curve(axes, self._tasks, side, quantity)
-            panels.draw_curve(axes, x, y, band)
-            if len(dots):
-                panels.draw_dots(axes, self._best_tasks[:, side], dots)
+        def row(y: Scale, ys: list[Array], spans: list[Array], dots: Array) -> Iterator[Panel]:
+            y = y.around(*ys, *spans, dots)
+            for place, side in enumerate(sides):
+                panel = Panel(side_scale(self._tasks, side), y)
+                band = spans[place] if spans and y.ordered else None
+                marker = "s" if len(xs[place]) <= MAX_STEPS else ""
+                panel.line(xs[place], ys[place], band, lw=1.8, marker=marker)
+                panel.dots(self._best_tasks[: len(dots), side], dots)
+                yield panel
 
-        return Panel(f"{quantity.label} against {self._tasks.label(side)}", draw)
+        panels: list[Panel] = []
+        for value in self._values:
+            ys, spans = ([one[..., value] for one in arrays] for arrays in (curves, bands))
+            panels += row(side_scale(self._solutions, value), ys, spans, self._best[:, value])
+        if expected:
+            spans = [mean + np.outer([-1, 1], _DEVIATIONS * spread) for mean, spread in expected]
+            panels += row(Scale(_EXPECTED), [mean for mean, _ in expected], spans, np.empty(0))
+        caption = self._caption(self._slice_caption(sides))
+        return Picture(panels, caption, given_columns=0 if is_whole else len(sides))
 
-    def _forecast_curves(
-        self, sides: list[int], xs: list[Array], lines: list[Array]
-    ) -> list[Panel]:
-        forecasts = [self._stacked_forecast(line).T for line in lines]
-        means = [mean for mean, _ in forecasts]
-        signs = np.array([[-1], [1]])
-        bands = [mean + signs * _DEVIATIONS * deviation for mean, deviation in forecasts]
-        quantity = Quantity.named(_EXPECTED, np.concatenate([*bands, *means], axis=None))
-        return [
-            self._curve(quantity, side, x, mean, band, np.empty(0))
-            for side, x, mean, band in zip(sides, xs, means, bands, strict=True)
-        ]
-
-    def _stacked_forecast(self, points: Array) -> Array:
+    def _expected(self, points: Array) -> Array:
         assert self._forecast is not None
         return np.column_stack(self._forecast(points))
 
     def _sides(self) -> list[int]:
         """The sides of the tasks whose change moves the shown values most."""
-        free = [int(side) for side in self._tasks.free]
-        if len(free) <= _SLICED_SIDES[0]:
-            return free
-        moved = []
-        for side in free:
+        moved, shown = [], np.isin(self._solutions.code_sides, self._values)
+        for side in self._tasks.free:
             shuffled = self._probes.copy()
             shuffled[:, side] = np.roll(shuffled[:, side], 1)
-            change = self._solutions.to_unit(self._solve(shuffled)) - self._probed
-            moved.append(np.square(change[:, self._shown]).sum())
-        return [free[index] for index in _largest(np.array(moved), _SLICED_SIDES)]
-
-    def _band(self, side: int, x: Array) -> Array:
-        """How far the other sides move each shown value: shape (2, len(x), values)."""
-        coarse = tasks.along(self._tasks, side, _BAND_POINTS)
-        solutions = _over(self._solve, tasks.varied(self._probes, side, coarse))
-        edges = np.percentile(solutions[..., self._values], _BAND_PERCENTILES, axis=1)
-        return np.apply_along_axis(partial(np.interp, x, coarse), 1, edges)
+            change = self._solutions.to_codes(self._solve(shuffled)) - self._probed
+            moved.append(np.square(change[:, shown]).sum())
+        return _largest(self._tasks.free, np.array(moved), _SLICED_SIDES)
 
     def _slice_caption(self, sides: list[int]) -> str:
-        parts = ["Lines are the policy."]
-        if self._tasks.dim > 1:
+        parts, count = ["Lines are the policy."], len(self._tasks.free)
+        if count > 1:
             low, high = _BAND_PERCENTILES
             parts = [
-                "Lines are the policy with the other task values in the middle of their ranges, "
+                "Lines are the policy with the other task values held at "
+                f"{tasks.describe(self._tasks, self._middle)}, "
                 f"and bands hold {high - low}% of its solutions when those vary too."
             ]
-        if len(sides) < self._tasks.dim:
-            parts.append(f"These {len(sides)} of {self._tasks.dim} task values move it most.")
+        if len(sides) < count:
+            parts.append(f"These {len(sides)} of {count} task values move it most.")
         if self._forecast:
             parts.append(f"The expected fitness has a band of {_DEVIATIONS} standard deviations.")
         return " ".join(parts)
@@ -185,16 +159,11 @@ class _View:
             parts.append("Dots are the best evaluation in each region of the tasks.")
         if self._n_failed:
             parts.append(f"Failed evaluations, left out: {self._n_failed:,}.")
-        if len(self._values) < self._solutions.dim:
-            parts.append(
-                f"These are the {len(self._values)} most varied of {self._solutions.dim:,} "
-                "solution values."
-            )
+        if (shown := len(self._values)) < (count := len(self._solutions.free)):
+            parts.append(f"These are the {shown} most varied of {count:,} solution values.")
         for box in (self._tasks, self._solutions):
-            if fixed := np.flatnonzero(box.low == box.high).tolist():
-                more = f" and {len(fixed) - _MAX_NAMED:,} more" if len(fixed) > _MAX_NAMED else ""
-                values = tasks.describe(box, box.low, fixed[:_MAX_NAMED])
-                parts.append(f"Fixed in the {box.kind}: {values}{more}.")
+            if len(fixed := np.flatnonzero(box.low == box.high)):
+                parts.append(f"Fixed in the {box.kind}: {tasks.describe(box, box.low, fixed)}.")
         return " ".join(parts)
 
 
@@ -203,12 +172,7 @@ def _over(function: Solve, points: Array) -> Array:
     return function(points.reshape(-1, points.shape[-1])).reshape(*points.shape[:-1], -1)
 
 
-def _largest(sizes: Array, limits: tuple[int, int]) -> list[int]:
-    """All indices if there are at most ``limits[0]``, else those of the largest, in their order."""
+def _largest(sides: Array, sizes: Array, limits: tuple[int, int]) -> list[int]:
+    """All the sides if there are at most ``limits[0]``, else the largest, in their order."""
     count = len(sizes) if len(sizes) <= limits[0] else limits[1]
-    return sorted(np.argsort(-sizes, kind="stable")[:count].tolist())
-
-
-def _columns(n_panels: int) -> int:
-    """As few columns as need no further row: four panels make a square."""
-    return math.ceil(n_panels / math.ceil(n_panels / _MAX_COLUMNS))
+    return sorted(sides[np.argsort(-sizes, kind="stable")[:count]].tolist())

@@ -1,18 +1,16 @@
-"""How text and axes look in every figure."""
+"""The colours, the fonts and the numbers of every figure."""
 
 import textwrap
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any, Literal
+from itertools import cycle
+from typing import Any
 
 import matplotlib
 import numpy as np
-from matplotlib.axes import Axes
-from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter, NullLocator
 
-from ptme_gym.core.checks import Array
-from ptme_gym.spaces.bounds import Bounds
+Styles = Mapping[str, Mapping[str, Any]]
 
 #: Users' names are text, never mathematics.
 RC: dict[Any, Any] = {
@@ -28,19 +26,18 @@ RC: dict[Any, Any] = {
     "legend.frameon": False,
     "pdf.fonttype": 42,
 }
-# From Okabe and Ito's palette for colour-blind readers.
-POLICY, EVALUATIONS, FAILED = "#0072B2", "#E69F00", "#000000"
+#: Okabe and Ito's palette, then Paul Tol's muted one: both are made for colour-blind readers.
+PALETTE = (
+    *("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#000000", "#882255"),
+    *("#332288", "#999933", "#44AA99", "#AA4499", "#CC6677", "#117733", "#DDCC77", "#777777"),
+)
+POLICY, EVALUATIONS, BROKEN, FAILED = (PALETTE[index] for index in (0, 1, 5, 6))
+# These agents have the same colour in any study: the palette's, in this order.
+_USUAL = ("ptme", "ccmaes", "ppo", "cmaes", "mtme", "ptes", "random", "ptbo", "auto", "table")
+_MARKERS = "osD^vP*X<>p"
 
 # What fits along the side of a panel.
 _LABEL_WIDTH, _LABEL_LINES = 30, 2
-_MAX_TICKS = 6
-# The ticks in each decade of a log axis that spans up to a ratio: about six in all, and so
-# readable.
-_LOG_TICKS = ((40, (1, 2, 5)), (400, (1, 3)), (np.inf, (1,)))
-# Below this ratio even 1, 2 and 5 are too few.
-_UNDER_A_DECADE = 6
-# Values that span more than this ratio hide each other on a linear axis.
-_WIDE_RATIO = 100
 # Numbers in this range are shorter, or no harder to read, without an exponent.
 _PLAIN_RANGE = (1e-3, 1e6)
 
@@ -56,6 +53,17 @@ def drawing() -> Iterator[None]:
         yield
 
 
+def agent_styles(agents: Iterable[str]) -> Styles:
+    """A colour and a marker for each agent."""
+    names = list(dict.fromkeys(agents))
+    own = {name: colour for name, colour in zip(_USUAL, PALETTE, strict=False) if name in names}
+    spare = cycle(colour for colour in PALETTE if colour not in own.values())
+    return {
+        name: {"color": own.get(name) or next(spare), "marker": marker}
+        for name, marker in zip(names, cycle(_MARKERS))
+    }
+
+
 def fitted(text: str, width: int = _LABEL_WIDTH) -> str:
     """A user's text on two lines at most. Its middle gives way, and its unit stays."""
     text = "".join(character if character.isprintable() else " " for character in text)
@@ -66,39 +74,6 @@ def fitted(text: str, width: int = _LABEL_WIDTH) -> str:
     return "\n".join(lines if len(lines) <= _LABEL_LINES else (text[:half], text[half:]))
 
 
-def scale_axis(axes: Axes, which: Literal["x", "y"], bounds: Bounds, side: int) -> None:
-    """Make an axis show the whole of one side of a box: its name, range, scale and ticks."""
-    low, high = bounds.low[side], bounds.high[side]
-    margin = 0.5 if bounds.integer[side] or low == high else 0.0  # half a step
-    axes.set(**{f"{which}scale": "log" if bounds.log[side] else "linear"})
-    axes.set(**{f"{which}lim": (low - margin, high + margin)})
-    axes.set(**{f"{which}label": fitted(bounds.label(side))})
-    set_ticks(getattr(axes, f"{which}axis"), bounds, side)
-
-
-def set_ticks(axis: Any, bounds: Bounds, side: int) -> None:
-    """Give an axis whose range is set the ticks that suit one side of a box."""
-    if bounds.log[side]:
-        log_axis(axis)
-    else:
-        whole = bool(bounds.integer[side])
-        steps = [1, 2, 5, 10]
-        axis.set_major_locator(MaxNLocator(_MAX_TICKS, integer=whole, min_n_ticks=1, steps=steps))
-
-
-def log_axis(axis: Any) -> None:
-    """Label a logarithmic axis with plain numbers."""
-    low, high = sorted(axis.get_view_interval())
-    if high / low < _UNDER_A_DECADE:
-        axis.set_major_locator(MaxNLocator(_MAX_TICKS - 1, steps=[1, 2, 5, 10]))
-        axis.set_minor_locator(NullLocator())
-    else:
-        subs = next(subs for ratio, subs in _LOG_TICKS if high / low <= ratio)
-        axis.set_major_locator(LogLocator(subs=subs, numticks=_MAX_TICKS + 1))
-    axis.set_major_formatter(FuncFormatter(lambda value, _: plain_number(value)))
-    axis.set_minor_formatter(NullFormatter())
-
-
 def plain_number(value: float, digits: int = 6) -> str:
     """A number as a person would write it: 20,000 and 0.05, but 3e-7."""
     if value == 0 or _PLAIN_RANGE[0] <= abs(value) < _PLAIN_RANGE[1]:
@@ -106,20 +81,10 @@ def plain_number(value: float, digits: int = 6) -> str:
     return np.format_float_scientific(value, digits - 1, trim="-", exp_digits=1).replace("+", "")
 
 
-def wide_range_axis(axes: Axes, values: Array, label: str) -> None:
-    """Label the y axis, and make it logarithmic if ``values`` span decades on one side of 0."""
-    axes.set_ylabel(fitted(label))
-    values = values[np.isfinite(values)]
-    one_sign = len(values) and ((values > 0).all() or (values < 0).all())
-    if not one_sign or np.abs(values).max() < _WIDE_RATIO * np.abs(values).min():
-        return
-    if values[0] > 0:
-        axes.set_yscale("log")
-        log_axis(axes.yaxis)
-    else:
-        axes.set_yscale("symlog", linthresh=10 ** np.floor(np.log10(-values.max())))
-        axes.set_ylim(2 * values.min(), values.max() / 2)
-        axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: plain_number(value)))
+def percent(share: float) -> str:
+    """A share, which reads 0% or 100% only if it is exactly that."""
+    places = -np.floor(np.log10(min(share, 1 - share) * 100) + 1e-9) if 0 < share < 1 else 0
+    return f"{share:.{max(0, int(places))}%}"
 
 
 def fitness_label(minimize: bool) -> str:

@@ -12,6 +12,7 @@ from ptme_gym.core.checks import Array
 from ptme_gym.core.files import read_arrays, read_json
 from ptme_gym.harness.results import AGENT, RESULT, RUN, Results, read_study, run_folder
 from ptme_gym.report.measure import INFERENCE, Measure
+from ptme_gym.spaces.bounds import Bounds
 
 #: The end of a search is its last so-many-th part.
 _END_OF_SEARCH = 10
@@ -59,6 +60,10 @@ class Comparison:
             agent: [read_arrays(folder / RESULT, "result") for folder in folders]
             for agent, folders in self._folders.items()
         }
+
+    @cached_property
+    def task_bounds(self) -> Bounds:
+        return Bounds("task", self.settings["task_bounds"], self.problem["task_units"])
 
     @property
     def is_tested(self) -> bool:

@@ -3,18 +3,20 @@
 import base64
 import io
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from html import escape
 from pathlib import Path
 
-from matplotlib.figure import Figure
-
 from ptme_gym.core.errors import UsageError
 from ptme_gym.core.files import write_bytes
+from ptme_gym.plots.picture import Picture
+from ptme_gym.plots.style import drawing
 
 _DOTS_PER_INCH = 160
 #: CSS pixels for an inch of a figure: as a rule, and at least. Below that it scrolls sideways.
-_WIDE, _NARROW = 110, 64
+_WIDE, _NARROW = 110, 56
+#: In rem: a little under the page's width, to leave room for the gaps, and a readable panel's.
+_ROW_WIDTH, _MIN_PANEL_WIDTH = 60, 12
 
 _STYLE = """
 body { font: 16px/1.45 system-ui, sans-serif; color: #1a1a1a; background: #fff;
@@ -77,19 +79,44 @@ def table(rows: Sequence[Sequence[str]], caption: str = "") -> str:
     return f'<div class="scroll"><table>{title}{body}</table></div>'
 
 
-def figure(drawn: Figure, caption: str, path: Path | None = None) -> str:
-    """A figure as an inline PNG. With a ``path``, it is also written there as .pdf and .png."""
+def folded(summary: str, parts: Iterable[str]) -> str:
+    """The HTML of some parts, hidden until their summary is clicked."""
+    return f"<details><summary>{escape(summary)}</summary>{''.join(parts)}</details>"
+
+
+def figures(pictures: Mapping[str, Picture], folder: Path) -> list[str]:
+    """Each picture as one image. It is also written to the folder, as .pdf and .png."""
+    return [
+        f"<figure>{_image(picture, picture.caption, folder / name)}"
+        f"<figcaption>{escape(picture.caption)}</figcaption></figure>"
+        for name, picture in pictures.items()
+    ]
+
+
+def flowing(picture: Picture) -> str:
+    """The panels as separate images: in the picture's columns, or in fewer on a narrow screen."""
+    inches = picture.panel_inches
+    images = "".join(_image(Picture([one], "", inches), str(one)) for one in picture.panels)
+    width = max(_MIN_PANEL_WIDTH, _ROW_WIDTH // picture.columns)
+    columns = f"repeat(auto-fill, minmax(min(100%, {width}rem), 1fr))"
+    style = f"display: grid; gap: 1rem; grid-template-columns: {columns}"
+    return f'{paragraph(picture.caption)}<div style="{style}">{images}</div>'
+
+
+def _image(picture: Picture, description: str, path: Path | None = None) -> str:
+    figure = picture.figure()
     for kind in ("pdf", "png") if path else ("png",):
         content = io.BytesIO()
-        drawn.savefig(content, format=kind, dpi=_DOTS_PER_INCH)
+        with drawing():
+            figure.savefig(content, format=kind, dpi=_DOTS_PER_INCH)
         if path:
             _write_copy(path.with_name(f"{path.name}.{kind}"), content.getvalue())
-        drawn.set_layout_engine("none")  # laying it out is half the time; once will do
-    png, inches = base64.b64encode(content.getvalue()).decode(), drawn.get_figwidth()
+        figure.set_layout_engine("none")  # laying it out is half the time; once will do
+    png, inches = base64.b64encode(content.getvalue()).decode(), figure.get_figwidth()
     return (
-        f'<figure><div class="scroll"><img width="{inches * _WIDE:.0f}" '
-        f'style="min-width: {inches * _NARROW:.0f}px" alt="{escape(caption)}" '
-        f'src="data:image/png;base64,{png}"></div><figcaption>{escape(caption)}</figcaption></figure>'
+        f'<div class="scroll"><img width="{inches * _WIDE:.0f}" '
+        f'style="min-width: {inches * _NARROW:.0f}px" alt="{escape(description)}" '
+        f'src="data:image/png;base64,{png}"></div>'
     )
 
 

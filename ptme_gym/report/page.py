@@ -1,25 +1,19 @@
 """``report.html``: one page with everything inside it, and its figures as PNG and PDF."""
 
-from collections.abc import Iterable
+from functools import partial
 from html import escape
 from pathlib import Path
 
 from ptme_gym.core.files import write_bytes
 from ptme_gym.core.naming import folder_name
 from ptme_gym.harness.results import REPORT, Results
-from ptme_gym.plots.style import drawing
+from ptme_gym.plots.style import Styles, agent_styles
 from ptme_gym.report import figures, html, tables
-from ptme_gym.report.charts import profile_chart
 from ptme_gym.report.comparison import Comparison, read_comparisons, version_notice
 from ptme_gym.report.measure import COVERAGE
 from ptme_gym.report.overview import Overview
-from ptme_gym.report.style import Styles, agent_styles
 from ptme_gym.report.verdict import findings, setting, verdict
 
-_PROFILE = (
-    "Performance profiles over all problems, with 95% bands: higher is better, and the bar gets "
-    "harder to the right. A regret of 0 is the optimum, or else the best run."
-)
 _METHOD = """<h2>How to read this</h2>
 <p>Policies are tested on tasks that no agent saw. The <em>inference score</em> is their mean
 fitness there, on a scale from 0 to 1. A problem that names no such scale shows the <em>mean
@@ -44,12 +38,11 @@ def write_report(results: Results) -> Path:
     styles = agent_styles(agent for one in comparisons for agent in one.problem["agents"])
     several = len(comparisons) > 1
     parts = _notices(results) if comparisons else [html.paragraph("No run has finished.")]
-    with drawing():
-        if several:
-            parts += [*_overview(Overview(comparisons), styles, folder), _contents(comparisons)]
-        for number, one in enumerate(comparisons):
-            parts += [f'<h2 id="env-{number}">{escape(one.env)}</h2>'] * several
-            parts += _problem(one, styles, folder / folder_name(one.env), folded=several)
+    if several:
+        parts += [*_overview(Overview(comparisons), styles, folder), _contents(comparisons)]
+    for number, one in enumerate(comparisons):
+        parts += [f'<h2 id="env-{number}">{escape(one.env)}</h2>'] * several
+        parts += _problem(one, styles, folder / folder_name(one.env), folded=several)
     parts += [*_failures(results), _METHOD]
     title = "Agents compared" + (f" on {comparisons[0].env}" if len(comparisons) == 1 else "")
     write_bytes(results.folder / REPORT, html.document(title, parts).encode())
@@ -67,14 +60,13 @@ def _notices(results: Results) -> list[str]:
 def _overview(overview: Overview, styles: Styles, folder: Path) -> list[str]:
     if not overview.exists:
         return []
-    chart = profile_chart(overview.regrets(), styles)
-    profile = html.figure(chart, _PROFILE, folder / "performance-profile")
+    (profile,) = html.figures(figures.performance_profiles(overview.regrets(), styles), folder)
     needs = overview.needs()
     return [
         html.panel("verdict", overview.findings()),
         html.side_by_side(html.table(overview.standings()), profile),
         html.table(needs, "Evaluations to each problem's target") if needs else "",
-        _folded(
+        html.folded(
             "The probability that a row's agent beats a column's", [html.table(overview.chances())]
         ),
     ]
@@ -87,10 +79,7 @@ def _contents(comparisons: list[Comparison]) -> str:
 
 def _problem(comparison: Comparison, styles: Styles, folder: Path, *, folded: bool) -> list[str]:
     """The answer and the learning curve, then the details."""
-
-    def shown(*drawn: figures.Drawn) -> list[str]:
-        return [html.figure(one.figure, one.caption, folder / one.name) for one in drawn]
-
+    shown = partial(html.figures, folder=folder)
     answer, sizes = html.panel("verdict", findings(comparison)), _setting(comparison)
     if not comparison.is_tested:
         return [answer, html.table(tables.untested(comparison)), sizes, _agents(comparison)]
@@ -102,17 +91,17 @@ def _problem(comparison: Comparison, styles: Styles, folder: Path, *, folded: bo
         html.table(targets, "Evaluations to easier targets") if targets else "",
         "<h3>The final policies</h3>",
         html.table(tables.over_seeds(comparison.finals, measure), f"The {measure.label}"),
-        html.side_by_side(*shown(*figures.of_policies(comparison, styles))),
+        html.side_by_side(*shown(figures.of_policies(comparison, styles))),
         "<h3>What the searches found</h3>",
         html.paragraph(verdict(coverage, COVERAGE) + _scale(comparison)),
         html.table(tables.over_seeds(coverage, COVERAGE), f"The {COVERAGE.label}"),
-        html.side_by_side(*shown(*figures.of_searches(comparison, styles))),
+        html.side_by_side(*shown(figures.of_searches(comparison, styles))),
         _agents(comparison),
     ]
     return [
         answer,
         opening,
-        *([_folded("More tables and figures", details)] if folded else details),
+        *([html.folded("More tables and figures", details)] if folded else details),
     ]
 
 
@@ -138,14 +127,10 @@ def _agents(comparison: Comparison) -> str:
         f"{agent}: " + ", ".join(f"{name}={value}" for name, value in settings.items())
         for agent, settings in comparison.problem["agents"].items()
     )
-    return _folded("The agents' settings", map(html.paragraph, lines))
+    return html.folded("The agents' settings", map(html.paragraph, lines))
 
 
 def _failures(results: Results) -> list[str]:
     texts = (f"{f.agent} on {f.env}, seed {f.seed}: {f.error}" for f in results.failures)
     parts = [f"<pre>{escape(text)}</pre>" for text in texts]
     return ["<h2>Failed runs</h2>", *parts] if parts else []
-
-
-def _folded(summary: str, parts: Iterable[str]) -> str:
-    return f"<details><summary>{escape(summary)}</summary>{''.join(parts)}</details>"

@@ -9,17 +9,16 @@ from ptme_gym.core.checks import Array
 from ptme_gym.core.files import read_arrays, write_bytes
 from ptme_gym.harness.results import REPORT, RESULT
 from ptme_gym.learning.agent import Agent
-from ptme_gym.plots.picture import PANEL_INCHES, Picture
+from ptme_gym.plots.picture import Panel, Picture
 from ptme_gym.plots.policy import policy_picture
-from ptme_gym.plots.progress import learning_curve
-from ptme_gym.plots.style import drawing, plain_number
+from ptme_gym.plots.scales import Scale, value_scale
+from ptme_gym.plots.style import EVALUATIONS, fitness_label, plain_number
 from ptme_gym.report import html
 from ptme_gym.report.weakest import weakest_tasks
 
-# A panel that has a row to itself. It still fits a phone without scrolling.
-_LONE_PANEL_INCHES = (5.2, 3.0)
-# In rem: a little under the page's width, to leave room for the gaps, and a readable panel's.
-_ROW_WIDTH, _MIN_PANEL_WIDTH = 60, 14
+# The learning curve has a point for each of so many stretches of the run, which grow
+# geometrically, and each stretch has enough evaluations for quartiles.
+_STRETCHES, _MIN_STRETCH = 40, 10
 
 
 def write_training_report(agent: Agent, folder: Path) -> Path:
@@ -30,11 +29,11 @@ def write_training_report(agent: Agent, folder: Path) -> Path:
     parts = [
         html.panel("verdict", _summary(agent, result)),
         "<h2>The policy</h2>",
-        _flowing(policy_picture(problem, agent.solve, agent.evaluations, forecast)),
+        html.flowing(policy_picture(problem, agent.solve, agent.evaluations, forecast)),
         "<h2>Learning</h2>",
-        _flowing(_learning(agent, result["curve"])),
+        html.flowing(_learning(agent, result["curve"])),
         "<h2>Where it is weakest</h2>",
-        _flowing(weakness),
+        html.flowing(weakness),
         html.table(weakest) if weakest else "",
     ]
     page = html.document(f"{agent.name} on {problem.name}", parts)
@@ -66,21 +65,26 @@ def _learning(agent: Agent, curve: dict[str, Array] | None) -> Picture:
         "The line and its band are the median and the quartiles of the search's evaluations. "
         "They include its exploring, so the policy is usually better."
     )
-    tests = None
+    ends, quartiles = _running_quartiles(agent.evaluations.fitness)
+    tests = np.empty((2, 0))
     if curve is not None and "mean_fitness" in curve:
-        known = np.isfinite(curve["mean_fitness"])
-        tests = curve["evaluations"][known], curve["mean_fitness"][known]
-        caption += " Diamonds are the policy's mean on the test tasks."
-    panel = learning_curve(agent.evaluations.fitness, tests, agent.problem.minimize)
-    return Picture([panel], 1, caption)
+        tests = np.array([curve["evaluations"], curve["mean_fitness"]])
+    scale = value_scale(fitness_label(agent.problem.minimize), np.r_[quartiles.ravel(), tests[1]])
+    panel = Panel(Scale("evaluations", log=True), scale)
+    name = "the search's evaluations"
+    panel.line(ends, quartiles[1], quartiles[::2], name, color=EVALUATIONS, marker=".")
+    if tests.size:
+        panel.line(*tests, name="the policy on the test tasks", marker="D", ms=6)
+    return Picture([panel], caption)
 
 
-def _flowing(picture: Picture) -> str:
-    """The panels as separate images: in the picture's columns, or in fewer on a narrow screen."""
-    inches = _LONE_PANEL_INCHES if len(picture.panels) == 1 else PANEL_INCHES
-    with drawing():
-        images = "".join(html.figure(one.figure(inches), one.title) for one in picture.panels)
-    width = max(_MIN_PANEL_WIDTH, _ROW_WIDTH // picture.columns)
-    columns = f"repeat(auto-fill, minmax(min(100%, {width}rem), 1fr))"
-    style = f"display: grid; gap: 0 1rem; grid-template-columns: {columns}"
-    return f'{html.paragraph(picture.caption)}<div style="{style}">{images}</div>'
+def _running_quartiles(fitness: Array) -> tuple[Array, Array]:
+    """Where each stretch ends, and the quartiles of its evaluations that did not fail."""
+    total, start, ends, quartiles = len(fitness), 0, [], []
+    for end in np.geomspace(1, total, _STRETCHES).round().astype(int).tolist():
+        known = fitness[start:end][np.isfinite(fitness[start:end])]
+        if len(known) >= (1 if end == total else _MIN_STRETCH):
+            ends.append(end)
+            quartiles.append(np.percentile(known, (25, 50, 75)))
+            start = end
+    return np.array(ends), np.reshape(quartiles, (-1, 3)).T

@@ -8,13 +8,20 @@ import numpy as np
 from ptme_gym.core.checks import Array
 from ptme_gym.learning.agent import Agent
 from ptme_gym.plots import tasks
-from ptme_gym.plots.picture import Picture
-from ptme_gym.plots.style import fitness_label, plain_number
-from ptme_gym.plots.weakness import weakest_rows, weakness_panels
+from ptme_gym.plots.picture import Panel, Picture
+from ptme_gym.plots.scales import Scale, side_scale, value_scale, value_text
+from ptme_gym.plots.style import FAILED, fitness_label, plain_number
+from ptme_gym.scores.scale import usual_range
+from ptme_gym.scores.test_tasks import spread_tasks
 from ptme_gym.spaces.bounds import Bounds
+from ptme_gym.spaces.cells import elite_rows
 
 # As many tasks as fill a map, for a forecast that stands in for tests.
 _FORECAST_TASKS = 1_000
+# The worst tasks of all lie side by side. One from each of so many regions tells more.
+_REGIONS, _WEAKEST = 16, 5
+# As many panels as fit in a row, and as many crosses as leave a panel readable.
+_MAX_SIDES, _MAX_CROSSES = 3, 150
 # A table with more columns of one box than this is no longer read.
 _MAX_COLUMNS = 12
 #: Enough digits to tell two tasks or two runs apart, and few enough to take in.
@@ -46,12 +53,13 @@ def weakest_tasks(agent: Agent, test: dict[str, Any] | None) -> tuple[Picture, l
         evidence = _tested(agent, test)
     else:
         evidence = _expected(agent) if hasattr(agent, "forecast") else _searched(agent)
-    problem, (label, values) = agent.problem, next(iter(evidence.columns.items()))
-    rows = weakest_rows(problem.task_bounds, evidence.tasks, evidence.badness)
-    panels = weakness_panels(problem.task_bounds, evidence.tasks, values, evidence.badness, label)
+    problem, values = agent.problem, next(iter(evidence.columns.values()))
+    rows = _weakest_rows(problem.task_bounds, evidence)
     if not len(rows):
-        return Picture([], 1, f"{evidence.source} No task is weaker than another."), []
+        return Picture([], f"{evidence.source} No task is weaker than another."), []
     caption = f"{evidence.source} Numbers mark the weakest tasks, each in another region."
+    if len(problem.task_bounds.free) != 2:
+        caption += " Lines are means, and bands reach from the lowest to the highest."
     if failed := int(np.isnan(values).sum()):
         caption += f" Crosses mark failed evaluations: {failed:,} of {len(values):,}."
 
@@ -62,9 +70,10 @@ def weakest_tasks(agent: Agent, test: dict[str, Any] | None) -> tuple[Picture, l
         *_columns(problem.task_bounds, chosen),
         *([name, *map(_cell, column[rows])] for name, column in evidence.columns.items()),
     ]
-    if problem.solution_bounds.dim <= _MAX_COLUMNS:
+    if problem.solution_bounds.free.size <= _MAX_COLUMNS:
         columns += _columns(problem.solution_bounds, solutions)
-    return Picture(panels, len(panels), caption), list(map(list, zip(*columns, strict=True)))
+    picture = Picture(_panels(problem.task_bounds, evidence, rows), caption)
+    return picture, list(map(list, zip(*columns, strict=True)))
 
 
 def _tested(agent: Agent, test: dict[str, Any]) -> Evidence:
@@ -86,7 +95,8 @@ def _tested(agent: Agent, test: dict[str, Any]) -> Evidence:
 
 
 def _expected(agent: Any) -> Evidence:
-    points = tasks.scattered(agent.problem.task_bounds, _FORECAST_TASKS)
+    bounds = agent.problem.task_bounds
+    points = bounds.from_unit(spread_tasks(_FORECAST_TASKS, bounds.dim))
     mean, deviation = agent.forecast(points)
     return Evidence(
         points,
@@ -110,19 +120,46 @@ def _searched(agent: Agent) -> Evidence:
     )
 
 
+def _weakest_rows(bounds: Bounds, evidence: Evidence) -> Array:
+    """The worst rows, each from another region of the tasks. None is as good as the best."""
+    badness = np.where(np.isnan(evidence.badness), np.inf, evidence.badness)  # a failure is worst
+    rows = elite_rows(tasks.regions(bounds, evidence.tasks, _REGIONS), badness, _REGIONS)
+    rows = rows[(badness[rows] > badness.min()) | np.isinf(badness[rows])]
+    return rows[np.argsort(-badness[rows], kind="stable")][:_WEAKEST]
+
+
+def _panels(bounds: Bounds, evidence: Evidence, marked: Array) -> list[Panel]:
+    """A map of the first column, or its range along the sides that matter most."""
+    points, (label, values) = evidence.tasks, next(iter(evidence.columns.items()))
+    if len(bounds.free) == 2:
+        # A huge penalty would leave the rest one colour.
+        usual = values[-evidence.badness >= usual_range(-evidence.badness)[0]]
+        panel = tasks.map_panel(bounds, Scale(label).around(usual))
+        panel.cells(tasks.mean_grid(bounds, points, values))
+        placed = [(panel, *points[:, bounds.free].T)]
+    else:
+        scale, placed = value_scale(label, values).around(values), []
+        worst = values[np.nanargmax(evidence.badness)] if np.isfinite(values).any() else 0.0
+        for side in tasks.telling_sides(bounds, points, evidence.badness, _MAX_SIDES):
+            panel = Panel(side_scale(bounds, side), scale)
+            x, low, mean, high = tasks.profile(bounds, side, points, values)
+            panel.line(x, mean, [low, high], marker=".")
+            placed.append((panel, points[:, side], np.where(np.isnan(values), worst, values)))
+    lost = np.flatnonzero(np.isnan(values))[:_MAX_CROSSES]
+    circle = {"boxstyle": "circle,pad=0.2", "facecolor": "white", "lw": 0.8}
+    for panel, x, y in placed:
+        panel.dots(x[lost], y[lost], marker="x", s=12, lw=0.8, color=FAILED)
+        for number, row in reversed(list(enumerate(marked, 1))):
+            place = panel.x.place(x[row]), panel.y.place(y[row])
+            panel.mark("text", *place, str(number), ha="center", va="center", bbox=circle, size=8)
+    return [panel for panel, _, _ in placed]
+
+
 def _columns(bounds: Bounds, points: Array) -> list[list[str]]:
     return [
-        [bounds.label(side), *(_in_full(bounds, side, value) for value in points[:, side])]
+        [bounds.label(side), *(value_text(bounds, side, value) for value in points[:, side])]
         for side in bounds.free.tolist()
     ]
-
-
-def _in_full(bounds: Bounds, side: int, value: float) -> str:
-    """A value with the digits that it takes to place it on its side, however narrow that is."""
-    if bounds.integer[side]:
-        return f"{value:,.0f}"
-    narrowness = max(1.0, abs(value) / bounds.width[side])
-    return plain_number(value, DIGITS + int(np.log10(narrowness)))
 
 
 def _cell(value: float) -> str:

@@ -66,7 +66,8 @@ def test_maps_skip_a_fixed_task_value_and_have_a_row_for_each_whole_number():
     gain, _ = drawn(plot_policy(problem, solve, evaluations(problem)))
     assert (gain.get_title(), gain.get_ylabel(), gain.get_ylim()) == ("gain", "n", (0.5, 3.5))
     values = part(gain, QuadMesh).get_array()
-    np.testing.assert_allclose(values[:, [0, -1]], [[1e-4, 0.1]] * 3)
+    edges = part(gain, QuadMesh).get_coordinates()[0, :, 0]
+    np.testing.assert_allclose(values, [np.sqrt(edges[1:] * edges[:-1]) / 1_000] * 3)
 
 
 def test_of_many_dimensions_the_most_varied_are_sliced():

@@ -14,8 +14,8 @@ from ptme_gym import Integer, Log, Problem, compare
 from ptme_gym.baselines.random_search import RandomSearch
 from ptme_gym.core.files import read_arrays, write_arrays
 from ptme_gym.harness.results import read_results
+from ptme_gym.plots.scales import value_scale
 from ptme_gym.policy.network import Policy
-from ptme_gym.report.axes import MeasureAxis
 from ptme_gym.report.comparison import Curve, read_comparisons
 from ptme_gym.report.measure import INFERENCE, Measure
 from ptme_gym.report.targets import Need, race, round_target
@@ -102,11 +102,12 @@ def test_a_target_is_a_round_number_that_the_runner_up_reaches(value, leader, me
 
 
 def test_an_axis_is_logarithmic_only_where_regret_spans_decades():
-    assert MeasureAxis.showing(np.array([0.2, 0.9]), INFERENCE).origin is None
-    assert MeasureAxis.showing(np.array([0.2, 1.4]), INFERENCE).origin is None
-    assert MeasureAxis.showing(np.array([-3.0, 500.0]), COST).origin is None
-    assert MeasureAxis.showing(np.array([1e-12, 1e-9]), COST).origin == 0
-    axis = MeasureAxis.showing(np.array([0.2, 1.0]), INFERENCE)
+    score = {"origin": 1.0, "side": -1.0, "resolution": 1e-4}
+    assert not value_scale("", [0.2, 0.9], **score).log
+    assert not value_scale("", [0.2, 1.4], **score).log
+    assert not value_scale("", [-3.0, 500.0]).log
+    assert value_scale("", [1e-12, 1e-9]).log and value_scale("", [-1, -1e3]).log
+    axis = value_scale("", [0.2, 1.0], **score)
     np.testing.assert_allclose(axis.place([0.9, 0.999, 1.0]), [0.1, 1e-3, 1e-4])
 
 
