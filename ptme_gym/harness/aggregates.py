@@ -5,6 +5,7 @@ problem weighs the same, whatever its number of seeds. Intervals come from a str
 bootstrap: seeds are drawn again within each problem, and the problems stay.
 """
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
@@ -12,11 +13,14 @@ import numpy as np
 from scipy import stats
 
 from ptme_gym.core.checks import Array
+from ptme_gym.harness.statistics import ALPHA, Difference
 
 Scores = Sequence[Array]
 
 _RESAMPLES = 2_000
 _PERCENTILES = (2.5, 97.5)
+#: A test shuffles often enough for so many draws to lie beyond the border of significance.
+_DRAWS_IN_TAIL = 100
 
 
 @dataclass(frozen=True)
@@ -57,6 +61,26 @@ def probability_of_improvement(first: Scores, second: Scores) -> Estimate:
         return (1 + np.sign(one[:, :, None] - other[:, None, :]).mean(axis=(1, 2))) / 2
 
     return _estimate(wins, [first, second])
+
+
+def difference(scores: Mapping[str, Scores], first: str, second: str) -> Difference:
+    """Whether one agent's probability of improvement over another differs from a half.
+
+    A bootstrap interval is too narrow to tell with few seeds. This is a two-sided permutation test,
+    which shuffles the two agents' runs within each problem, corrected for all pairs of agents.
+    """
+    rng, n_pairs = np.random.default_rng(0), math.comb(len(scores), 2)
+    draws, splits = round(_DRAWS_IN_TAIL * n_pairs / ALPHA), 1
+    leads = np.zeros(1 + draws)
+    for one, other in zip(scores[first], scores[second], strict=True):
+        ranks = stats.rankdata(np.concatenate([one, other]))
+        rows = np.tile(ranks - ranks.mean(), (1 + draws, 1))
+        rng.permuted(rows[1:], axis=1, out=rows[1:])
+        leads += rows[:, : len(one)].sum(axis=1) / (len(one) * len(other))
+        splits *= math.comb(len(ranks), len(one))
+    p = float((np.abs(leads) >= abs(leads[0]) - 1e-12).mean())
+    higher = first if leads[0] > 0 else second
+    return Difference(min(1.0, p * n_pairs), 2 * n_pairs / splits < ALPHA, higher)
 
 
 def _estimate(statistic: Callable[..., Array], agents: list[Scores]) -> Estimate:

@@ -37,6 +37,12 @@ class Difference:
     p: float
     #: False if so few seeds could not have given a significant result, whatever the scores.
     enough_seeds: bool
+    #: The agent whose runs more often beat the other's. It need not have the better median.
+    higher: str | None = None
+
+    def favours(self, agent: str) -> bool:
+        """Whether the agent is significantly the better of the two."""
+        return self.significant and self.higher == agent
 
     @property
     def significant(self) -> bool:
@@ -71,13 +77,14 @@ def ranking(scores: Mapping[str, Array]) -> list[str]:
 
 
 def differences(scores: Mapping[str, Array]) -> dict[tuple[str, str], Difference]:
-    """The test of each pair of agents, under both orders of their names."""
+    """The test of each pair of agents, under both orders of their names. Higher is better."""
     n_pairs, found = math.comb(len(scores), 2), {}
     for first, second in combinations(scores, 2):
         one, other = scores[first], scores[second]
-        p = _mann_whitney(one, other)
+        p = min(1.0, _mann_whitney(one, other) * n_pairs)
+        higher = first if np.sign(np.subtract.outer(one, other)).sum() > 0 else second
         enough = _can_be_significant(len(one), len(other), n_pairs)
-        found[first, second] = found[second, first] = Difference(min(1.0, p * n_pairs), enough)
+        found[first, second] = found[second, first] = Difference(p, enough, higher)
     return found
 
 

@@ -15,6 +15,7 @@ from ptme_gym.plots.scales import WIDE_RATIO, Distances, Scale, Steps, side_scal
 from ptme_gym.plots.style import Styles
 from ptme_gym.report.comparison import Comparison, Curve
 from ptme_gym.report.measure import COVERAGE, INFERENCE, SCORE_DECIMALS, Measure
+from ptme_gym.report.tables import stars_text
 from ptme_gym.report.targets import races
 from ptme_gym.spaces.bounds import Bounds
 
@@ -156,7 +157,7 @@ def _runs(values: Mapping[str, Array], measure: Measure, styles: Styles) -> Pict
         rows = row + np.linspace(-0.2, 0.2, len(values[agent]) + 2)[1:-1]
         panel.mark("plot", scale.place(values[agent]), rows, ls="", ms=3, **styles[agent])
         test = tests.get((order[0], agent))
-        text = "best" if not test else test.stars if test.enough_seeds else ""
+        text = stars_text(test, agent) if test else "best"
         panel.mark("annotate", text, (1.01, row), xycoords=("axes fraction", "data"), va="center")
     caption = f"The {measure.name} of each run, over the quartiles.{note} {_STARS}"
     return Picture([panel], caption, (LONE_INCHES[0], _MARGIN + _ROW * len(order)))

@@ -3,14 +3,17 @@
 from functools import cached_property
 
 from ptme_gym.core.checks import Array
-from ptme_gym.harness.aggregates import Estimate, mean_ranks, probability_of_improvement
+from ptme_gym.harness.aggregates import (
+    Estimate,
+    difference,
+    mean_ranks,
+    probability_of_improvement,
+)
+from ptme_gym.harness.statistics import Difference
 from ptme_gym.report.comparison import Comparison
-from ptme_gym.report.tables import Table, need_text
+from ptme_gym.report.tables import Table, p_text
 from ptme_gym.report.targets import races
-from ptme_gym.report.verdict import listed, target_text
-
-#: With fewer seeds than this, a bootstrap misses much of the spread.
-_TRUSTED_SEEDS = 5
+from ptme_gym.report.verdict import listed, may_be_chance, need_text, target_text
 
 
 class Overview:
@@ -38,18 +41,23 @@ class Overview:
 
     def findings(self) -> list[str]:
         """The answer, and what limits it."""
-        (best, rank), (second, next_rank) = list(self.ranks.items())[:2]
-        count = len(self.problems)
-        lead = f"{best} does best over these {count} problems, with"
-        if rank.value == next_rank.value:
-            lead = f"{best} and {second} do best over these {count} problems, each with"
-        text = f"{lead} a mean rank of {rank.value:.1f} among {len(self.ranks)} agents."
-        if self._fastest:
-            quickest = max(self.ranks, key=self._fastest.__getitem__)
-            name = "It" if quickest == best and rank.value < next_rank.value else quickest
-            wins = self._fastest[quickest]
-            text += f" {name} is first or joint first to the target on {wins} of them."
-        texts = [text, self._certainty(best, second)]
+        (best, rank), (second, _) = list(self.ranks.items())[:2]
+        where = f"over these {len(self.problems)} problems"
+        place = f"a mean rank of {rank.value:.1f} among {len(self.ranks)} agents"
+        chance = self._text(self._chance(best, second))
+        odds = f"A run of {best} beats one of {second} with probability {chance}"
+        if unsure := [agent for agent, test in self._tests.items() if not test.favours(best)]:
+            text = f"{best} has {place} {where}, but {may_be_chance(unsure)}."
+        else:
+            text = f"{best} does best {where}, with {place}."
+            firsts = [race.winners for one in self.problems for race in races(one)[:1]]
+            if wins := sum(best in winners for winners in firsts):
+                text += f" Its median is first or joint first to the target on {wins} of them."
+        texts = [
+            text,
+            odds + ", which does not show that it is better" * (second in unsure) + ".",
+            "Each problem is also tested by itself. Among many, one may show a lead by chance.",
+        ]
         if self._left_out:
             texts.append(f"Left out, for lack of runs on some problem: {listed(self._left_out)}.")
         return texts
@@ -57,10 +65,13 @@ class Overview:
     def standings(self) -> Table:
         """For each agent: its mean rank, and the chance that the first beats it."""
         best = next(iter(self.ranks))
-        rows = [["agent", "mean rank", f"P({best} is better)"]]
+        rows = [["agent", "mean rank", f"P({best} is better)", "p"]]
         for agent, rank in self.ranks.items():
-            chance = "" if agent == best else self._text(self._chance(best, agent))
-            rows.append([agent, self._text(rank, decimals=1), chance])
+            test = self._tests.get(agent)
+            cells = (
+                [self._text(self._chance(best, agent)), p_text(test, agent)] if test else [""] * 2
+            )
+            rows.append([agent, self._text(rank, decimals=1), *cells])
         return rows
 
     def chances(self) -> Table:
@@ -91,21 +102,14 @@ class Overview:
         return {agent: [one[agent] for one in each] for agent in self.ranks}
 
     @cached_property
-    def _fastest(self) -> dict[str, int]:
-        """On how many problems each agent is first to the target, alone or not."""
-        winners = [race.winners for one in self.problems for race in races(one)[:1]]
-        return {agent: sum(agent in one for one in winners) for agent in self.ranks if winners}
+    def _tests(self) -> dict[str, Difference]:
+        """Each agent's test against the first."""
+        best, *others = self.ranks
+        return {agent: difference(self._scores, best, agent) for agent in others}
 
     @property
     def _seeds(self) -> int:
         return min(len(runs) for problems in self._scores.values() for runs in problems)
-
-    def _certainty(self, best: str, second: str) -> str:
-        chance = self._chance(best, second)
-        text = f"A run of {best} beats one of {second} with probability {self._text(chance)}"
-        if self._seeds < _TRUSTED_SEEDS:
-            return f"{text}. To be sure takes at least {_TRUSTED_SEEDS} seeds."
-        return f"{text}." if chance.low > 0.5 else f"{text}, which does not show that it is better."
 
     def _chance(self, first: str, second: str) -> Estimate:
         return probability_of_improvement(self._scores[first], self._scores[second])

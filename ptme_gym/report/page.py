@@ -18,18 +18,20 @@ _METHOD = """<h2>How to read this</h2>
 <p>Policies are tested on tasks that no agent saw. The <em>inference score</em> is their mean
 fitness there, on a scale from 0 to 1. A problem that names no such scale shows the <em>mean
 fitness</em> itself, and its <em>regret</em> is the distance from the best that can be reached.</p>
-<p>The <em>target</em> is where the second-best agent ends, rounded to an easier number. An agent
-has reached it at the first test from which on its median over seeds is as good. Tests are about a
-factor of 3 apart, so it may have got there sooner. <code>--policy-tests</code> adds earlier
-tests.</p>
+<p>Agents race to a <em>target</em> that at least two of them reach: the runner-up's final median,
+slightly eased. An agent has reached it at the first test from which on its median over seeds is as
+good. Tests are about a factor of 3 apart, so it may have got there sooner, and
+<code>--policy-tests</code> adds earlier ones. A lead counts only if the runs' own arrivals differ
+significantly.</p>
 <p>The <em>MR-QD-Score</em> is the mean, over many resolutions, of the best normalised fitness that
 the search found in each cell of the task space; an empty cell counts 0. The IQM is the
 interquartile mean over seeds, with a percentile bootstrap interval. Each p is from a two-sided
 Mann-Whitney U test, multiplied by the number of pairs of agents (Bonferroni).</p>
 <p>Across problems, brackets hold 95% intervals from a stratified bootstrap over seeds, which says
-nothing of other problems than these. <em>Normalised regret</em> is 1 minus the inference score, or
-the regret as a share of that of the poorest median at any test. The figures are also in the folder
-<code>figures</code>, as PNG and PDF.</p>"""
+nothing of other problems than these, and is too narrow with few seeds. The p there is from a
+permutation test, corrected in the same way. <em>Normalised regret</em> is 1 minus the inference
+score, or the regret as a share of that of the poorest median at any test. The figures are also in
+the folder <code>figures</code>, as PNG and PDF.</p>"""
 
 
 def write_report(results: Results) -> Path:

@@ -5,12 +5,12 @@ from collections.abc import Mapping
 import numpy as np
 
 from ptme_gym.core.checks import Array
-from ptme_gym.harness.statistics import differences, summarize
+from ptme_gym.harness.statistics import Difference, differences, summarize
 from ptme_gym.plots.style import plain_number
 from ptme_gym.report.comparison import Comparison
 from ptme_gym.report.measure import Measure
-from ptme_gym.report.targets import Race, races
-from ptme_gym.report.verdict import target_text
+from ptme_gym.report.targets import races
+from ptme_gym.report.verdict import need_text, target_text
 
 Table = list[list[str]]
 
@@ -35,12 +35,6 @@ def standings(comparison: Comparison) -> Table:
     return _from_columns(columns)
 
 
-def need_text(race: Race, agent: str) -> str:
-    """The test by which an agent reached a target."""
-    need = race.needs[agent]
-    return f"{need.within:,}" if need else "not reached"
-
-
 def more_targets(comparison: Comparison) -> Table:
     """The evaluations to each target, or no rows if there is only the one of ``standings``."""
     found = races(comparison)
@@ -60,14 +54,24 @@ def over_seeds(values: Mapping[str, Array], measure: Measure) -> Table:
     def span(pair: tuple[float, float] | None) -> str:
         return " to ".join(map(measure.text, pair or ()))
 
-    order, tests = measure.ranking(values), differences(values)
+    order, tests = measure.ranking(values), differences(measure.oriented(values))
     rows = [["agent", "seeds", "median", "quartiles", "IQM", "95% interval", "p against best"]]
     for agent in order:
         summary, test = summarize(values[agent]), tests.get((order[0], agent))
-        p = "" if not test else f"{test.p:.2g} {test.stars}" if test.enough_seeds else "few seeds"
+        p = p_text(test, agent) if test else ""
         centre = [measure.text(summary.median), span(summary.quartiles), measure.text(summary.iqm)]
         rows.append([agent, str(summary.n), *centre, span(summary.interval), p])
     return rows
+
+
+def p_text(test: Difference, agent: str) -> str:
+    """An agent's test against the best one."""
+    return f"{test.p:.2g} {stars_text(test, agent)}" if test.enough_seeds else "few seeds"
+
+
+def stars_text(test: Difference, agent: str) -> str:
+    """The stars of that test. The best median may lose run against run, and this says so."""
+    return (test.stars + " (better)" * test.favours(agent)) * test.enough_seeds
 
 
 def untested(comparison: Comparison) -> Table:

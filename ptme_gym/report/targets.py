@@ -6,6 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ptme_gym.core.checks import Array
+from ptme_gym.harness.statistics import differences
 from ptme_gym.report.comparison import Comparison, Curve
 from ptme_gym.report.measure import Measure
 
@@ -29,6 +31,17 @@ class Race:
 
     target: float
     needs: dict[str, Need | None]
+    #: When each run got there, on a scale that keeps only their order.
+    arrivals: dict[str, Array]
+
+    @property
+    def outrun(self) -> list[str]:
+        """The agents that need more evaluations than the first does, and significantly so."""
+        tests = differences({agent: -runs for agent, runs in self.arrivals.items()})
+        first, winners = next(iter(self.needs)), self.winners
+        return [
+            one for one in self.needs if one not in winners and tests[first, one].favours(first)
+        ]
 
     @property
     def fewest(self) -> int:
@@ -56,13 +69,30 @@ def races(comparison: Comparison) -> list[Race]:
 
 def race(curves: Mapping[str, Curve], target: float, sign: float) -> Race:
     """Each agent's first test from which on its median is at the target or better."""
-    needs = {}
+    needs, gaps = {}, {agent: sign * (curve.y - target) for agent, curve in curves.items()}
+    widest = max(np.abs(gap).max() for gap in gaps.values()) or 1.0
+    arrivals = {a: np.array([_arrival(run / widest) for run in gap]) for a, gap in gaps.items()}
     for agent, curve in curves.items():
         short = np.flatnonzero(sign * (curve.median - target) < 0)
         first, counts = 1 + short.max(initial=-1), [0, *curve.x.astype(int).tolist()]
         needs[agent] = Need(*counts[first : first + 2]) if first < len(curve.x) else None
-    order = sorted(needs.items(), key=lambda item: item[1].within if item[1] else math.inf)
-    return Race(target, dict(order))
+
+    def place(agent: str) -> tuple[float, float]:
+        need = needs[agent]
+        return need.within if need else math.inf, float(np.median(arrivals[agent]))
+
+    return Race(target, {agent: needs[agent] for agent in sorted(needs, key=place)}, arrivals)
+
+
+def _arrival(gaps: Array) -> float:
+    """When a run passed the target for good, in tests after the last one, from gaps within 1.
+
+    Most runs would tie at one test, so the gaps on either side place them between the tests.
+    """
+    last, end = int(np.flatnonzero(gaps < 0).max(initial=-1)), len(gaps) - 1
+    if last in (-1, end):
+        return -gaps[0] - end if last < 0 else -gaps[end]
+    return last - end + gaps[last] / (gaps[last] - gaps[last + 1])
 
 
 def round_target(value: float, leader: float, measure: Measure) -> float:

@@ -23,7 +23,7 @@ def findings(comparison: Comparison) -> list[str]:
         return [UNTESTED]
     measure, texts = comparison.measure, []
     for race in races(comparison)[:1]:
-        texts += [_first(race, measure), _followers(race, comparison.settings["budget"])]
+        texts += _race(race, measure, comparison.settings["budget"])
     return [*filter(None, texts), verdict(comparison.finals, measure)]
 
 
@@ -36,11 +36,27 @@ def verdict(values: Mapping[str, Array], measure: Measure) -> str:
         return f"{best}, the only agent, ends with {_a(name)} of {top}."
     second = measure.text(float(np.median(values[others[0]])))
     most = "best" if measure.is_score else "highest" if measure.sign > 0 else "lowest"
-    if top == second:
+    tests = differences(measure.oriented(values))
+    unsure = [other for other in others if not tests[best, other].favours(best)]
+    text = f"{best} ends with the {most} {name}, {top}, against {second} for {others[0]}"
+    if not unsure:
+        p = max(tests[best, other].p for other in others)
+        return f"{text}. Its lead over every other agent is significant (corrected p <= {p:.2g})."
+    if rivals := [other for other in unsure if tests[best, other].significant]:
+        return f"{text}, but run against run it loses significantly to {listed(rivals)}."
+    if top == second and others[0] in unsure:
         text = f"{best} and {others[0]} end level, with the {most} {name}, {top}."
     else:
-        text = f"{best} ends with the {most} {name}, {top}, against {second} for {others[0]}."
-    return f"{text} {_certainty(values, best, others)}"
+        text += f", but {may_be_chance(unsure)}."
+    if not any(tests[best, other].enough_seeds for other in others):
+        return (
+            f"{text} There are too few seeds for any difference to be significant: "
+            f"{len(values)} agents need at least {seeds_needed(len(values))}."
+        )
+    if len(unsure) == len(others):
+        return f"{text} No difference from {best} is significant (at {ALPHA})."
+    sure = [other for other in others if other not in unsure]
+    return f"{text} The lead of {best} over {listed(sure)} is significant (at {ALPHA})."
 
 
 def setting(comparison: Comparison) -> str:
@@ -63,50 +79,41 @@ def target_text(race: Race, measure: Measure) -> str:
     return plain_number(race.target, measure.digits or 6)
 
 
-def _first(race: Race, measure: Measure) -> str:
-    winners = race.winners
+def need_text(race: Race, agent: str) -> str:
+    """The test by which an agent reached a target."""
+    need = race.needs[agent]
+    return f"{need.within:,}" if need else "not reached"
+
+
+def may_be_chance(rivals: Sequence[str]) -> str:
+    """The reserve with which to name a leader that no test has shown to be ahead of some rivals."""
+    return f"its lead over {listed(rivals)} may be chance"
+
+
+def _race(race: Race, measure: Measure, budget: int) -> list[str]:
+    """Who is first and who follows. Only a significant lead is stated as a fact."""
+    winners, outrun, fewest = race.winners, race.outrun, f"{race.fewest:,}"
+    unsure = [f"{a} ({need_text(race, a)})" for a in race.needs if a not in (*winners, *outrun)]
     goal = f"{_a(measure.name)} of {target_text(race, measure)}"
     if not measure.is_score:
         goal += " or more" if measure.sign > 0 else " or less"
-    if len(race.needs) == 1:
-        return f"{winners[0]} reaches {goal} within {race.fewest:,} evaluations."
-    if len(winners) > 1:
-        return (
-            f"{listed(winners)} reach {goal} at the same test, within {race.fewest:,} evaluations."
-        )
-    return f"{winners[0]} needs the fewest evaluations: it reaches {goal} within {race.fewest:,}."
-
-
-def _followers(race: Race, budget: int) -> str:
-    sentences = []
-    later = [
-        (agent, need) for agent, need in race.needs.items() if need and need.within > race.fewest
-    ]
-    for agent, need in later[:1]:
+    if winners[1:]:
+        first = f"{listed(winners)} reach {goal} at the same test, within {fewest} evaluations."
+        first += f" That {listed(unsure)} took longer may be chance." if unsure else ""
+    elif outrun and not unsure:
+        first = f"{winners[0]} needs the fewest evaluations: it reaches {goal} within {fewest}."
+    else:
+        first = f"{winners[0]} reaches {goal} within {fewest} evaluations"
+        first += f", but {may_be_chance(unsure)}." if unsure else "."
+    followers = []
+    for agent, need in [(a, need) for a, need in race.needs.items() if need and a in outrun][:1]:
         least = need.above // race.fewest  # this holds wherever between their tests they got there
         about = f", about {need.within / race.fewest:,.0f} times as many (at least {least:,})"
-        sentences.append(f"{agent} needs {need.within:,}{about if least > 1 else ''}.")
-    if never := [agent for agent, need in race.needs.items() if need is None]:
-        sentences.append(
-            f"{listed(never)} {'do' if never[1:] else 'does'} not get there in {budget:,}."
-        )
-    return " ".join(sentences)
-
-
-def _certainty(values: Mapping[str, Array], best: str, others: list[str]) -> str:
-    tests = differences(values)
-    if not any(tests[best, other].enough_seeds for other in others):
-        return (
-            "There are too few seeds for any difference to be significant: "
-            f"{len(values)} agents need at least {seeds_needed(len(values))}."
-        )
-    unsure = [other for other in others if not tests[best, other].significant]
-    if not unsure:
-        worst = max(tests[best, other].p for other in others)
-        return f"Its lead over every other agent is significant (corrected p <= {worst:.2g})."
-    if len(unsure) == len(others):
-        return f"No difference from {best} is significant (at {ALPHA})."
-    return f"The lead of {best} is significant (at {ALPHA}), except over {listed(unsure)}."
+        followers.append(f"{agent} needs {need.within:,}{about if least > 1 else ''}.")
+    if never := [agent for agent in outrun if race.needs[agent] is None]:
+        verb = "do" if never[1:] else "does"
+        followers.append(f"{listed(never)} {verb} not get there in {budget:,}.")
+    return [first, " ".join(followers)]
 
 
 def _a(name: str) -> str:

@@ -3,7 +3,12 @@ import pytest
 from scipy import stats
 
 from ptme_gym.harness import defaults
-from ptme_gym.harness.aggregates import mean_ranks, performance_profile, probability_of_improvement
+from ptme_gym.harness.aggregates import (
+    difference,
+    mean_ranks,
+    performance_profile,
+    probability_of_improvement,
+)
 from ptme_gym.harness.statistics import differences, seeds_needed
 
 #: (problems, seeds) scores with ties.
@@ -51,3 +56,12 @@ def test_the_default_seeds_can_tell_the_default_agents_apart_even_with_ties():
     runs = np.array([0.0, 0.0, 0.1, 0.2, 0.3, 0.4])
     test = differences({name: runs + place for place, name in enumerate("abcde")})["a", "b"]
     assert test.significant and test.p == pytest.approx(10 * 2 / 924)
+
+
+def test_the_test_across_problems_is_the_sign_test_for_one_seed_and_mann_whitney_for_one_problem():
+    wins = np.array([[1.0]] * 7 + [[-1.0]] * 2)
+    found = difference({"a": wins, "b": 0 * wins}, "b", "a")
+    assert found.p == pytest.approx(stats.binomtest(7, 9).pvalue, abs=0.02) and found.higher == "a"
+    one, other = np.random.default_rng(0).normal([[0.0], [1.0]], 1, (2, 7))
+    found = difference({"a": [one], "b": [other]}, "a", "b")
+    assert found.p == pytest.approx(stats.mannwhitneyu(one, other).pvalue, abs=0.02)
