@@ -23,18 +23,22 @@ _DEAD_SECONDS = 15.0
 
 
 @contextmanager
-def exclusive(lock_file: Path, what: PathLike) -> Iterator[None]:
-    """Be the one writer of ``what``. A holder that dies frees the lock."""
+def exclusive(lock_file: Path, what: PathLike, wait: float | None = None) -> Iterator[None]:
+    """Be the one writer of ``what``, if it is free within ``wait`` seconds (by default a moment).
+
+    A holder that dies frees the lock.
+    """
     from filelock import FileLock, Timeout
 
+    wait = _GRACE_SECONDS if wait is None else wait
     lock_file.parent.mkdir(parents=True, exist_ok=True)
     if not _can_lock(lock_file):
-        with _lease(lock_file.with_name(f"{lock_file.name}.lease"), what):
+        with _lease(lock_file.with_name(f"{lock_file.name}.lease"), what, wait):
             yield
         return
     lock = FileLock(lock_file)
     try:
-        lock.acquire(timeout=_GRACE_SECONDS)
+        lock.acquire(timeout=wait)
     except Timeout:
         raise _taken(lock_file, what) from None
     try:
@@ -64,14 +68,16 @@ def _can_lock(lock_file: Path) -> bool:
 
 
 @contextmanager
-def _lease(path: Path, what: PathLike) -> Iterator[None]:
+def _lease(path: Path, what: PathLike, wait: float) -> Iterator[None]:
     """Hold a file that only one process can create, and show that we live by rewriting it."""
-    holder = f"{platform.node()}\n{os.getpid()}\n{secrets.token_hex(8)}\n".encode()
+    pid = os.getpid()
+    lines = (platform.node(), pid, secrets.token_hex(8), _process_table(), _start_time(pid))
+    holder = "".join(f"{line}\n" for line in lines).encode()
     while True:
         with suppress(FileExistsError), open(path, "xb") as file:
             file.write(holder)
             break
-        _outlive(path, what)
+        _outlive(path, what, wait)
     done = threading.Event()
 
     def beat() -> None:
@@ -92,32 +98,50 @@ def _lease(path: Path, what: PathLike) -> Iterator[None]:
                 path.unlink()
 
 
-def _outlive(path: Path, what: PathLike) -> None:
-    """Return once a lease is gone, removing it if its holder is dead. Refuse if that lives."""
-    began = time.monotonic()
+def _outlive(path: Path, what: PathLike, wait: float) -> None:
+    """Return once a lease is gone, removing it if its holder is dead. Refuse if that lives.
+
+    A holder that is known to run keeps a lease that is still: it may only be suspended.
+    """
+    began = changed = time.monotonic()
     with suppress(FileNotFoundError):
-        first = path.read_bytes()
+        last = path.read_bytes()
         while True:
-            content, waited = path.read_bytes(), time.monotonic() - began
+            content, now = path.read_bytes(), time.monotonic()
             runs_here = _runs_here(content)
-            if content != first or runs_here:
-                if waited > _GRACE_SECONDS:
+            if runs_here or content != last:
+                last, changed = content, now
+                if now - began > wait:
                     raise _taken(path, what)
-            elif runs_here is False or waited > _DEAD_SECONDS:
+            elif runs_here is False or now - changed > _DEAD_SECONDS:
                 path.unlink()
                 return
             time.sleep(_BEAT_SECONDS / 2)
 
 
 def _runs_here(lease: bytes) -> bool | None:
-    """Whether a lease's holder runs on this machine; None if it was on another."""
+    """Whether a lease's holder still runs; None if only the rewriting of the lease can tell.
+
+    A host's name and a process id prove nothing: containers share the one and reuse the other.
+    """
     try:
-        host, pid, *_ = lease.decode().split("\n")
-        if host != platform.node():
-            return None
-        os.kill(int(pid), 0)  # signal 0 only asks whether the process exists
-    except ProcessLookupError:
-        return False
-    except (ValueError, OverflowError, PermissionError):
+        _, pid, _, table, start_time, *_ = lease.decode().split("\n")
+        return _start_time(int(pid)) == start_time if table and table == _process_table() else None
+    except ValueError:  # half written, or from an earlier release
         return None
-    return True
+
+
+def _process_table() -> str:
+    """A name for the processes that this one can see: its boot and namespace. Only Linux has it."""
+    with suppress(OSError):
+        boot = Path("/proc/sys/kernel/random/boot_id").read_text().strip()
+        return f"{boot} {os.readlink('/proc/self/ns/pid')}"
+    return ""
+
+
+def _start_time(pid: int) -> str:
+    """When a living process began, in the kernel's ticks; empty if there is none."""
+    with suppress(OSError):
+        state, *fields = Path(f"/proc/{pid}/stat").read_bytes().rpartition(b")")[2].split()
+        return "" if state == b"Z" else fields[18].decode()
+    return ""

@@ -3,8 +3,9 @@
 import errno
 import os
 import platform
-import subprocess
 import sys
+import threading
+from contextlib import ExitStack
 from pathlib import Path
 
 import pytest
@@ -30,10 +31,11 @@ def test_a_run_works_and_leaves_no_lease(line):
     assert len(load_agent("agent.ptme").evaluations) == 10 and not list(Path().glob(".*lease"))
 
 
-@pytest.mark.parametrize("node", [platform.node(), "another node"])
-def test_a_living_holder_keeps_others_out_and_the_message_names_the_file(node, monkeypatch):
+@pytest.mark.parametrize("same_machine", [True, False])
+def test_a_living_holder_keeps_others_out_and_the_message_names_the_file(same_machine, monkeypatch):
     with locks.exclusive(Path(".lock"), "run"):
-        monkeypatch.setattr(platform, "node", lambda: node)
+        if not same_machine:
+            monkeypatch.setattr(locks, "_process_table", lambda: "another boot")
         with (
             pytest.raises(UsageError, match=r"\.lock\.lease"),
             locks.exclusive(Path(".lock"), "run"),
@@ -42,10 +44,29 @@ def test_a_living_holder_keeps_others_out_and_the_message_names_the_file(node, m
         assert Path(".lock.lease").exists()
 
 
-@pytest.mark.parametrize("node", [platform.node(), "another node"])
-def test_a_killed_holder_s_lease_is_taken_over(node, monkeypatch):
+@pytest.mark.parametrize("known", ["", "another boot\n1\n", f"{locks._process_table()}\n1\n"])
+def test_a_killed_holder_s_lease_is_taken_over_though_its_process_id_is_in_use(known, monkeypatch):
     monkeypatch.setattr(locks, "_DEAD_SECONDS", 0.2)
-    with subprocess.Popen([sys.executable, "-c", ""]) as dead:
-        Path(".lock.lease").write_text(f"{node}\n{dead.pid}\n")
+    Path(".lock.lease").write_text(f"{platform.node()}\n{os.getpid()}\nstale\n{known}")
     with locks.exclusive(Path(".lock"), "run"):
-        assert f"\n{os.getpid()}\n" in Path(".lock.lease").read_text()
+        assert "stale" not in Path(".lock.lease").read_text()
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux tells processes apart")
+def test_a_suspended_holder_keeps_its_lease(monkeypatch):
+    monkeypatch.setattr(locks, "_DEAD_SECONDS", 0.0)
+    with locks.exclusive(Path(".lock"), "run"):
+        lease = Path(".lock.lease").read_bytes()
+    Path(".lock.lease").write_bytes(lease)
+    with pytest.raises(UsageError, match="Another process"), locks.exclusive(Path(".lock"), "run"):
+        pass
+
+
+def test_a_patient_writer_gets_its_turn():
+    with ExitStack() as first:
+        first.enter_context(locks.exclusive(Path(".lock"), "run"))
+        held = Path(".lock.lease").read_text().split("\n")[2]
+        (timer := threading.Timer(0.3, first.close)).start()
+        with locks.exclusive(Path(".lock"), "run", wait=60):
+            assert held not in Path(".lock.lease").read_text()
+        timer.join()
