@@ -1,9 +1,9 @@
 """Local worker processes that can be watched and ended one by one."""
 
+import math
 import os
 import signal
 import threading
-import time
 from collections.abc import Callable
 from concurrent.futures import Future
 from contextlib import suppress
@@ -14,8 +14,9 @@ from ptme_gym.core.errors import UsageError
 _ONE_THREAD = dict.fromkeys(
     ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
 )
-# loky would take a growing process for a leak, and swap it for one without our set-up.
-_NO_RESTARTS = {"LOKY_MAX_MEMORY_LEAK_SIZE": "1e18"}
+# What a parent can tell its worker while that is busy.
+_TERMINATE, _RETIRE = b"terminate", b"retire"
+_PARENT_CHECK_SECONDS = 0.1
 
 
 def pack(value: Any, what: str) -> bytes:
@@ -35,11 +36,18 @@ class Worker:
     """One process with one thread. Having its own executor, it can die without harming others."""
 
     def __init__(self) -> None:
+        from multiprocessing import Pipe
+
         from loky import ProcessPoolExecutor
 
-        self._executor = ProcessPoolExecutor(1, env=_ONE_THREAD | _NO_RESTARTS)
+        # Windows can send no signal to a process, and never gives an orphan a new parent. A pipe
+        # carries orders on any system, and breaks when the parent dies.
+        self._far_end, self._orders = Pipe(duplex=False)
+        self._executor = ProcessPoolExecutor(
+            1, initializer=_settle_in, initargs=(os.getpid(), self._far_end), env=_ONE_THREAD
+        )
         #: Resolves to the process id once the process is up.
-        self.started: Future[int] = self.submit(_settle_in, os.getpid())
+        self.started: Future[int] = self.submit(os.getpid)
 
     def submit(self, function: Callable[..., Any], *args: Any) -> "Future[Any]":
         """Call a function in the process. Its death shows as ``BrokenExecutor`` in the future."""
@@ -51,23 +59,41 @@ class Worker:
             return future
 
     def terminate(self) -> None:
-        """Send SIGTERM, on which a run writes its checkpoint."""
-        with suppress(Exception):
-            os.kill(self.started.result(), signal.SIGTERM)
+        """Raise SIGTERM in the process, on which a run writes its checkpoint."""
+        with suppress(OSError):
+            self._orders.send_bytes(_TERMINATE)
 
     def close(self, *, kill: bool = False) -> None:
         """End the process: at once, or when it is idle."""
+        with suppress(OSError):
+            self._orders.send_bytes(_RETIRE)
         self._executor.shutdown(wait=kill, kill_workers=kill)
+        self._orders.close()
+        self._far_end.close()
 
 
-def _settle_in(parent: int) -> int:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent decides what Ctrl-C means
-    threading.Thread(target=_follow, args=(parent,), daemon=True).start()
-    return os.getpid()
+def _settle_in(parent: int, orders: Any) -> None:
+    from loky import process_executor
+
+    # loky would take a growing process for a leak, and swap it for one without our set-up.
+    # Before 3.7 it has no setting for that.
+    process_executor._MEMORY_LEAK_CHECK_DELAY = math.inf  # noqa: SLF001
+    for key in (signal.SIGINT, getattr(signal, "SIGBREAK", signal.SIGINT)):
+        signal.signal(key, signal.SIG_IGN)  # the parent decides what Ctrl-C and Ctrl-Break mean
+    threading.Thread(target=_follow, args=(parent, orders), daemon=True).start()
 
 
-def _follow(parent: int) -> None:
-    """Die with the parent, even if it was killed outright."""
-    while os.getppid() == parent:
-        time.sleep(0.1)
+def _follow(parent: int, orders: Any) -> None:
+    """Obey the parent, and die with it, even if it was killed outright."""
+    with suppress(EOFError, OSError):
+        # A fork of the parent would keep the pipe open.
+        while os.name == "nt" or os.getppid() == parent:
+            if not orders.poll(_PARENT_CHECK_SECONDS):
+                continue
+            if orders.recv_bytes() == _RETIRE:
+                return
+            if os.name == "nt":
+                signal.raise_signal(signal.SIGTERM)
+            else:  # this also wakes a fitness that waits
+                os.kill(os.getpid(), signal.SIGTERM)
     os._exit(1)

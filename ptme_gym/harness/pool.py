@@ -15,6 +15,8 @@ from ptme_gym.evaluation.workers import Worker
 Job = Generator[tuple[Any, ...], "Future[Any]", None]
 
 _CHECKPOINT_PATIENCE = 60
+# Windows asks a program to end with SIGBREAK: on Ctrl-Break, or when its console is closed.
+_REQUESTS_TO_END = {signal.SIGTERM, getattr(signal, "SIGBREAK", signal.SIGTERM)}
 
 
 class Pool:
@@ -24,13 +26,13 @@ class Pool:
         self._width, self._executor = workers, None if executor is None else Remote(executor)
         self._idle: list[Worker] = []
         self._busy: dict[Future[Any], tuple[Job, Worker | None]] = {}
-        self._handles_sigterm = False
+        self._handled: list[int] = []
 
     def __enter__(self) -> "Pool":
-        in_main_thread = threading.current_thread() is threading.main_thread()
-        if in_main_thread and signal.getsignal(signal.SIGTERM) is signal.SIG_DFL:
-            signal.signal(signal.SIGTERM, _raise_terminated)
-            self._handles_sigterm = True
+        if threading.current_thread() is threading.main_thread():
+            self._handled = [n for n in _REQUESTS_TO_END if signal.getsignal(n) is signal.SIG_DFL]
+        for number in self._handled:
+            signal.signal(number, _raise_terminated)
         return self
 
     def __exit__(self, *exception: object) -> None:
@@ -42,8 +44,8 @@ class Pool:
                 worker.terminate()
             wait(local, _CHECKPOINT_PATIENCE)
         finally:
-            if self._handles_sigterm:
-                signal.signal(signal.SIGTERM, signal.SIG_DFL)
+            for number in self._handled:
+                signal.signal(number, signal.SIG_DFL)
             for worker in [*local.values(), *self._idle]:
                 worker.close(kill=True)
 
