@@ -1,6 +1,6 @@
 """How many evaluations a run's tests may take, and telling the user so."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 from ptme_gym.core.checks import MAX_TEST_TASKS, check_int
@@ -28,6 +28,8 @@ class Testing:
     sample_size: int = SAMPLE_SIZE
     #: Whether tests are so cheap that a short run has them at 10 and 30 evaluations too.
     cheap: bool = False
+    #: Whether the last test is followed by one of a reference, such as the start.
+    reference: bool = False
 
     @classmethod
     def afforded(
@@ -37,6 +39,7 @@ class Testing:
         n_tasks: int | None = None,
         n_tests: int | None = None,
         spent: int = 0,
+        reference: bool = False,
     ) -> Self:
         """The tests of a run from ``spent`` to ``total`` evaluations. None takes the problem's.
 
@@ -49,13 +52,14 @@ class Testing:
             check_int("n_test_tasks", n_tasks, 0, MAX_TEST_TASKS),
             check_int("n_policy_tests", n_tests, 0),
             cheap=problem.vectorized,
+            reference=reference,
         )
         if named is not None or problem.vectorized or not wanted.counts(total, spent):
             return wanted
         allowance = max(total - spent, _LEAST_ALLOWANCE) - TIMING_CALLS
         size = min(SAMPLE_SIZE, int(allowance * _SAMPLE_SHARE) // max(1, sample_cost(problem, 1)))
-        each = (allowance - sample_cost(problem, size)) // len(wanted.counts(total, spent))
-        return cls(min(wanted.n_tasks, each), wanted.n_tests, size)
+        each = (allowance - sample_cost(problem, size)) // wanted.n_rounds(total, spent)
+        return replace(wanted, n_tasks=min(wanted.n_tasks, each), sample_size=size)
 
     def counts(self, total: int, spent: int = 0) -> list[int]:
         """When to test a policy: the last few of 100, 300, 1,000, 3,000 ..., then ``total``."""
@@ -68,7 +72,12 @@ class Testing:
 
     def cost(self, total: int, spent: int = 0) -> int:
         """The evaluations of the tests that are still to come, without the sample."""
-        return self.n_tasks * len(self.counts(total, spent))
+        return self.n_tasks * self.n_rounds(total, spent)
+
+    def n_rounds(self, total: int, spent: int = 0) -> int:
+        """How often the test tasks are still to be evaluated."""
+        n_tests = len(self.counts(total, spent))
+        return n_tests and n_tests + self.reference
 
     def notice(self, problem: Problem, total: int, spent: int, *, needs_scale: bool) -> str:
         """What to tell someone whose scalar fitness is about to be called outside the budget."""
