@@ -21,8 +21,9 @@ class Network:
     """The shape of a controller, without its weights.
 
     A solution lists each unit's weights and then its bias: the hidden units first, if there are
-    any, and then the outputs. An output of -1..1 spans a Box of actions. Of two Discrete actions a
-    positive output picks the second, and of more the largest output picks its own.
+    any, and then the outputs. An output of -1..1 spans a Box of actions, with an equal share for
+    each whole one. Of two Discrete actions a positive output picks the second, and of more the
+    largest output picks its own.
     """
 
     def __init__(
@@ -37,8 +38,9 @@ class Network:
             self._outputs = 1 if actions.n == 2 else int(actions.n)
         elif isinstance(actions, Box) and actions.is_bounded():
             self._outputs = actions.low.size
-            self._low = actions.low.ravel().astype(float)
-            self._half_span = (actions.high - actions.low).ravel().astype(float) / 2
+            self._low, high = (end.ravel().astype(float) for end in (actions.low, actions.high))
+            self._whole = actions.dtype.kind != "f"
+            self._half_span = (high - self._low + self._whole) / 2
         else:
             raise UsageError(
                 f"The actions must be a bounded Box or Discrete, got {actions}. Give a function "
@@ -62,6 +64,14 @@ class Network:
         """The name of each value of a solution."""
         hidden = _layer_names("hidden_", self.hidden_units, self._inputs)
         return hidden + _layer_names("", self._outputs, self.hidden_units or self._inputs)
+
+    @property
+    def action_ends(self) -> Array:
+        """The lowest and the highest of each action."""
+        space = self.action_space
+        if isinstance(space, Discrete):
+            return np.array([[space.start], [space.start + space.n - 1]], float)
+        return np.array([space.low.ravel(), space.high.ravel()], float)
 
     def standardize(self, statistics: Any) -> None:
         """From now on, subtract a mean from each observed value and divide by a deviation."""
@@ -113,7 +123,8 @@ class Network:
         return space.start + (outputs[..., 0] > 0 if space.n == 2 else outputs.argmax(axis=-1))
 
     def _box_action(self, outputs: Array) -> Array:
-        actions = self._low + (np.minimum(np.maximum(outputs, -1.0), 1.0) + 1.0) * self._half_span
+        offsets = (np.minimum(np.maximum(outputs, -1.0), 1.0) + 1.0) * self._half_span
+        actions = self._low + (np.maximum(np.ceil(offsets) - 1, 0) if self._whole else offsets)
         space = self.action_space
         return actions.astype(space.dtype).reshape(outputs.shape[:-1] + space.shape)
 

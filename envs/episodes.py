@@ -1,9 +1,9 @@
 """Run controllers through episodes of a user's environment."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -13,12 +13,13 @@ from gymnasium.envs.registration import EnvSpec
 
 from ptme_gym.core.checks import Array
 from ptme_gym.core.errors import UsageError, unknown_name
-from ptme_gym.envs.controller import Network
+from ptme_gym.envs.controller import Act, Network
 from ptme_gym.evaluation.noise import evaluation_seed
+from ptme_gym.learning.models import layers
 from ptme_gym.problem.foreign import make_env
 from ptme_gym.spaces.bounds import Bounds
 
-SetTask = Callable[[Any, dict[str, Any]], None]
+SetTask = Callable[..., None]
 EnvSource = str | Callable[..., gym.Env[Any, Any]]
 
 
@@ -31,8 +32,14 @@ class Simulator:
     set_task: SetTask | None
     reset_options: dict[str, Any] | None
     max_steps: int
+    env_kwargs: Mapping[str, Any] = field(default_factory=dict)
+    #: Whether setting a task builds on the last one, so that each episode needs a new environment.
+    compounds: bool = False
 
     def __post_init__(self) -> None:
+        if not isinstance(self.env_kwargs, Mapping):
+            raise UsageError(f"env_kwargs must be a dict of arguments, got {self.env_kwargs!r}.")
+        self._gives_wrapped = "wrapped" in _parameters(self.set_task)
         if self.set_task is not None and not callable(self.set_task):
             raise UsageError(f"set_task must be a function of (env, task), got {self.set_task!r}.")
         if not (isinstance(self.source, str | EnvSpec) or callable(self.source)):
@@ -48,33 +55,42 @@ class Simulator:
 
     def make(self, **arguments: Any) -> gym.Env[Any, Any]:
         """A new environment."""
-        if isinstance(self.source, str):
-            env = make_env(self.source, **arguments)
+        given = {**self.env_kwargs, **arguments}
+        if isinstance(self.source, str | EnvSpec):
+            env = self._make_registered(given)
             if not arguments:
                 self.source = env.spec or self.source  # a worker may not have the id registered
             return env
-        if isinstance(self.source, EnvSpec):
-            return gym.make(self.source, **arguments)
-        if arguments and not _takes(self.source, arguments):
+        if given and not _takes(self.source, given):
             raise UsageError(
-                f"The function that makes the environment does not take {', '.join(arguments)}: "
+                f"The function that makes the environment does not take {', '.join(given)}: "
                 "give it **arguments, and pass those on."
             )
-        env = self.source(**arguments)
+        env = self.source(**given)
         if not isinstance(env, gym.Env):
             raise UsageError(f"env must make one Gymnasium environment, but it made {env!r:.80}.")
         return env
 
+    def _make_registered(self, arguments: dict[str, Any]) -> gym.Env[Any, Any]:
+        make: Any = make_env if isinstance(self.source, str) else gym.make
+        try:
+            return make(self.source, **arguments)
+        except TypeError as error:
+            if not arguments:
+                raise
+            cause = str(error).partition(" was raised")[0]
+            raise UsageError(f"The environment refuses its arguments: {cause}.") from None
+
     def require_attributes(self) -> None:
         """Refuse a task name that is to be set as an attribute, but is none."""
-        inner = self.env.unwrapped
         for name in () if self.set_task else self.tasks.names:
-            if not hasattr(inner, name):
-                raise unknown_name("attribute of the environment", name, vars(inner))
+            if _owner(self.env, name) is None:
+                known = [key for layer in layers(self.env) for key in vars(layer) if key[0] != "_"]
+                raise unknown_name("attribute of the environment or its wrappers", name, known)
 
     def make_vector(self, count: int) -> Any:
         """A new vector environment of the id's own kind."""
-        return gym.make_vec(self.source, count, "vector_entry_point")
+        return gym.make_vec(self.source, count, "vector_entry_point", **self.env_kwargs)
 
     def renew(self) -> None:
         """Replace this process's environment, unless the user's function has only the one."""
@@ -84,15 +100,13 @@ class Simulator:
 
     def apply(self, env: Any, task: Array) -> None:
         """Set one task in an environment, or a batch of them in a vector environment."""
-        sides = zip(self.tasks.names, task.T.copy(), self.tasks.integer, strict=True)
-        values = {name: side.astype(int) if whole else side for name, side, whole in sides}
-        if task.ndim == 1:
-            values = {name: value.item() for name, value in values.items()}
+        values = self.tasks.named(task)
         if self.set_task:
-            self.set_task(env.unwrapped, values)
+            self.set_task(env.unwrapped, values, **{"wrapped": env} if self._gives_wrapped else {})
         else:
             for name, value in values.items():
-                setattr(env.unwrapped, name, value)
+                owner = _owner(env, name)
+                setattr(env.unwrapped if owner is None else owner, name, value)
 
     def begin(self, env: Any, task: Array, seed: int) -> Array:
         """Begin an episode on a task, and return its first observation."""
@@ -101,28 +115,25 @@ class Simulator:
         return np.asarray(env.reset(seed=seed, options=options)[0])
 
 
+def _owner(env: Any, name: str) -> Any:
+    """The innermost of an environment and its wrappers that has an attribute, or None."""
+    inside_out = (env.unwrapped, *[*layers(env)][::-1])
+    return next((layer for layer in inside_out if hasattr(layer, name)), None)
+
+
+def _parameters(function: Any) -> list[str]:
+    try:
+        return list(inspect.signature(function).parameters)
+    except (TypeError, ValueError):
+        return []
+
+
 def _takes(function: Callable[..., Any], arguments: dict[str, Any]) -> bool:
     try:
         inspect.signature(function).bind(**arguments)
     except TypeError:
         return False
     return True
-
-
-class TaskWrapper(gym.Wrapper[Any, Any, Any, Any]):
-    """An environment that begins each episode on one task, as an evaluation does."""
-
-    def __init__(self, env: gym.Env[Any, Any], simulator: Simulator, task: Array) -> None:
-        super().__init__(gym.wrappers.TimeLimit(env, simulator.max_steps))
-        self._simulator, self._task = simulator, task
-        simulator.apply(env, task)
-
-    def reset(
-        self, *, seed: int | None = None, options: dict[str, Any] | None = None
-    ) -> tuple[Any, dict[str, Any]]:
-        self._simulator.apply(self.env, self._task)
-        options = {**(self._simulator.reset_options or {}), **(options or {})}
-        return self.env.reset(seed=seed, options=options or None)
 
 
 @dataclass
@@ -137,11 +148,17 @@ class Episodes:
 
     def mean_return(self, solution: Array, task: Array) -> float:
         """The fitness of one solution."""
-        env, act = self.simulator.env, self.network.with_weights(solution)
-        total = 0.0
+        return self.run(self.network.with_weights(solution), task)
+
+    def run(self, act: Act, task: Array) -> float:
+        """The fitness of any function from flat observations to actions."""
+        simulator, total = self.simulator, 0.0
         for seed in self._seeds():
-            observation = self.simulator.begin(env, task, seed)
-            for _ in range(self.simulator.max_steps):
+            if simulator.compounds:
+                simulator.renew()
+            env = simulator.env
+            observation = simulator.begin(env, task, seed)
+            for _ in range(simulator.max_steps):
                 action = act(np.asarray(observation).ravel())
                 observation, reward, terminated, truncated, _ = env.step(action)
                 total += float(reward)
@@ -152,8 +169,8 @@ class Episodes:
     def batch_return(self, solutions: Array, tasks: Array) -> Array:
         """The fitness of a batch, in the id's own vector environment."""
         totals, act = np.zeros(len(tasks)), self.network.with_weights(solutions)
-        with closing(self.simulator.make_vector(len(tasks))) as envs:
-            for seed in self._seeds():
+        for seed in self._seeds():
+            with closing(self.simulator.make_vector(len(tasks))) as envs:
                 observations = self.simulator.begin(envs, tasks, seed)
                 running = np.ones(len(tasks), bool)
                 for _ in range(self.simulator.max_steps):

@@ -1,16 +1,21 @@
 """An ordinary multi-step Gymnasium environment as a parametric-task problem."""
 
+import copy
 import warnings
-from typing import Any
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, Self
 
 import gymnasium as gym
 import numpy as np
 
 from ptme_gym.core.checks import MAX_SOLUTION_DIM, Array, check_bool, check_float, check_int
 from ptme_gym.core.errors import UsageError
+from ptme_gym.core.naming import plain
 from ptme_gym.envs.controller import Controller, Network
-from ptme_gym.envs.episodes import EnvSource, Episodes, SetTask, Simulator, TaskWrapper
+from ptme_gym.envs.episodes import EnvSource, Episodes, SetTask, Simulator
 from ptme_gym.envs.episodic_trials import Trials
+from ptme_gym.envs.task_wrapper import TaskWrapper
 from ptme_gym.problem.problem import Problem
 from ptme_gym.problem.start import DEFAULT_SPREAD, MIN_SPREAD
 from ptme_gym.spaces.bounds import Bounds, BoundsLike
@@ -20,6 +25,7 @@ _MIN_WEIGHT_BOUND = 1e-12
 _MIN_REWARD_SCALE = 1e-300
 # Statistics that are measured again on another machine differ in their last digits.
 _STORED_DIGITS = 3
+_SAME_SCALE = 10.0**-_STORED_DIGITS
 # How far the first steps from a silent controller move an output of -1..1. Steps that ignore the
 # number of inputs saturate the actions: Ant, with 105, then ends far below standing still.
 _FIRST_OUTPUT_STEP = 0.4
@@ -42,25 +48,64 @@ class EpisodicProblem(Problem):
             episodes.simulator.tasks,
             **options,
         )
-        self._episodes = episodes
-        self.observation_statistics = episodes.network.statistics
         self.setup_steps = setup_steps
+        self._use(episodes)
+
+    def _use(self, episodes: Episodes) -> None:
+        network = episodes.network
+        self.episodes = episodes
+        self.fitness_function = episodes.batch_return if self.vectorized else episodes.mean_return
+        self.observation_statistics = network.statistics
         #: What a folder of results records, so that it never mixes two meanings of the weights.
         self.instance = _instance(episodes)
+        self.meaning = {
+            "actions": network.action_ends,
+            "standardize": network.statistics and np.array(network.statistics),
+        }
+
+    def with_meaning(self, stored: Mapping[str, Any]) -> Self:
+        """This problem, or a copy that scales observations as a stored agent's problem did."""
+        if not stored:  # an earlier release wrote the file
+            return self
+        if not np.array_equal(stored.get("actions", ()), self.meaning["actions"]):
+            raise UsageError(
+                f"The agent's controllers were not made for the actions of {self.name}, "
+                f"{self.episodes.network.action_space}. Pass the problem that it learnt on."
+            )
+        theirs, ours = stored["standardize"], self.meaning["standardize"]
+        if np.array_equal(theirs, ours):
+            return self
+        if theirs is None or ours is None or (abs(theirs - ours) > _SAME_SCALE * ours[1]).any():
+            warnings.warn(
+                f"{self.name} scales observations differently from the problem that the agent "
+                "learnt on, and the agent keeps its own scaling. Take its controllers from "
+                "agent.problem.controller(...).",
+                stacklevel=3,
+            )
+        twin, network = copy.copy(self), copy.copy(self.episodes.network)
+        network.statistics = None
+        if theirs is not None:
+            network.standardize(theirs)
+        twin._use(replace(self.episodes, network=network))  # noqa: SLF001
+        return twin
 
     def controller(self, solution: Any) -> Controller:
         """The controller with a solution's weights: ``problem.controller(agent.solve(task))``."""
         if hasattr(solution, "solve"):
             raise UsageError("controller() takes a solution: pass agent.solve(task).")
-        return Controller(self._episodes.network, self.solution_bounds.one(solution, clip=True))
+        return Controller(self.episodes.network, self.solution_bounds.one(solution, clip=True))
 
-    def make_env(self, task: Any, **arguments: Any) -> gym.Env[Any, Any]:
+    def make_env(self, task: Any = None, **arguments: Any) -> gym.Env[Any, Any]:
         """A new copy of the original environment, with a task set and this problem's step limit.
+
+        Without a task, each reset draws one, unless ``options={"task": ...}`` names it. The
+        observation is then flat and ends with the task, scaled to 0..1.
 
         ``arguments``, such as ``render_mode``, go to ``gym.make`` or to the function that makes it.
         """
-        task, simulator = self.task_bounds.one(task), self._episodes.simulator
-        return TaskWrapper(simulator.make(**arguments), simulator, task)
+        task = None if task is None else self.task_bounds.one(task)
+        env = self.episodes.simulator.make(**arguments)
+        return TaskWrapper(env, self, task, arguments)
 
 
 def episodic_problem(
@@ -78,6 +123,7 @@ def episodic_problem(
     hidden_units: int = 0,
     vary_start_states: bool = False,
     check_env: bool = True,
+    env_kwargs: Mapping[str, Any] | None = None,
     **options: Any,
 ) -> EpisodicProblem:
     """A problem whose task sets an environment's physics and whose solution is a controller.
@@ -89,7 +135,8 @@ def episodic_problem(
             a bounded Box or Discrete.
         task_bounds: ``{name: (low, high)}`` of the physical parameters.
         set_task: ``set_task(env.unwrapped, {name: value})``, called before each episode.
-            By default it sets the attributes of those names.
+            If it has an argument named ``wrapped``, that is the environment with its wrappers.
+            By default the attributes of those names are set, in the environment or a wrapper.
         weight_bound: Each weight and bias of the controller lies within plus or minus this.
         n_episodes: How many episodes one evaluation averages.
         max_steps: Where an episode is cut off if the environment has not ended it.
@@ -103,8 +150,9 @@ def episodic_problem(
         vary_start_states: Give each episode a seed of its own, which follows from the run's.
             Otherwise episode k of every evaluation has seed k.
         check_env: Try the environment now, and warn of a task without effect and of noise that
-            misleads. That takes two steps for each task dimension and four more, and two
+            misleads. That takes two steps for each task dimension and four more, and up to three
             episodes for a dimension that shows no effect in its two steps.
+        env_kwargs: Arguments for ``gym.make``, or for the function that makes the environment.
         options: Passed to ``Problem``, such as ``fitness_bounds`` and ``name``. ``start="zero"``
             starts every agent at a controller whose outputs are all zero. Its ``start_spread``
             is by default smaller, the more inputs a unit has.
@@ -120,7 +168,8 @@ def episodic_problem(
     if isinstance(start := options.get("start"), str) and start != "zero":
         raise UsageError(f'start must be "zero", weights or a function, got {start!r}.')
 
-    simulator = Simulator(env, Bounds("task", task_bounds), set_task, reset_options, max_steps)
+    tasks, arguments = Bounds("task", task_bounds), {} if env_kwargs is None else env_kwargs
+    simulator = Simulator(env, tasks, set_task, reset_options, max_steps, arguments)
     network = _network(simulator.env, hidden_units)
     simulator.require_attributes()
     if isinstance(start, str):
@@ -132,10 +181,10 @@ def episodic_problem(
     trials = Trials(simulator, vectorized)
     if not isinstance(standardize, bool | np.bool_):
         network.standardize(standardize)
-    elif standardize:
-        network.standardize(trials.statistics())
     for fault in trials.faults(vary_start_states) if check_env else ():
         warnings.warn(f"{name}: {fault} (check_env=False skips this check.)", stacklevel=2)
+    if network.statistics is None and standardize:
+        network.standardize(trials.statistics())
     episodes = Episodes(simulator, network, n_episodes, reward_scale, vary_start_states)
     return EpisodicProblem(episodes, bound, trials.steps, vectorized=vectorized, **options)
 
@@ -167,6 +216,7 @@ def _instance(episodes: Episodes) -> dict[str, Any]:
     statistics = episodes.network.statistics
     settings = {
         "vary_start_states": episodes.vary_start_states,
+        "env_kwargs": plain(episodes.simulator.env_kwargs),
         "standardize": statistics
         and [[float(f"{value:.{_STORED_DIGITS}g}") for value in part] for part in statistics],
     }

@@ -15,6 +15,7 @@ from ptme_gym.core.checks import Array
 from ptme_gym.core.errors import UsageError
 from ptme_gym.core.isolation import OwnGlobalRandom
 from ptme_gym.envs.episodes import Simulator
+from ptme_gym.learning.models import layers
 
 # A force shows in a speed after one step, and in a position after two.
 _GLANCE_STEPS = 2
@@ -41,6 +42,13 @@ class _Trial:
     def matches(self, other: "_Trial") -> bool:
         pairs = ((self.observations, other.observations), (self.rewards, other.rewards))
         return all(np.array_equal(ours, theirs, equal_nan=True) for ours, theirs in pairs)
+
+
+class _Differs(Exception):
+    """A trial gave another result when it was run again."""
+
+    def __init__(self, task: Array, n_steps: int) -> None:
+        self.task, self.n_steps = task, n_steps
 
 
 class Trials:
@@ -82,13 +90,11 @@ class Trials:
 
     def _faults(self, vary_start_states: bool) -> Iterator[str]:
         first = self._run(self._task(0, _MIDDLE), _GLANCE_STEPS)
-        if not first.matches(self._run(self._task(0, _MIDDLE), _GLANCE_STEPS)):
+        try:
+            idle = self._idle_sides(first)
+        except _Differs as differs:
+            yield self._explain(differs.task, differs.n_steps)
             self._simulator.renew()  # so that its noise begins where it would without the trials
-            yield (
-                "Two episodes with the same seed, task and actions differ. So a seed will not fix "
-                "a run, and workers may replay each other's noise. Draw all noise from "
-                "self.np_random, and call super().reset(seed=seed)."
-            )
             return
         if first.draws_in_steps and not vary_start_states:
             yield (
@@ -100,33 +106,76 @@ class Trials:
                 "Its vector environment starts each row differently, so a fitness depends on its "
                 "place in a batch. Give reset_options that fix the start, or vectorized=False."
             )
-        tasks = self._simulator.tasks
-        idle = [tasks.names[s] for i, s in enumerate(tasks.free) if not self._has_effect(i, first)]
         if idle:
             yield (
                 f"{' and '.join(idle)} had no effect on a whole episode of random actions, so "
                 "the tasks may all be the same one. Perhaps the environment reads the value only "
                 "when it is made, or overwrites it in reset(). Pass a set_task(env, task) that "
-                "also updates what follows from it."
+                "also updates what follows from it. To reach a wrapper, give it a third argument "
+                "named wrapped."
             )
 
-    def _has_effect(self, side: int, middle: _Trial) -> bool:
-        """Most tasks show at a glance. Only the others cost two whole episodes."""
-        if not middle.matches(self._run(self._task(side, _HIGH), _GLANCE_STEPS)):
-            return True
-        low, high = (
-            self._run(self._task(side, end), self._simulator.max_steps) for end in (_LOW, _HIGH)
+    def _idle_sides(self, middle: _Trial) -> list[str]:
+        """The task values without effect. Each trial that shows an effect is also run again."""
+        tasks, max_steps, idle = self._simulator.tasks, self._simulator.max_steps, []
+        for side in tasks.free:
+            low, high = self._task(side, _LOW), self._task(side, _HIGH)
+            # Most tasks show at a glance. Only the others cost whole episodes.
+            if middle.matches(self._run(high, _GLANCE_STEPS)):
+                if (first := self._run(low, max_steps)).matches(self._run(high, max_steps)):
+                    idle.append(tasks.names[side])
+                else:
+                    self._repeat(first, low, max_steps)
+        self._repeat(middle, self._task(0, _MIDDLE), _GLANCE_STEPS)
+        return idle
+
+    def _repeat(self, trial: _Trial, task: Array, n_steps: int) -> None:
+        if not trial.matches(self._run(task, n_steps)):
+            raise _Differs(task, n_steps)
+
+    def _explain(self, task: Array, n_steps: int) -> str:
+        """Why a trial did not repeat. If setting a task is the cause, that is mended too."""
+        simulator = self._simulator
+
+        def in_new_env(*earlier_tasks: Array) -> _Trial:
+            simulator.renew()
+            for earlier in earlier_tasks:
+                simulator.apply(simulator.env, earlier)
+            return self._run(task, n_steps)
+
+        others = [self._task(side, end) for side in simulator.tasks.free for end in (_LOW, _HIGH)]
+        clean = in_new_env()
+        if clean.matches(in_new_env()) and not clean.matches(in_new_env(*others)):
+            simulator.compounds = True
+            return (
+                "set_task builds on the tasks before it, as env.mass *= scale does. So each "
+                "episode gets a new environment, which is slower. Set values from constants: "
+                "env.mass = 2.0 * scale."
+            )
+        for layer in layers(simulator.env):
+            if getattr(layer, "update_running_mean", False):
+                return (
+                    f"The wrapper {type(layer).__name__} updates its statistics in every episode, "
+                    "so the same controller's return drifts, and differs in each worker. Leave it "
+                    "out: standardize=True scales observations, and reward_scale the return."
+                )
+        return (
+            "Two episodes with the same seed, task and actions differ. So a seed will not fix a "
+            "run, and workers may replay each other's noise. Draw all noise from self.np_random, "
+            "call super().reset(seed=seed), and let no state of the environment, its wrappers or "
+            "set_task outlast a reset."
         )
-        return not low.matches(high)
 
     def _task(self, side: int, share: float) -> Array:
         """The middle task, with one side moved to a share of its range."""
-        unit = np.full((1, self._simulator.tasks.dim), _MIDDLE)
-        unit[0, side] = share
-        return self._simulator.tasks.from_unit(unit)[0]
+        fractions = np.full((1, len(self._simulator.tasks)), _MIDDLE)
+        fractions[0, side] = share
+        return self._simulator.tasks.from_fractions(fractions)[0]
 
     def _run(self, task: Array, n_steps: int, seed: int = 0) -> _Trial:
         simulator, rows = self._simulator, _VECTOR_ROWS if self._vectorized else 1
+        if simulator.compounds:
+            simulator.renew()
         source: Any = nullcontext(simulator.env)
         if self._vectorized:
             source, task = closing(simulator.make_vector(rows)), np.tile(task, (rows, 1))

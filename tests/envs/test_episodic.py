@@ -4,10 +4,11 @@ import warnings
 import gymnasium as gym
 import numpy as np
 import pytest
+from gymnasium.utils.env_checker import check_env
 from stable_baselines3.common.evaluation import evaluate_policy
 from stable_baselines3.common.vec_env import DummyVecEnv
 
-from ptme_gym import PTES, Integer, UsageError, episodic_problem, make_agent
+from ptme_gym import PTES, Choice, Integer, UsageError, episodic_problem, make_agent
 from ptme_gym.envs.cartpole import cartpole
 
 
@@ -92,7 +93,7 @@ def test_a_set_task_without_effect_is_found_too(vectorized):
 def test_the_check_is_cheap_and_finds_an_effect_that_shows_late():
     env = Cart()
     assert episodic_problem(lambda: env, MASS).setup_steps == env.steps == 6
-    assert episodic_problem(Cart, {"bonus": (0, 1), "cached": (3, 3)}).setup_steps == 26
+    assert episodic_problem(Cart, {"bonus": (0, 1), "cached": (3, 3)}).setup_steps == 36
     assert episodic_problem(Cart, {"cached": (1, 2)}, check_env=False).setup_steps == 0
 
 
@@ -240,3 +241,96 @@ def test_arguments_reach_the_environment_or_are_refused():
     assert (env.render_mode, env.unwrapped.g) == ("rgb_array", 3)
     with pytest.raises(UsageError, match="does not take render_mode"):
         episodic_problem(Cart, MASS).make_env([1], render_mode="human")
+
+
+class Gain(gym.ActionWrapper, gym.utils.RecordConstructorArgs):
+    gain = 1.0
+
+    def action(self, action):
+        return action * self.gain
+
+
+def test_arguments_and_a_wrapper_s_attribute_can_be_set():
+    def set_task(env, task, wrapped):
+        wrapped.gain = {"half": 0.5, "full": 1.0}[task["power"]]
+
+    heavy = episodic_problem(Cart, MASS).fitness([0, 0, -1], [2])
+    by_name = episodic_problem(lambda: Gain(Cart()), {"gain": (0.5, 1)})
+    by_hand = episodic_problem(lambda: Gain(Cart()), {"power": Choice("half", "full")}, set_task)
+    assert by_name.fitness([0, 0, -1], [0.5]) == heavy
+    assert by_hand.fitness([0, 0, -1], {"power": "half"}) == heavy
+
+    moon = episodic_problem("Pendulum-v1", {"m": (1, 2)}, env_kwargs={"g": 1.6})
+    same = episodic_problem("Pendulum-v1", {"g": (1, 2)}).fitness([0, 1, 0, 0], [1.6])
+    assert pickle.loads(pickle.dumps(moon)).fitness([0, 1, 0, 0], [1]) == same
+    assert moon.make_env().unwrapped.g == 1.6
+    with pytest.raises(UsageError, match=r"refuses its arguments.*gravity"):
+        episodic_problem("Pendulum-v1", {"m": (1, 2)}, env_kwargs={"gravity": 1.6})
+
+
+@pytest.mark.parametrize("name", ["mass", "bonus"], ids=["at once", "late"])
+def test_a_set_task_that_compounds_is_named_and_does_no_harm(name):
+    def make():
+        env = Cart()
+        env.bonus = 1.0
+        return env
+
+    def scale(env, task):
+        setattr(env, name, getattr(env, name) * task[name])
+
+    sound = episodic_problem(make, {name: (0.5, 1.5)}, standardize=True)
+    with pytest.warns(UserWarning, match="builds on the tasks before"):
+        problem = episodic_problem(make, {name: (0.5, 1.5)}, scale, standardize=True)
+    rows = np.tile([0, 0, -1], (3, 1)), [[1.4], [0.6], [1.4]]
+    np.testing.assert_array_equal(problem.fitness(*rows), sound.fitness(*rows))
+    env = problem.make_env([1.4])
+    env.reset()
+    env.reset()
+    assert getattr(env.unwrapped, name) == 1.4
+
+
+@pytest.mark.parametrize("wrapper", ["NormalizeObservation", "NormalizeReward"])
+def test_a_wrapper_with_running_statistics_is_named(wrapper):
+    with pytest.warns(UserWarning, match=f"{wrapper} updates.*standardize=True"):
+        episodic_problem(lambda: getattr(gym.wrappers, wrapper)(Cart()), MASS)
+
+
+@pytest.mark.parametrize(
+    ("low", "high", "dtype"),
+    [(0, 1, np.int64), (-2, 2, np.int32), (-100, 100, np.int8), (0, 255, np.uint8)],
+)
+def test_whole_actions_have_equal_shares_of_the_outputs(low, high, dtype):
+    def make():
+        return gym.wrappers.TransformAction(Cart(), float, gym.spaces.Box(low, high, (1,), dtype))
+
+    controller = episodic_problem(make, MASS, check_env=False).controller([1, 0, 0])
+    count = 4 * (high - low + 1)
+    outputs = np.array([-9, *((np.arange(count) + 0.5) / count * 2 - 1), 9])
+    actions, _ = controller.predict(np.column_stack([outputs, outputs]))
+    assert actions[:, 0].tolist() == [low, *np.repeat(range(low, high + 1), 4), high]
+
+
+@pytest.mark.filterwarnings("ignore:.*WARN")
+@pytest.mark.parametrize("task", [None, [3.0]])
+def test_the_environment_passes_gymnasium_s_check_and_is_rebuilt_from_its_spec(task):
+    env = episodic_problem("Pendulum-v1", {"g": (1, 9)}, max_steps=5).make_env(task)
+    check_env(env, skip_render_check=True)
+    runs = []
+    for one in (env, env.spec.make()):
+        one.reset(seed=1)
+        runs.append([one.step([0.5])[1:4] for _ in range(5)])
+    assert runs[0] == runs[1] and [truncated for *_, truncated in runs[0]] == [False] * 4 + [True]
+
+
+def test_without_a_task_each_reset_draws_one_and_shows_it():
+    problem = episodic_problem("Pendulum-v1", {"g": (1, 9)})
+    env, plain = problem.make_env(), gym.make("Pendulum-v1")
+    observation, info = env.reset(seed=4)
+    np.testing.assert_array_equal(observation[:3], plain.reset(seed=4)[0])
+    assert env.unwrapped.g == info["task"][0] == pytest.approx(1 + 8 * observation[3])
+    shown = [env.reset()[0][3] for _ in range(200)]
+    assert np.quantile(shown, [0.1, 0.5, 0.9]) == pytest.approx([0.1, 0.5, 0.9], abs=0.1)
+    env.reset(options={"task": {"g": 3}})
+    assert (env.step([0.0])[0][3], env.unwrapped.g) == (0.25, 3)
+    with pytest.raises(UsageError, match="fixed task"):
+        problem.make_env([2]).reset(options={"task": [3]})
