@@ -17,7 +17,7 @@ from ptme_gym.core.checks import Array
 from ptme_gym.core.errors import UsageError
 from ptme_gym.evaluation import calls
 from ptme_gym.evaluation.calls import Evaluable, Outcome
-from ptme_gym.evaluation.noise import Seeds, salt_of, warn_if_copies_repeat
+from ptme_gym.evaluation.noise import Seeds, salt_of
 from ptme_gym.evaluation.options import EvaluationOptions
 from ptme_gym.evaluation.remote import Remote
 from ptme_gym.evaluation.shipment import Shipment, load, too_slow, work
@@ -70,7 +70,6 @@ class Evaluator(Generic[ProblemT]):
         self._executor = None if options.executor is None else Remote(options.executor)
         self._packed, self._prepare = b"", None
         if options.elsewhere:
-            warn_if_copies_repeat(problem.fitness_function)
             salt = salt_of(problem.fitness_function) if options.salt is None else options.salt
             self._packed = pack(Shipment(problem, salt), problem.name)
         elif options.salt is not None:
@@ -79,6 +78,7 @@ class Evaluator(Generic[ProblemT]):
         self._loading: list[Future[None]] = []
         self._jobs: dict[Future[Any], _Job] = {}
         self._seconds_each = math.inf
+        self._has_warned = False
 
     def __enter__(self) -> Self:
         self._folder = _working_folder()
@@ -202,7 +202,8 @@ class Evaluator(Generic[ProblemT]):
             result: Any
             if future.done():
                 try:
-                    result, seconds = future.result()
+                    result, seconds, warning = future.result()
+                    self._warn_once(warning)
                     self._seconds_each = max(1e-9, seconds / (job.stop - job.start))
                 except Exception as error:
                     ours = job.worker is not None and isinstance(error, BrokenExecutor)
@@ -219,6 +220,11 @@ class Evaluator(Generic[ProblemT]):
             elif job.worker:
                 self._idle.append(job.worker)
             job.request.settle(job.start, job.stop, result)
+
+    def _warn_once(self, warning: str) -> None:
+        if warning and not self._has_warned:
+            self._has_warned = True
+            warnings.warn(f"The fitness of {self.problem.name} {warning}", stacklevel=1)
 
     def _abandon(self, futures: list["Future[Any]"]) -> None:
         for future in futures:

@@ -6,13 +6,12 @@ import random
 import secrets
 import sys
 import threading
-import warnings
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from ptme_gym.evaluation.reach import reachable
+from ptme_gym.evaluation.survey import Survey, short_names
 
 #: Stands for a run's seed in tests, so that all policies meet the same noise. No run can have it.
 TESTS = 2**32
@@ -69,6 +68,8 @@ class _UnderWay(threading.local):
     seeds: Any = None
     row = 0
     count = 1
+    #: How often a fitness has asked for them.
+    n_requests = 0
 
 
 under_way = _UnderWay()
@@ -85,6 +86,7 @@ def evaluation_seed() -> int:
 
 def evaluation_seeds() -> list[int]:
     """``evaluation_seed`` for each row of the batch that a vectorised fitness was given."""
+    under_way.n_requests += 1
     rows = range(under_way.row, under_way.row + under_way.count)
     if under_way.seeds is None:
         return [secrets.randbits(_SEED_BITS) for _ in rows]
@@ -93,55 +95,66 @@ def evaluation_seeds() -> list[int]:
 
 def salt_of(fitness: Any) -> int:
     """A number that stands for the seeds of the fitness's own generators, as they are now."""
-    states = [_state(generator) for generator in _generators(fitness)]
+    states = [_state(generator) for generator in Survey(fitness).generators]
     return int.from_bytes(_digest(pickle.dumps(states)))
-
-
-def warn_if_copies_repeat(fitness: Any) -> None:
-    """Warn of a source of noise that ``Reseeder`` cannot mend."""
-    if any(type(thing) is np.random.SeedSequence for _, thing, _ in reachable(fitness)):
-        warnings.warn(
-            "Each worker and each run gets its own copy of the fitness's SeedSequence, so their "
-            "noise may repeat. Seed it from ptme_gym.evaluation_seed() in each call.",
-            stacklevel=1,
-        )
 
 
 class Reseeder:
     """Reseeds the generators of a copy of a fitness, which would replay each other copy's noise.
 
-    ``with_globals`` adds Python's, NumPy's and torch's global ones.
+    It also watches for state that the copy builds as it runs, which it cannot make fresh in time.
+    ``with_globals`` adds Python's, NumPy's and torch's global generators.
     """
 
     def __init__(self, fitness: Any, salt: int, with_globals: bool) -> None:
-        self._own, self._salt, self._with_globals = _generators(fitness), salt, with_globals
+        self._fitness, self._salt, self._with_globals = fitness, salt, with_globals
+        self._survey = Survey(fitness)
+        self._n_calls, self._next_review, self._n_requests = 0, 1, 0
+        self._warning = ""
 
     def __call__(self) -> None:
         """Prepare the evaluation that is under way."""
-        if not (self._own or self._with_globals):
-            return
-        seed = evaluation_seed()
+        self._review()
+        self._n_calls += 1
+        if self._survey.generators or self._with_globals:
+            self._reseed_all(evaluation_seed())
+        self._n_requests = under_way.n_requests
+
+    def warning(self) -> str:
+        """What the user should know of the calls so far, if anything. Ask in their thread."""
+        self._review()
+        return self._warning
+
+    def _reseed_all(self, seed: int) -> None:
         if self._with_globals:
             np.random.seed(seed)
             random.seed(seed)
             if torch := sys.modules.get("torch"):
                 torch.default_generator.manual_seed(seed ^ _MASK)  # else it draws what NumPy does
-        for number, generator in enumerate(self._own):
+        for number, generator in enumerate(self._survey.generators):
             _reseed(generator, int.from_bytes(_digest(f"{self._salt} {number} {seed}".encode())))
 
-
-def _generators(fitness: Any) -> list[Any]:
-    kinds = [np.random.Generator, np.random.BitGenerator, np.random.RandomState, random.Random]
-    if torch := sys.modules.get("torch"):
-        kinds.append(torch.Generator)
-    shared = [np.random.rand.__self__, random.random.__self__]  # type: ignore[attr-defined]
-    found = {}
-    for _, thing, _ in reachable(fitness):
-        if issubclass(type(thing), tuple(kinds)) and not isinstance(thing, random.SystemRandom):
-            thing = getattr(thing, "bit_generator", thing)
-            if not any(thing is one for one in shared):
-                found[id(thing)] = thing
-    return list(found.values())
+    def _review(self) -> None:
+        """Survey the copy again after calls 1, 2, 4, 8 ..., unless it takes its seeds from us."""
+        if self._n_calls < self._next_review:
+            return
+        self._next_review *= 2
+        if under_way.n_requests > self._n_requests:
+            return
+        before, now = self._survey, Survey(self._fitness)
+        self._survey = now
+        # A simulator's floats follow its inputs, but a count moves alike in every copy.
+        counts = [path for path, n in now.counts.items() if before.counts.get(path, n) != n]
+        if len(now.generators) > len(before.generators):
+            cause = "makes a random generator as it runs, and keeps it"
+        elif counts:
+            cause = f"keeps a count from call to call ({short_names(counts)})"
+        else:
+            return
+        self._warning = self._warning or (
+            f"{cause}. Each worker does so in its own copy, so noise that follows from it may "
+            "repeat. Seed any noise from ptme_gym.evaluation_seed() in each call."
+        )
 
 
 def _state(generator: Any) -> Any:
@@ -149,15 +162,23 @@ def _state(generator: Any) -> Any:
         return generator.state
     if isinstance(generator, random.Random):
         return generator.getstate()
-    state = generator.get_state()
-    return state if isinstance(generator, np.random.RandomState) else state.tolist()
+    if isinstance(generator, np.random.RandomState):
+        return generator.get_state(legacy=_algorithm(generator) is np.random.MT19937)
+    return generator.get_state().tolist()
+
+
+def _algorithm(generator: np.random.RandomState) -> Any:
+    return type(generator._bit_generator)  # noqa: SLF001
 
 
 def _reseed(generator: Any, seed: int) -> None:
     if isinstance(generator, np.random.BitGenerator):
         generator.state = type(generator)(seed).state
     elif isinstance(generator, np.random.RandomState):
-        generator.seed(divmod(seed, 2**32))
+        if _algorithm(generator) is np.random.MT19937:  # no other can be seeded in place
+            generator.seed(divmod(seed, 2**32))
+        else:
+            generator.set_state(np.random.RandomState(_algorithm(generator)(seed)).get_state(False))
     elif isinstance(generator, random.Random):
         generator.seed(seed)
     else:

@@ -5,6 +5,7 @@ import pickle
 import platform
 import threading
 import time
+from concurrent.futures import Future
 from dataclasses import dataclass, field
 
 from ptme_gym.core.checks import Array
@@ -43,22 +44,37 @@ def load(packed: bytes) -> None:
 
 def work(
     packed: bytes | None, solutions: Array, tasks: Array, seeds: Seeds, timeout: float | None = None
-) -> tuple[list[Outcome] | str, float]:
-    """A worker's job. An executor's processes are not ours to kill, so a thread keeps the time."""
+) -> tuple[list[Outcome] | str, float, str]:
+    """A worker's job: the outcomes or why there are none, the seconds, and a warning or "".
+
+    An executor's processes are not ours to kill, so a thread keeps the time.
+    """
     if packed is not None:
         load(packed)
-    began = time.monotonic()
-    pieces = outcomes(_loaded.problem, solutions, tasks, seeds, _loaded.prepare)
+    problem, reseeder = _loaded.problem, _loaded.prepare
+
+    def evaluate() -> tuple[list[Outcome], float, str]:
+        began = time.monotonic()
+        pieces = list(outcomes(problem, solutions, tasks, seeds, reseeder))
+        return pieces, time.monotonic() - began, reseeder.warning()
+
     if timeout is None:
-        return list(pieces), time.monotonic() - began
-    results: list[Outcome] = []
-    thread = threading.Thread(target=results.extend, args=(pieces,), daemon=True)
+        return evaluate()
+    result: Future[tuple[list[Outcome], float, str]] = Future()
+
+    def settle() -> None:
+        try:
+            result.set_result(evaluate())
+        except BaseException as error:
+            result.set_exception(error)
+
+    thread = threading.Thread(target=settle, daemon=True)
     thread.start()
     thread.join(timeout)
-    if thread.is_alive():
-        _loaded.packed = None  # the abandoned thread still uses this copy of the problem
-        return too_slow(timeout), timeout
-    return results, time.monotonic() - began
+    if result.done():
+        return result.result()
+    _loaded.packed = None  # the abandoned thread still uses this copy of the problem
+    return too_slow(timeout), timeout, ""
 
 
 def too_slow(timeout: float) -> str:

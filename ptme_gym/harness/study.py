@@ -16,7 +16,7 @@ from ptme_gym.core.checks import check_int
 from ptme_gym.core.errors import UsageError
 from ptme_gym.core.locks import exclusive
 from ptme_gym.evaluation.calls import require_function
-from ptme_gym.evaluation.noise import salt_of, warn_if_copies_repeat
+from ptme_gym.evaluation.noise import salt_of
 from ptme_gym.evaluation.shipment import this_process
 from ptme_gym.evaluation.workers import pack
 from ptme_gym.harness import jobs, results
@@ -66,7 +66,6 @@ class Study:
         for problem in self._problems:
             require_function(problem)
             pack(problem, problem.name)
-            warn_if_copies_repeat(problem.fitness_function)
             own = each.for_problem(problem, stored.get(problem.name, {}).get("settings"))
             chosen[problem.name] = replace(own, salt=salt_of(problem.fitness_function))
             agents = {one.name: one.make(problem, seed=0) for one in contenders}

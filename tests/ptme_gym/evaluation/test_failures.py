@@ -10,7 +10,8 @@ import numpy as np
 import pytest
 import torch
 
-from ptme_gym import PTME, FitnessError, load_agent, make_agent
+from ptme_gym import PTME, FitnessError, UsageError, load_agent, make_agent
+from ptme_gym.core.errors import Refusal
 
 FAULTS = {
     "ZeroDivisionError": (lambda: 1 / 0, {}),
@@ -51,6 +52,14 @@ def test_a_timeout_works_on_an_executor(line):
         agent = PTME(line(lambda *_: time.sleep(2)), executor=executor, timeout=0.1)
         with pytest.raises(FitnessError, match="timeout"):
             agent.learn(1)
+
+
+def test_a_refusal_comes_back_from_an_executor_with_a_timeout(line):
+    def refuse(*_):
+        raise Refusal("unusable")
+
+    with ThreadPoolExecutor(1) as executor, pytest.raises(UsageError, match="unusable"):
+        PTME(line(refuse), executor=executor, timeout=60, on_error="skip").learn(1)
 
 
 @pytest.mark.parametrize("raises", [False, True])

@@ -1,5 +1,7 @@
 """Noise is fresh in every evaluation, and the same when a run is repeated."""
 
+import collections
+import functools
 import random
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -59,7 +61,8 @@ def test_our_environments_repeat_their_noise_after_a_seeded_reset():
 
 def simulators():
     generator, legacy = np.random.default_rng(0), np.random.RandomState(0)
-    frozen = stats.norm()
+    frozen, modern = stats.norm(), np.random.RandomState(np.random.PCG64(0))
+    held = collections.deque([functools.partial(np.random.default_rng(0).normal, 0)])
 
     class Simulator:
         def __init__(self):
@@ -74,10 +77,12 @@ def simulators():
         lambda x, t: normal(),
         Simulator(),
         lambda x, t: frozen.rvs(),
+        lambda x, t: modern.normal(),
+        lambda x, t: held[0](),
     ]
 
 
-@pytest.mark.parametrize("kind", range(4))
+@pytest.mark.parametrize("kind", range(6))
 def test_copies_of_a_generator_do_not_replay_each_other(kind):
     with ThreadPoolExecutor(2) as executor:
         agent = PTME(Problem(simulators()[kind], BOX, BOX), seed=0, executor=executor)
@@ -116,8 +121,61 @@ def test_a_generator_in_this_process_is_the_user_s_own():
     assert draws(agent) == np.random.default_rng(0).normal(size=10).tolist()
 
 
-def test_noise_that_cannot_be_kept_fresh_is_warned_of():
-    sequence = np.random.SeedSequence(0)
-    problem = Problem(lambda x, t: sequence.spawn(1)[0].generate_state(1), BOX, BOX)
-    with ThreadPoolExecutor(1) as executor, pytest.warns(UserWarning, match="evaluation_seed"):
-        PTME(problem, executor=executor).learn(1)
+class Stateful:
+    def __init__(self, how):
+        self.how, self.rng, self.calls = how, None, 0
+        self.sequence, self.seeds = np.random.SeedSequence(0), iter(range(99))
+        self.scratch, self.cache, self.ready = np.zeros(1), {}, False
+
+    def __call__(self, x, t):
+        return getattr(self, self.how)(x[0])
+
+    def lazy(self, x):
+        self.rng = self.rng or np.random.default_rng(0)
+        return self.rng.random()
+
+    def counted(self, x):
+        self.calls += 1
+        return np.random.default_rng(self.calls).random()
+
+    def spawned(self, x):
+        return np.random.default_rng(self.sequence.spawn(1)[0]).random()
+
+    def listed(self, x):
+        return np.random.default_rng(next(self.seeds)).random()
+
+    def seeded_by_us(self, x):
+        self.calls, self.rng = self.calls + 1, np.random.default_rng(evaluation_seed())
+        return self.rng.random()
+
+    def without_noise(self, x):
+        self.scratch[0] = self.cache[x] = self.last = x
+        self.ready = True
+        return x
+
+
+@pytest.mark.parametrize(
+    ("how", "cause"),
+    [
+        ("lazy", "makes a random generator"),
+        ("counted", "calls"),
+        ("spawned", "sequence"),
+        ("listed", "seeds"),
+    ],
+)
+@pytest.mark.parametrize("timeout", [None, 60])
+def test_state_that_each_copy_builds_alike_is_warned_of_once(how, cause, timeout):
+    problem = Problem(Stateful(how), BOX, BOX)
+    with ThreadPoolExecutor(2) as executor, pytest.warns(UserWarning) as caught:
+        agent = PTME(problem, seed=0, executor=executor, timeout=timeout).learn(40)
+    (warning,) = caught
+    assert cause in str(warning.message) and "evaluation_seed" in str(warning.message)
+    assert how != "lazy" or len(set(draws(agent))) >= 39  # all but each copy's first draw
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("how", ["seeded_by_us", "without_noise"])
+def test_harmless_state_is_not(how):
+    with ThreadPoolExecutor(2) as executor:
+        agent = PTME(Problem(Stateful(how), BOX, BOX), seed=0, executor=executor).learn(40)
+    assert len(set(draws(agent))) > 30
