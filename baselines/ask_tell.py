@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from ptme_gym.agents.search import SearchAgent
+from ptme_gym.agents.search import Batch, Domain, Search, SearchAgent
 from ptme_gym.core.checks import Array, check_int
 from ptme_gym.core.errors import UsageError
 from ptme_gym.core.isolation import OwnGlobalRandom
 from ptme_gym.core.naming import is_description, split_settings
+from ptme_gym.learning.learner import Learner
 from ptme_gym.problem.foreign import EnvLike
 
 _PROTOCOL = "ask(n) -> (tasks, solutions) and tell(tasks, solutions, fitness)"
@@ -19,9 +20,10 @@ _PROTOCOL = "ask(n) -> (tasks, solutions) and tell(tasks, solutions, fitness)"
 class AskTellAgent(SearchAgent):
     """Drives an object with ``ask(n)`` and ``tell(tasks, solutions, fitness)``, in own units.
 
-    It is told the fitness as the problem returns it, and no failed evaluations. To resume, a new
-    object is taken through the same calls again, so nothing of it is pickled. For given tasks it
-    is called as ``ask(n, tasks=tasks)``, if it takes that.
+    It is told the fitness as the problem returns it, and no failed evaluations. Where a limit is
+    broken, it is told a fitness worse than all feasible ones. To resume, a new object is taken
+    through the same calls again, so nothing of it is pickled. For given tasks it is called
+    as ``ask(n, tasks=tasks)``, if it takes that.
 
     Args:
         optimizer: Such an object, which is copied, or a function or class that makes one when
@@ -38,13 +40,30 @@ class AskTellAgent(SearchAgent):
         batch_size: int = 64,
         **settings: Any,
     ) -> None:
-        options, self._own_settings = split_settings(SearchAgent, settings)
+        options, own = split_settings(SearchAgent, settings)
+        self._given = optimizer, check_int("batch_size", batch_size), own
         super().__init__(env, seed=seed, **options)
-        self._size = check_int("batch_size", batch_size)
-        self._source = optimizer
+
+    def _new_search(self, domain: Domain, **settings: Any) -> Search:
+        return _Replayed(domain, self._learner, *self._given)
+
+
+class _Replayed(Search):
+    """The user's object as a search. It alone among searches needs the problem's own units."""
+
+    def __init__(
+        self, domain: Domain, learner: Learner, optimizer: Any, size: int, settings: dict[str, Any]
+    ) -> None:
+        super().__init__(domain, learner.history, learner.rng)
+        self.problem, self._record, self._identity = (
+            learner.problem,
+            learner.record,
+            learner.identity,
+        )
+        self._source, self._size, self._own_settings = optimizer, size, settings
         named = optimizer if callable(optimizer) or is_description(optimizer) else type(optimizer)
-        self._settings.update(optimizer=named, batch_size=self._size, **self._own_settings)
-        self._random = OwnGlobalRandom(self.seed)
+        self.settings.update(optimizer=named, batch_size=size, **settings)
+        self._random = OwnGlobalRandom(domain.seed)
         #: Each call so far: (n, 0) for ask(n), and (start, stop) for a tell of those evaluations.
         self._calls: list[tuple[int, int]] = []
         self._optimizer: Any = None if is_description(optimizer) else self._new_optimizer()
@@ -59,7 +78,7 @@ class AskTellAgent(SearchAgent):
         with self._random.swapped():
             if isinstance(source, type) or (callable(source) and not hasattr(source, "ask")):
                 try:
-                    made = source(self.problem, self.seed, **self._own_settings)
+                    made = source(self.problem, self.domain.seed, **self._own_settings)
                 except TypeError as error:
                     raise UsageError(
                         f"Cannot call {source!r} with (problem, seed, **settings): {error}."
@@ -105,38 +124,44 @@ class AskTellAgent(SearchAgent):
         return result
 
     def _tell_rows(self, start: int, stop: int) -> None:
-        known = self.evaluations
-        rows = start + np.flatnonzero(~np.isnan(known.fitness[start:stop]))
+        known, ranked = self._record, self.history.fitness(start, stop)
+        rows = start + np.flatnonzero(ranked > -np.inf)
         if len(rows):
-            self._optimizer.tell(known.tasks[rows], known.solutions[rows], known.fitness[rows])
+            fitness = self.problem.reward_sign * ranked[rows - start]
+            self._optimizer.tell(known.tasks[rows], known.solutions[rows], fitness)
 
-    def _batch_size(self) -> int:
+    def batch_size(self) -> int:
         return self._size
 
-    def _ask(self, n: int, tasks: Array | None) -> tuple[Array, Array, Array]:
+    def ask(self, n: int, tasks: Array | None) -> Batch:
         given = None if tasks is None else self.problem.task_bounds.from_unit(tasks)
         proposal = self._call(n, 0, given)
         if not isinstance(proposal, tuple | list) or len(proposal) != 2:
-            raise UsageError(f"{self.name} must have {_PROTOCOL}; ask gave {proposal!r:.80}.")
+            raise UsageError(
+                f"{self._identity.name} must have {_PROTOCOL}; ask gave {proposal!r:.80}."
+            )
         task_bounds, solution_bounds = self.problem.task_bounds, self.problem.solution_bounds
         tasks, _ = task_bounds.read(proposal[0])
         tasks, _ = task_bounds.rows(np.where(task_bounds.integer, tasks.round(), tasks))
         if given is not None and (tasks.shape != given.shape or not np.allclose(tasks, given)):
-            raise UsageError(f"{self.name} must return the tasks that its ask() is given.")
+            raise UsageError(
+                f"{self._identity.name} must return the tasks that its ask() is given."
+            )
         solutions, _ = solution_bounds.rows(proposal[1], clip=True)
         if not 0 < len(tasks) == len(solutions):
-            raise UsageError(f"{self.name} gave {len(tasks)} tasks and {len(solutions)} solutions.")
-        tags = np.zeros(len(tasks), np.int64)
-        return task_bounds.to_unit(tasks), solution_bounds.to_unit(solutions), tags
+            raise UsageError(
+                f"{self._identity.name} gave {len(tasks)} tasks and {len(solutions)} solutions."
+            )
+        return Batch(task_bounds.to_unit(tasks), solution_bounds.to_unit(solutions))
 
-    def _tell(self, tasks: Array, solutions: Array, fitness: Array, tags: Array) -> None:
+    def tell(self, batch: Batch) -> None:
         """Tell all that it has not heard: the end of the record, where these rows are."""
         told = next((stop for _, stop in reversed(self._calls) if stop), 0)
-        self._call(told, len(self.evaluations))
+        self._call(told, len(self.history))
 
-    def _state(self) -> dict[str, Any]:
+    def state(self) -> dict[str, Any]:
         return {"calls": np.array(self._calls, np.int64), "given": list(self._given.items())}
 
-    def _restore(self, state: dict[str, Any]) -> None:
+    def restore(self, state: dict[str, Any]) -> None:
         self._calls = [tuple(call) for call in state["calls"].tolist()]
         self._given = dict(state.get("given", ()))

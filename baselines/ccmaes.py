@@ -5,17 +5,23 @@ from typing import Any
 
 import numpy as np
 
-from ptme_gym.agents.search import LEAD_SPREAD, LEAST_STEPS, SearchAgent
+from ptme_gym.agents.search import (
+    LEAST_STEPS,
+    WARM_START_SPREAD,
+    Batch,
+    Domain,
+    History,
+    Search,
+    SearchAgent,
+)
 from ptme_gym.core.checks import Array, check_bool, check_float, check_int
 from ptme_gym.policy.fitting import fit_policy
-from ptme_gym.policy.network import Policy
-from ptme_gym.problem.foreign import EnvLike
+from ptme_gym.policy.kinds import Policy
+from ptme_gym.scores.penalties import usual_range
 
 _MAX_POPULATION = 20_000
 _MAX_WAITING = 200_000
 _RIDGE = 1e-8
-# Rounding moves a solution by less than this share of a side.
-_ROUNDED = 0.01
 
 
 @dataclass
@@ -37,8 +43,8 @@ class _Run:
         return float(self.levels[-5:].mean()) if len(self.levels) else -np.inf
 
 
-class ContextualCMAES(SearchAgent):
-    """CMA-ES whose mean is linear in the task. ``Agent`` lists the options that all agents take.
+class ContextualCMAESSearch(Search):
+    """CMA-ES whose mean is linear in the task.
 
     Each generation is ranked by fitness minus a quadratic baseline over the task. The mean is
     refitted by weighted regression, and covariance and step size adapt as in CMA-ES.
@@ -57,23 +63,23 @@ class ContextualCMAES(SearchAgent):
 
     def __init__(
         self,
-        env: EnvLike,
+        domain: Domain,
+        history: History,
+        rng: np.random.Generator,
         *,
-        seed: int | None = None,
         population: int | None = None,
         sigma: float = 0.3,
         restarts: bool = True,
-        **options: Any,
     ) -> None:
-        super().__init__(env, seed=seed, **options)
-        n, m = self._solution_dim, self._task_dim
+        super().__init__(domain, history, rng)
+        n, m = self.domain.solution_dim, self.domain.task_dim
         if population is None:
             population = 2 * (4 + int(3 * np.log(n + m)) * (1 + 2 * m))
         population = check_int("population", population, 2 * (m + 2), _MAX_POPULATION)
         self._sigma = check_float("sigma", sigma, 1e-6, 1.0)
         self._restarts = check_bool("restarts", restarts)
-        self._settings.update(population=population, sigma=self._sigma, restarts=self._restarts)
-        sigma = self._start.spread if self._start else self._sigma
+        self.settings.update(population=population, sigma=self._sigma, restarts=self._restarts)
+        sigma = self.domain.start.spread if self.domain.start else self._sigma
         self._run = self._new_run(population, np.full(n, 0.5), sigma)
         self._best: _Run | None = None
         self._n_restarts = 0
@@ -84,53 +90,53 @@ class ContextualCMAES(SearchAgent):
         self._generation = np.empty((0, m + n + 1))
 
     def _new_run(self, population: int, centre: Array, sigma: float) -> _Run:
-        n = self._solution_dim
-        gain = np.vstack([centre, np.zeros((self._task_dim, n))])
+        n = self.domain.solution_dim
+        gain = np.vstack([centre, np.zeros((self.domain.task_dim, n))])
         return _Run(population, gain, sigma, np.eye(n), np.zeros(n), np.zeros(n), np.empty(0))
 
     def _shift(self, tasks: Array) -> Array | float:
         """What a start adds to the mean. A run works on solutions without it."""
-        return self._start.solutions(tasks) - 0.5 if self._start else 0.0
+        return self.domain.start.solutions(tasks) - 0.5 if self.domain.start else 0.0
 
-    def _follow(self, task: Array, solution: Array) -> None:
+    def follow(self, task: Array, solution: Array) -> None:
         run, own = self._run, (solution - self._shift(task[None])).ravel()
-        # A proposal that came back rounded is no news.
-        if not (np.abs(self._unclipped.clip(0.0, 1.0) - solution).max(axis=1) < _ROUNDED).any():
-            self._retire()
-            self._run = self._new_run(run.population, own, LEAD_SPREAD)
-            self._generation = self._generation[:0]
+        self._retire()
+        self._run = self._new_run(run.population, own, WARM_START_SPREAD)
+        self._generation = self._generation[:0]
 
     def _retire(self) -> None:
         if len(self._run.levels) and (self._best is None or self._run.level > self._best.level):
             self._best = self._run
 
-    def _batch_size(self) -> int:
+    def batch_size(self) -> int:
         return self._run.population - len(self._generation)
 
-    def _ask(self, n: int, tasks: Array | None) -> tuple[Array, Array, Array]:
+    def ask(self, n: int, tasks: Array | None) -> Batch:
         run = self._run
         if tasks is None:
-            tasks = self._rng.random((n, self._task_dim))
-        steps = self._rng.standard_normal((n, self._solution_dim))
+            tasks = self.domain.tasks.draw(self.rng, n)
+        steps = self.rng.standard_normal((n, self.domain.solution_dim))
         root = np.linalg.cholesky(run.covariance)
         solutions = _linear(tasks) @ run.gain + run.sigma * steps @ root.T + self._shift(tasks)
         kept = self._unclipped[-_MAX_WAITING:]
         self._first_tag += len(self._unclipped) - len(kept)
         self._unclipped = np.vstack([kept, solutions])
-        return tasks, solutions.clip(0.0, 1.0), self._first_tag + len(kept) + np.arange(n)
+        return Batch(tasks, solutions.clip(0.0, 1.0), self._first_tag + len(kept) + np.arange(n))
 
-    def _tell(self, tasks: Array, solutions: Array, fitness: Array, tags: Array) -> None:
-        rows = tags - self._first_tag
+    def tell(self, batch: Batch) -> None:
+        rows = batch.tags - self._first_tag
         ours = rows >= 0
-        solutions = solutions.copy()
+        solutions = batch.solutions.copy()
         solutions[ours] = self._unclipped[rows[ours]]
         self._unclipped[rows[ours]] = np.nan
         answered = int(np.argmin(np.append(np.isnan(self._unclipped[:, 0]), False)))
         self._unclipped, self._first_tag = self._unclipped[answered:], self._first_tag + answered
 
-        told = np.vstack([self._generation, np.column_stack([tasks, solutions, fitness])])
+        told = np.vstack(
+            [self._generation, np.column_stack([batch.tasks, solutions, batch.fitness])]
+        )
         while len(told) >= (size := self._run.population):
-            m = self._task_dim
+            m = self.domain.task_dim
             self._update(told[:size, :m], told[:size, m:-1], told[:size, -1])
             told = told[size:]
         self._generation = told
@@ -149,45 +155,47 @@ class ContextualCMAES(SearchAgent):
         if fitness.max() > fitness.min():
             weights = _weights(solutions, fitness, advantage)
             _adapt(run, tasks, solutions - self._shift(tasks), weights)
-        if self._steps.any():
-            lacking = (LEAST_STEPS * self._steps / run.sigma) ** 2 - run.covariance.diagonal()
+        if self.domain.steps.any():
+            lacking = (LEAST_STEPS * self.domain.steps / run.sigma) ** 2 - run.covariance.diagonal()
             run.covariance = run.covariance + np.diag(lacking.clip(0.0))
         if self._restarts and self._has_stalled():
             self._retire()
-            centre, sigma = self._rng.uniform(0.2, 0.8, self._solution_dim), self._sigma
-            if self._start:  # look ever further from it
-                centre = np.full(self._solution_dim, 0.5)
+            centre, sigma = self.rng.uniform(0.2, 0.8, self.domain.solution_dim), self._sigma
+            if self.domain.start:  # look ever further from it
+                centre = np.full(self.domain.solution_dim, 0.5)
                 sigma = min(
-                    self._start.spread * 2.0 ** (self._n_restarts + 1),
-                    max(sigma, self._start.spread),
+                    self.domain.start.spread * 2.0 ** (self._n_restarts + 1),
+                    max(sigma, self.domain.start.spread),
                 )
             self._run = self._new_run(min(2 * run.population, _MAX_POPULATION), centre, sigma)
             self._n_restarts += 1
 
     def _has_stalled(self) -> bool:
         """Whether the steps have vanished, or the fitness has not risen for a while."""
-        run, window = self._run, 15 + self._solution_dim
+        run, window = self._run, 15 + self.domain.solution_dim
         if run.sigma * np.sqrt(run.covariance.diagonal().max()) < 1e-6:
             return True
         if len(run.levels) < 2 * window:
             return False
         return bool(np.median(run.levels[-window:]) <= np.median(run.levels[-2 * window : -window]))
 
-    def _make_policy(self) -> Policy:
+    def policy(self) -> Policy:
         run = self._run
         if self._best is not None and self._best.level >= run.level:
             run = self._best
-        tasks = np.random.default_rng(self.seed).random((4096, self._task_dim))
-        return fit_policy(tasks, _linear(tasks) @ run.gain + self._shift(tasks), seed=self.seed)
+        tasks = self.domain.tasks.draw(np.random.default_rng(self.domain.seed), 4096)
+        return fit_policy(
+            tasks, _linear(tasks) @ run.gain + self._shift(tasks), seed=self.domain.seed
+        )
 
-    def _diagnostics(self) -> dict[str, float]:
+    def diagnostics(self) -> dict[str, float]:
         run = self._run
         return {
             "search/step_size": run.sigma * float(np.sqrt(run.covariance.diagonal().mean())),
             "search/restarts": self._n_restarts,
         }
 
-    def _state(self) -> dict[str, Any]:
+    def state(self) -> dict[str, Any]:
         return {
             "run": asdict(self._run),
             "best": self._best and asdict(self._best),
@@ -197,11 +205,17 @@ class ContextualCMAES(SearchAgent):
             "generation": self._generation,
         }
 
-    def _restore(self, state: dict[str, Any]) -> None:
+    def restore(self, state: dict[str, Any]) -> None:
         self._run = _Run(**state["run"])
         self._best = state["best"] and _Run(**state["best"])
         self._n_restarts, self._first_tag = state["restarts"], state["first_tag"]
         self._unclipped, self._generation = np.array(state["unclipped"]), state["generation"]
+
+
+class ContextualCMAES(SearchAgent):
+    """The agent of ``ContextualCMAESSearch``, which lists its settings."""
+
+    search_class = ContextualCMAESSearch
 
 
 def _linear(tasks: Array) -> Array:
@@ -217,9 +231,8 @@ def _against_baseline(tasks: Array, fitness: Array) -> tuple[Array, float]:
         simple = (left == 0) | (left == right)
         left, right = left[simple], right[simple]
     features = linear[:, left] * linear[:, right]
-    median = np.median(fitness)
-    if fitness.max() > median:  # a huge penalty would swamp the regression
-        fitness = np.maximum(fitness, median - 30 * (fitness.max() - median))
+    worst, best = usual_range(fitness)  # a huge penalty would swamp the regression
+    fitness = np.maximum(fitness, worst - (best - worst)) if best > worst else fitness
     centred = fitness - fitness.mean()
     baseline = _ridge(features, centred, np.full(len(tasks), 1 / len(tasks)))
     return centred - features @ baseline, float(fitness.mean() + baseline[left == right].sum())

@@ -7,9 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from ptme_gym.agents.search import LEAD_SPREAD, LEAST_STEPS, SearchAgent
+from ptme_gym.agents.search import (
+    LEAST_STEPS,
+    WARM_START_SPREAD,
+    Batch,
+    Domain,
+    History,
+    Search,
+    SearchAgent,
+)
 from ptme_gym.core.checks import Array, check_float, check_int
-from ptme_gym.problem.foreign import EnvLike
 
 # Asking for more than a generation opens further tasks. Past this many, the oldest is given up.
 _MAX_OPEN_TASKS = 1_024
@@ -158,7 +165,7 @@ class _Strategy:
         return going
 
 
-class CMAES(SearchAgent):
+class CMAESSearch(Search):
     """Optimise one random task from the middle of the box until pycma stops, then the next.
 
     If the problem or the user chooses the tasks, this is blind to them and seeks one solution for
@@ -173,82 +180,90 @@ class CMAES(SearchAgent):
 
     def __init__(
         self,
-        env: EnvLike,
+        domain: Domain,
+        history: History,
+        rng: np.random.Generator,
         *,
-        seed: int | None = None,
         sigma: float = 0.5,
         max_generations: int | None = None,
         population: int | None = None,
-        **options: Any,
     ) -> None:
-        super().__init__(env, seed=seed, **options)
+        super().__init__(domain, history, rng)
         self._sigma = check_float("sigma", sigma, 1e-9, 1)
         if population is None:
-            population = 4 + int(3 * np.log(max(2, self._solution_dim)))
+            population = 4 + int(3 * np.log(max(2, self.domain.solution_dim)))
         self._population = check_int("population", population, 2, 100_000)
         self._max_generations = None
         if max_generations is not None:
             self._max_generations = check_int("max_generations", max_generations)
-        self._settings.update(
+        self.settings.update(
             sigma=self._sigma, max_generations=self._max_generations, population=self._population
         )
         self._strategies: dict[int, _Strategy] = {}
         self._n_opened = 0
         self._setup = _Setup(
-            LEAST_STEPS * self._steps, self._sigma, self._population, self._max_generations
+            LEAST_STEPS * self.domain.steps, self._sigma, self._population, self._max_generations
         )
 
-    def _batch_size(self) -> int:
+    def batch_size(self) -> int:
         return self._population
 
-    def _ask(self, n: int, tasks: Array | None) -> tuple[Array, Array, Array]:
+    def ask(self, n: int, tasks: Array | None) -> Batch:
         parts = []
         ready = [key for key, one in self._strategies.items() if one.asked < self._population]
         while n:
-            key = ready.pop(0) if ready else self._open(self._rng.random(self._task_dim))
+            key = ready.pop(0) if ready else self._open(self.domain.tasks.draw(self.rng, 1)[0])
             solutions, places = self._strategies[key].take(n)
             repeated = np.tile(self._strategies[key].task, (len(places), 1))
             parts.append((repeated, solutions, key * self._population + places))
             n -= len(places)
         chosen, solutions, tags = (np.concatenate(column) for column in zip(*parts, strict=True))
-        if tasks is not None and self._start:
-            solutions = solutions + self._start.solutions(tasks) - self._start.solutions(chosen)
-        return chosen if tasks is None else tasks, solutions.clip(0.0, 1.0), tags
+        if tasks is not None and self.domain.start:
+            solutions = (
+                solutions + self.domain.start.solutions(tasks) - self.domain.start.solutions(chosen)
+            )
+        return Batch(chosen if tasks is None else tasks, solutions.clip(0.0, 1.0), tags)
 
-    def _follow(self, task: Array, solution: Array) -> None:
-        key = self._open(task, (solution, LEAD_SPREAD))
+    def follow(self, task: Array, solution: Array) -> None:
+        key = self._open(task, (solution, WARM_START_SPREAD))
         self._strategies = {key: self._strategies[key], **self._strategies}
 
     def _open(self, task: Array, origin: _Origin | None = None) -> int:
         if len(self._strategies) == _MAX_OPEN_TASKS:
             del self._strategies[min(self._strategies)]
-        if origin is None and self._start:
-            origin = self._start.solutions(task[None])[0], self._start.spread
-        seed = int(self._rng.integers(2**63))
+        if origin is None and self.domain.start:
+            origin = self.domain.start.solutions(task[None])[0], self.domain.start.spread
+        seed = int(self.rng.integers(2**63))
         untold = np.full((1, self._population), np.nan)
         self._strategies[self._n_opened] = _Strategy(self._setup, task, seed, untold, 0, origin)
         self._n_opened += 1
         return self._n_opened - 1
 
-    def _tell(self, tasks: Array, solutions: Array, fitness: Array, tags: Array) -> None:
-        keys, places = np.divmod(tags, self._population)
+    def tell(self, batch: Batch) -> None:
+        keys, places = np.divmod(batch.tags, self._population)
         for key in set(keys.tolist()) & self._strategies.keys():
-            self._strategies[key].fitness[-1][places[keys == key]] = fitness[keys == key]
+            self._strategies[key].fitness[-1][places[keys == key]] = batch.fitness[keys == key]
             if not self._strategies[key].finish_generation():
                 del self._strategies[key]
 
-    def _diagnostics(self) -> dict[str, float]:
+    def diagnostics(self) -> dict[str, float]:
         return {"search/tasks_started": self._n_opened}
 
-    def _state(self) -> dict[str, Any]:
+    def state(self) -> dict[str, Any]:
         strategies = [
             [key, one.task, one.seed, np.array(one.fitness), one.asked, one.origin]
             for key, one in self._strategies.items()
         ]
         return {"strategies": strategies, "n_opened": self._n_opened}
 
-    def _restore(self, state: dict[str, Any]) -> None:
+    def restore(self, state: dict[str, Any]) -> None:
         self._strategies = {
             key: _Strategy(self._setup, *rest) for key, *rest in state["strategies"]
         }
         self._n_opened = state["n_opened"]
+
+
+class CMAES(SearchAgent):
+    """The agent of ``CMAESSearch``, which lists its settings."""
+
+    search_class = CMAESSearch

@@ -1,18 +1,22 @@
 """Multi-Task MAP-Elites (Mouret and Maguire, GECCO 2020), as the PT-ME paper uses it."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
 from ptme_gym.agents.ptme.bandit import DEFAULT_SIZES
 from ptme_gym.agents.ptme.elites import RANDOM, MapElites
 from ptme_gym.agents.ptme.operators import nearest_random_row
+from ptme_gym.agents.search import (
+    Batch,
+    Domain,
+    History,
+    SearchAgent,
+)
 from ptme_gym.core.checks import Array, check_int
-from ptme_gym.problem.foreign import EnvLike
 
 
-class MTME(MapElites):
+class MTMESearch(MapElites):
     """MAP-Elites on a fixed set of tasks, with SBX and a bandit-sized tournament among them.
 
     Args:
@@ -23,28 +27,28 @@ class MTME(MapElites):
 
     def __init__(
         self,
-        env: EnvLike,
+        domain: Domain,
+        history: History,
+        rng: np.random.Generator,
         *,
-        seed: int | None = None,
         n_tasks: int = 5_000,
         n_initial: int = 1_000,
         tournament_sizes: Sequence[int] = DEFAULT_SIZES,
         sbx_eta: float = 10.0,
         batch_size: int | None = None,
-        **options: Any,
     ) -> None:
-        super().__init__(env, seed=seed, **options)
+        super().__init__(domain, history, rng)
         n_tasks = check_int("n_tasks", n_tasks, 1, 100_000)
         self._set_up(n_tasks, tournament_sizes, sbx_eta, batch_size)
         self._n_initial = check_int("n_initial", n_initial)
-        self._settings.update(n_tasks=n_tasks, n_initial=self._n_initial)
+        self.settings.update(n_tasks=n_tasks, n_initial=self._n_initial)
 
     def _vary(self, n: int, tasks: Array | None) -> tuple[Array, Array, Array]:
-        if len(self.evaluations) >= self._n_initial and len(self._archive.filled):
+        if len(self.history) >= self._n_initial and len(self._archive.filled):
             return self._ask_sbx(n, tasks)
         if tasks is None:
-            tasks = self._archive.centroids[self._rng.integers(len(self._archive), size=n)]
-        return tasks, self._first_solutions(tasks), np.full(n, RANDOM)
+            tasks = self._archive.centroids[self.rng.integers(len(self._archive), size=n)]
+        return tasks, self.domain.first_solutions(tasks, self.rng), np.full(n, RANDOM)
 
     def _near_task(self, task: Array, n: int) -> Array:
         archive = self._archive
@@ -52,7 +56,13 @@ class MTME(MapElites):
 
     def _tournament(self, targets: Array, size: int) -> Array:
         tasks = self._archive.centroids
-        return tasks[nearest_random_row(tasks, targets, size, self._rng)]
+        return tasks[nearest_random_row(tasks, targets, size, self.rng)]
 
-    def _tell(self, tasks: Array, solutions: Array, fitness: Array, tags: Array) -> None:
-        self._add(tasks, solutions, fitness, tags)
+    def tell(self, batch: Batch) -> None:
+        self._add(batch)
+
+
+class MTME(SearchAgent):
+    """The agent of ``MTMESearch``, which lists its settings."""
+
+    search_class = MTMESearch

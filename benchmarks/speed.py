@@ -106,7 +106,7 @@ def parts():
     row("gym.make(...).step", steps[0], Pendulum=steps[1])
     for kind in (PTES, PTME):
         agent = kind(arm, seed=0).learn(BUDGET)
-        row(f"distillation, {agent.name}", best(agent._make_policy, 2), floor=base)
+        row(f"distillation, {agent.name}", best(agent._search.policy, 2), floor=base)
     evaluator = Evaluator(arm, EvaluationOptions())
     row("MR-QD-Score, grid", best(lambda: mr_qd_score(evaluator, agent.evaluations)), floor=base)
     with tempfile.TemporaryDirectory() as os.environ["PTME_GYM_CACHE"]:

@@ -9,7 +9,7 @@ from gymnasium.envs.registration import load_env_creator
 
 from ptme_gym.core.checks import Array, check_choice
 from ptme_gym.core.errors import UsageError, unknown_name
-from ptme_gym.evaluation.calls import fitness_of
+from ptme_gym.evaluation.calls import results_of
 from ptme_gym.evaluation.noise import EpisodeSeeds
 from ptme_gym.problem.problem import Problem
 
@@ -41,19 +41,23 @@ class ProblemEnv(gym.Env[Array, Array]):
     """One episode is one evaluation.
 
     Observation space:
-        The task, mapped linearly, or by its logarithm for ``Log`` bounds, onto ``Box(0, 1)``. It is
-        uniformly random, unless ``reset(options={"task": ...})`` names it in the problem's own
-        units.
+        The task, mapped linearly, or by its logarithm for ``Log`` bounds, onto ``Box(0, 1)``. A
+        ``Choice`` has an entry for each label, in the order of their text, and one of them is 1.
+        The task is uniformly random, or one of the problem's ``tasks``, unless
+        ``reset(options={"task": ...})`` names it in the problem's own units.
 
     Action space:
         The solution, mapped linearly, or by its logarithm for ``Log`` bounds, onto ``Box(-1, 1)``.
-        An action outside it is clipped.
+        The largest of a ``Choice``'s entries picks the label. An action outside the box is clipped,
+        and one that breaks a linear constraint is projected onto it.
 
     Reward:
-        The fitness, or minus the fitness of a minimised problem. Every step terminates.
+        The fitness, or minus the fitness of a minimised problem. A broken limit does not change it,
+        and shows in ``cost``. Every step terminates.
 
     Info:
-        ``task``, and after a step ``solution``, in own units.
+        ``task``, and after a step ``solution``, in own units. Also ``outputs``, a dict of any named
+        outputs, and ``cost``, the sum of their excesses over their limits: 0 if all are kept.
 
     Arguments:
         ``render_mode``, and those of the problem, such as Arm's ``n_joints``.
@@ -81,25 +85,29 @@ class ProblemEnv(gym.Env[Array, Array]):
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Array, dict[str, Any]]:
-        bounds, task = self.problem.task_bounds, chosen_task(options)
-        task = None if task is None else bounds.one(task)
+        source, task = self.problem.task_source, chosen_task(options)
+        task = None if task is None else source.bounds.one(task)
         super().reset(seed=seed)
         self._seeds.restart(seed)
         if task is None:
-            task = bounds.from_unit(self.np_random.random(bounds.dim))
+            task = source.in_own_units(source.draw(self.np_random, 1))[0]
         self._task, self._solution = task, None
         return self._observation(task), {"task": task.copy()}
 
     def step(self, action: Array) -> tuple[Array, float, bool, bool, dict[str, Any]]:
         """Evaluate an action. Stepping again without a reset evaluates the same task again."""
         task, spaces = self._current_task("step"), self.problem.gym_spaces
-        solutions = spaces.solutions(spaces.action.one(action, clip=True))
-        fitness = fitness_of(self.problem, solutions, task[None], self._seeds.take())[0]
+        solutions = spaces.solutions(spaces.action.one(action, clip=True), task[None])
+        results = results_of(self.problem, solutions, task[None], self._seeds.take())
         self._solution = solutions[0]
         if self.render_mode == "human":
             self.render()
-        info = {"task": task.copy(), "solution": solutions[0].copy()}
-        return self._observation(task), float(self.problem.reward_sign * fitness), True, False, info
+        info: dict[str, Any] = {"task": task.copy(), "solution": solutions[0].copy()}
+        info["cost"] = float(self.problem.output_spec.violation(results)[0])
+        if results.outputs:
+            info["outputs"] = {name: values[0] for name, values in results.outputs.items()}
+        reward = float(self.problem.reward_sign * results.fitness[0])
+        return self._observation(task), reward, True, False, info
 
     def render(self) -> Any:
         if self.render_mode is None:

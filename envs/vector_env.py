@@ -11,7 +11,7 @@ from ptme_gym.core.checks import Array, check_choice, check_int
 from ptme_gym.core.errors import UsageError
 from ptme_gym.envs.problem_env import ProblemSource, ResetNeeded, build_problem, chosen_task
 from ptme_gym.envs.task_streams import TaskStreams, check_reset_mask, check_seeds
-from ptme_gym.evaluation.calls import fitness_of
+from ptme_gym.evaluation.calls import results_of
 from ptme_gym.evaluation.noise import EpisodeSeeds
 from ptme_gym.spaces.bounds import Bounds
 
@@ -91,9 +91,12 @@ class ProblemVectorEnv(VectorEnv[Array, Array, Array]):
         if self._tasks is None:
             raise ResetNeeded("Call reset() before step(): there are no tasks yet.")
         spaces, tasks = self.problem.gym_spaces, self._tasks
-        solutions = spaces.solutions(self._one_each(spaces.action, actions, clip=True))
-        seeds = self._noise.take()
-        rewards = self.problem.reward_sign * fitness_of(self.problem, solutions, tasks, seeds)
+        solutions = spaces.solutions(self._one_each(spaces.action, actions, clip=True), tasks)
+        results = results_of(self.problem, solutions, tasks, self._noise.take())
+        rewards = self.problem.reward_sign * results.fitness
+        found: dict[str, Any] = {"cost": self.problem.output_spec.violation(results)}
+        if results.outputs:
+            found["outputs"] = self._info(**results.outputs)
         if self.render_mode:
             self._shown = dict(enumerate(zip(solutions, tasks, strict=True)))
         ended = np.ones(self.num_envs, bool)
@@ -101,7 +104,7 @@ class ProblemVectorEnv(VectorEnv[Array, Array, Array]):
         info = self._info(
             task=self._tasks.copy(),
             final_obs=spaces.observations(tasks),
-            final_info=self._info(task=tasks, solution=solutions),
+            final_info=self._info(task=tasks, solution=solutions, **found),
         )
         return spaces.observations(self._tasks), rewards, ended, ~ended, info
 
@@ -124,8 +127,9 @@ class ProblemVectorEnv(VectorEnv[Array, Array, Array]):
         return rows
 
     def _random_tasks(self, mask: Array) -> Array:
-        return self.problem.task_bounds.from_unit(self._streams.draw(self.np_random, mask))
+        source = self.problem.task_source
+        return source.in_own_units(source.place(self._streams.draw(self.np_random, mask)))
 
-    def _info(self, **entries: Any) -> dict[str, Any]:
+    def _info(self, /, **entries: Any) -> dict[str, Any]:
         """Gymnasium pairs each entry with a mask of the environments that have it."""
         return {**entries, **{f"_{key}": np.ones(self.num_envs, bool) for key in entries}}

@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from ptme_gym.learning.agent import Agent
     from ptme_gym.learning.assessment import evaluate
     from ptme_gym.problem.problem import Problem
+    from ptme_gym.spaces.linear import Linear
     from ptme_gym.spaces.sides import Choice, Integer, Levels, Log
 
 moved.install()
@@ -38,6 +39,7 @@ _HOMES = {
     "FitnessError": "core.errors",
     "Integer": "spaces.sides",
     "Levels": "spaces.sides",
+    "Linear": "spaces.linear",
     "Log": "spaces.sides",
     "PTBO": "agents.ptbo",
     "PTES": "agents.ptes",
@@ -62,6 +64,7 @@ __all__ = [
     "FitnessError",
     "Integer",
     "Levels",
+    "Linear",
     "Log",
     "Problem",
     "UsageError",

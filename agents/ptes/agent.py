@@ -188,7 +188,7 @@ class PTES(SearchAgent):
         if self._opening:
             self._opening.follow(self._team.n_told)
         else:
-            fitness = np.append(self._learner.higher_is_better(self.evaluations.fitness), -np.inf)
+            fitness = np.append(self._learner.history.fitness(), -np.inf)
             # A rounded proposal of our own often sets a record, but neither far off nor by much.
             team, runner_up = self._team, np.partition(fitness, -2)[-2]
             owner = team.owners(task[None])[0]

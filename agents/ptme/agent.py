@@ -1,50 +1,47 @@
 """Parametric-Task MAP-Elites: Algorithm 1 of Anne and Mouret (GECCO 2024), in batches."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from ptme_gym.agents.ptme.bandit import DEFAULT_SIZES
 from ptme_gym.agents.ptme.elites import RANDOM, REGRESSION, MapElites, rows_of
-from ptme_gym.agents.ptme.operators import local_regression, nearest_random_task
+from ptme_gym.agents.ptme.operators import local_regression, nearest_random_row, nearest_random_task
+from ptme_gym.agents.search import (
+    Batch,
+    Domain,
+    History,
+    SearchAgent,
+)
 from ptme_gym.core.checks import Array, check_float, check_int
 from ptme_gym.problem.foreign import EnvLike
 
 
-class PTME(MapElites):
-    """Parametric-Task MAP-Elites. ``Agent`` lists the options that all agents take.
-
-    Args:
-        n_cells: The cells of the archive (N in the paper).
-        tournament_sizes: The sizes that the bandit chooses from (S). ``[1]`` is no tournament.
-        sbx_eta: SBX's distribution index (sigma_SBX).
-        regression_sigma: The scale of the regression's noise (sigma_reg).
-        regression_probability: The share of solutions that come from regression, not SBX.
-        batch_size: Evaluations between updates of the archive. 1 is the printed algorithm.
-            By default it grows from 32 to 512.
-    """
+class PTMESearch(MapElites):
+    """The algorithm. ``PTME`` explains its settings."""
 
     def __init__(
         self,
-        env: EnvLike,
+        domain: Domain,
+        history: History,
+        rng: np.random.Generator,
         *,
-        seed: int | None = None,
-        n_cells: int = 200,
-        tournament_sizes: Sequence[int] = DEFAULT_SIZES,
-        sbx_eta: float = 10.0,
-        regression_sigma: float = 1.0,
-        regression_probability: float = 0.5,
-        batch_size: int | None = None,
-        **options: Any,
+        n_cells: int,
+        tournament_sizes: Sequence[int],
+        sbx_eta: float,
+        regression_sigma: float,
+        regression_probability: float,
+        batch_size: int | None,
     ) -> None:
-        super().__init__(env, seed=seed, **options)
+        super().__init__(domain, history, rng)
         self._set_up(
             check_int("n_cells", n_cells, 1, 100_000), tournament_sizes, sbx_eta, batch_size
         )
         self._sigma = check_float("regression_sigma", regression_sigma)
         self._probability = check_float("regression_probability", regression_probability, 0, 1)
-        self._settings.update(
+        self.settings.update(
             n_cells=len(self._archive),
             regression_sigma=self._sigma,
             regression_probability=self._probability,
@@ -55,7 +52,7 @@ class PTME(MapElites):
     def _vary(self, n: int, tasks: Array | None) -> tuple[Array, Array, Array]:
         parts = [self._ask_initial(n, tasks)] if self._is_initialising() else []
         left = n - sum(len(tags) for _, _, tags in parts)
-        n_regression = self._rng.binomial(left, self._probability)
+        n_regression = self.rng.binomial(left, self._probability)
         if n_regression:
             parts.append(self._ask_regression(n_regression, rows_of(tasks, n - left, n_regression)))
         if left > n_regression:
@@ -76,37 +73,79 @@ class PTME(MapElites):
             self._initialised = int(cells[-1]) + 1 if len(cells) == n else len(archive)
             tasks = archive.centroids[cells]
             if not len(archive.filled):  # nothing to vary yet, so the rest is random too
-                tasks = np.vstack([tasks, self._rng.random((n - len(cells), self._task_dim))])
+                tasks = np.vstack([tasks, self.domain.tasks.draw(self.rng, n - len(cells))])
         else:
             self._initialised += n
-        return tasks, self._first_solutions(tasks), np.full(len(tasks), RANDOM)
+        return tasks, self.domain.first_solutions(tasks, self.rng), np.full(len(tasks), RANDOM)
 
     def _ask_regression(self, n: int, tasks: Array | None) -> tuple[Array, Array, Array]:
         """Variation operator 2: a random task, and a local linear guess at its solution."""
         if tasks is None:
-            tasks = self._rng.random((n, self._task_dim))
-        solutions = local_regression(
-            self._archive, tasks, self._sigma, self._rng, self._first_solutions
-        )
+            tasks = self.domain.tasks.draw(self.rng, n)
+        unknown = partial(self.domain.first_solutions, rng=self.rng)
+        solutions = local_regression(self._archive, tasks, self._sigma, self.rng, unknown)
         return tasks, solutions, np.full(n, REGRESSION)
 
     def _tournament(self, targets: Array, size: int) -> Array:
-        """Variation operator 1 (``_ask_sbx``) draws its candidates from the whole task space."""
-        return nearest_random_task(targets, size, self._rng)
+        """Variation operator 1 (``_ask_sbx``) draws its candidates from all tasks."""
+        if (table := self.domain.tasks.table) is not None:
+            return table[nearest_random_row(table, targets, size, self.rng)]
+        return nearest_random_task(targets, size, self.rng)
 
-    def _tell(self, tasks: Array, solutions: Array, fitness: Array, tags: Array) -> None:
-        regressed = self._add(tasks, solutions, fitness, tags)[tags == REGRESSION]
+    def tell(self, batch: Batch) -> None:
+        regressed = self._add(batch)[batch.tags == REGRESSION]
         self._regressions += len(regressed), regressed.sum()
 
-    def _diagnostics(self) -> dict[str, float]:
+    def diagnostics(self) -> dict[str, float]:
         tried, succeeded = self._regressions
         own = {"search/regression_success_rate": succeeded / tried} if tried else {}
-        return {**super()._diagnostics(), **own}
+        return {**super().diagnostics(), **own}
 
-    def _state(self) -> dict[str, Any]:
+    def state(self) -> dict[str, Any]:
         own = {"initialised": self._initialised, "regressions": self._regressions}
-        return {**super()._state(), **own}
+        return {**super().state(), **own}
 
-    def _restore(self, state: dict[str, Any]) -> None:
-        super()._restore(state)
+    def restore(self, state: dict[str, Any]) -> None:
+        super().restore(state)
         self._initialised, self._regressions = state["initialised"], state["regressions"]
+
+
+class PTME(SearchAgent):
+    """Parametric-Task MAP-Elites. ``Agent`` lists the options that all agents take.
+
+    Args:
+        n_cells: The cells of the archive (N in the paper).
+        tournament_sizes: The sizes that the bandit chooses from (S). ``[1]`` is no tournament.
+        sbx_eta: SBX's distribution index (sigma_SBX).
+        regression_sigma: The scale of the regression's noise (sigma_reg).
+        regression_probability: The share of solutions that come from regression, not SBX.
+        batch_size: Evaluations between updates of the archive. 1 is the printed algorithm.
+            By default it grows from 32 to 512.
+    """
+
+    search_class = PTMESearch
+
+    def __init__(
+        self,
+        env: EnvLike,
+        *,
+        seed: int | None = None,
+        n_cells: int = 200,
+        tournament_sizes: Sequence[int] = DEFAULT_SIZES,
+        sbx_eta: float = 10.0,
+        regression_sigma: float = 1.0,
+        regression_probability: float = 0.5,
+        batch_size: int | None = None,
+        **options: Any,
+    ) -> None:
+        super().__init__(
+            env,
+            seed=seed,
+            n_cells=n_cells,
+            tournament_sizes=tournament_sizes,
+            sbx_eta=sbx_eta,
+            regression_sigma=regression_sigma,
+            regression_probability=regression_probability,
+            batch_size=batch_size,
+            **options,
+        )

@@ -9,15 +9,20 @@ import numpy as np
 from ptme_gym.agents.ptme.archive import Archive
 from ptme_gym.agents.ptme.bandit import TournamentBandit
 from ptme_gym.agents.ptme.operators import nearest_random_row, sbx
-from ptme_gym.agents.search import LEAD_SPREAD, LEAST_STEPS, SearchAgent
+from ptme_gym.agents.search import (
+    LEAST_STEPS,
+    WARM_START_SPREAD,
+    Batch,
+    Search,
+)
 from ptme_gym.core.checks import Array, check_float, check_int
 
 # Tags say which operator proposed an evaluation. SBX + i stands for the i-th tournament size.
 RANDOM, REGRESSION, SBX = 0, 1, 2
 # A warm start is one elite among hundreds, and would seldom be a parent. So half of the next
 # proposals are drawn around it, up to this many, on tasks this far from its own.
-_LEAD_PROPOSALS = 200
-_LEAD_TASK_SPREAD = 0.1
+_WARM_START_PROPOSALS = 200
+_WARM_START_TASK_SPREAD = 0.1
 
 
 def rows_of(tasks: Array | None, first: int, count: int) -> Array | None:
@@ -25,7 +30,7 @@ def rows_of(tasks: Array | None, first: int, count: int) -> Array | None:
     return None if tasks is None else tasks[first : first + count]
 
 
-class MapElites(SearchAgent):
+class MapElites(Search):
     """An archive of elites, crossed by SBX on tasks that win a bandit-sized tournament."""
 
     def _set_up(
@@ -35,55 +40,57 @@ class MapElites(SearchAgent):
         sbx_eta: float,
         batch_size: int | None,
     ) -> None:
-        self._archive = Archive(n_cells, self._task_dim, self._solution_dim)
+        self._archive = Archive(n_cells, self.domain.task_dim, self.domain.solution_dim)
         self._bandit = TournamentBandit(tournament_sizes)
         self._sbx_eta = check_float("sbx_eta", sbx_eta)
         #: A warm start's task and solution, and how many more proposals are drawn around it.
-        self._lead: list[Any] | None = None
+        self._warm_start: list[Any] | None = None
         self._fixed_batch_size = None
         if batch_size is not None:
             self._fixed_batch_size = check_int("batch_size", batch_size, 1, 100_000)
-        self._settings.update(
+        self.settings.update(
             tournament_sizes=self._bandit.sizes,
             sbx_eta=self._sbx_eta,
             batch_size=self._fixed_batch_size,
         )
 
-    def _batch_size(self) -> int:
+    def batch_size(self) -> int:
         """Small while each evaluation teaches much, then large for speed."""
-        return self._fixed_batch_size or min(512, max(32, len(self.evaluations) // 32))
+        return self._fixed_batch_size or min(512, max(32, len(self.history) // 32))
 
     @abstractmethod
     def _vary(self, n: int, tasks: Array | None) -> tuple[Array, Array, Array]:
-        """``_ask``, by the algorithm's own operators."""
+        """``ask``, by the algorithm's own operators."""
 
-    def _ask(self, n: int, tasks: Array | None) -> tuple[Array, Array, Array]:
+    def ask(self, n: int, tasks: Array | None) -> Batch:
         chosen, solutions, tags = self._vary(n, tasks)
-        rng = self._rng
-        if self._steps.any():  # elites that agree on an Integer would never try another value
-            solutions = solutions + LEAST_STEPS * self._steps * rng.standard_normal(solutions.shape)
-        if self._lead:
-            task, solution, left = self._lead
+        rng = self.rng
+        if self.domain.steps.any():  # elites that agree on an Integer would never try another value
+            solutions = solutions + LEAST_STEPS * self.domain.steps * rng.standard_normal(
+                solutions.shape
+            )
+        if self._warm_start:
+            task, solution, left = self._warm_start
             rows = np.flatnonzero(rng.random(n) < 1 / 2)[:left]
             if tasks is None:
                 chosen[rows] = self._near_task(task, len(rows))
-            solutions[rows] = rng.normal(solution, LEAD_SPREAD, (len(rows), len(solution)))
+            solutions[rows] = rng.normal(solution, WARM_START_SPREAD, (len(rows), len(solution)))
             tags[rows] = RANDOM
-            self._lead = [task, solution, left - len(rows)] if left > len(rows) else None
-        return chosen, solutions.clip(0.0, 1.0), tags
+            self._warm_start = [task, solution, left - len(rows)] if left > len(rows) else None
+        return Batch(chosen, solutions.clip(0.0, 1.0), tags)
 
-    def _follow(self, task: Array, solution: Array) -> None:
-        self._lead = [task, solution, _LEAD_PROPOSALS]
+    def follow(self, task: Array, solution: Array) -> None:
+        self._warm_start = [task, solution, _WARM_START_PROPOSALS]
 
     def _near_task(self, task: Array, n: int) -> Array:
-        return self._rng.normal(task, _LEAD_TASK_SPREAD, (n, len(task))).clip(0.0, 1.0)
+        return self.rng.normal(task, _WARM_START_TASK_SPREAD, (n, len(task))).clip(0.0, 1.0)
 
     def _tournament(self, targets: Array, size: int) -> Array:
         """For each target, the nearest of ``size`` candidate tasks."""
         raise NotImplementedError
 
     def _ask_sbx(self, n: int, tasks: Array | None) -> tuple[Array, Array, Array]:
-        archive, rng, filled = self._archive, self._rng, self._archive.filled
+        archive, rng, filled = self._archive, self.rng, self._archive.filled
         parents = filled[rng.integers(len(filled), size=(2, n))]
         first, second = parents[0], parents[1]
         pulls = self._bandit.choose(n)
@@ -99,25 +106,26 @@ class MapElites(SearchAgent):
         solutions = sbx(archive.solutions[first], archive.solutions[second], self._sbx_eta, rng)
         return chosen, solutions, SBX + np.repeat(np.arange(len(pulls)), pulls)
 
-    def _add(self, tasks: Array, solutions: Array, fitness: Array, tags: Array) -> Array:
+    def _add(self, batch: Batch) -> Array:
         """Update the archive and the bandit. Return which evaluations succeeded."""
-        success = self._archive.add(self._archive.cells_of(tasks), tasks, solutions, fitness)
+        cells, tags = self._archive.cells_of(batch.tasks), batch.tags
+        success = self._archive.add(cells, batch.tasks, batch.solutions, batch.fitness)
         crossed = tags >= SBX
         self._bandit.update(tags[crossed] - SBX, success[crossed])
         return success
 
-    def _diagnostics(self) -> dict[str, float]:
+    def diagnostics(self) -> dict[str, float]:
         coverage = len(self._archive.filled) / len(self._archive)
         return {"search/archive_coverage": coverage, **self._bandit.diagnostics()}
 
-    def _state(self) -> dict[str, Any]:
+    def state(self) -> dict[str, Any]:
         return {
             "archive": self._archive.state(),
             "bandit": self._bandit.state(),
-            "lead": self._lead,
+            "lead": self._warm_start,
         }
 
-    def _restore(self, state: dict[str, Any]) -> None:
+    def restore(self, state: dict[str, Any]) -> None:
         self._archive.restore(state["archive"])
         self._bandit.restore(state["bandit"])
-        self._lead = state.get("lead")
+        self._warm_start = state.get("lead")

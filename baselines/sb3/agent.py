@@ -7,8 +7,8 @@ from ptme_gym.core.checks import check_bool, check_choice, check_int
 from ptme_gym.core.errors import UsageError
 from ptme_gym.core.naming import split_settings
 from ptme_gym.learning.agent import Agent
-from ptme_gym.learning.loop import Loop
-from ptme_gym.policy.network import Policy
+from ptme_gym.learning.learner import Budget, Learner
+from ptme_gym.policy.kinds import Policy
 from ptme_gym.problem.foreign import EnvLike
 
 if TYPE_CHECKING:
@@ -53,10 +53,9 @@ class SB3Agent(Agent):
         check_int("n_envs", self._settings["n_envs"], 1, 100_000)
         for name in ("symmetric", "scale_reward"):
             check_bool(name, self._settings[name])
-        self._stored: dict[str, Any] | None = None
-        self._built: Trainer | None = None
+        self._learner.method = self._method = _Method(self._learner)
         if self._builds_at_once:  # so that SB3 refuses bad settings now
-            self._trainer()
+            self._method.trainer()
 
     @classmethod
     def _reopen(cls, env: EnvLike, **settings: Any) -> Self:
@@ -69,34 +68,43 @@ class SB3Agent(Agent):
     @property
     def model(self) -> Any:
         """The SB3 model. It sees the spaces of ``Actions``, not the environment's."""
-        return self._trainer().model
+        return self._method.trainer().model
 
-    def _trainer(self) -> "Trainer":
+
+class _Method:
+    """A ``Trainer`` that is built on first use, since that loads torch."""
+
+    def __init__(self, learner: Learner) -> None:
+        self._learner = learner
+        self._stored: dict[str, Any] | None = None
+        self._built: Trainer | None = None
+
+    def trainer(self) -> "Trainer":
         if self._built is None:
             from ptme_gym.baselines.sb3.trainer import Trainer
 
-            trainer = Trainer(self._learner, **self._settings)
+            trainer = Trainer(self._learner, **self._learner.identity.settings)
             if self._stored:
                 trainer.restore(self._stored)
             self._built, self._stored = trainer, None
         return self._built
 
-    def _search(self, loop: Loop) -> None:
-        self._trainer().on_update = self._forget_policy
-        self._trainer().train(loop)
-        self._forget_policy()
+    def advance(self, budget: Budget) -> None:
+        self.trainer().on_update = self._learner.forget_policy
+        self.trainer().train(budget)
+        self._learner.forget_policy()
 
-    def _forget_policy(self) -> None:
-        self._policy = None
+    def policy(self) -> Policy:
+        return self.trainer().policy()
 
-    def _make_policy(self) -> Policy:
-        return self._trainer().policy()
+    def diagnostics(self) -> dict[str, float]:
+        return self.trainer().losses()
 
-    def _diagnostics(self) -> dict[str, float]:
-        return self._trainer().losses()
+    def check_total(self, total: int) -> None:
+        """SB3 has no limit of its own."""
 
-    def _snapshot(self) -> dict[str, Any]:
-        return self._stored or self._trainer().state()
+    def state(self) -> dict[str, Any]:
+        return self._stored or self.trainer().state()
 
-    def _resume(self, snapshot: dict[str, Any]) -> None:
-        self._stored, self._built = snapshot, None
+    def restore(self, state: dict[str, Any]) -> None:
+        self._stored, self._built = state, None

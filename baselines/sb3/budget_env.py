@@ -10,7 +10,7 @@ from stable_baselines3.common.vec_env import VecEnv
 from ptme_gym.baselines.sb3.actions import Actions
 from ptme_gym.core.checks import Array
 from ptme_gym.learning.learner import Learner
-from ptme_gym.scores.scale import usual_range
+from ptme_gym.scores.penalties import usual_range
 
 # A fitness of unknown scale gets the scale of its first evaluations, once they show any spread.
 _SCALE_SAMPLE = 100
@@ -48,11 +48,11 @@ class BudgetEnv(VecEnv):
     def reset(self) -> Array:
         if not self._problem.deals_tasks:
             rng = np.random.default_rng([self._learner.seed, self.cursor])
-            unit = rng.random((self.num_envs, self._problem.task_bounds.dim))
+            unit = self._problem.task_source.draw(rng, self.num_envs)
         else:
             unit = self._learner.dealt_task(self.cursor)
-        self._tasks = self._problem.task_bounds.from_unit(unit)
-        if self._problem.task_bounds.integer.any():
+        self._tasks = self._problem.task_source.in_own_units(unit)
+        if self._problem.task_bounds.steps.any():
             unit = self._problem.task_bounds.to_unit(self._tasks)
         self._unit_tasks, low = unit, self.meaning.low
         self._observations = (low + (1 - low) * unit).astype(np.float32)
@@ -60,7 +60,8 @@ class BudgetEnv(VecEnv):
 
     def step_async(self, actions: Array) -> None:
         unit = self.meaning.solutions(actions, self._unit_tasks)
-        self._solutions = self._problem.solution_bounds.from_unit(unit)
+        spaces = self._problem.gym_spaces
+        self._solutions = spaces.project(spaces.solution.from_unit(unit), self._tasks)
 
     def step_wait(self) -> tuple[Array, Array, Array, list[dict[str, Any]]]:
         record = self._learner.record
@@ -79,11 +80,12 @@ class BudgetEnv(VecEnv):
         return self.reset(), self._rewards(), np.ones(self.num_envs, bool), infos
 
     def _rewards(self) -> Array:
-        fitness, sign = self._learner.record.fitness[: self.cursor], self._problem.reward_sign
-        rewards, span = sign * fitness[-self.num_envs :], self.reward_range
-        if span is None or np.isnan(rewards).any():
-            seen = sign * fitness[~np.isnan(fitness)]
-            rewards = np.nan_to_num(rewards, nan=seen.min() if len(seen) else 0.0)
+        history, span = self._learner.history, self.reward_range
+        rewards = history.fitness(self.cursor - self.num_envs, self.cursor)
+        if span is None or np.isinf(rewards).any():
+            seen = history.fitness(0, self.cursor)
+            seen = seen[seen > -np.inf]
+            rewards = np.nan_to_num(rewards, neginf=seen.min() if len(seen) else 0.0)
             if span is None:
                 worst, best = usual_range(seen)
                 span = [worst, best if best > worst else worst + max(1.0, abs(worst))]

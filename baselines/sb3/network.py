@@ -7,10 +7,10 @@ from torch import nn
 
 from ptme_gym.baselines.sb3.actions import Actions
 from ptme_gym.policy.fitting import fit_policy
-from ptme_gym.policy.network import Policy
+from ptme_gym.policy.network import Network
 
 
-def extract_policy(model: Any, meaning: Actions) -> Policy:
+def extract_policy(model: Any, meaning: Actions) -> Network:
     """The model's policy over unit cubes.
 
     A plain perceptron is copied. Any other network is imitated, which costs no evaluations.
@@ -26,10 +26,10 @@ def extract_policy(model: Any, meaning: Actions) -> Policy:
             copied = copied.then(np.array(line[0]), line[1])
         if np.abs(copied(tasks) - solutions).max() < 1e-3:
             return copied
-    return fit_policy(tasks, solutions, steps=5_000)
+    return fit_policy(tasks, solutions, steps=2_000)
 
 
-def _perceptron(policy: Any) -> Policy | None:
+def _perceptron(policy: Any) -> Network | None:
     actor = getattr(policy, "actor", policy)
     hidden = getattr(getattr(actor, "mlp_extractor", None), "policy_net", None)
     parts = [hidden, *(getattr(actor, name, None) for name in ("latent_pi", "mu", "action_net"))]
@@ -52,4 +52,4 @@ def _perceptron(policy: Any) -> Policy | None:
         for layer in layers
     ]
     relu = any(isinstance(module, nn.ReLU) for module in modules)
-    return Policy(weights, biases, "relu" if relu else "tanh", bool(policy.squash_output))
+    return Network(weights, biases, "relu" if relu else "tanh", bool(policy.squash_output))

@@ -28,9 +28,8 @@ from ptme_gym.core.isolation import (
     one_torch_thread,
 )
 from ptme_gym.core.naming import is_description
-from ptme_gym.learning.learner import Learner
-from ptme_gym.learning.loop import Loop
-from ptme_gym.policy.network import Policy
+from ptme_gym.learning.learner import Budget, Learner
+from ptme_gym.policy.kinds import Policy
 
 # A stored setting may name a class of these packages. Nothing else is imported on a file's word.
 _TRUSTED = ("stable_baselines3.", "sb3_contrib.", "torch.nn.", "torch.optim.")
@@ -56,7 +55,9 @@ class Trainer(BaseCallback):
             for name in set(arguments) - set(known):
                 raise unknown_name(f"setting of {algorithm.__name__}", name, [*known, "n_envs"])
         if learner.problem.deals_tasks:  # one episode at a time, in rollouts of the same size
-            for name in {"n_steps", "train_freq"} & set(known):
+            # An off-policy algorithm's n_steps is the length of its returns, not of its rollouts.
+            name = "train_freq" if issubclass(algorithm, OffPolicyAlgorithm) else "n_steps"
+            if name in known:
                 steps = arguments.get(name, known[name].default)
                 arguments[name] = steps * n_envs if isinstance(steps, int) else steps
             n_envs = 1
@@ -82,22 +83,22 @@ class Trainer(BaseCallback):
             self.model.set_logger(Logger(None, []))
             self._on_rollout_start()
 
-    def train(self, loop: Loop) -> None:
-        """Train until the loop's budget is spent."""
+    def train(self, budget: Budget) -> None:
+        """Train until the budget is spent."""
 
         def spend(tasks: Array, solutions: Array) -> None:
-            if loop.remaining:
+            if budget.remaining:
                 with self._random.swapped():
-                    loop.spend(tasks, solutions, lambda fitness: None)
+                    budget.spend(tasks, solutions, lambda results: None)
 
         self._env.spend = spend
         while True:  # even with nothing left to spend, the last update may still be due
             self._rewind()
             with self._random.swapped(), one_torch_thread(), suppress(BudgetSpent):
-                steps = loop.total - self._env.cursor
+                steps = budget.total - self._env.cursor
                 self.model.learn(steps, self, log_interval=10**18, reset_num_timesteps=False)
                 self._on_rollout_start()
-            if not loop.remaining:
+            if not budget.remaining:
                 return
 
     def policy(self) -> Policy:

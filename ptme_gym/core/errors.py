@@ -27,6 +27,10 @@ class FitnessError(RuntimeError):
         return str(self.args[0])
 
 
+class OutputError(FitnessError, UsageError):
+    """A fitness returned outputs that do not fit its problem, which skipping would not mend."""
+
+
 class Terminated(SystemExit):
     """The process received SIGTERM."""
 

@@ -18,7 +18,7 @@ from ptme_gym.core.errors import UsageError
 
 PathLike = str | os.PathLike[str]
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _HEADER = "header.json"
 _ARRAY = "$array"
 
@@ -142,6 +142,7 @@ def damage_reported(path: PathLike, kind: str) -> Iterator[None]:
     except (
         zipfile.BadZipFile,
         zlib.error,
+        AttributeError,
         LookupError,
         ValueError,
         TypeError,

@@ -30,8 +30,13 @@ def plain(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return [plain(entry) for entry in value]
     if hasattr(value, "__qualname__"):
-        return f"<{value.__module__}.{value.__qualname__}>"
+        return f"<{qualified_name(value)}>"
     return f"<{re.sub(r' at 0x[0-9a-fA-F]+', '', repr(value)).strip('<>')}>"
+
+
+def qualified_name(value: Any) -> str:
+    """A class's or a function's name, with its module."""
+    return f"{value.__module__}.{value.__qualname__}"
 
 
 def is_description(value: Any) -> bool:

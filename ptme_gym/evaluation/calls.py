@@ -3,33 +3,41 @@
 import math
 import time
 import traceback
-from collections.abc import Callable, Generator
+from collections.abc import Callable, Generator, Mapping
+from itertools import groupby
 from typing import Any, Protocol
 
 import numpy as np
 
 from ptme_gym.core.checks import REAL_KINDS, Array, plain_numbers
-from ptme_gym.core.errors import FitnessError, Refusal, Terminated, UsageError
+from ptme_gym.core.errors import FitnessError, OutputError, Refusal, Terminated, UsageError
 from ptme_gym.evaluation.noise import Seeds, evaluation_seeds, under_way
+from ptme_gym.evaluation.outputs import OutputSpec, Results
 from ptme_gym.spaces.bounds import Bounds
 
-#: The fitness of some rows, and why the last of them failed ("" if it did not).
-Outcome = tuple[Array, str]
+#: The results of some rows, and why the last of them failed ("" if it did not).
+Outcome = tuple[Results, str]
+
+
+class Unusable(str):
+    """The cause of a failure that would recur in every evaluation, and so is never skipped."""
 
 
 class Evaluable(Protocol):
     """All that evaluation knows of a problem."""
 
     name: str
-    fitness_function: Callable[[Array, Array], Any] | None
+    fitness_function: Callable[[Any, Any], Any] | None
     vectorized: bool
+    takes_names: bool
     deals_tasks: bool
     solution_bounds: Bounds
     task_bounds: Bounds
+    output_spec: OutputSpec
 
 
-def fitness_of(problem: Evaluable, solutions: Array, tasks: Array, seeds: Any = None) -> Array:
-    """The fitness of checked rows. The first that fails raises ``FitnessError``.
+def results_of(problem: Evaluable, solutions: Array, tasks: Array, seeds: Any = None) -> Results:
+    """The results of checked rows. The first that fails raises ``FitnessError``.
 
     ``seeds[row]`` is each row's ``evaluation_seed``. Without them, a call from inside another
     evaluation continues its seeds, and any other gets random ones.
@@ -38,12 +46,13 @@ def fitness_of(problem: Evaluable, solutions: Array, tasks: Array, seeds: Any = 
     if seeds is None and under_way.seeds is not None:
         own = evaluation_seeds()
         seeds = own if len(own) == len(tasks) else Seeds(own[0])
-    values = np.empty(0)
+    pieces, last = [], -1
     for piece, cause in outcomes(problem, solutions, tasks, seeds):
-        values = np.append(values, piece)
+        pieces.append(piece)
+        last += len(piece)
         if cause:
-            raise failure(problem, cause, solutions[len(values) - 1], tasks[len(values) - 1])
-    return values
+            raise failure(problem, cause, solutions[last], tasks[last])
+    return pieces[0] if len(pieces) == 1 else Results.joined(pieces)
 
 
 def require_function(problem: Evaluable) -> None:
@@ -74,9 +83,21 @@ def outcomes(
     done = 0
     while done < len(tasks):
         with call:
-            values, cause = call.one_by_one(solutions, tasks, done, time.monotonic() + seconds)
-        done += len(values)
-        yield np.array(values), cause
+            rows, cause = call.one_by_one(solutions, tasks, done, time.monotonic() + seconds)
+        done += len(rows)
+        *others, last = _pieces(rows)
+        yield from ((piece, "") for piece in others)
+        yield last, cause
+
+
+def _pieces(rows: list[Any]) -> Generator[Results, None, None]:
+    """Join neighbours that have the same outputs, so an odd one cannot spoil those before it."""
+    if not any(type(row) is Results for row in rows):
+        yield Results(np.array(rows))
+        return
+    results = (row if type(row) is Results else Results(np.array([row])) for row in rows)
+    for _, alike in groupby(results, lambda row: row.shapes):
+        yield Results.joined(list(alike))
 
 
 def _batch_outcomes(
@@ -84,19 +105,20 @@ def _batch_outcomes(
 ) -> Generator[Outcome, None, None]:
     with call:
         under_way.row, under_way.count = first, len(tasks)
-        result, cause = call(solutions, tasks, len(tasks))
+        results, cause = call(solutions, tasks, len(tasks))
     if cause.startswith("raised") and len(tasks) > 1:  # halve it to find the rows at fault
         half = len(tasks) // 2
         yield from _batch_outcomes(call, solutions[:half], tasks[:half], first)
         yield from _batch_outcomes(call, solutions[half:], tasks[half:], first + half)
         return
-    values = np.full(len(tasks), math.nan) if cause else result
-    start = 0
-    for row in np.flatnonzero(~np.isfinite(values)).tolist():
-        yield np.append(values[start:row], math.nan), cause or _not_finite(values[row])
+    results, start = Results.failed(len(tasks)) if cause else results, 0
+    for row in np.flatnonzero(~np.isfinite(results.fitness)).tolist():
+        why = cause or call.not_finite(results[row : row + 1])
+        results.fitness[row] = math.nan
+        yield results[start : row + 1], why
         start = row + 1
-    if start < len(values):
-        yield values[start:], ""
+    if start < len(results):
+        yield results[start:] if start else results, ""
 
 
 class _Caller:
@@ -104,7 +126,9 @@ class _Caller:
 
     def __init__(self, problem: Evaluable, seeds: Any, prepare: Callable[[], None] | None) -> None:
         self._function: Any = problem.fitness_function
-        self._vectorized, self._seeds, self._prepare = problem.vectorized, seeds, prepare
+        self._problem, self._spec = problem, problem.output_spec
+        self._seeds, self._prepare = seeds, prepare
+        self._takes_floats = not (problem.vectorized or self._spec.is_named)
 
     def __enter__(self) -> None:
         self._outer = under_way.seeds, under_way.row, under_way.count
@@ -115,58 +139,95 @@ class _Caller:
 
     def one_by_one(
         self, solutions: Array, tasks: Array, first: int, deadline: float
-    ) -> tuple[list[float], str]:
-        """The fitness of the rows from ``first`` to a failure, the deadline or the end."""
-        values, cause = [], ""
+    ) -> tuple[list[float | Results], str]:
+        """The result of each row from ``first`` to a failure, the deadline or the end."""
+        rows, cause = [], ""
         for row in range(first, len(tasks)):
             under_way.row = row
-            result, cause = self(solutions[row], tasks[row], 1)
-            value = math.nan if cause else result if isinstance(result, float) else result.item()
-            if not cause and not math.isfinite(value):
-                value, cause = math.nan, _not_finite(value)
-            values.append(value)
+            result, cause = self(solutions[row], tasks[row], None)
+            if type(result) is Results and not math.isfinite(result.fitness[0]):
+                cause = self.not_finite(result)
+                result.fitness[0] = math.nan
+            rows.append(result)
             if cause or time.monotonic() > deadline:
                 break
-        return values, cause
+        return rows, cause
 
-    def __call__(self, solutions: Array, tasks: Array, count: int) -> tuple[Any, str]:
-        """``count`` numbers and "", or None and what went wrong."""
+    def __call__(self, solutions: Array, tasks: Array, count: int | None) -> tuple[Any, str]:
+        """The ``Results`` and "", or NaN and what went wrong. A lone finite float stays one."""
         if self._prepare:
             self._prepare()
+        problem = self._problem
+        arguments: Any = solutions.copy(), tasks.copy()  # the fitness may modify them
+        if problem.takes_names:
+            arguments = problem.solution_bounds.named(solutions), problem.task_bounds.named(tasks)
         try:
-            result = self._function(solutions.copy(), tasks.copy())  # it may modify its arguments
+            result = self._function(*arguments)
         except (Terminated, Refusal):
             raise
         except (Exception, SystemExit) as error:
             place = traceback.extract_tb(error.__traceback__)[-1]
             where = f"{place.filename}, line {place.lineno}"
-            return None, f"raised {type(error).__name__}: {error} ({where})"
-        if isinstance(result, float) and not self._vectorized:
+            return math.nan, f"raised {type(error).__name__}: {error} ({where})"
+        if self._takes_floats and isinstance(result, float) and math.isfinite(result):
             return result, ""
+        if (outputs := self._outputs_in(result)) is None:
+            return self._numbers(result, count)
+        try:
+            return self._spec.read(outputs, count), ""
+        except UsageError as error:
+            return math.nan, Unusable(f"returned outputs that cannot be used. {error}")
+
+    def not_finite(self, row: Results) -> str:
+        """Why one evaluation that returned numbers counts as failed."""
+        named = {f" as {name}": row.output(name) for name in self._spec.used}
+        values = named if self._spec.is_named else {"": row.fitness}
+        where, value = next(entry for entry in values.items() if not np.isfinite(entry[1]).all())
+        return f"returned {'NaN or a masked value' if np.isnan(value).any() else 'infinity'}{where}"
+
+    def _outputs_in(self, result: Any) -> Mapping[Any, Any] | None:
+        """A dict's entries; for named outputs, also a named tuple's, a series' or a table's."""
+        if isinstance(result, Mapping):
+            return result
+        if self._spec.is_named and hasattr(result, "_asdict"):
+            return result._asdict()
+        return dict(result.items()) if self._spec.is_named and hasattr(result, "items") else None
+
+    def _numbers(self, result: Any, count: int | None) -> tuple[Any, str]:
         try:
             values = plain_numbers(result)
         except Exception:  # such as a reward together with its info
             values = np.array(None)
-        if values.dtype.kind not in REAL_KINDS:
-            return None, f"returned {result!r:.80}, not a number"
-        if values.size != count or values.squeeze().ndim > 1:
-            wanted = f"({count},) for {count} tasks" if self._vectorized else "one number"
-            return None, f"returned shape {values.shape}, not {wanted}"
-        return values.astype(np.float64).ravel(), ""
+        is_real = values.dtype.kind in REAL_KINDS
+        if (
+            self._spec.is_named
+            and result is not None
+            and (not is_real or np.isfinite(values).any())
+        ):
+            wanted = ", ".join(f"{name!r}: ..." for name in self._spec.used)
+            return math.nan, Unusable(f"returned {result!r:.80}. Return a dict: {{{wanted}}}.")
+        if not is_real:
+            return math.nan, f"returned {result!r:.80}, not a number"
+        if values.size != (count or 1) or values.squeeze().ndim > 1:
+            wanted = "one number" if count is None else f"({count},) for {count} tasks"
+            return math.nan, f"returned shape {values.shape}, not {wanted}"
+        return Results(values.astype(np.float64).ravel()), ""
 
 
 def failure(problem: Evaluable, cause: str, solution: Array, task: Array) -> FitnessError:
     """The error for a failed evaluation."""
-    return FitnessError(
-        f"The fitness of {problem.name} {cause}.\n"
+    error, end, mend = OutputError, "", ""
+    if not isinstance(cause, Unusable):
+        error, end = FitnessError, "."  # type: ignore[assignment]
+        mend = (
+            ' Mend the fitness, or pass on_error="skip" (--on-error skip) to count such '
+            "evaluations as failed and go on."
+        )
+    return error(
+        f"The fitness of {problem.name} {cause}{end}\n"
         f"  task: {problem.task_bounds.describe(task)}\n"
         f"  solution: {problem.solution_bounds.describe(solution)}\n"
-        'Earlier evaluations are kept. Mend the fitness, or pass on_error="skip" '
-        "(--on-error skip) to count such evaluations as failed and go on.",
+        f"Earlier evaluations are kept.{mend}",
         task.copy(),
         solution.copy(),
     )
-
-
-def _not_finite(value: float) -> str:
-    return f"returned {'NaN or a masked value' if math.isnan(value) else 'infinity'}"

@@ -11,14 +11,13 @@ from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from typing import Any, Generic, Self, TypeVar
 
-import numpy as np
-
 from ptme_gym.core.checks import Array
 from ptme_gym.core.errors import UsageError
 from ptme_gym.evaluation import calls
 from ptme_gym.evaluation.calls import Evaluable, Outcome
 from ptme_gym.evaluation.noise import Seeds, salt_of
 from ptme_gym.evaluation.options import EvaluationOptions
+from ptme_gym.evaluation.outputs import Results
 from ptme_gym.evaluation.remote import Remote
 from ptme_gym.evaluation.shipment import Shipment, load, too_slow, work
 from ptme_gym.evaluation.workers import Worker, pack
@@ -46,7 +45,7 @@ class _Request:
         if not isinstance(result, str):
             self.finished[start] = result
         elif stop - start == 1:
-            self.finished[start] = [(np.array([math.nan]), result)]
+            self.finished[start] = [(Results.failed(), result)]
         else:  # find the row at fault
             self.waiting.extendleft((row, row + 1) for row in reversed(range(start, stop)))
 
@@ -99,7 +98,11 @@ class Evaluator(Generic[ProblemT]):
 
     def __call__(self, solutions: Array, tasks: Array, seeds: Seeds) -> Array:
         """The fitness of every row; NaN for a skipped failure."""
-        return np.concatenate(list(self.stream(solutions, tasks, seeds)))
+        return self.results(solutions, tasks, seeds).fitness
+
+    def results(self, solutions: Array, tasks: Array, seeds: Seeds) -> Results:
+        """The fitness and the outputs of every row."""
+        return Results.joined(list(self.stream(solutions, tasks, seeds)))
 
     @contextmanager
     def skipping_failures(self) -> Iterator[None]:
@@ -110,14 +113,16 @@ class Evaluator(Generic[ProblemT]):
         finally:
             self._options = options
 
-    def stream(self, solutions: Array, tasks: Array, seeds: Seeds) -> Generator[Array, None, None]:
-        """Yield the rows' fitness in order, in pieces as they become known."""
+    def stream(
+        self, solutions: Array, tasks: Array, seeds: Seeds
+    ) -> Generator[Results, None, None]:
+        """Yield the rows' results in order, in pieces as they become known."""
         source = self._elsewhere if self._options.elsewhere else self._here
         done = 0
         with closing(source(solutions, tasks, seeds)) as outcomes:
             for values, cause in outcomes:
                 done += len(values)
-                if cause and self._options.on_error == "raise":
+                if cause and (self._options.on_error == "raise" or type(cause) is calls.Unusable):
                     yield values[:-1]
                     raise calls.failure(self.problem, cause, solutions[done - 1], tasks[done - 1])
                 yield values

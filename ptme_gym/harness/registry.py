@@ -5,14 +5,15 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from ptme_gym.agents.search import Search, SearchAgent
+from ptme_gym.agents.search.agent import StandIn, agent_class_for
 from ptme_gym.core.errors import UsageError, unknown_name
 from ptme_gym.core.files import PathLike, damage_reported
-from ptme_gym.core.naming import is_description, setting_names
+from ptme_gym.core.naming import is_description, qualified_name, setting_names
 from ptme_gym.learning.agent import Agent, reopen
-from ptme_gym.learning.agent_file import AgentFile
-from ptme_gym.learning.stored_start import with_stored_start
+from ptme_gym.learning.agent_file import AgentFile, Identity
+from ptme_gym.learning.stored_problem import as_stored, without_fitness
 from ptme_gym.problem.foreign import EnvLike, as_problem
-from ptme_gym.problem.problem import Problem
 
 
 class Entry(NamedTuple):
@@ -62,9 +63,9 @@ def make_agent(agent: Any, env: EnvLike, **settings: Any) -> Agent:
     """Make an agent for a problem.
 
     Args:
-        agent: A name from ``ptme list``; an agent class such as ``PTME``; an SB3 algorithm class;
-            an object with ``ask`` and ``tell``; or a function or class that makes such an object
-            when called as ``agent(problem, seed, **settings)``.
+        agent: A name from ``ptme list``; an agent class such as ``PTME``; a ``Search`` class; an
+            SB3 algorithm class; an object with ``ask`` and ``tell``; or a function or class that
+            makes such an object when called as ``agent(problem, seed, **settings)``.
         env: A ``Problem``, a one-step Gymnasium environment, or the id of one.
         settings: The agent's hyper-parameters, and the options of ``Agent``, such as ``seed``.
     """
@@ -75,6 +76,8 @@ def make_agent(agent: Any, env: EnvLike, **settings: Any) -> Agent:
         made = _import(entry.home)(env, **{**entry.settings, **settings})
     elif isinstance(agent, type) and issubclass(agent, Agent):
         made = agent(env, **settings)
+    elif isinstance(agent, type) and issubclass(agent, Search):
+        made = agent_class_for(agent)(env, **settings)
     elif isinstance(agent, type) and hasattr(agent, "policy_aliases"):
         made = _import(_SB3)(env, algorithm=agent, **settings)
     else:
@@ -97,28 +100,36 @@ def load_agent(path: PathLike, env: EnvLike | None = None, **options: Any) -> Ag
     value and so could not be stored.
     """
     stored = AgentFile.read(path)
-    problem = _without_fitness(stored) if env is None else as_problem(env)
-    stored.spaces.require_same(problem.gym_spaces, f"The agent in {path}")
-    if problem.minimize != stored.minimize:
-        raise UsageError(f"The agent in {path} learnt with minimize={stored.minimize}.")
+    given = None if env is None else as_problem(env)
     with damage_reported(path, "agent"):
-        problem = with_stored_start(problem, stored.start, warn=env is not None)
-    homes = {entry.home for entry in AGENTS.values()} | {_ASK_TELL}
-    classes = {home.partition(":")[2]: home for home in homes}
-    with damage_reported(path, "agent"):
+        if given is None:
+            problem = without_fitness(stored.problem)
+        else:
+            problem = as_stored(given, stored.problem, f"The agent in {path}")
         for name in set(options) - set(setting_names(Agent)) | {"seed"} & set(options):
-            if not is_description(stored.settings.get(name)):
+            if not is_description(stored.identity.settings.get(name)):
                 raise UsageError(f"A loaded agent keeps its settings: leave out {name}.")
-        return reopen(_import(classes[stored.class_name]), problem, Path(path), stored, **options)
+        return reopen(_class_of(stored.identity), problem, Path(path), stored, **options)
 
 
-def _without_fitness(stored: AgentFile) -> Problem:
-    spaces = stored.spaces
-    problem = Problem(
-        None, spaces.solution, spaces.task, minimize=stored.minimize, name=stored.problem_name
-    )
-    problem.gym_spaces = spaces
-    return problem
+def _class_of(identity: Identity) -> type[Agent]:
+    """A stored agent's class. A user's own must be defined already: no file makes us import it."""
+    if identity.class_name not in (SearchAgent.__name__, StandIn.__name__):
+        homes = {entry.home for entry in AGENTS.values()} | {_ASK_TELL}
+        return _import({home.partition(":")[2]: home for home in homes}[identity.class_name])
+    # Formats 1 and 2 have only the agent's name. A script's module differs from run to run.
+    wanted = (identity.own_class or identity.name).rpartition(".")[2].lower()
+    found = [c for c in (*_below(SearchAgent), *_below(Search)) if c.__name__.lower() == wanted]
+    found = [c for c in found if not c.__module__.startswith("ptme_gym.")]
+    found = [c for c in found if qualified_name(c) == identity.own_class] or found
+    if not found:
+        return StandIn
+    return agent_class_for(found[-1]) if issubclass(found[-1], Search) else found[-1]
+
+
+def _below(base: type) -> list[Any]:
+    """All classes that derive from one, the latest last."""
+    return [one for child in base.__subclasses__() for one in (child, *_below(child))]
 
 
 def _import(home: str) -> Any:

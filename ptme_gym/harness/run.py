@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from ptme_gym.core import files
 from ptme_gym.core.errors import UsageError
@@ -18,7 +19,7 @@ from ptme_gym.harness.run_result import summarize
 from ptme_gym.learning.agent import Agent, learner_of
 from ptme_gym.learning.events import forget_after
 from ptme_gym.learning.loop import Loop
-from ptme_gym.learning.monitor import Monitor
+from ptme_gym.learning.monitor import Logging
 from ptme_gym.problem.problem import FitnessBounds, Problem
 
 
@@ -91,26 +92,15 @@ class OpenRun:
         """Spend what is left of the budget."""
         learner, options, path = self._learner, self._plan.options, self._folder / results.AGENT
         forget_after(self._folder, learner.trace.logged)
-        self._monitor = Monitor(
-            learner,
-            self._evaluator,
-            self._folder,
-            options.budget,
-            options.testing,
-            bounds=self._plan.sampled_bounds,
-            cells=options.cells,
-        )
-        self._stack.callback(self._monitor.close)
-        Loop(
-            learner,
-            self._evaluator,
-            options.budget,
-            monitor=self._monitor,
+        logging = Logging(self._folder, options.testing, self._plan.sampled_bounds, options.cells)
+        loop = self._stack.enter_context(Loop(learner, self._evaluator, options.budget, logging))
+        self._monitor: Any = loop.monitor
+        loop.run(
             checkpoint=path,
             checkpoint_seconds=options.checkpoint_seconds,
             pause_at_checkpoint=pause_at_checkpoint,
             progress=progress,
-        ).run()
+        )
         if learner.record.n_failed == options.budget:
             raise UsageError(
                 f"All {options.budget:,} evaluations failed. To see why, run it in another "

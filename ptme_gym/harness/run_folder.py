@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from ptme_gym.core import files
+from ptme_gym.core.checks import Array
 from ptme_gym.core.errors import UsageError
 from ptme_gym.core.naming import plain
 from ptme_gym.core.version import __version__
@@ -47,15 +48,24 @@ def describe(problem: Problem, options: RunOptions) -> dict[str, Any]:
         "minimize": problem.minimize,
         "fitness_bounds": "per task" if callable(bounds) else bounds,
     }
+    settings |= problem.output_spec.to_json()
+    if linear := problem.gym_spaces.linear:
+        settings["linear_constraints"] = repr(linear)
+    if tasks := problem.task_source.state():
+        settings["tasks"] = f"{len(tasks['searched']):,} rows, digest {_digest(tasks['searched'])}"
     if instance := getattr(problem, "instance", None):
         settings["instance"] = instance
     if options.testing.sample_size != SAMPLE_SIZE and bounds is None:
         settings["sample_size"] = options.testing.sample_size
     if start := problem.head_start:
-        digest = hashlib.sha256(start.signature.round(_START_DIGITS).tobytes()).hexdigest()[:8]
+        digest = _digest(start.signature.round(_START_DIGITS))
         settings["start"] = start.given if start.constant else f"a function, digest {digest}"
         settings["start_spread"] = start.spread
     return dict(plain(settings))
+
+
+def _digest(values: Array) -> str:
+    return hashlib.sha256(values.tobytes()).hexdigest()[:8]
 
 
 def describe_agent(agent: Agent) -> dict[str, Any]:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ptme_gym.agents.distillation import distill
-from ptme_gym.agents.search import SearchAgent
+from ptme_gym.agents.search import Search
 from ptme_gym.core.checks import Array
 from ptme_gym.evaluation.evaluator import Evaluator
 from ptme_gym.harness import results
@@ -97,12 +97,14 @@ def _sweep_resolutions(
 ) -> dict[str, Array] | None:
     """The inference score at other distillation resolutions: drawn, never used to choose."""
     cheap = agent.problem.vectorized and (options.n_policy_tests or 0) >= _SWEEP_MIN_TESTS
-    distilled = type(agent)._make_policy is SearchAgent._make_policy  # noqa: SLF001
+    search = getattr(learner_of(agent).method, "search", None)
+    distilled = getattr(search and search.policy, "__func__", None) is Search.policy
     resolutions = [10**power for power in range(1, 6) if 10**power <= options.budget]
     if not (cheap and distilled and resolutions and agent.seed < _SWEEP_SEEDS):
         return None
     own, learner = agent.settings.get("resolution"), learner_of(agent)
-    scores, history = {own: test.inference_score} if own else {}, learner.history()
+    scores, known = {own: test.inference_score} if own else {}, learner.history()
+    history = known.tasks, known.solutions, known.fitness
     for n_cells in resolutions:
         solve = partial(learner.solve, policy=distill(*history, seed=agent.seed, n_cells=n_cells))
         with evaluator.skipping_failures():

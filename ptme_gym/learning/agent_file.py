@@ -1,31 +1,62 @@
-"""The layout of an agent file. No other module knows it."""
+"""The layout of an agent file, and keeping one that is about to be replaced."""
 
-from dataclasses import asdict, dataclass
+import shutil
+import warnings
+from dataclasses import asdict, dataclass, field
+from itertools import count
+from pathlib import Path
 from typing import Any, Self
 
+import numpy as np
+
 from ptme_gym.core.checks import Array
-from ptme_gym.core.files import PathLike, damage_reported, read_arrays, write_arrays
-from ptme_gym.learning.learner import Trace
-from ptme_gym.policy.network import Policy
-from ptme_gym.spaces.gym_spaces import Spaces
+from ptme_gym.core.errors import UsageError
+from ptme_gym.core.files import PathLike, atomic_write, damage_reported, read_arrays, write_arrays
+from ptme_gym.core.naming import plain
+from ptme_gym.evaluation.outputs import Results
+from ptme_gym.evaluation.record import Record
+from ptme_gym.policy.kinds import Policy, restore_policy, store_policy
+
+
+@dataclass
+class Identity:
+    """What an agent is: all that it takes, with a problem, to make it anew."""
+
+    #: Its class, or the nearest of ours that it derives from.
+    class_name: str
+    name: str
+    seed: int
+    settings: dict[str, Any] = field(default_factory=dict)
+    #: The qualified name of the user's own agent or search class, if it has one.
+    own_class: str | None = None
+
+
+@dataclass
+class Trace:
+    """What the loop and the monitor remember of a run."""
+
+    #: Time spent learning, without tests, logs and checkpoints.
+    seconds: float = 0.0
+    #: The number of evaluations at the last look, and how many of them had failed.
+    logged: int = 0
+    n_failed: int = 0
+    #: One entry for each test of the policy.
+    curve: list[dict[str, float]] = field(default_factory=list)
+    #: The fitness values that score 0 and 1, once a sample has set them.
+    scale: list[float] | None = None
 
 
 @dataclass(frozen=True)
 class AgentFile:
     """What an agent file holds. docs/file-formats.md describes each part."""
 
-    class_name: str
-    name: str
-    seed: int
-    settings: dict[str, Any]
+    identity: Identity
     on_error: str
-    problem_name: str
-    minimize: bool
-    spaces: Spaces
-    #: What ``store_start`` gave.
-    start: dict[str, Any] | None
-    #: Tasks, solutions and fitness, in own units.
-    evaluations: tuple[Array, Array, Array]
+    #: What ``store_problem`` gave.
+    problem: dict[str, Any]
+    tasks: Array
+    solutions: Array
+    results: Results
     policy: Policy | None
     trace: Trace
     rng: Any
@@ -33,21 +64,21 @@ class AgentFile:
 
     def write(self, path: PathLike) -> None:
         """Write it atomically."""
-        tasks, solutions, fitness = self.evaluations
         content = {
-            "class": self.class_name,
-            "name": self.name,
-            "seed": self.seed,
-            "settings": self.settings,
+            "class": self.identity.class_name,
+            "own_class": self.identity.own_class,
+            "name": self.identity.name,
+            "seed": self.identity.seed,
+            "settings": plain(self.identity.settings),
             "on_error": self.on_error,
-            "problem": {
-                "name": self.problem_name,
-                "minimize": self.minimize,
-                "spaces": self.spaces.to_json(),
-                "start": self.start,
+            "problem": self.problem,
+            "evaluations": {
+                "tasks": self.tasks,
+                "solutions": self.solutions,
+                "fitness": self.results.fitness,
+                "outputs": list(self.results.outputs.items()),
             },
-            "evaluations": {"tasks": tasks, "solutions": solutions, "fitness": fitness},
-            "policy": self.policy and asdict(self.policy),
+            "policy": self.policy and store_policy(self.policy),
             "trace": asdict(self.trace),
             "rng": self.rng,
             "search": self.search,
@@ -59,20 +90,41 @@ class AgentFile:
         """The inverse of ``write``, for any released format."""
         content = read_arrays(path, "agent")
         with damage_reported(path, "agent"):
-            problem, rows = content["problem"], content["evaluations"]
+            rows, who = content["evaluations"], ("class", "name", "seed", "settings")
             return cls(
-                class_name=content["class"],
-                name=content["name"],
-                seed=content["seed"],
-                settings=content["settings"],
+                identity=Identity(*(content[key] for key in who), content.get("own_class")),  # type: ignore[call-arg]
                 on_error=content["on_error"],
-                problem_name=problem["name"],
-                minimize=problem["minimize"],
-                spaces=Spaces.from_json(problem["spaces"]),
-                start=problem.get("start"),  # format 1 has none
-                evaluations=(rows["tasks"], rows["solutions"], rows["fitness"]),
-                policy=content["policy"] and Policy(**content["policy"]),
+                problem=content["problem"],
+                tasks=rows["tasks"],
+                solutions=rows["solutions"],
+                results=Results(rows["fitness"], dict(rows.get("outputs", ()))),
+                policy=content["policy"] and restore_policy(content["policy"]),
                 trace=Trace(**content["trace"]),
                 rng=content["rng"],
                 search=content["search"],
             )
+
+
+def keep_if_it_has_more(path: Path, record: Record) -> None:
+    """Before a file is replaced, copy it aside unless the record begins with its evaluations."""
+    if not path.is_file() or not path.stat().st_size:
+        return
+    try:
+        old = AgentFile.read(path)
+    except UsageError:
+        what = "was no agent file that this release can read"
+    else:
+        ours = record.tasks, record.solutions, record.fitness
+        pairs = zip((old.tasks, old.solutions, old.results.fitness), ours, strict=True)
+        if all(not len(a) or np.array_equal(a, b[: len(a)], equal_nan=True) for a, b in pairs):
+            return
+        what = f"held {len(old.tasks):,} evaluations, and this agent does not have them all"
+    names = (path.with_name(f"{path.name}.{number}.bak") for number in count(1))
+    backup = next(name for name in names if not name.exists())
+    with open(path, "rb") as source, atomic_write(backup) as copy:
+        shutil.copyfileobj(source, copy)
+    warnings.warn(
+        f"{path} {what}. It is kept as {backup}. To add to an agent's file, begin with "
+        "load_agent(path).",
+        stacklevel=3,
+    )

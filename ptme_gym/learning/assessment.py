@@ -26,11 +26,14 @@ class Scores:
         inference_score: The mean normalised fitness of its policy on the test tasks.
         mr_qd_score: How well its evaluations cover the tasks; None for a bare SB3 model.
         mean_fitness: The mean fitness of its policy on the test tasks, in own units.
+        feasible_share: The share of the test tasks on which the policy keeps every limit and does
+            not fail. The other tasks count as the worst, in the score and in the mean fitness.
     """
 
     inference_score: float
     mr_qd_score: float | None
     mean_fitness: float
+    feasible_share: float = 1.0
 
 
 def evaluate(
@@ -70,7 +73,7 @@ def evaluate(
     if ours:
         agent.problem.gym_spaces.require_same(problem.gym_spaces, "The agent")
         learner_of(agent).policy()  # an agent without one is refused before any evaluation
-    solve = agent.solve if ours else model_solver(agent, env, problem.gym_spaces)
+    solve = learner_of(agent).solve if ours else model_solver(agent, env, problem.gym_spaces)
     with Evaluator(problem, options) as evaluator:
         test = run_test(evaluator, solve, count, score_bounds(evaluator))
         coverage = mr_qd_score(evaluator, agent.evaluations, cells) if ours else None
@@ -79,4 +82,4 @@ def evaluate(
             f"{n_failed:,} of {count:,} test evaluations failed, and count as the worst.",
             stacklevel=2,
         )
-    return Scores(test.inference_score, coverage, test.mean_fitness)
+    return Scores(test.inference_score, coverage, test.mean_fitness, test.feasible_share)

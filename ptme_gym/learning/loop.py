@@ -6,15 +6,18 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
+
+import numpy as np
 
 from ptme_gym.core.checks import Array
 from ptme_gym.core.errors import Terminated
 from ptme_gym.core.isolation import global_random_kept
 from ptme_gym.evaluation.evaluator import Evaluator
 from ptme_gym.evaluation.noise import Seeds
+from ptme_gym.evaluation.outputs import Results
 from ptme_gym.learning.learner import Learner
-from ptme_gym.learning.monitor import Monitor
+from ptme_gym.learning.monitor import Logging, Monitor
 from ptme_gym.problem.problem import Problem
 
 
@@ -27,7 +30,7 @@ class _Dismissed(Exception):
 
 
 class Loop:
-    """Takes an agent to ``total`` evaluations. The agent calls ``spend`` with what it wants tried.
+    """Takes an agent to ``total`` evaluations. Its method calls ``spend`` with what it wants tried.
 
     Whenever ``spend`` is waiting for a fitness, the agent is in a state that can be saved. A signal
     that comes at any other moment waits for the next such state.
@@ -38,35 +41,44 @@ class Loop:
         learner: Learner,
         evaluator: Evaluator[Problem],
         total: int,
-        *,
-        monitor: Monitor | None = None,
-        checkpoint: Path | None = None,
-        checkpoint_seconds: float = 60.0,
-        pause_at_checkpoint: bool = False,
-        progress: Callable[[int], None] | None = None,
-        callback: Callable[[], Any] | None = None,
+        logging: Logging | None = None,
     ) -> None:
-        self._learner, self._evaluator, self._monitor = learner, evaluator, monitor
-        self.total = total
-        self._checkpoint, self._checkpoint_seconds = checkpoint, checkpoint_seconds
-        self._pause_at_checkpoint = pause_at_checkpoint
-        self._progress, self._callback = progress, callback
-        self._saved_at = self._clock = time.perf_counter()
+        self._learner, self._evaluator, self.total = learner, evaluator, total
+        self.monitor = logging and Monitor(learner, evaluator, total, logging)
         self._may_stop = False
         self._stop: BaseException | None = None
         self._clean_stop: BaseException | None = None  # raised where the agent can be saved
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        if self.monitor:
+            self.monitor.close()
 
     @property
     def remaining(self) -> int:
         """How many evaluations the budget still allows."""
         return self.total - len(self._learner.record)
 
-    def run(self) -> None:
+    def run(
+        self,
+        *,
+        checkpoint: Path | None = None,
+        checkpoint_seconds: float = 60.0,
+        pause_at_checkpoint: bool = False,
+        progress: Callable[[int], None] | None = None,
+        callback: Callable[[], Any] | None = None,
+    ) -> None:
         """Learn to the end of the budget, or to an interrupt or a failure; then checkpoint."""
+        self._checkpoint, self._checkpoint_seconds = checkpoint, checkpoint_seconds
+        self._pause_at_checkpoint = pause_at_checkpoint
+        self._progress, self._callback = progress, callback
+        self._saved_at = self._clock = time.perf_counter()
         self._learner.record.reserve(self.total)
         with self._signals_deferred():
             try:
-                self._learner.search(self)
+                self._learner.method.advance(self)
                 self._look_if_due()
             except _Dismissed:
                 pass
@@ -77,31 +89,33 @@ class Loop:
             self._save()
             self._stop_if_asked()
 
-    def spend(self, tasks: Array, solutions: Array, take: Callable[[Array], None]) -> None:
+    def spend(self, tasks: Array, solutions: Array, take: Callable[[Results], None]) -> None:
         """Evaluate rows in own units as far as the budget allows.
 
-        Their fitness is recorded and handed to ``take``, in order and in pieces.
+        Their results are recorded and handed to ``take``, in order and in pieces.
         """
         tasks, solutions = tasks[: self.remaining], solutions[: self.remaining]
         record, done = self._learner.record, 0
         seeds = Seeds(self._learner.seed, len(record))
         with closing(self._evaluator.stream(solutions, tasks, seeds)) as stream:
-            while (values := self._next(stream)) is not None:
-                while len(values):
-                    # Looking now, and not on reaching the count, lets the agent update first.
+            while (results := self._next(stream)) is not None:
+                while len(results):
+                    # Looking now, and not on reaching the count, lets the method update first.
                     self._look_if_due()
-                    size = len(values)
-                    if self._monitor:
-                        size = min(size, max(1, self._monitor.next_look() - len(record)))
-                    rows = slice(done, done + size)
-                    record.append(tasks[rows], solutions[rows], values[:size])
-                    take(values[:size])
-                    done, values = done + size, values[size:]
+                    size = len(results)
+                    if self.monitor:
+                        size = min(size, max(1, self.monitor.next_look() - len(record)))
+                    rows, piece = slice(done, done + size), results[:size]
+                    record.append(tasks[rows], solutions[rows], piece)
+                    take(piece)
+                    done, results = done + size, results[size:]
                 self._between_evaluations()
 
-    def _next(self, stream: Iterator[Array]) -> Array | None:
+    def _next(self, stream: Iterator[Results]) -> Results | None:
         with self._stoppable():
-            return next(stream, None)
+            if (results := next(stream, None)) is not None:
+                self._learner.record.check(results, self.total)
+            return results
 
     def _between_evaluations(self) -> None:
         if self._progress:
@@ -109,7 +123,7 @@ class Loop:
         if self._callback:
             with self._off_the_clock(), self._stoppable():
                 answer = self._callback()
-            if answer is not None and not answer and self.remaining:
+            if (answer is False or answer is np.False_) and self.remaining:
                 raise _Dismissed
         due = time.perf_counter() - self._saved_at >= self._checkpoint_seconds
         if due and self._pause_at_checkpoint and self.remaining:
@@ -118,9 +132,9 @@ class Loop:
             self._save()
 
     def _look_if_due(self) -> None:
-        if self._monitor and len(self._learner.record) >= self._monitor.next_look():
+        if self.monitor and len(self._learner.record) >= self.monitor.next_look():
             with self._off_the_clock(), global_random_kept(), self._stoppable():
-                self._monitor.look()
+                self.monitor.look()
 
     def _save(self) -> None:
         with self._off_the_clock():

@@ -1,6 +1,7 @@
 """Look at a run while it learns: the same tags for every agent, by evaluations."""
 
 import time
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -17,26 +18,30 @@ from ptme_gym.spaces.cells import best_over_first_sides
 _POINTS_PER_CURVE = 100
 
 
+@dataclass(frozen=True)
+class Logging:
+    """Where a run is logged, and how it is tested and scored."""
+
+    folder: Path
+    testing: Testing
+    #: The scale of scores, if a study has sampled one for all its runs.
+    bounds: FitnessBounds | None = None
+    cells: str = "grid"
+
+
 class Monitor:
     """Writes a run's log and tests its policy. It reads the agent's search and never moves it."""
 
     def __init__(
-        self,
-        learner: Learner,
-        evaluator: Evaluator[Problem],
-        folder: Path,
-        total: int,
-        testing: Testing,
-        *,
-        bounds: FitnessBounds | None = None,
-        cells: str = "grid",
+        self, learner: Learner, evaluator: Evaluator[Problem], total: int, logging: Logging
     ) -> None:
         from ptme_gym.learning.events import EventLog  # only a logged run loads TensorBoard
 
-        self._learner, self._evaluator, self._cells = learner, evaluator, cells
-        self._testing, self._tests, self._bounds = testing, testing.counts(total), bounds
+        self._learner, self._evaluator, self._cells = learner, evaluator, logging.cells
+        self._testing, self._bounds = logging.testing, logging.bounds
+        self._tests = logging.testing.counts(total)
         self._interval = max(1, total // _POINTS_PER_CURVE)
-        self._log = EventLog(folder)
+        self._log = EventLog(logging.folder)
         self._described = False
         self._last_test: PolicyTest | None = None
 
@@ -55,11 +60,14 @@ class Monitor:
         values = {"rollout/n_failed": trace.n_failed + len(recent) - len(known)}
         if len(known):
             values["rollout/ep_rew_mean"] = learner.problem.reward_sign * known.mean()
+        if learner.history.has_limits and len(recent):
+            feasible = learner.problem.output_spec.feasible(learner.record.results[trace.logged :])
+            values["rollout/feasible_share"] = feasible.mean()
         point = self._test(count) if count in self._tests else None
         if not self._described:
             self._described = True
             self._log.hyper_parameters(count, learner.hyper_parameters())
-        self._log.scalars(count, {**values, **learner.diagnostics()})
+        self._log.scalars(count, {**values, **learner.method.diagnostics()})
         trace.logged, trace.n_failed = count, int(values["rollout/n_failed"])
         if point:
             trace.curve.append(point)
@@ -104,6 +112,8 @@ class Monitor:
             "mr_qd_score": float(qd_scores(tasks, scores, self._cells)[1].mean()),
             "mean_fitness": self._last_test.mean_fitness,
         }
+        if learner.history.has_limits:
+            point["feasible_share"] = self._last_test.feasible_share
         self._log.scalars(count, {f"eval/{name}": value for name, value in point.items()})
         self._log.heat_map(count, "eval/fitness_map", best_over_first_sides(tasks, scores))
         return {"evaluations": count, "seconds": seconds, **point}

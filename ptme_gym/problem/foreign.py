@@ -11,6 +11,7 @@ from gymnasium.wrappers import OrderEnforcing, PassiveEnvChecker
 from ptme_gym.core.checks import Array
 from ptme_gym.core.errors import Refusal, UsageError, unknown_name
 from ptme_gym.evaluation.noise import evaluation_seed
+from ptme_gym.evaluation.outputs import OutputSpec
 from ptme_gym.problem.foreign_spaces import (
     ADAPTER_HINT,
     may_take_steps,
@@ -23,6 +24,7 @@ from ptme_gym.spaces.gym_spaces import Spaces
 
 EnvLike = Problem | gym.Env[Any, Any] | str
 
+_REWARD = "reward"
 # So many resets show how much of the observation box the tasks really fill.
 _SURVEY_RESETS = 12
 # An observation shows a task if it is within this share of the side. It may also have passed
@@ -98,13 +100,19 @@ class EnvProblem(Problem):
                 n_test_tasks=self.inner.given_test_tasks,
                 n_policy_tests=min(3, self.inner.n_policy_tests),
             )
-            self.head_start = self.inner.head_start
+            self.head_start, self.task_source = self.inner.head_start, self.inner.task_source
+            # The reward is the fitness here, and the info has the other outputs.
+            if limits := self.inner.output_spec.to_json().get("constraints"):
+                self.output_spec = OutputSpec(_REWARD, limits)
         else:
             solutions = Bounds("solution", env.action_space)
             super().__init__(
                 self._episode, solutions, Bounds("task", env.observation_space), name=name
             )
-        self.gym_spaces = Spaces(self.task_bounds, self.solution_bounds, observation, action)
+        linear = self.inner and self.inner.gym_spaces.linear
+        self.gym_spaces = Spaces(
+            self.task_bounds, self.solution_bounds, observation, action, linear
+        )
         self._env = env
         self._dealt: Array | None = None
         # A plain reset comes first: Gymnasium's checker does not survive a first one that raises.
@@ -117,11 +125,11 @@ class EnvProblem(Problem):
         warn_if_loose(name, observation, shown)
 
     def _honours_tasks(self) -> bool:
-        probes = np.random.default_rng(0).random((3, self.task_bounds.dim))
+        probes = self.task_source.in_own_units(self.task_source.draw(np.random.default_rng(0), 3))
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")
-                return all(self._begin(task, 0) for task in self.task_bounds.from_unit(probes))
+                return all(self._begin(task, 0) for task in probes)
         except Exception:  # it has no such option
             return False
 
@@ -150,7 +158,7 @@ class EnvProblem(Problem):
     def _step(self, solution: Array) -> Any:
         self._dealt = None
         action = self.gym_spaces.actions(solution[None])[0]
-        _, reward, terminated, truncated, _ = self._env.step(action)
+        _, reward, terminated, truncated, info = self._env.step(action)
         if not (terminated or truncated):
             raise Refusal(f"{self.name} is multi-step: one step did not end it. {ADAPTER_HINT}")
-        return reward
+        return {**info["outputs"], _REWARD: reward} if self.output_spec.is_named else reward

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from types import MethodType
 from typing import Any, Self
 
@@ -18,12 +18,16 @@ from ptme_gym.core.checks import (
     check_int,
 )
 from ptme_gym.core.errors import UsageError, unknown_name
-from ptme_gym.evaluation.calls import fitness_of
+from ptme_gym.core.naming import plain
+from ptme_gym.evaluation.calls import results_of
+from ptme_gym.evaluation.outputs import OutputSpec, Results
 from ptme_gym.problem.start import Start
 from ptme_gym.spaces.bounds import Bounds, BoundsLike
 from ptme_gym.spaces.codes import Side
 from ptme_gym.spaces.gym_spaces import Spaces
 from ptme_gym.spaces.labels import require_aligned
+from ptme_gym.spaces.linear import Linear, LinearConstraints
+from ptme_gym.spaces.tasks import TaskSource, TaskTable
 
 FitnessBounds = tuple[float, float] | Callable[[Array], tuple[Array, Array]]
 
@@ -37,11 +41,11 @@ class Problem:
     """A fitness ``f(solution, task)`` over two boxes, all in the problem's own units.
 
     Args:
-        fitness: Takes a solution and a task as 1-D arrays and returns a number. ``None`` if you
-            run the evaluations yourself, through ``ask`` and ``tell``.
+        fitness: Takes a solution and a task as 1-D arrays and returns a number, or a dict of named
+            outputs. ``None`` if you run the evaluations yourself, through ``ask`` and ``tell``.
         solution_bounds: ``{name: (low, high)}``, or a list of ``(low, high)``. A side may be a
-            ``Log`` or an ``Integer``, and ``low == high`` fixes it. A Gymnasium ``Box`` or a
-            ``scipy.optimize.Bounds`` will do too.
+            ``Log``, an ``Integer``, ``Levels`` or a ``Choice``, and ``low == high`` fixes it.
+            A Gymnasium ``Box`` or a ``scipy.optimize.Bounds`` will do too.
         task_bounds: The same for the task.
         vectorized: ``fitness`` takes (n, d) batches and returns n numbers.
         minimize: Lower fitness is better. The Gymnasium reward is then minus the fitness.
@@ -55,16 +59,27 @@ class Problem:
             By default 5 if ``vectorized``, else 3.
         start: A known solution to search from, or a function from a batch of tasks to solutions.
         start_spread: The first steps from it, as a share of each side. By default 0.1.
+        objective: The output that is the fitness, if ``fitness`` returns a dict.
+        constraints: Limits on outputs, as ``{name: (low, high)}`` with None for an open end. A
+            limit on a vector holds for each of its entries.
+        linear_constraints: ``Linear`` constraints on solution and task values. No evaluation and
+            no policy breaks them.
+        tasks: The tasks that occur, if not all of the box does: a table, or a function
+            ``(rng, n)`` that draws ``n`` of them.
+        named: ``fitness`` takes two dicts by name, in which a Choice is its label, and not arrays.
     """
 
     #: Whether the problem chooses each task itself, through ``deal_task``.
     deals_tasks = False
     #: ``start`` and ``start_spread``, if either was given.
     head_start: Start | None = None
+    #: What gives solutions their meaning besides the bounds, as JSON values and arrays. An agent
+    #: file keeps it. A subclass assigns a dict of its own.
+    meaning: Mapping[str, Any] = {}
 
     def __init__(
         self,
-        fitness: Callable[[Array, Array], Any] | None,
+        fitness: Callable[[Any, Any], Any] | None,
         solution_bounds: BoundsLike | Bounds,
         task_bounds: BoundsLike | Bounds,
         *,
@@ -77,6 +92,11 @@ class Problem:
         n_policy_tests: int | None = None,
         start: Any = None,
         start_spread: float | None = None,
+        objective: str | None = None,
+        constraints: Mapping[str, Sequence[Any]] | None = None,
+        linear_constraints: Sequence[Linear] | None = None,
+        tasks: Any = None,
+        named: bool = False,
     ) -> None:
         if fitness is not None and not callable(fitness):
             raise UsageError(f"fitness must be a function of (solution, task), got {fitness!r}.")
@@ -96,8 +116,13 @@ class Problem:
         self.task_bounds.other_names = self.solution_bounds.names
         self.solution_bounds.other_names = self.task_bounds.names
         names = self.task_bounds.names + self.solution_bounds.names
-        for key in set(units or ()) - set(names):
-            raise unknown_name("name in units", key, names)
+        self.output_spec = OutputSpec(objective, constraints, units)
+        for key in set(units or ()) - {*names, *self.output_spec.used}:
+            raise unknown_name("name in units", key, [*names, *self.output_spec.used])
+        self.takes_names = check_bool("named", named)
+        self.task_source = TaskSource(self.task_bounds)
+        if tasks is not None:
+            self.task_source = TaskTable.of(self.task_bounds, tasks)
         self.vectorized = check_bool("vectorized", vectorized)
         self.minimize = check_bool("minimize", minimize)
         self.fitness_bounds = self._check_fitness_bounds(fitness_bounds)
@@ -113,7 +138,12 @@ class Problem:
         if start is not None or start_spread is not None:
             self.head_start = Start(start, start_spread, self.task_bounds, self.solution_bounds)
         self.fitness_function = fitness
-        self.gym_spaces = Spaces.normalized(self.task_bounds, self.solution_bounds)
+        boxes, linear = (self.task_bounds, self.solution_bounds), None
+        if linear_constraints:
+            table = self.task_source.state()
+            occurring = None if table is None else np.vstack(list(table.values()))
+            linear = LinearConstraints(linear_constraints, *boxes, occurring)
+        self.gym_spaces = Spaces.normalized(*boxes, linear)
 
     def __repr__(self) -> str:
         return (
@@ -133,7 +163,8 @@ class Problem:
     @property
     def n_test_tasks(self) -> int:
         """How many tasks the inference score averages over."""
-        return _TEST_TASKS if self.given_test_tasks is None else self.given_test_tasks
+        default = min(_TEST_TASKS, self.task_source.n_tests or _TEST_TASKS)
+        return default if self.given_test_tasks is None else self.given_test_tasks
 
     @n_test_tasks.setter
     def n_test_tasks(self, count: int) -> None:
@@ -142,8 +173,29 @@ class Problem:
     def fitness(self, solutions: Any, tasks: Any) -> Any:
         """The fitness of each solution on its task: (n, d_x), (n, d_task) -> (n,).
 
-        One solution and one task give one number. Solutions outside their bounds are clipped.
+        One solution and one task give one number. Solutions outside their bounds are clipped,
+        and projected onto any linear constraints. The limits on outputs play no part here.
         """
+        results, single = self._evaluated(solutions, tasks)
+        return float(results.fitness[0]) if single else results.fitness
+
+    def outputs(self, solutions: Any, tasks: Any) -> dict[str, Any]:
+        """As ``fitness``, but every output under its name."""
+        results, single = self._evaluated(solutions, tasks)
+        outputs = results.outputs or {self.output_spec.objective: results.fitness}
+        return {name: values[0] if single else values for name, values in outputs.items()}
+
+    def with_meaning(self, stored: Mapping[str, Any]) -> "Problem":
+        """This problem, for a loaded agent whose file holds that ``meaning``."""
+        ours, theirs = plain(self.meaning), plain(stored)
+        if differing := sorted(k for k in {*ours, *theirs} if ours.get(k) != theirs.get(k)):
+            raise UsageError(
+                f"The agent learnt with another {', '.join(differing)} than {self.name} has, so "
+                "its solutions would mean something else. Pass the problem that it learnt on."
+            )
+        return self
+
+    def _evaluated(self, solutions: Any, tasks: Any) -> tuple[Results, bool]:
         require_aligned(solutions=solutions, tasks=tasks)
         solutions, one_solution = self.solution_bounds.rows(solutions, clip=True)
         tasks, one_task = self.task_bounds.rows(tasks)
@@ -151,8 +203,8 @@ class Problem:
             raise UsageError(
                 f"Got {len(solutions)} solutions and {len(tasks)} tasks: give one of each per row."
             )
-        values = fitness_of(self, solutions, tasks)
-        return float(values[0]) if one_solution and one_task else values
+        solutions = self.gym_spaces.project(solutions, tasks)
+        return results_of(self, solutions, tasks), one_solution and one_task
 
     def best_fitness(self, tasks: Any) -> Any:
         """The best fitness that each task allows, or None. Subclasses may know it."""

@@ -15,10 +15,10 @@ CELLS = ("grid", "cvt")
 def unit_scores(
     problem: Problem, evaluations: Evaluations, bounds: FitnessBounds
 ) -> tuple[Array, Array]:
-    """The unit tasks and normalised fitness of the evaluations that did not fail."""
+    """The feasible evaluations: their tasks as fractions of the free sides, and their scores."""
     scores = normalize(bounds, evaluations.fitness, evaluations.tasks)
-    known = ~np.isnan(scores)
-    return problem.task_bounds.to_unit(evaluations.tasks[known]), scores[known]
+    known, box = evaluations.feasible & ~np.isnan(scores), problem.task_bounds
+    return box.fractions(evaluations.tasks[known])[:, box.free], scores[known]
 
 
 def qd_scores(tasks: Array, scores: Array, cells: str = "grid") -> tuple[Array, Array]:

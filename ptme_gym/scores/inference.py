@@ -7,6 +7,7 @@ import numpy as np
 
 from ptme_gym.core.checks import Array
 from ptme_gym.evaluation.evaluator import Evaluator
+from ptme_gym.evaluation.outputs import Results
 from ptme_gym.problem.problem import FitnessBounds, Problem
 from ptme_gym.scores.scale import normalize
 from ptme_gym.scores.test_tasks import try_on_test_tasks
@@ -17,10 +18,22 @@ class PolicyTest:
     """A policy's results on the test tasks, in own units and normalised."""
 
     tasks: Array
-    fitness: Array
+    solutions: Array
+    results: Results
+    #: Which evaluations succeeded and kept the limits. The others score as the worst.
+    feasible: Array
     scores: Array
-    #: A failed evaluation counts as its score does, so that failing never flatters a policy.
+    #: Those others count here as their score does, so that they never flatter a policy.
     mean_fitness: float
+
+    @property
+    def fitness(self) -> Array:
+        """As the fitness function gave it, also where a limit is broken."""
+        return self.results.fitness
+
+    @property
+    def feasible_share(self) -> float:
+        return float(self.feasible.mean())
 
     @property
     def inference_score(self) -> float:
@@ -31,10 +44,11 @@ def run_test(
     evaluator: Evaluator[Problem], solve: Any, count: int, bounds: FitnessBounds
 ) -> PolicyTest:
     """Evaluate ``solve``, a function from tasks to solutions, on the test tasks."""
-    _, tasks, fitness = try_on_test_tasks(evaluator, solve, count)
+    solutions, tasks, results = try_on_test_tasks(evaluator, solve, count)
+    fitness, feasible = results.fitness, evaluator.problem.output_spec.feasible(results)
     scores, counted = normalize(bounds, fitness, tasks), fitness
-    if (failed := np.isnan(scores)).any():
-        scores[failed] = scores[~failed].min(initial=0.0)
+    if (failed := ~feasible | np.isnan(scores)).any():
+        scores[failed] = scores[~np.isnan(scores)].min(initial=0.0)
         worst, best = bounds(tasks.copy()) if callable(bounds) else bounds
         counted = np.where(failed, worst + scores * (best - worst), fitness)
-    return PolicyTest(tasks, fitness, scores, float(counted.mean()))
+    return PolicyTest(tasks, solutions, results, feasible, scores, float(counted.mean()))

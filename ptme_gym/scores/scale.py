@@ -8,13 +8,10 @@ from ptme_gym.core.checks import Array
 from ptme_gym.evaluation.evaluator import Evaluator
 from ptme_gym.problem.foreign import EnvProblem
 from ptme_gym.problem.problem import FitnessBounds, Problem
+from ptme_gym.scores.penalties import usual_range
 from ptme_gym.scores.test_tasks import try_random_solutions
 
 SAMPLE_SIZE = 256
-# A reward is a penalty if it falls this many times further short of the best than the next better
-# one, or than the median. So many distinct rewards must lie above it, since two may nearly tie.
-_CLIFF = 100
-_FEWEST = 4
 #: What stands in for missing ``fitness_bounds``, by a living problem's id and the sample's size.
 _sampled: dict[tuple[int, int], FitnessBounds] = {}
 
@@ -45,19 +42,6 @@ def score_bounds(evaluator: Evaluator[Problem], size: int = SAMPLE_SIZE) -> Fitn
         _sampled[id(problem), size] = bounds
         weakref.finalize(problem, _sampled.pop, (id(problem), size), None)
     return bounds
-
-
-def usual_range(rewards: Array) -> tuple[float, float]:
-    """The lowest and the highest of some rewards, without penalties that dwarf all the rest."""
-    values = np.unique(rewards[np.isfinite(rewards)])[::-1]
-    if not len(values):
-        return 0.0, 0.0
-    shortfalls = values[0] - values
-    cliffs = np.flatnonzero(shortfalls[_FEWEST:] / _CLIFF > shortfalls[_FEWEST - 1 : -1])
-    if len(cliffs):
-        shortfalls = shortfalls[: _FEWEST + cliffs[0]]
-    usual = shortfalls / _CLIFF <= np.median(shortfalls)
-    return float(values[usual.sum() - 1]), float(values[0])
 
 
 def _scaled_inner(problem: Problem) -> Problem | None:

@@ -1,13 +1,22 @@
 """The conversions between a problem's own units and Gymnasium's spaces."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Any
+
+import numpy as np
 
 from ptme_gym.core.checks import Array
 from ptme_gym.core.errors import UsageError
 from ptme_gym.spaces.bounds import Bounds
 from ptme_gym.spaces.codes import ChoiceSide
+from ptme_gym.spaces.linear import LinearConstraints
+
+#: The mend for a problem that differs from an agent's.
+ANOTHER_PROBLEM = (
+    "Pass the problem that it learnt on. To go on with a changed one, make a new agent and tell it "
+    "the old one's evaluations: new.tell(old.evaluations.columns())."
+)
 
 
 @dataclass(frozen=True)
@@ -18,13 +27,16 @@ class Spaces:
     solution: Bounds
     observation: Bounds
     action: Bounds
+    linear: LinearConstraints | None = None
 
     @classmethod
-    def normalized(cls, task: Bounds, solution: Bounds) -> "Spaces":
+    def normalized(
+        cls, task: Bounds, solution: Bounds, linear: LinearConstraints | None = None
+    ) -> "Spaces":
         """Observations in 0..1 and actions in -1..1."""
         observation = Bounds("observation", dict.fromkeys(_code_names(task), (0, 1)))
         action = Bounds("action", dict.fromkeys(_code_names(solution), (-1, 1)))
-        return cls(task, solution, observation, action)
+        return cls(task, solution, observation, action, linear)
 
     def observations(self, tasks: Array) -> Array:
         """The observations that show a batch of tasks."""
@@ -38,14 +50,20 @@ class Spaces:
         """The actions for a batch of solutions."""
         return _carry(solutions, self.solution, self.action).astype(self.action.dtype)
 
-    def solutions(self, actions: Array) -> Array:
-        """The solutions that a batch of actions stand for."""
-        return _carry(actions, self.action, self.solution)
+    def solutions(self, actions: Array, tasks: Array | None = None) -> Array:
+        """The solutions that a batch of actions stand for; given their tasks, projected."""
+        solutions = _carry(actions, self.action, self.solution)
+        return solutions if tasks is None else self.project(solutions, tasks)
+
+    def project(self, solutions: Array, tasks: Array, *, strict: bool = True) -> Array:
+        """The nearest solutions that keep the linear constraints, all in own units."""
+        return self.linear.project(solutions, tasks, strict=strict) if self.linear else solutions
 
     def to_json(self) -> dict[str, Any]:
         """The form stored in files."""
-        boxes = (getattr(self, field.name) for field in fields(self))
-        return {
+        boxes = self.task, self.solution, self.observation, self.action
+        linear = {"linear": self.linear.to_json()} if self.linear else {}
+        return linear | {
             box.kind: {
                 "bounds": box.as_dict(),
                 "units": box.units,
@@ -58,7 +76,12 @@ class Spaces:
     @classmethod
     def from_json(cls, stored: Mapping[str, Any]) -> "Spaces":
         """The inverse of ``to_json``."""
-        return cls(**{kind: Bounds(kind, **box) for kind, box in stored.items()})
+        task, solution, observation, action = (
+            Bounds(kind, **stored[kind]) for kind in ("task", "solution", "observation", "action")
+        )
+        if linear := stored.get("linear"):  # it was checked before it was stored
+            linear = LinearConstraints(linear, task, solution, np.empty((0, len(task))))
+        return cls(task, solution, observation, action, linear)
 
     def require_same(self, other: "Spaces", owner: str) -> None:
         """Refuse a problem whose boxes are not those that ``owner`` was made for."""
@@ -67,8 +90,13 @@ class Spaces:
             if reordered or list(mine.as_dict().values()) != list(theirs.as_dict().values()):
                 raise UsageError(
                     f"{owner} has the {mine.kind} bounds {mine}, but this problem has {theirs}. "
-                    "Pass the problem that it learnt on."
+                    f"{ANOTHER_PROBLEM}"
                 )
+        if self.linear != other.linear:
+            raise UsageError(
+                f"{owner} has the linear constraints {self.linear}, but this problem has "
+                f"{other.linear}. {ANOTHER_PROBLEM}"
+            )
 
 
 def _carry(points: Array, source: Bounds, target: Bounds) -> Array:

@@ -26,7 +26,7 @@ def test_it_begins_on_the_centroids_and_keeps_the_best_of_each_cell():
     np.testing.assert_array_equal(record.tasks[:20], centroids(20, 2))
     cells = np.linalg.norm(record.tasks[:, None] - centroids(20, 2), axis=2).argmin(axis=1)
     best = [record.fitness[cells == cell].max() for cell in range(20)]
-    np.testing.assert_array_equal(agent._archive.fitness, best)
+    np.testing.assert_array_equal(agent._search._archive.fitness, best)
 
 
 def test_sbx_has_deb_s_spread_and_stays_in_the_cube():

@@ -13,7 +13,7 @@ ARM = "PTMEArm-v0"
 
 def test_cmaes_is_pycma_on_one_task():
     agent = make_agent("cmaes", ARM, seed=0).learn(100)
-    rng = np.random.default_rng(agent._strategies[0].seed)
+    rng = np.random.default_rng(agent._search._strategies[0].seed)
     options = {"bounds": [0, 1], "verbose": -9, "seed": np.nan}
     es = cma.CMAEvolutionStrategy(
         [0.5] * 10, 0.5, options | {"randn": lambda *s: rng.normal(size=s)}

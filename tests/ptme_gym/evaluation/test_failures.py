@@ -44,7 +44,7 @@ def test_it_stops_by_default_and_can_be_skipped(cause, line):
     with pytest.warns(UserWarning, match="1 of 20 evaluations failed"):
         agent.learn(20)
     assert np.flatnonzero(np.isnan(agent.evaluations.fitness)).tolist() == [40]
-    assert bad not in agent._archive.solutions
+    assert bad not in agent._search._archive.solutions
 
 
 def test_a_timeout_works_on_an_executor(line):

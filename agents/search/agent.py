@@ -1,0 +1,135 @@
+"""The agent around a search, which users can also ask and tell."""
+
+from typing import Any
+
+import numpy as np
+
+from ptme_gym.agents.search.base import Search
+from ptme_gym.agents.search.domain import Domain
+from ptme_gym.agents.search.hooks import AbsentSearch, Hooks, NoSearch, with_overrides
+from ptme_gym.agents.search.scheduler import Scheduler
+from ptme_gym.agents.told import told_rows
+from ptme_gym.core.checks import Array, check_bool, check_int
+from ptme_gym.core.errors import UsageError
+from ptme_gym.core.naming import setting_names, split_settings
+from ptme_gym.learning.agent import Agent
+from ptme_gym.problem.foreign import EnvLike
+
+# One ask() gives at most so many proposals, and so many numbers: 1 GiB, which searches copy.
+_MAX_ASKED, _MAX_ASKED_NUMBERS = 1_000_000, 2**27
+
+
+class SearchAgent(Hooks, Agent):
+    """An agent whose method is a ``Search``. A subclass names its own as ``search_class``.
+
+    Args:
+        resolution: How many cells the distilled archive has. By default it grows with the budget.
+        options: The search's settings, and the options of ``Agent``.
+    """
+
+    search_class: type[Search] = NoSearch
+
+    def __init__(
+        self,
+        env: EnvLike,
+        *,
+        seed: int | None = None,
+        resolution: int | None = None,
+        **options: Any,
+    ) -> None:
+        settings, options = split_settings(self.search_class, options)
+        super().__init__(env, seed=seed, **options)
+        learner = self._learner
+        search = self._new_search(Domain(self.problem, self.seed), **settings)
+        if resolution is not None:
+            search.resolution = check_int("resolution", resolution, 1, 1_000_000)
+            self._settings.update(resolution=search.resolution)
+        self._settings.update(search.settings)
+        self._adopt(search)
+        learner.method = self._scheduler = Scheduler(learner, with_overrides(self, search))
+
+    def ask(self, n: int = 1, *, tasks: Any = None, named: bool = False) -> tuple[Any, Any]:
+        """Propose evaluations for you to run: a batch of tasks and of solutions, in own units.
+
+        Args:
+            n: How many. The agent chooses their tasks.
+            tasks: If the world chooses the tasks, give them here. Each gets one proposal, or a
+                single one gets ``n``.
+            named: Return two dicts of columns, in which a Choice is its label, and not two arrays.
+        """
+        if np.ndim(n) or isinstance(n, dict):
+            raise UsageError("n is a number of proposals. Give tasks by name: ask(tasks=...).")
+        n, named = check_int("n", n, 1, _MAX_ASKED), check_bool("named", named)
+        given = None if tasks is None else self._given_tasks(tasks, n)
+        if given is None and self.problem.deals_tasks:
+            raise UsageError(
+                f"{self.problem.name} deals its own tasks: use learn(), or ask(tasks=...)."
+            )
+        n, spaces = n if given is None else len(given), self.problem.gym_spaces
+        most = _MAX_ASKED_NUMBERS // (spaces.task.dim + spaces.solution.dim)
+        check_int("n, for a problem of these dimensions,", n, 1, most)
+        tasks, solutions = self._scheduler.ask(n, given)
+        return (
+            (spaces.task.named(tasks), spaces.solution.named(solutions))
+            if named
+            else (tasks, solutions)
+        )
+
+    def tell(
+        self, tasks: Any, solutions: Any = None, fitness: Any = None, *, drop_outside: bool = False
+    ) -> int:
+        """Report evaluations, in own units: any that were asked for, in any order, or others.
+
+        Args:
+            tasks: Their tasks. Or, alone, one table with a column for each task value, solution
+                value and result, such as another agent's ``evaluations.columns()``.
+            solutions: Their solutions.
+            fitness: Their fitness, or a dict of named outputs. With ``on_error="skip"``, NaN
+                reports a failed evaluation.
+            drop_outside: Leave out the rows that are outside the bounds or break a linear
+                constraint, and do not refuse them.
+
+        Returns:
+            How many rows were left out.
+        """
+        self._require_idle("tell")
+        skips = self._learner.options.on_error == "skip"
+        drops = check_bool("drop_outside", drop_outside)
+        tasks, solutions, results, n_dropped = told_rows(
+            self.problem, tasks, solutions, fitness, may_fail=skips, drop_outside=drops
+        )
+        if len(tasks):
+            self._scheduler.tell(tasks, solutions, results)
+        return n_dropped
+
+    def _new_search(self, domain: Domain, **settings: Any) -> Search:
+        return self.search_class(domain, self._learner.history, self._learner.rng, **settings)
+
+    def _setting_names(self) -> list[str]:
+        return [*super()._setting_names(), *setting_names(self.search_class)]
+
+    def _given_tasks(self, tasks: Any, n: int) -> Array:
+        rows, _ = self.problem.task_bounds.rows(tasks)
+        if not len(rows) or (n not in (1, len(rows)) and len(rows) > 1):
+            raise UsageError(
+                f"Got n={n} and {len(rows)} tasks: give one or more tasks and leave n out, or one "
+                "task with any n."
+            )
+        return np.repeat(rows, n, axis=0) if len(rows) == 1 else rows
+
+
+class StandIn(SearchAgent):
+    """A user's agent whose class is not at hand on loading. It solves, exports and saves."""
+
+    search_class = AbsentSearch
+
+    def __init__(self, env: EnvLike, **settings: Any) -> None:
+        options, settings = split_settings(SearchAgent, settings)
+        super().__init__(env, **options)
+        self._settings.update(settings)
+
+
+def agent_class_for(search: type[Search]) -> type[SearchAgent]:
+    """The agent class that runs a user's search, and goes by its name."""
+    names = {"__module__": search.__module__, "__qualname__": search.__qualname__}
+    return type(search.__name__, (SearchAgent,), {"search_class": search, **names})

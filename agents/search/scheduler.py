@@ -1,0 +1,145 @@
+"""Between a search in unit cubes and the evaluations in own units."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from ptme_gym.agents.search.base import Search
+from ptme_gym.agents.told import UNASKED, Pending
+from ptme_gym.core.checks import Array
+from ptme_gym.evaluation.outputs import Results
+from ptme_gym.learning.history import Batch
+from ptme_gym.learning.learner import Budget, Learner
+from ptme_gym.policy.kinds import Policy
+
+# A told evaluation that lies this close, along every side, to one of so many recent proposals is
+# no warm start: a rig has rounded that proposal.
+_ROUNDING, _RECENT = 0.05, 256
+
+
+@dataclass
+class _OpenBatch:
+    """What ``learn`` has asked for, and the fitness of its first rows, with higher better."""
+
+    tasks: Array
+    solutions: Array
+    tags: Array
+    fitness: Array = field(default_factory=lambda: np.empty(0))
+    #: Where those rows are on record, if the problem has limits.
+    rows: Array = field(default_factory=lambda: np.empty(0, int))
+
+
+class Scheduler:
+    """Hands a search's proposals to the loop or to the user, and their results back to it."""
+
+    def __init__(self, learner: Learner, search: Search) -> None:
+        self._learner, self._problem, self.search = learner, learner.problem, search
+        #: The proposals that the user has yet to answer.
+        self.pending = Pending()
+        self._open: _OpenBatch | None = None
+        self._has_asked = False
+        self._recent = np.empty((0, search.domain.task_dim + search.domain.solution_dim))
+
+    def advance(self, budget: Budget) -> None:
+        # A batch that the budget or an interrupt cuts short stays open, and the next call of
+        # learn() finishes it. So where a run stops never changes what it evaluates.
+        while budget.remaining:
+            batch, dealt = self._open, None
+            if self._problem.deals_tasks:
+                dealt = self._learner.dealt_task(len(self._learner.record))
+            if batch is None or (dealt is not None and not np.array_equal(batch.tasks, dealt)):
+                asked = self._propose(self.search.batch_size() if dealt is None else 1, dealt)
+                batch = self._open = _OpenBatch(asked.tasks, asked.solutions, asked.tags)
+            done = len(batch.fitness)
+            tasks = self._problem.task_source.in_own_units(batch.tasks[done:])
+            budget.spend(tasks, self._solutions(batch.solutions[done:], tasks), self._take)
+
+    def ask(self, n: int, tasks: Array | None) -> tuple[Array, Array]:
+        """Proposals for the user, in own units, on checked tasks if there are any."""
+        spaces = self._problem.gym_spaces
+        if tasks is not None and spaces.linear:  # refuse a task without a solution first
+            self._solutions(np.full((n, spaces.solution.dim), 0.5), tasks)
+        asked = self._propose(n, None if tasks is None else spaces.task.to_unit(tasks).copy())
+        if tasks is None:
+            tasks = self._problem.task_source.in_own_units(asked.tasks)
+        solutions = self._solutions(asked.solutions, tasks)
+        self.pending.add(tasks, solutions, asked.tags)
+        rows = spaces.task.to_unit(tasks[-_RECENT:]), spaces.solution.to_unit(solutions[-_RECENT:])
+        self._recent = np.vstack([self._recent, np.hstack(rows)])[-_RECENT:]
+        return tasks, solutions
+
+    def tell(self, tasks: Array, solutions: Array, results: Results) -> None:
+        """Record checked evaluations from the user. What was asked for is never refused."""
+        learner, first = self._learner, len(self._learner.record)
+        if unasked := len(tasks) - self.pending.count(tasks, solutions):
+            learner.check_more(unasked)
+        learner.record.check(results, first + len(tasks))
+        tags = self.pending.take(tasks, solutions)
+        learner.record.append(tasks, solutions, results)
+        if not self._has_asked:  # an agent that is made anew from a growing log asks anew
+            fresh = np.random.default_rng([learner.seed, len(learner.record)])
+            learner.rng.bit_generator.state = fresh.bit_generator.state
+        batch = replace(learner.history(slice(first, None)), tags=tags)
+        self.search.tell(batch)
+        best = int(batch.fitness.argmax())
+        if tags[best] == UNASKED and self._is_warm_start(batch, best, first):
+            self.search.follow(batch.tasks[best], batch.solutions[best])
+
+    def policy(self) -> Policy:
+        return self.search.policy()
+
+    def diagnostics(self) -> dict[str, float]:
+        return self.search.diagnostics()
+
+    def check_total(self, total: int) -> None:
+        self.search.check_total(total)
+
+    def state(self) -> dict[str, Any]:
+        return {
+            "batch": self._open and dict(vars(self._open)),
+            "pending": self.pending.state(),
+            "has_asked": self._has_asked,
+            "recent": self._recent,
+            "state": self.search.state(),
+        }
+
+    def restore(self, state: dict[str, Any]) -> None:
+        self._open = state["batch"] and _OpenBatch(**state["batch"])
+        self.pending = Pending(state["pending"])
+        self._has_asked = state.get("has_asked", True)
+        self._recent = state.get("recent", self._recent)
+        self.search.restore(state["state"])
+
+    def _propose(self, n: int, tasks: Array | None) -> Batch:
+        asked = self.search.ask(n, tasks)
+        self._has_asked = True
+        return Batch(
+            self._problem.task_source.nearest(asked.tasks) if tasks is None else tasks,
+            asked.solutions,
+            asked.tags if len(asked.tags) else np.zeros(len(asked), np.int64),
+        )
+
+    def _solutions(self, unit: Array, tasks: Array) -> Array:
+        spaces = self._problem.gym_spaces
+        return spaces.project(spaces.solution.from_unit(unit), tasks)
+
+    def _take(self, results: Results) -> None:
+        batch: Any = self._open
+        history, count = self._learner.history, len(self._learner.record)
+        batch.fitness = np.concatenate([batch.fitness, history.objective(results)])
+        if history.has_limits:
+            batch.rows = np.append(batch.rows, np.arange(count - len(results), count))
+        if len(batch.fitness) == len(batch.tasks):
+            self._open = None
+            if history.has_limits:
+                known = history(batch.rows)
+                columns = known.fitness, known.objective, known.constraints
+            else:
+                columns = batch.fitness, batch.fitness, np.empty((len(batch.tasks), 0))
+            self.search.tell(Batch(batch.tasks, batch.solutions, batch.tags, *columns))
+
+    def _is_warm_start(self, batch: Batch, row: int, n_earlier: int) -> bool:
+        earlier = self._learner.history.fitness()[:n_earlier].max(initial=-np.inf)
+        gaps = np.abs(self._recent - np.concatenate([batch.tasks[row], batch.solutions[row]]))
+        return bool(batch.fitness[row] > earlier and not (gaps.max(axis=1) < _ROUNDING).any())

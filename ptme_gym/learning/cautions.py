@@ -1,0 +1,63 @@
+"""Warnings that any agent's evaluations can give cause for."""
+
+import warnings
+
+import numpy as np
+
+from ptme_gym.core.checks import Array
+from ptme_gym.learning.learner import Learner
+
+# Exact repeats are worth a warning from this share of a run on, and this many.
+_REPEATED_SHARE, _MIN_REPEATS = 0.5, 20
+# The start is judged by the latest evaluations, between so few and so many.
+_MIN_ROWS, _MAX_ROWS = 20, 2_000
+# It is better than the policy if nearness to it ranks the fitness this well, and nearness to the
+# policy leaves this many times as much unexplained, and this much more.
+_CORRELATION, _TIMES, _MORE = 0.7, 2.0, 0.1
+
+
+def warn_of_repeats(learner: Learner) -> None:
+    """Say so if most evaluations of a noiseless fitness have repeated earlier ones exactly."""
+    record, problem = learner.record, learner.problem
+    has_few_tasks = problem.task_bounds.steps.all() or problem.task_source.table is not None
+    if not (has_few_tasks and problem.solution_bounds.steps.all()):
+        return
+    rows = np.column_stack([record.tasks, record.solutions, record.fitness])
+    repeats = len(rows) - len(np.unique(rows, axis=0))
+    if repeats >= max(_MIN_REPEATS, _REPEATED_SHARE * len(rows)):
+        warnings.warn(
+            f"{repeats:,} of {len(rows):,} evaluations repeated an earlier one, with the same "
+            "result. This problem has few different points: cache your fitness, or lower the "
+            "budget.",
+            stacklevel=3,
+        )
+
+
+def warn_if_start_is_better(learner: Learner) -> None:
+    """Say so if the fitness rises towards the user's start, and not towards the policy."""
+    if (start := learner.problem.head_start) is None:
+        return
+    known = learner.history(slice(-_MAX_ROWS, None))
+    known = known[known.fitness > -np.inf]
+    if len(known) < _MIN_ROWS or not np.ptp(known.fitness):
+        return
+    to_start, to_policy = (
+        _rank_correlation(known.fitness, -np.linalg.norm(known.solutions - centres, axis=1))
+        for centres in (start.solutions(known.tasks), learner.policy()(known.tasks))
+    )
+    if to_start > _CORRELATION and 1 - to_policy > _TIMES * (1 - to_start) + _MORE:
+        warnings.warn(
+            "The policy is probably worse than your start: the nearer an evaluation was to the "
+            "start, the better it did. Keep the start for now, and learn for longer or with a "
+            f"smaller start_spread than {start.spread:g}.",
+            stacklevel=4,
+        )
+
+
+def _rank_correlation(first: Array, second: Array) -> float:
+    """Spearman's, in NumPy alone, since ``solve`` needs it. Ties share their mean rank."""
+    ranks = []
+    for values in (first, second):
+        _, inverse, counts = np.unique(values, return_inverse=True, return_counts=True)
+        ranks.append((counts.cumsum() - counts / 2)[inverse] - len(values) / 2)
+    return float(ranks[0] @ ranks[1] / (np.prod(np.linalg.norm(ranks, axis=1)) or 1.0))
