@@ -62,7 +62,7 @@ class Domain:
         if not (linear := self._spaces.linear):
             return solutions.clip(0.0, 1.0)
         box = self._spaces.solution
-        bound = linear.solution_matrix.any(axis=0)[box.code_sides[box.unit_codes]]
+        bound = linear.solution_matrix[:, box.code_sides[box.unit_codes]].any(axis=0)
         return np.where(bound, self.snap(tasks, solutions), solutions.clip(0.0, 1.0))
 
     @cached_property

@@ -80,7 +80,7 @@ class Evaluations:
         vector are ``name[0]``, ``name[1]`` and so on. A problem that names no objective has the
         column ``fitness``. A name that is used twice gets "task_" or "solution_".
         """
-        results = {}
+        results: dict[str, Array] = {}
         for name, values in self.outputs.items():
             entries = {f"{name}[{i}]": v for i, v in enumerate(values.T)} if values.ndim > 1 else {}
             results |= entries or {name: values}

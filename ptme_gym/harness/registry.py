@@ -127,7 +127,7 @@ def _class_of(identity: Identity) -> type[Agent]:
     return agent_class_for(found[-1]) if issubclass(found[-1], Search) else found[-1]
 
 
-def _below(base: type) -> list[Any]:
+def _below(base: Any) -> list[Any]:
     """All classes that derive from one, the latest last."""
     return [one for child in base.__subclasses__() for one in (child, *_below(child))]
 

@@ -125,7 +125,7 @@ class Agent:
             if path:
                 stack.enter_context(exclusive(path.with_name(f".{path.name}.lock"), path))
                 self._claim(path)
-            logging = self._log_root and self._logging(self._log_root, total)
+            logging = self._logging(self._log_root, total) if self._log_root else None
             bar = (
                 stack.enter_context(console.progress_bar(False, stays=True))
                 if progress_bar

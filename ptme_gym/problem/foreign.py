@@ -109,7 +109,7 @@ class EnvProblem(Problem):
             super().__init__(
                 self._episode, solutions, Bounds("task", env.observation_space), name=name
             )
-        linear = self.inner and self.inner.gym_spaces.linear
+        linear = self.inner.gym_spaces.linear if self.inner else None
         self.gym_spaces = Spaces(
             self.task_bounds, self.solution_bounds, observation, action, linear
         )
