@@ -7,6 +7,7 @@ PROBLEMS = {
     "PTMEArchery-v0": "archery:Archery",
     "PTMEArm-v0": "arm:Arm",
     "PTMEDoorPulling-v0": "door:DoorPulling",
+    "PTMEMotor-v0": "motor:Motor",
     "PTMECartPole-v0": "cartpole:cartpole",
     "PTMEHalfCheetah-v0": "halfcheetah:halfcheetah",
     "PTMESparse-v0": "suite:Sparse",
