@@ -38,7 +38,7 @@ class Header:
 def find_header(
     path: Path, text: str, columns: Sequence[Column], others: Collection[str]
 ) -> Header:
-    """The row that names the columns best, split by the delimiter that gives it most cells."""
+    """The first row that names the columns, split by the delimiter that gives it most cells."""
     names = {column.name: column.label for column in columns}
     needed = [column.name for column in columns if column.default is None]
     tried = []
@@ -47,17 +47,16 @@ def find_header(
         for record in islice(records(path, text, delimiter), _HEADER_WITHIN):
             hits = fitting(record.cells, names, others)
             missing = [name for name in needed if name not in hits]
-            # A title such as "Mass (on Monday)" gives way to a plain name below it.
-            doubtful = any(hits[name][0][0] > Fit.RESPELT for name in needed if name in hits)
-            rows.append((missing, doubtful, record, delimiter))
+            # A lone "Mass (on Monday)" may be a title, with the header still to come.
+            is_lone = sum(map(bool, record.cells)) == 1
+            doubtful = is_lone and any(found[0][0] > Fit.RESPELT for found in hits.values())
+            rows.append(((len(missing), doubtful, -len(record.cells)), missing, record, delimiter))
             if not (missing or doubtful):
                 break
-        tried += sorted(rows, key=lambda row: (len(row[0]), row[1]))[:1]
+        tried += sorted(rows, key=lambda row: row[0])[:1]
     if not tried:
         raise UsageError(f"{path} is empty. It needs a header row with {listed(needed)}.")
-    missing, _, record, delimiter = min(
-        tried, key=lambda row: (len(row[0]), row[1], -len(row[2].cells))
-    )
+    _, missing, record, delimiter = min(tried, key=lambda row: row[0])
     if missing:
         alike = resembling(
             [cell for cell in record.cells if cell not in (*names, *others)], missing

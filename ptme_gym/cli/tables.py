@@ -109,6 +109,11 @@ def _filled_rows(path: Path, text: str, header: Header) -> list[Record]:
                 f'{path}, row {record.number} opens a quote (") that runs on over the lines '
                 "below it. Close the quote in that row, or remove it."
             )
+        if is_below and not record.is_well_quoted and _swallows_cells(record, header):
+            raise UsageError(
+                f'{path}, row {record.number} opens a quote (") that runs on over the next '
+                "column. Close the quote in its own cell, or remove it."
+            )
         if record.number < header.record.number and _is_data(record.cells, header):
             raise UsageError(
                 f"{path}, row {record.number} looks like a task, but the header is in row "
@@ -141,6 +146,10 @@ def _swallows_rows(record: Record, header: Header, own_rows: int) -> bool:
     if sum(label.count("\n") for label in labels) == len(record.lines) - 1:
         return False
     return sum(any(map(is_row, splits(line, header.delimiter))) for line in lines) > own_rows
+
+
+def _swallows_cells(record: Record, header: Header) -> bool:
+    return len(record.cells) < header.width and header.delimiter in "".join(record.cells)
 
 
 def _refuse_split_values(path: Path, rows: list[Record], header: Header) -> None:

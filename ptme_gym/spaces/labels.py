@@ -6,7 +6,7 @@ The libraries that made the tables are never imported.
 import dataclasses
 import re
 import unicodedata
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sized
 from difflib import SequenceMatcher
 from enum import IntEnum
 from itertools import combinations
@@ -55,11 +55,11 @@ def labelled(values: Any) -> list[Labelled]:
         return labelled(
             values.struct.unnest() if hasattr(values.dtype, "fields") else values.to_frame()
         )
-    if hasattr(values, "__getitem__"):
+    if isinstance(values, Sized):
         for attribute in ("column_names", "colnames", "columns"):  # Arrow, Astropy, Polars
             if hasattr(values, attribute):
                 return [_by_key(values, getattr(values, attribute))]
-        if hasattr(values, "keys"):  # sqlite3's rows
+        if callable(getattr(values, "keys", None)):  # sqlite3's rows
             return [_by_key(values, values.keys())]
     return []
 

@@ -122,9 +122,9 @@ class NamedSides:
                 f"A {self.kind} has {listed(self.names)}, got {alike[0]}. If that is {alike[1]}, "
                 "rename it. To have the values read by position, pass a plain array."
             )
-        if texts := [label for label in ways[0].labels if isinstance(label, str)]:
+        if texts := [label for label in ways[0].labels if isinstance(label, str) and label]:
             warnings.warn(
-                f"{listed(texts)} are not the {self.kind}'s names, and are read by position as "
+                f"The {self.kind} has the labels {listed(texts)}, and is read by position as "
                 f"{listed(self.names)}. Rename them, or pass a plain array.",
                 stacklevel=1,
             )

@@ -87,6 +87,7 @@ def test_one_column_has_decimal_commas_and_can_miss_a_value():
         ('distance,wind,"note\n10,1,a"\n20,2,b\n', "row 1 opens a quote"),
         pytest.param('distance,wind,note\n1,1,"\n' + "2,2,b\n" * 30_000, "quote", id="long"),
         ("id,distance,wind\n1,10,1\n2,20,2\nTotal,30,3\n", "row 4 is the total"),
+        ('note,size,distance,wind,id\n"tall,5" x,10,1,2', "over the next column"),
         ("10,1\ndistance,wind\n20,2\n", "row 1 looks like a task"),
         ("distance,wind,note\n10,5,1,\n20,2,\n", "row 2 .* two ways"),
         ("distance,wind,,\n10,5,1,\n", "row 2 .* two ways"),
@@ -142,6 +143,7 @@ def test_the_terminal_s_encoding_is_kept_only_where_it_holds_the_names():
 def test_any_unit_will_do_where_the_problem_has_none_and_a_title_is_no_header():
     assert read("Wind (m/s);Distance [m]\n-3;20\n") == [[20, -3]]
     assert read("Mass (on Monday)\nmass\n2\n", Bounds("task", {"mass": (0, 4)})) == [[2]]
+    assert read("note,mass (g)\nmass,1\n3,2", Bounds("task", {"mass": (0, 4)})) == [[1], [2]]
     with pytest.raises(UsageError, match="If 'wind speed' is wind, rename it"):
         read("distance,wind speed\n5,1")
 

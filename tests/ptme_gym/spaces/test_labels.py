@@ -157,7 +157,7 @@ def test_no_entry_point_guesses(task, message, entry_points):
 
 def test_foreign_labels_are_read_by_position_with_a_warning_unless_the_sides_have_no_names():
     task = pd.Series({"first": 8, "second": 1})
-    with pytest.warns(UserWarning, match="first, second .* by position as load, speed"):
+    with pytest.warns(UserWarning, match="first, second, .* by position as load, speed"):
         assert PROBLEM.task_bounds.one(task).tolist() == [8, 1]
     assert Problem(None, [(0, 1)], [(0, 9)] * 2).task_bounds.one(task).tolist() == [8, 1]
 
