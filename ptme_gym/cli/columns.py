@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from ptme_gym.cli.numbers import MARKS, is_number, readings
+from ptme_gym.core.csv_writing import cell_of
 from ptme_gym.core.errors import unknown_name
-from ptme_gym.core.naming import csv_text
 from ptme_gym.spaces.bounds import Bounds
 from ptme_gym.spaces.codes import ChoiceSide, FixedSide, IntegerSide, LevelsSide, Side
 from ptme_gym.spaces.rounding import unrounded
@@ -120,11 +120,3 @@ def side_columns(bounds: Bounds, names: Sequence[str], *, rounded: bool = False)
         if isinstance(side, FixedSide):
             columns[-1].default = side.low
     return columns
-
-
-def cell_of(value: Any) -> str:
-    """A number with every digit, or a text that no spreadsheet runs as a formula."""
-    if not isinstance(value, str):
-        return str(value)
-    bare = value.lstrip("'")  # so that =a and '=a stay apart
-    return value if not bare or csv_text(bare) == bare else f"'{value}"

@@ -3,21 +3,21 @@
 Every row of the input becomes values or an error. Only empty rows and titles are passed over.
 """
 
-import csv
-import io
 import re
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import TextIO
 
 import numpy as np
 
-from ptme_gym.cli.columns import Column, cell_of, side_columns
+from ptme_gym.cli.columns import Column, side_columns
 from ptme_gym.cli.header import Header, find_header
 from ptme_gym.cli.numbers import MARKS, decimal_mark
-from ptme_gym.cli.records import Record, decode, read_text, records, splits
+from ptme_gym.cli.records import Record, read_text, records, splits
 from ptme_gym.core.checks import Array
+from ptme_gym.core.csv_writing import write_columns
 from ptme_gym.core.errors import UsageError
+from ptme_gym.evaluation.record import column_names
 from ptme_gym.problem.problem import Problem
 from ptme_gym.spaces.bounds import Bounds
 
@@ -35,8 +35,7 @@ def read_tasks(path: Path, bounds: Bounds, other_names: Collection[str] = ()) ->
     A column that fits one of ``other_names`` better, such as a solution's, is never a task's.
     """
     text = read_text(path)
-    names = bounds.headers if all(name in text for name in bounds.headers) else bounds.names
-    columns = side_columns(bounds, names)
+    columns = side_columns(bounds, bounds.names_in(text))
     header = find_header(path, text, columns, [*bounds.other_names, *other_names])
     return bounds.clip(read_rows(path, text, header, columns)[1])
 
@@ -79,24 +78,11 @@ def write_solutions(
 ) -> None:
     """Write each task and its solution as a row, under their names, and some ``empty`` columns."""
     columns: dict[str, Array] = {}
-    for box, points in ((problem.task_bounds, tasks), (problem.solution_bounds, solutions)):
-        columns |= zip(box.headers, box.named(points).values(), strict=True)
-    _write(stream, columns | dict.fromkeys(empty, np.full(len(tasks), None)))
-
-
-def _write(stream: TextIO, columns: Mapping[str, Array]) -> None:
-    """The stream is switched to UTF-8 if the text would not survive in its own encoding."""
-    labels = (
-        one for column in columns.values() if column.dtype.kind in "UO" for one in set(column)
-    )
-    if isinstance(stream, io.TextIOWrapper):
-        texts = {*columns, *map(str, labels)}
-        if any(decode(text.encode(stream.encoding, "replace")) != text for text in texts):
-            stream.reconfigure(encoding="utf-8", errors="backslashreplace")
-    writer = csv.writer(stream, lineterminator="\n")
-    writer.writerow(cell_of(" ".join(name.splitlines())) for name in columns)
-    for row in zip(*(column.tolist() for column in columns.values()), strict=True):
-        writer.writerow("" if value is None else cell_of(value) for value in row)
+    boxes = problem.task_bounds, problem.solution_bounds
+    headers = column_names(*boxes, list(empty))
+    for box, names, points in zip(boxes, headers, (tasks, solutions), strict=True):
+        columns |= zip(names, box.named(points).values(), strict=True)
+    write_columns(stream, columns | dict.fromkeys(empty, np.full(len(tasks), None)))
 
 
 def _filled_rows(path: Path, text: str, header: Header) -> list[Record]:

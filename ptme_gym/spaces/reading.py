@@ -1,7 +1,7 @@
 """Read the points that users give: by position, or from dicts and tables by name."""
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -38,22 +38,20 @@ class NamedSides:
         name = self.names[index]
         return f"{name} ({self.units[name]})" if name in self.units else name
 
-    @property
-    def headers(self) -> tuple[str, ...]:
-        """The names in a table of both boxes, where one that is taken gets the kind in front."""
-        taken, headers = {"fitness", *self.other_names}, []
+    def names_in(self, labels: Container[Any]) -> list[str]:
+        """What a table calls the sides. If it has ``task_x``, its ``x`` is something else."""
+        called = []
         for name in self.names:
-            header = name
-            while header in taken or (header != name and header in self.names):
-                header = f"{self.kind}_{header}"
-            taken.add(header)
-            headers.append(header)
-        return tuple(headers)
+            longer = f"{self.kind}_{name}"
+            while longer in self.names or longer in self.other_names:
+                longer = f"{self.kind}_{longer}"
+            called.append(longer if longer in labels else name)
+        return called
 
     def places(self, labels: list[Any]) -> dict[str, int]:
-        """Where the sides are among a table's labels, under their ``headers`` or their names."""
-        for name, header in zip(self.names, self.headers, strict=True):
-            if header != name and header in labels:
+        """Where the sides are among a table's labels."""
+        for name, header in zip(self.names, self.names_in(set(labels)), strict=True):
+            if header != name:
                 labels = [{name: None, header: name}.get(label, label) for label in labels]
         names = {name: self.label(side) for side, name in enumerate(self.names)}
         return places(labels, names, self.other_names)

@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 
 from ptme_gym import PTBO, PTME, Choice, Integer, Problem, UsageError
 from ptme_gym.envs.problem_env import ProblemEnv
+from ptme_gym.evaluation.record import column_names
 from ptme_gym.spaces.labels import places
 
 PROBLEM = Problem(
@@ -202,8 +203,8 @@ def test_evaluations_read_back_from_their_table_whatever_the_names(names, random
     points = {problem.task_bounds: [[1.5, 2], [3, 4]], problem.solution_bounds: [[2, 5], [1, 6.5]]}
     columns = [
         pair
-        for box, rows in points.items()
-        for pair in zip(box.headers, box.named(np.array(rows)).values(), strict=True)
+        for (box, rows), headers in zip(points.items(), column_names(*points, []), strict=True)
+        for pair in zip(headers, box.named(np.array(rows)).values(), strict=True)
     ]
     random.shuffle(columns)
     for table in (dict(columns), pd.DataFrame(dict(columns)).set_index(columns[0][0])):
