@@ -8,16 +8,17 @@ import numpy as np
 from ptme_gym.agents.ptes.table import multiply
 from ptme_gym.core.checks import Array
 
-#: Above this, learning all correlations would take more evaluations than a run has.
-MAX_FULL_DIM = 128
+# Above this, learning all correlations would take more evaluations than a run has.
+_MAX_FULL_DIM = 128
 # An inverse with larger entries is mostly rounding error.
 _SINGULAR = 1e10
 
 
-def independent(deviations: Array) -> Array:
-    """A factor without correlations for each row of standard deviations."""
+def independent(deviations: Array, like: Array | None = None) -> Array:
+    """A factor without correlations for each row of deviations, in the form that ``like`` has."""
     dim = deviations.shape[1]
-    return deviations[:, None] * (np.eye(dim) if dim <= MAX_FULL_DIM else 1.0)
+    diagonal = dim > _MAX_FULL_DIM if like is None else is_diagonal(like)
+    return deviations[:, None] * (1.0 if diagonal else np.eye(dim))
 
 
 def is_diagonal(factors: Array) -> bool:
@@ -55,6 +56,6 @@ def with_inverses(factors: Array) -> tuple[Array, Array]:
         return factors, inverses
     plain = deviations(factors)[:, 0]
     return (
-        np.where(singular, independent(plain), factors),
-        np.where(singular, independent(1 / plain), inverses),
+        np.where(singular, independent(plain, factors), factors),
+        np.where(singular, independent(1 / plain, factors), inverses),
     )

@@ -15,12 +15,12 @@ _TINY = 1e-12
 def correction(
     signals: Signals, factor: Array, steps: Array, fitness: Array, advantage: Array
 ) -> Array:
-    """What to add to each pair's pull times its draw, (k, n, solution dimensions).
+    """What to add to each pair's utility times its draw, (k, n, solution dimensions).
 
-    The integers keep their pull. The real values follow the pairs whose twins have the same
+    The integers keep their utility. The real values follow the pairs whose twins have the same
     integers, as far as those differ less in fitness than the other pairs do.
     """
-    whole, draws, pull, real = steps > 0, signals.draws, signals.pull, signals.real
+    whole, draws, utility, real = steps > 0, signals.draws, signals.mean_utility, signals.real
     offsets, means = factors.times(draws, factor)[..., whole], signals.means[..., whole]
     first, second = (
         np.clip(means + way, 0, 1 - _TINY) // steps[whole] for way in (offsets, -offsets)
@@ -32,10 +32,10 @@ def correction(
     small, large = (
         _sum(gaps * kind) / np.maximum(1, _sum(kind)) for kind in (alike, real & ~alike)
     )
-    trust = np.divide(small, large, out=np.ones_like(small), where=small < large)
-    calm = trust * pull + (1 - trust) * pair_utilities(fitness, advantage, alike)[0]
-    calm *= np.sqrt(_sum(pull**2) / (_sum(calm**2) + _TINY))
-    return (calm - pull)[..., None] * _without_integers(draws, factor, whole)
+    ratio = np.divide(small, large, out=np.ones_like(small), where=small < large)
+    mixed = ratio * utility + (1 - ratio) * pair_utilities(fitness, advantage, alike)[0]
+    mixed *= np.sqrt(_sum(utility**2) / (_sum(mixed**2) + _TINY))
+    return (mixed - utility)[..., None] * _without_integers(draws, factor, whole)
 
 
 def _without_integers(draws: Array, factor: Array, whole: Array) -> Array:

@@ -1,11 +1,12 @@
 """The evaluations before there is an expert, and the first expert's mean and step size."""
 
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
-from ptme_gym.agents.ptes.polynomials import polynomials
-from ptme_gym.agents.ptes.ranks import tamed
+from ptme_gym.agents.ptes.polynomials import Polynomials
+from ptme_gym.agents.ptes.ranks import without_penalties
 from ptme_gym.core.checks import Array
 
 # How many evaluations must beat the worst before they say where to look.
@@ -14,7 +15,7 @@ _MIN_HITS = 3
 # solutions are drawn towards the middle of the box.
 _HALF_DIM = 20
 # The share that is drawn towards a told solution or a rare hit.
-_LEAD_SHARE = 0.75
+_INCUMBENT_SHARE = 0.75
 # They keep a log-uniform share of their distance, from this up to all of it.
 _CLOSEST = 0.01
 # The elites of n evaluations are the best so many times the root of n.
@@ -27,13 +28,13 @@ _WIDTH = 1.5
 
 @dataclass
 class Opening:
-    """Random solutions, some of them drawn towards a *lead* or the middle of the box."""
+    """Random solutions, some of them drawn towards the best one or the middle of the box."""
 
     #: The evaluations of a round, and the count at which the present one ends.
     size: int
     due: int
     #: The best solution, its fitness, and whether a solution was told that beat all before it.
-    lead: Array
+    incumbent: Array
     best: float = -np.inf
     told: bool = False
     #: The lowest fitness, and the number of evaluations at it and above it.
@@ -41,20 +42,32 @@ class Opening:
     n_misses: int = 0
     n_hits: int = 0
 
-    def sample(self, n: int, n_told: int, rng: np.random.Generator) -> Array:
+    def state(self) -> dict[str, Array]:
+        """Every field as an array of one row."""
+        return {name: np.array([value]) for name, value in vars(self).items()}
+
+    @classmethod
+    def restored(cls, state: dict[str, Array]) -> Self:
+        """The inverse of ``state``."""
+        return cls(**{name: v[0] if v.ndim > 1 else v.item() for name, v in state.items()})
+
+    def sample(self, n: int, n_told: int, rng: np.random.Generator, centred: bool) -> Array:
         """``n`` solutions. Once a round has found all flat, they are uniformly random."""
-        dim = len(self.lead)
+        dim = len(self.incumbent)
         if (self.told and n_told < self.due) or (self.n_hits and n_told >= self.due):
-            anchor, share = self.lead, _LEAD_SHARE
+            anchor, share = self.incumbent, _INCUMBENT_SHARE
         else:
-            anchor, share = np.full(dim, 0.5), dim / (dim + _HALF_DIM) * (n_told < self.due)
+            anchor, share = (
+                np.full(dim, 0.5),
+                dim / (dim + _HALF_DIM) * (centred and n_told < self.due),
+            )
         kept = np.where(rng.random((n, 1)) < share, _CLOSEST ** rng.random((n, 1)), 1.0)
         return anchor + kept * (rng.random((n, dim)) - anchor)
 
     def note(self, solutions: Array, fitness: Array) -> None:
         """Count results."""
         if fitness.max() > self.best:
-            self.lead, self.best = solutions[fitness.argmax()].copy(), float(fitness.max())
+            self.incumbent, self.best = solutions[fitness.argmax()].copy(), float(fitness.max())
         fitness = fitness[np.isfinite(fitness)]
         if (lowest := float(fitness.min(initial=self.floor))) < self.floor:
             self.floor, self.n_misses, self.n_hits = lowest, 0, self.n_hits + self.n_misses
@@ -71,15 +84,16 @@ class Opening:
         """Whether the round has ended, and enough evaluations differ."""
         return n_told >= self.due and self.n_hits >= _MIN_HITS
 
-    def first_gaussian(self, tasks: Array, solutions: Array, fitness: Array) -> tuple[Array, float]:
+    def first_gaussian(
+        self, basis: Polynomials, tasks: Array, solutions: Array, fitness: Array
+    ) -> tuple[Array, float]:
         """A linear mean's coefficients and a step size, by regression on the best evaluations.
 
         They compete on their fitness minus a trend, so that easy tasks have no edge. Earlier ones
-        must match the last round's elites, so that many fair ones cannot drown a lead.
+        must match the last round's elites, so that many fair ones cannot drown a warm start.
         """
-        basis = polynomials(tasks.shape[1])
         terms, succeeded = basis(2 * tasks - 1, basis.baseline_size), np.isfinite(fitness)
-        trend = _ridge(terms[succeeded], tamed(fitness[None, succeeded])[0])
+        trend = _ridge(terms[succeeded], without_penalties(fitness[None, succeeded])[0])
         hits = np.flatnonzero(fitness > self.floor)
         hits = hits[np.argsort(terms[hits] @ trend - fitness[hits], kind="stable")]
         recent = np.cumsum(hits >= len(tasks) - self.size)

@@ -5,9 +5,13 @@ from typing import Self
 
 import numpy as np
 
+from ptme_gym.agents.ptes.space import Space
 from ptme_gym.agents.ptes.table import Table
+from ptme_gym.agents.search import Batch
 from ptme_gym.core.checks import Array
 
+#: The keys of pairs that compare two labels, and of those that compare the start with the experts.
+LABEL_DUEL, START_CHECK = -2, -3
 # Pairs that stay unanswered while this many later ones are asked for are forgotten.
 _MAX_WAITING = 50_000
 # A generation holds at most this many times its least number of pairs, which bounds the padding.
@@ -20,39 +24,63 @@ def mirrored(steps: Array) -> Array:
     return _SIGNS * steps[:, None]
 
 
-def twice(tasks: Array) -> Array:
-    """The tasks of pairs whose two evaluations share one."""
-    return np.repeat(tasks[:, None], 2, axis=1)
+def twice(rows: Array) -> Array:
+    """For pairs whose two evaluations share a row: (n, 2, columns)."""
+    return np.repeat(rows[:, None], 2, axis=1)
 
 
 @dataclass
 class Pairs(Table):
     """Pairs of evaluations, the first at ``mean + draw @ factor`` and its twin at minus the draw.
 
-    ``key`` names the Gaussian. A pair with a ``rival`` is a comparison and updates no Gaussian.
+    ``key`` names the Gaussian. A pair with a ``rival`` or a negative key updates none: it compares
+    two means.
     """
 
-    tasks: Array  # (n, 2, task dimensions)
+    #: (n, 2, task columns), and (n, 2, Choices).
+    tasks: Array
+    labels: Array
     draw: Array
     #: (n, 2); NaN where there is no result.
     fitness: Array
-    #: The key of the expert that made the twin in a duel, of a scout that must beat both, or -1.
+    #: (n, 2, 1 + limits): the objective and the constraints. Without limits it has no columns.
+    outputs: Array
+    #: The key of the expert that made the twin in a duel, or -1.
     rival: Array
 
     @classmethod
-    def new(cls, keys: Array, tasks: Array, draws: Array) -> Self:
-        """Pairs without results or rivals."""
-        return cls(keys, tasks, draws, np.full((len(keys), 2), np.nan), np.full(len(keys), -1))
+    def new(cls, keys: Array, tasks: Array, labels: Array, draws: Array) -> Self:
+        """Pairs without results or rivals. Both evaluations of each have its ``labels``."""
+        n = len(keys)
+        fitness, outputs = np.full((n, 2), np.nan), np.empty((n, 2, 0))
+        return cls(keys, tasks, twice(labels), draws, fitness, outputs, np.full(n, -1))
 
     @classmethod
-    def on_one_task(cls, keys: Array, tasks: Array, draws: Array) -> Self:
-        """The same, with one task for both evaluations of a pair."""
-        return cls.new(keys, twice(tasks), draws)
-
-    @classmethod
-    def empty(cls, task_dim: int, solution_dim: int) -> Self:
+    def empty(cls, space: Space) -> Self:
         """A table without rows."""
-        return cls.new(np.zeros(0, int), np.zeros((0, 2, task_dim)), np.zeros((0, solution_dim)))
+        tasks, labels = (
+            np.zeros((0, 2, space.domain.task_dim)),
+            np.zeros((0, len(space.strides)), int),
+        )
+        return cls.new(np.zeros(0, int), tasks, labels, np.zeros((0, space.dim)))
+
+    def extend(self, other: Self) -> None:
+        """Append rows. How many outputs there are is not known before the first success."""
+        width = max(self.outputs.shape[2], other.outputs.shape[2])
+        self._widen(width)
+        other._widen(width)
+        super().extend(other)
+
+    def enter(self, rows: Array, slots: Array | int, results: Batch) -> None:
+        """Write down results. The slot is 0 for a pair's first evaluation, and 1 for its twin."""
+        self.fitness[rows, slots] = results.fitness
+        if n_limits := results.constraints.shape[1]:
+            self._widen(1 + n_limits)
+            self.outputs[rows, slots] = np.column_stack([results.objective, results.constraints])
+
+    def _widen(self, width: int) -> None:
+        if width != self.outputs.shape[2]:
+            self.outputs = np.full((len(self), 2, width), np.nan)
 
     def generations(self, least: int) -> "Generations | None":
         """The latest pairs of every Gaussian that has ``least`` or more, if any has."""
@@ -64,19 +92,20 @@ class Pairs(Table):
         back = np.arange(min(counts.max(), _MAX_OVERFILL * least))
         real = back < counts[ready, None]
         rows = order[(first + counts - 1)[ready, None] - back * real]
-        tasks, draws, fitness = (c.take(rows, 0) for c in (self.tasks, self.draw, self.fitness))
-        return Generations(keys[ready], tasks, draws, fitness, real)
+        columns = (c.take(rows, 0) for c in (self.tasks, self.draw, self.fitness, self.outputs))
+        return Generations(keys[ready], real, *columns)
 
 
 @dataclass
 class Generations(Table):
     """A generation of pairs for each of k Gaussians, padded to n pairs by repeating one."""
 
-    tasks: Array  # (k, n, 2, task dimensions)
-    draws: Array  # (k, n, solution dimensions)
-    fitness: Array  # (k, n, 2)
-    #: (k, n); False for padding.
+    #: (k, n); False for padding. The others are the columns of ``Pairs``, with (k, n) rows.
     real: Array
+    tasks: Array
+    draws: Array
+    fitness: Array
+    outputs: Array
 
     def extremes(self) -> tuple[Array, Array]:
         """The lowest and the highest fitness of each generation."""
@@ -111,13 +140,13 @@ class _Tickets(Table):
 class Ledger:
     """The pairs that wait for results. Pair ``i``, from 1 up, has the tags ``2i`` and ``2i+1``."""
 
-    def __init__(self, task_dim: int, solution_dim: int) -> None:
-        self.pairs = Pairs.empty(task_dim, solution_dim)
+    def __init__(self, space: Space) -> None:
+        self.pairs = Pairs.empty(space)
         self.tickets = _Tickets(np.zeros(0, int), np.zeros(0, int), np.zeros(0, bool))
         self.count = 1
 
     def open(self, pairs: Pairs, single: bool = False) -> Array:
-        """Enter pairs, and return their tags (n, 2). Of ``single`` ones only the first is tried."""
+        """Enter pairs, and return their tags (n, 2). Of ``single`` ones only one half is tried."""
         serials = self.count + np.arange(len(pairs))
         self.count += len(pairs)
         self.pairs.extend(pairs)
@@ -125,14 +154,15 @@ class Ledger:
         self.tickets.extend(_Tickets(serials, expiry, np.full(len(pairs), single)))
         return 2 * serials[:, None] + np.arange(2)
 
-    def enter(self, tags: Array, fitness: Array, patience: int) -> Array:
+    def enter(self, results: Batch, patience: int) -> Array:
         """Write down results, and return which of them were expected.
 
         A pair waits for its other result until ``patience`` more pairs have been opened.
         """
-        rows = self.tickets.find(tags // 2)
+        rows = self.tickets.find(results.tags // 2)
         expected = rows >= 0
-        self.pairs.fitness[rows[expected], tags[expected] % 2] = fitness[expected]
+        known = results if expected.all() else results[expected]
+        self.pairs.enter(rows[expected], known.tags % 2, known)
         self.tickets.expiry[rows[expected]] = self.count + patience
         return expected
 

@@ -1,8 +1,9 @@
 """The polynomials of the task that an expert's mean and baseline are made of."""
 
-from functools import cache, cached_property
+from functools import cached_property
 from itertools import combinations_with_replacement
 from math import comb
+from typing import Self
 
 import numpy as np
 
@@ -20,33 +21,42 @@ _MAX_BASELINE_TERMS = 28
 _PROBES_PER_TERM = 8
 
 
+def powers_up_to(task_dim: int, max_degree: int, max_terms: int) -> Array:
+    """Each term's power of each coordinate, (terms, task dimensions), in order of degree.
+
+    Within one degree the powers of a single coordinate come first, and the mixed products are left
+    out if they would be too many.
+    """
+    terms: list[tuple[int, ...]] = [(), *((axis,) for axis in range(task_dim))]
+    for degree in range(2, max_degree + 1):
+        if comb(task_dim + degree, degree) <= max_terms:
+            block = combinations_with_replacement(range(task_dim), degree)
+            terms += sorted(block, key=lambda axes: len(set(axes)))
+        elif degree == 2 or len(terms) + task_dim <= max_terms:
+            terms += [(axis,) * degree for axis in range(task_dim)]
+    return np.array([np.bincount(np.array(axes, int), minlength=task_dim) for axes in terms])
+
+
 class Polynomials:
     """Products of Legendre polynomials, orthonormal over the cube from -1 to 1.
 
-    The terms come in order of degree. Within one degree the powers of a single coordinate come
-    first, and the mixed products are left out if they would be too many.
+    The baseline uses the first ``baseline_size`` of the terms.
     """
 
-    def __init__(self, task_dim: int) -> None:
-        self.task_dim = task_dim
-        terms: list[tuple[int, ...]] = [(), *((axis,) for axis in range(task_dim))]
-        top = _MAX_DEGREE if task_dim <= _FEW_DIMS else min(_MAX_DEGREE, _MAX_DEGREE_OF_MANY)
-        for degree in range(2, top + 1):
-            if comb(task_dim + degree, degree) <= _MAX_TERMS:
-                block = list(combinations_with_replacement(range(task_dim), degree))
-                terms += sorted(block, key=lambda axes: len(set(axes)))
-            elif degree == 2 or len(terms) + task_dim <= _MAX_TERMS:
-                terms += [(axis,) * degree for axis in range(task_dim)]
-        self.size = len(terms)
-        self.degrees = np.array([len(axes) for axes in terms])
-        quadratic = int((self.degrees <= 2).sum())
-        #: How many of the first terms the baseline uses.
-        self.baseline_size = quadratic if quadratic <= _MAX_BASELINE_TERMS else 1 + 2 * task_dim
+    def __init__(self, powers: Array, baseline_size: int) -> None:
+        self.powers, self.baseline_size = powers, baseline_size
+        (self.size, self.task_dim), self.degrees = powers.shape, powers.sum(axis=1)
         # Each term's factors, as rows of the table in ``__call__``. Row 0 is the constant.
-        self._factors = np.zeros((max(len(set(axes)) for axes in terms), self.size), int)
-        for column, axes in enumerate(terms):
-            for row, axis in enumerate(sorted(set(axes))):
-                self._factors[row, column] = axes.count(axis) * task_dim + axis
+        axes = np.argsort(powers == 0, axis=1, kind="stable")[:, : (powers > 0).sum(axis=1).max()]
+        self._factors = (np.take_along_axis(powers, axes, 1) * self.task_dim + axes).T.copy()
+
+    @classmethod
+    def for_tasks(cls, task_dim: int, high_degrees: bool = True) -> Self:
+        """The terms of a new search."""
+        degree = _MAX_DEGREE if task_dim <= _FEW_DIMS else min(_MAX_DEGREE, _MAX_DEGREE_OF_MANY)
+        powers = powers_up_to(task_dim, degree if high_degrees else 2, _MAX_TERMS)
+        quadratic = int((powers.sum(axis=1) <= 2).sum())
+        return cls(powers, quadratic if quadratic <= _MAX_BASELINE_TERMS else 1 + 2 * task_dim)
 
     def __call__(self, points: Array, size: int | None = None) -> Array:
         """The first ``size`` terms at each point. Beyond the cube only the linear ones go on."""
@@ -74,9 +84,3 @@ class Polynomials:
     def fit(self) -> Array:
         """The matrix that turns values at the probes into coefficients."""
         return np.linalg.pinv(self(self.probes))
-
-
-@cache
-def polynomials(task_dim: int) -> Polynomials:
-    """The one basis for so many task dimensions."""
-    return Polynomials(task_dim)

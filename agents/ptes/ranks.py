@@ -3,31 +3,33 @@
 import numpy as np
 
 from ptme_gym.core.checks import Array
+from ptme_gym.scores.penalties import usual_range
 
-# A pull grows with these powers of the pair's rank in size of difference, and in better fitness.
+# The mean's utility grows with these powers of a pair's rank in difference, and in better fitness.
 _SIZE_POWER, _MERIT_POWER = 0.75, 0.2
-# A spread score is logarithmic in the rank at both ends. Good pairs count for more than bad ones.
+# The covariance's is logarithmic in the rank at both ends. Good pairs count for more than bad ones.
 _GOOD_WEIGHT, _BAD_WEIGHT = 0.66, 0.44
-# Where most pairs miss altogether, the few that score share this much weight in the covariance.
-_SPARSE_MASS = 0.6
-# Fitness further below the median than this many times the best is above it counts as an outlier.
-_OUTLIER = 30.0
+# To save time, penalties are looked for only where the worst result lies this many times further
+# below the best than the median does.
+_SUSPICIOUS = 30.0
 # A pair is a breakthrough if its gain is this many times the lower quartile of the differences,
 _USUAL_GAPS, _USUAL_QUANTILE = 4.0, 0.25
 # and this many times the range between these quantiles of the pairs' better fitness. So tasks that
 # merely differ in scale make none.
 _FLOOR_RANGES, _FLOOR_QUANTILES = 2.5, (0.1, 0.35)
-# Its weight is the square of that ratio, which spares the doubtful ones, and at most this.
+# Its weight is the square of that ratio, which spares the marginal ones, and at most this.
 _MAX_BREAKTHROUGH = 30.0
 _TINY = 1e-12
 
 
-def pair_utilities(fitness: Array, advantage: Array, real: Array) -> tuple[Array, Array]:
-    """Two weights for each pair of k generations, (k, n) each; ``real`` marks what is not padding.
+def pair_utilities(
+    fitness: Array, advantage: Array, real: Array, reward_breakthroughs: bool = True
+) -> tuple[Array, Array]:
+    """Two utilities for each pair of k generations, (k, n) each; ``real`` is False for padding.
 
-    The difference within a pair gives its *pull* on the mean, whatever the task's difficulty: 0 for
-    a tie, and otherwise of root mean square 1. The pair's sum gives its *spread*: whether the
-    covariance should grow along its draw.
+    The difference within a pair gives its utility for the mean, whatever the task's difficulty: 0
+    for a tie, and otherwise of root mean square 1. The pair's sum gives that for the covariance:
+    whether this should grow along its draw.
     """
     count = real.sum(axis=1, keepdims=True)
     first, second = fitness[..., 0], fitness[..., 1]
@@ -36,17 +38,17 @@ def pair_utilities(fitness: Array, advantage: Array, real: Array) -> tuple[Array
     size = np.maximum(0.0, 1 - (_ranks(-np.abs(difference)) + 0.5) / unequal)
     best = np.where(real, np.maximum(advantage[..., 0], advantage[..., 1]), -np.inf)
     merit = np.maximum(0.0, 1 - (_ranks(-best) + 0.5) / count)
-    pull = np.sign(difference) * size**_SIZE_POWER * merit**_MERIT_POWER
-    pull *= breakthroughs(fitness, real)
-    pull /= np.sqrt((pull**2).sum(axis=1, keepdims=True) / unequal) + _TINY
+    utility = np.sign(difference) * size**_SIZE_POWER * merit**_MERIT_POWER
+    if reward_breakthroughs:
+        utility *= breakthroughs(fitness, real)
+    utility /= np.sqrt((utility**2).sum(axis=1, keepdims=True) / unequal) + _TINY
 
     total = first + second
     lowest = (total == total.min(axis=1, keepdims=True)) & real
     highest = (total == total.max(axis=1, keepdims=True)) & real
-    spread = _centred_scores(advantage[..., 0] + advantage[..., 1], lowest, highest, real) / count
-    sparse = 2 * lowest.sum(axis=1, keepdims=True) > count
-    mass = np.maximum(spread, 0.0).sum(axis=1, keepdims=True) + _TINY
-    return pull, np.where(sparse, _SPARSE_MASS * spread / mass, spread)
+    return utility, _centred_scores(
+        advantage[..., 0] + advantage[..., 1], lowest, highest, real
+    ) / count
 
 
 def breakthroughs(fitness: Array, real: Array) -> Array:
@@ -72,12 +74,14 @@ def _quantiles(values: Array, real: Array, shares: tuple[float, ...]) -> Array:
     return np.sort(np.where(real, values, np.inf), axis=1)[np.arange(len(real)), places, None]
 
 
-def tamed(fitness: Array) -> Array:
-    """Each row with its far outliers raised, so that a huge penalty cannot swamp a regression."""
+def without_penalties(fitness: Array) -> Array:
+    """Each row with its huge penalties raised, so that they cannot swamp a regression."""
     ordered = np.sort(fitness, axis=1)
-    median = ordered[:, fitness.shape[1] // 2, None]
-    headroom = ordered[:, -1:] - median
-    return np.maximum(fitness, np.where(headroom > 0, median - _OUTLIER * headroom, -np.inf))
+    best, floors = ordered[:, -1], ordered[:, 0]
+    median = ordered[:, fitness.shape[1] // 2]
+    for row in np.flatnonzero((best > median) & (best - floors > _SUSPICIOUS * (best - median))):
+        floors[row] = usual_range(fitness[row])[0]
+    return np.maximum(fitness, floors[:, None])
 
 
 def _centred_scores(values: Array, lowest: Array, highest: Array, real: Array) -> Array:

@@ -49,9 +49,10 @@ class Table:
         return {name: column.copy() for name, column in vars(self).items()}
 
     def restore(self, state: dict[str, Any]) -> None:
-        """The inverse of ``state``."""
+        """The inverse of ``state``. A column that an older file lacks is filled with zeros."""
         for name, column in vars(self).items():
-            setattr(self, name, np.array(state[name], dtype=column.dtype))
+            zeros = np.zeros((len(state["key"]), *column.shape[1:]))
+            setattr(self, name, np.array(state.get(name, zeros), dtype=column.dtype))
 
 
 def multiply(vectors: Array, matrices: Array, rows: Array) -> Array:

@@ -24,8 +24,8 @@ class TaskPairs:
     """
 
     def __init__(self, task_dim: int, seed: int, sobol: bool) -> None:
-        self.count = 0
-        self._task_dim, self._seed, self._sobol = task_dim, seed, sobol
+        self.count, self.seed = 0, seed
+        self._task_dim, self._sobol = task_dim, sobol
         self._block_number, self._block = -1, np.empty(0)
 
     def draw(self, n: int) -> Array:
@@ -44,7 +44,7 @@ class TaskPairs:
         if self._sobol:
             pairs = self._sobol_block(number)
         else:
-            rng = np.random.default_rng([self._seed, number])
+            rng = np.random.default_rng([self.seed, number])
             pairs = rng.random((_BLOCK // 2, 2, self._task_dim))
         gap = (pairs[:, 1] - pairs[:, 0]) * (self._task_dim <= _MAX_GAP_DIM)
         excess = np.maximum(1.0, _row_max(np.abs(gap))[:, None] / MAX_GAP)
@@ -56,7 +56,7 @@ class TaskPairs:
     def _sobol_block(self, number: int) -> Array:
         from scipy.stats import qmc
 
-        engine = qmc.Sobol(self._task_dim, bits=_BITS, seed=self._seed)
+        engine = qmc.Sobol(self._task_dim, bits=_BITS, seed=self.seed)
         if number:
             engine.fast_forward(number * _BLOCK)
         points = engine.random(_BLOCK)

@@ -1,4 +1,4 @@
-"""Which expert answers for which tasks: a k-d tree whose leaves each have an owner."""
+"""Which expert answers for which tasks: k-d trees whose leaves each have an owner."""
 
 from dataclasses import dataclass
 from typing import Self
@@ -16,10 +16,11 @@ _STRIDE = 3
 
 @dataclass
 class Territory(Table):
-    """The nodes of a k-d tree over the task cube. ``key`` is a leaf's owner, and -1 elsewhere.
+    """The nodes of a k-d tree for each mode. ``key`` is a leaf's owner, and -1 elsewhere.
 
-    A task goes on to node ``child``, or ``child + 1`` if its coordinate ``axis`` is ``cut`` or
-    more. A leaf is its own child and has an infinite cut, so a walk stays there.
+    A walk begins at the node of its mode's number. A task goes on to node ``child``, or
+    ``child + 1`` if its coordinate ``axis`` is ``cut`` or more. A leaf is its own child and has an
+    infinite cut, so a walk stays there.
     """
 
     low: Array
@@ -29,10 +30,10 @@ class Territory(Table):
     child: Array
 
     @classmethod
-    def whole(cls, task_dim: int) -> Self:
-        """One cell, owned by expert 0."""
-        owner = np.zeros(1, dtype=np.int64)
-        return cls._leaves(owner, np.zeros((1, task_dim)), np.ones((1, task_dim)), start=0)
+    def whole(cls, task_dim: int, n_modes: int = 1) -> Self:
+        """One cell for each mode, owned by the expert of its number."""
+        low = np.zeros((n_modes, task_dim))
+        return cls._leaves(np.arange(n_modes), low, low + 1, start=0)
 
     @classmethod
     def _leaves(cls, owners: Array, low: Array, high: Array, start: int) -> Self:
@@ -40,9 +41,14 @@ class Territory(Table):
         axis = np.zeros(n, dtype=np.int64)
         return cls(owners, low, high, axis, np.full(n, np.inf), start + np.arange(n))
 
-    def owners(self, tasks: Array) -> Array:
+    def owners(self, tasks: Array, modes: Array | int = 0) -> Array:
         """The key of the expert that owns each task."""
-        return self.key[self._locate(tasks)]
+        nodes: Array = np.full(len(tasks), modes)
+        flat, starts = tasks.ravel(), np.arange(len(tasks)) * tasks.shape[1]
+        while (self.key[nodes] < 0).any():
+            for _ in range(_STRIDE):
+                nodes = self.child[nodes] + (flat[starts + self.axis[nodes]] >= self.cut[nodes])
+        return self.key[nodes]
 
     def boxes(self, owners: Array) -> tuple[Array, Array]:
         """The middle and half sides of the box around each owner's cells. Give all, in order."""
@@ -53,9 +59,9 @@ class Territory(Table):
         high = np.maximum.reduceat(self.high[leaves], first)
         return (low + high) / 2, (high - low) / 2
 
-    def claim(self, tasks: Array, owners: Array, volumes: Array) -> None:
+    def claim(self, tasks: Array, owners: Array, volumes: Array, modes: Array | int = 0) -> None:
         """Give each owner the largest cell around its task that has at most its volume."""
-        nodes = np.zeros(len(tasks), int)
+        nodes: Array = np.full(len(tasks), modes)
         while len(large := np.flatnonzero((self.high[nodes] - self.low[nodes]).prod(1) > volumes)):
             at = nodes[large]
             if len(leaves := np.unique(at[self.key[at] >= 0])):
@@ -81,14 +87,6 @@ class Territory(Table):
         self._divide(crossed, np.full(len(crossed), axis), np.full(len(crossed), centre[axis]))
         upper = self.low[:, axis] + self.high[:, axis] > 2 * centre[axis]
         self.key[(self.key == owner) & upper] = heir
-
-    def _locate(self, tasks: Array) -> Array:
-        nodes = np.zeros(len(tasks), dtype=np.int64)
-        flat, starts = tasks.ravel(), np.arange(len(tasks)) * tasks.shape[1]
-        while (self.key[nodes] < 0).any():
-            for _ in range(_STRIDE):
-                nodes = self.child[nodes] + (flat[starts + self.axis[nodes]] >= self.cut[nodes])
-        return nodes
 
     def _divide(self, cells: Array, axes: Array, cuts: Array) -> None:
         pairs = 2 * np.arange(len(cells))

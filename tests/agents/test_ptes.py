@@ -2,11 +2,12 @@ import numpy as np
 import pytest
 
 from ptme_gym import PTES, Integer, Log, Problem, UsageError, evaluate, load_agent
-from ptme_gym.agents.ptes.frontier import Frontier, stragglers
-from ptme_gym.agents.ptes.pairs import Pairs
+from ptme_gym.agents.ptes.pairs import Pairs, twice
+from ptme_gym.agents.ptes.parts import Parts
 from ptme_gym.agents.ptes.polynomials import Polynomials
 from ptme_gym.agents.ptes.ranks import breakthroughs, pair_utilities
 from ptme_gym.agents.ptes.relevance import relevance
+from ptme_gym.agents.ptes.revisits import Revisits, stragglers
 from ptme_gym.agents.ptes.tasks import MAX_GAP, TaskPairs
 from ptme_gym.agents.ptes.territory import Territory
 from ptme_gym.envs.suite import Jump, Noisy, Sparse, Valley
@@ -66,7 +67,7 @@ def test_the_units_do_not_matter_amid_failures_and_plateaus_either():
 
 def answers(agent, tasks):
     """What the network would be fitted to, in unit cubes."""
-    return agent._team.answers(agent._team.owners(tasks), tasks).clip(0, 1)
+    return agent._search.answers(tasks)
 
 
 def test_easy_tasks_do_not_hide_hard_ones():
@@ -281,21 +282,24 @@ def test_a_checkpoint_goes_on_exactly_in_every_phase(solution_dim, budget, same_
 
 @pytest.mark.parametrize(("task_dim", "size"), [(1, 8), (2, 36), (5, 131), (6, 210), (70, 141)])
 def test_the_polynomials_are_orthonormal_and_few(task_dim, size):
-    terms = Polynomials(task_dim)(np.random.default_rng(0).uniform(-1, 1, (20_000, task_dim)))
+    terms = Polynomials.for_tasks(task_dim)(
+        np.random.default_rng(0).uniform(-1, 1, (20_000, task_dim))
+    )
     np.testing.assert_allclose(terms.T @ terms / len(terms), np.eye(size), atol=0.15)
 
 
 def test_a_new_frame_leaves_an_experts_mean_as_it_was():
-    experts = PTES(unit_problem(bowl), seed=0, max_experts=1).learn(300)._team.experts
+    mixture = PTES(unit_problem(bowl), seed=0).learn(300)._search.mixture
     tasks, rows = np.random.default_rng(0).uniform(0.5, 1, (50, 2)), np.zeros(50, int)
-    before = experts.offsets(rows, tasks), experts.expected(rows, tasks)
-    experts.reframe(np.full((1, 2), 0.75), np.full((1, 2), 0.25))
-    np.testing.assert_allclose(experts.offsets(rows, tasks), before[0], atol=1e-10)
-    np.testing.assert_allclose(experts.expected(rows, tasks), before[1], atol=1e-10)
+    before = mixture.means(rows, tasks), mixture.expected(rows, tasks)
+    assert mixture.add(np.array([0.1, 0.1]), np.zeros(3), np.eye(3), level=0.0, volume=0.5)
+    assert mixture.experts.radius[0].tolist() == [0.25, 0.5]
+    np.testing.assert_allclose(mixture.means(rows, tasks), before[0], atol=1e-10)
+    np.testing.assert_allclose(mixture.expected(rows, tasks), before[1], atol=1e-10)
 
 
 def test_relevance_finds_a_weak_direction_among_noise():
-    rng, degrees = np.random.default_rng(0), Polynomials(2).degrees[:21]
+    rng, degrees = np.random.default_rng(0), Polynomials.for_tasks(2).degrees[:21]
     noise, direction = rng.normal(size=(1, 21, 1_000)), np.r_[0, np.ones(20)] / np.sqrt(20)
     assert np.trace(relevance(noise, degrees)[0]) == pytest.approx(1, abs=0.01)
     passed = relevance(noise + 3 * direction[:, None] * rng.normal(size=1_000), degrees)[0]
@@ -317,17 +321,19 @@ def test_neither_a_disaster_nor_the_scale_of_a_task_makes_a_breakthrough():
 
 
 def test_a_breakthrough_earns_a_few_visits_near_its_task():
-    rng, frontier = np.random.default_rng(0), Frontier(2, generation=20)
-    pairs = Pairs.on_one_task(np.zeros(20, int), rng.random((20, 2)), np.zeros((20, 3)))
+    rng, revisits = np.random.default_rng(0), Revisits(2, 20, Parts())
+    pairs = Pairs.new(
+        np.zeros(20, int), twice(rng.random((20, 2))), np.zeros((20, 0)), np.zeros((20, 3))
+    )
     pairs.fitness[:] = 0.01 * rng.random((20, 2))
-    frontier.learn(pairs)
-    assert not len(frontier.draw(100, rng))
+    revisits.learn(pairs)
+    assert not len(revisits.draw(100, rng))
     pairs.tasks[7], pairs.fitness[7, 0] = [0.0, 0.6], 10.0
     for row in range(20):  # told one by one, as a rig does
-        frontier.learn(pairs.take(np.array([row])))
-    visits = frontier.draw(100, rng)
+        revisits.learn(pairs.take(np.array([row])))
+    visits = revisits.draw(100, rng)
     assert len(visits) == 5 and (visits >= 0).all() and np.abs(visits - [0.0, 0.6]).max() < 0.2
-    assert not len(frontier.draw(100, rng))
+    assert not len(revisits.draw(100, rng))
 
 
 def test_a_straggler_is_far_behind_and_can_still_gain():

@@ -5,11 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from ptme_gym.agents.ptes.pairs import Pairs, twice
+from ptme_gym.agents.ptes.parts import Parts
 from ptme_gym.agents.ptes.ranks import breakthroughs
 from ptme_gym.agents.ptes.table import Table
 from ptme_gym.core.checks import Array
 
-# A breakthrough counts if it pulls this many times as hard as an ordinary pair.
+# A breakthrough counts if it weighs this many times as much as an ordinary pair.
 _CLEAR = 9.0
 # A straggler is this many times further below the median pair than the best is above it, and its
 # two results differ this many times more than usual, which those of a merely hard task do not.
@@ -20,7 +21,7 @@ _VISITS = 5
 _REACH = 0.05
 # They take at most this share of the experts' pairs, which leaves the rest to cover all tasks.
 _SHARE = 0.5
-# Only the latest so many wait, since the frontier moves on.
+# Only the latest so many wait, since the search moves on.
 _MAX_WAITING = 256
 
 
@@ -43,11 +44,11 @@ def stragglers(fitness: Array) -> Array:
     return (headroom > 0) & (median - better > _BEHIND * headroom) & (gaps > _BEHIND * usual)
 
 
-class Frontier:
-    """The tasks between those that are solved and those that are not yet."""
+class Revisits:
+    """The tasks that are owed more pairs."""
 
-    def __init__(self, task_dim: int, generation: int) -> None:
-        self._generation = generation
+    def __init__(self, task_dim: int, generation: int, parts: Parts) -> None:
+        self._generation, self._parts = generation, parts
         #: The pairs that are still too few to compare, and the visits that are owed.
         self.unjudged = _Tasks(np.zeros((0, 2)), np.zeros((0, task_dim)))
         self.visits = _Tasks(np.zeros((0, 2)), np.zeros((0, task_dim)))
@@ -60,7 +61,8 @@ class Frontier:
         if len(seen) < self._generation:
             return
         clear = breakthroughs(seen.key[None], np.ones((1, len(seen)), bool))[0] > _CLEAR
-        if len(rows := np.flatnonzero(clear | stragglers(seen.key))):
+        owed = (clear & self._parts.revisits) | (stragglers(seen.key) & self._parts.stragglers)
+        if len(rows := np.flatnonzero(owed)):
             self.visits.extend(seen.take(np.tile(rows, _VISITS)))
             self.visits.keep(np.arange(len(self.visits))[-_MAX_WAITING:])
         seen.keep(np.zeros(0, int))

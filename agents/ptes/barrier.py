@@ -1,0 +1,75 @@
+"""Limits on outputs: a quadratic penalty that begins a margin inside each limit, and scales itself.
+
+Every output is measured in its *sensitivity*: how far one of an expert's steps moves it. So units
+do not matter, and as the steps shrink, the penalty stiffens and the margin closes in on the limit.
+"""
+
+import numpy as np
+
+from ptme_gym.agents.ptes.experts import Experts
+from ptme_gym.agents.ptes.pairs import Generations
+from ptme_gym.core.checks import Array
+
+# So many sensitivities into the margin, the penalty's slope balances the objective's. A stiffer
+# penalty makes a narrower valley, and a softer one needs a wider margin.
+_SOFTNESS = 2.0
+# A generation's share in the logarithm of a sensitivity.
+_SENSITIVITY_RATE = 0.3
+# A margin adapts until a generation's worst mean is this many sensitivities inside the limit,
+_CLEARANCE = 1.0
+# at this rate, and within this range: tasks without a feasible solution must not push it for ever.
+_MARGIN_RATE, _MARGIN_RANGE = 0.3, (1.0, 16.0)
+# No violation counts as more sensitivities than this, so that its square stays finite.
+_MAX_EXCESS = 1e12
+
+
+def penalised(experts: Experts, rows: Array, fitness: Array, outputs: Array) -> Array:
+    """The objective less these experts' penalties. ``rows`` has the shape of ``fitness``."""
+    if not experts.margins.size:
+        return fitness
+    sensitivities = experts.sensitivities[rows]
+    excess = (_in_units(outputs[..., 1:], sensitivities[..., 1:]) + experts.margins[rows]).clip(0.0)
+    scale = np.where(sensitivities[..., 0] > 0, sensitivities[..., 0], 1.0)
+    penalty = scale * (excess**2).sum(axis=-1) / (2 * _SOFTNESS)
+    return np.where(np.isfinite(fitness), outputs[..., 0] - penalty, fitness)
+
+
+def adapt(experts: Experts, rows: Array, batch: Generations, terms: Array) -> None:
+    """Update the experts' sensitivities and margins, and penalise their generations' fitness."""
+    if not experts.margins.size:
+        experts.sensitivities = np.zeros((len(experts), batch.outputs.shape[3]))
+        experts.margins = np.full_like(experts.sensitivities[:, 1:], _SOFTNESS)
+    at_means, changes = _at_means(batch, terms)
+
+    # A geometric mean, which a rare huge value hardly moves. 0 stands for unknown.
+    moved = changes > 0
+    logs = np.log(changes, where=moved, out=np.zeros_like(changes))
+    new = np.exp(logs.sum(axis=1) / np.maximum(1, moved.sum(axis=1))) * moved.any(axis=1)
+    old = experts.sensitivities[rows]
+    faded = old ** (1 - _SENSITIVITY_RATE) * new**_SENSITIVITY_RATE
+    experts.sensitivities[rows] = now = np.where(faded > 0, faded, np.maximum(old, new))
+
+    worst = _in_units(np.fmax.reduce(at_means[..., 1:], axis=1), now[:, 1:])
+    change = _MARGIN_RATE * np.nan_to_num(worst + _CLEARANCE).clip(-1.0, 1.0)
+    experts.margins[rows] = (experts.margins[rows] + change).clip(*_MARGIN_RANGE)
+    batch.fitness = penalised(experts, rows[:, None, None], batch.fitness, batch.outputs)
+
+
+def _at_means(batch: Generations, terms: Array) -> tuple[Array, Array]:
+    """The outputs at each pair's mean, and how far its step moves them; NaN where unknown.
+
+    Where a twin is missing, a regression on the task stands in for the mean.
+    """
+    known = np.isfinite(batch.outputs).all(axis=3) & batch.real[:, :, None]
+    outputs = np.where(known[..., None], batch.outputs, np.nan)
+    first, at_means = np.fmax(outputs[:, :, 0], outputs[:, :, 1]), outputs.mean(axis=2)
+    if (single := known.sum(axis=2, keepdims=True) == 1).any():
+        used = known.any(axis=2, keepdims=True)
+        targets = np.nan_to_num(np.where(single, first, at_means))
+        at_means = np.where(single, terms @ (np.linalg.pinv(terms * used) @ targets), at_means)
+    return at_means, np.abs(first - at_means)
+
+
+def _in_units(values: Array, units: Array) -> Array:
+    with np.errstate(over="ignore"):
+        return (values / np.where(units > 0, units, np.inf)).clip(-_MAX_EXCESS, _MAX_EXCESS)
