@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from ptme_gym.core import isolation
 from ptme_gym.core.checks import Array
 
 # Shares of the diagonal that are added in turn until rounding no longer stops the factorisation.
@@ -17,12 +16,6 @@ def _lapack() -> Any:
     from scipy.linalg import lapack
 
     return lapack
-
-
-def one_thread() -> Any:
-    """A context in which NumPy and scipy use one thread, and so round the same way everywhere."""
-    _lapack()  # only a library that is loaded can be limited
-    return isolation.one_thread()
 
 
 def cholesky(matrix: Array) -> Array:

@@ -16,15 +16,13 @@ from ptme_gym.core.checks import Array
 
 #: The heads that follow those of the centre.
 LEVEL, DEPTH, SHARPNESS = -3, -2, -1
-#: The power is this minus an exponential, so it stays below.
-MAX_POWER = 3.0
 # Exponents are cut off here, so that no trial step overflows.
 _MAX_EXPONENT = 25.0
 # The formula divides by the power; its limit at 0 is reached closely enough here.
 _MIN_POWER = 1e-6
 
 
-class Parts(NamedTuple):
+class Parameters(NamedTuple):
     """Views of a vector with one value for each parameter."""
 
     #: (1 + task values, heads): the heads in the middle of the tasks, then their slopes.
@@ -32,7 +30,7 @@ class Parts(NamedTuple):
     #: The axes are ``exp(stretches)`` times a unit lower triangle of ``shears``.
     stretches: Array
     shears: Array
-    #: One value: the logarithm of ``MAX_POWER - power``.
+    #: One value: the logarithm of ``max_power - power``.
     shape: Array
     #: (waves, 2 + task values): the amplitudes of a cosine and a sine, then their frequencies.
     waves: Array
@@ -44,8 +42,8 @@ class Terms(NamedTuple):
     cost: Array
     q: Array
     #: The derivatives of the cost by the point, and by ``axes @ (point - centre)``.
-    slope: Array
-    pull: Array
+    by_point: Array
+    by_offset: Array
     #: Its derivatives by the depth, the sharpness and the shape.
     by_depth: Array
     by_sharpness: Array
@@ -61,6 +59,8 @@ class Bowl:
     values: Array
     #: The head that each wave belongs to.
     owners: Array
+    #: The power is this minus an exponential, so it stays below.
+    max_power: float = 3.0
 
     @classmethod
     def plain(cls, task_dim: int, dim: int) -> "Bowl":
@@ -68,13 +68,13 @@ class Bowl:
         size = (task_dim + 1) * (dim + 3) + dim * (dim + 1) // 2 + 1
         return cls(task_dim, dim, np.zeros(size), np.zeros(0, np.int64))
 
-    def parts(self, vector: Array | None = None) -> Parts:
+    def split(self, vector: Array | None = None) -> Parameters:
         """Split ``vector``, by default the parameters themselves."""
         vector = self.values if vector is None else vector
         stretches = (self.task_dim + 1) * (self.dim + 3)
         shears = stretches + self.dim
         shape = shears + self.dim * (self.dim - 1) // 2
-        return Parts(
+        return Parameters(
             vector[:stretches].reshape(self.task_dim + 1, -1),
             vector[stretches:shears],
             vector[shears:shape],
@@ -84,13 +84,13 @@ class Bowl:
 
     def axes(self) -> Array:
         """The matrix that makes the valley round."""
-        parts, triangle = self.parts(), np.eye(self.dim)
+        parts, triangle = self.split(), np.eye(self.dim)
         triangle[np.tri(self.dim, k=-1, dtype=bool)] = parts.shears
         return _exp(parts.stretches)[:, None] * triangle
 
     def heads(self, tasks: Array) -> Array:
         """For each task the centre, then the level, the depth and the sharpness."""
-        parts = self.parts()
+        parts = self.split()
         phases = (tasks - 0.5) @ parts.waves[:, 2:].T
         waves = np.cos(phases) * parts.waves[:, 0] + np.sin(phases) * parts.waves[:, 1]
         linear = parts.linear[0] + (tasks - 0.5) @ parts.linear[1:]
@@ -99,7 +99,7 @@ class Bowl:
     def terms(self, points: Array, heads: Array) -> Terms:
         """The cost of each point under its row of ``heads``, with derivatives."""
         axes = self.axes()
-        power = MAX_POWER - float(_exp(self.parts().shape[0]))
+        power = self.max_power - float(_exp(self.split().shape[0]))
         power = power if abs(power) > _MIN_POWER else _MIN_POWER
         depth, sharpness = _exp(heads[:, DEPTH]), _exp(heads[:, SHARPNESS])
         round_offsets = (points - heads[:, : self.dim]) @ axes.T
@@ -107,14 +107,15 @@ class Bowl:
         logarithm = np.log1p(q)
         rise = np.expm1(power * logarithm)
         height, by_q = depth * rise / power, depth * (rise + 1) / (1 + q)
-        pull = (2 * by_q * sharpness)[:, None] * round_offsets
-        by_shape = (depth * logarithm * (rise + 1) - height) / power * (power - MAX_POWER)
-        return Terms(heads[:, LEVEL] + height, q, pull @ axes, pull, height, by_q * q, by_shape)
+        by_offset = (2 * by_q * sharpness)[:, None] * round_offsets
+        by_shape = (depth * logarithm * (rise + 1) - height) / power * (power - self.max_power)
+        cost = heads[:, LEVEL] + height
+        return Terms(cost, q, by_offset @ axes, by_offset, height, by_q * q, by_shape)
 
     def jacobian(self, points: Array, tasks: Array, heads: Array, terms: Terms) -> Array:
         """The derivatives of each cost by all parameters. The first are those by the heads."""
-        parts, n, centred = self.parts(), len(points), tasks - 0.5
-        by_heads = np.column_stack([-terms.slope, np.ones(n), terms.by_depth, terms.by_sharpness])
+        parts, n, centred = self.split(), len(points), tasks - 0.5
+        by_heads = np.c_[-terms.by_point, np.ones(n), terms.by_depth, terms.by_sharpness]
         offsets = points - heads[:, : self.dim]
         rows, columns = np.tril_indices(self.dim, -1)
         phases, by_owner = centred @ parts.waves[:, 2:].T, by_heads[:, self.owners]
@@ -126,8 +127,8 @@ class Bowl:
             [
                 by_heads,
                 (centred[:, :, None] * by_heads[:, None]).reshape(n, -1),
-                terms.pull * (offsets @ self.axes().T),
-                (terms.pull * _exp(parts.stretches))[:, rows] * offsets[:, columns],
+                terms.by_offset * (offsets @ self.axes().T),
+                (terms.by_offset * _exp(parts.stretches))[:, rows] * offsets[:, columns],
                 terms.by_shape[:, None],
                 by_waves.reshape(n, -1),
             ]

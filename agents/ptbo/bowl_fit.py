@@ -5,13 +5,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ptme_gym.agents.ptbo.algebra import cholesky, inverse_factor, solve
-from ptme_gym.agents.ptbo.bowl import DEPTH, LEVEL, MAX_POWER, SHARPNESS, Bowl, Terms
+from ptme_gym.agents.ptbo.bowl import DEPTH, LEVEL, SHARPNESS, Bowl, Terms
 from ptme_gym.agents.ptbo.data import Data
+from ptme_gym.agents.ptbo.parts import Parts
 from ptme_gym.agents.ptbo.waves import amplitude_priors, revise_waves
 from ptme_gym.core.checks import Array
 
 # Errors follow Student's t with these degrees of freedom, so that other basins count little.
-_FREEDOM = 4.0
+# With the second number it is as good as normal.
+_FREEDOM, _NORMAL_FREEDOM = 4.0, 1e6
 # Steps in a round, trials for each, and the fall in chi-squared below which the round ends.
 _STEPS, _TRIALS, _MIN_PROGRESS = 4, 8, 1.0
 # The damping: at first, its range, and its factors after a good and a bad trial.
@@ -38,6 +40,8 @@ _MAX_LEVERAGE = 0.99
 # Two waves that cancel can each look spare, and a narrow dip is not found again without one. So a
 # round that multiplies the error by more than this is done again, with no wave dropped.
 _SETBACK = 1.25
+# The bowl's predictions count as no better than this; the best evaluation costs 0.
+_MIN_GUIDE = -0.1
 _TINY = 1e-12
 
 
@@ -67,6 +71,10 @@ class BowlFit:
         """A cost of ``data`` is the first of these plus the second times the bowl's."""
         return (self.zero - data.zero) / data.unit, self.unit / data.unit
 
+    def guide(self, data: Data) -> Array:
+        """The predictions ``left_out``, within the range that is credible."""
+        return self.left_out.clip(max(data.plateaus[0], _MIN_GUIDE), 1.0)
+
     def rank_error(self, data: Data) -> float:
         """The mean distance in rank between a cost and its prediction when left out."""
         levels, counts = np.unique(data.costs, return_counts=True)
@@ -78,47 +86,50 @@ class BowlFit:
 def first_guess(data: Data) -> BowlFit:
     """A round bowl about the best evaluations, the same on all tasks."""
     bowl = Bowl.plain(data.tasks.shape[1], data.points.shape[1])
-    parts, mean = bowl.parts(), data.costs.mean()
+    values, mean = bowl.split(), data.costs.mean()
     count = max(3, min(int(_BEST_SHARE * len(data)), len(data.hits)))
     best = data.points[np.argsort(data.costs, kind="stable")[:count]]
-    parts.linear[0, : bowl.dim] = best.mean(axis=0)
-    parts.linear[0, SHARPNESS] = -np.log(best.var(axis=0).sum() + _MIN_NOISE)
-    parts.shape[:] = np.log(MAX_POWER - (_DIP if np.median(data.costs) > mean else _CONE))
+    values.linear[0, : bowl.dim] = best.mean(axis=0)
+    values.linear[0, SHARPNESS] = -np.log(best.var(axis=0).sum() + _MIN_NOISE)
+    values.shape[:] = np.log(bowl.max_power - (_DIP if np.median(data.costs) > mean else _CONE))
     heights = bowl.terms(data.points, bowl.heads(data.tasks)).cost
     spread = data.costs.std() / mean
     depth = spread / (heights.std() + _MIN_NOISE)
-    parts.linear[0, [DEPTH, LEVEL]] = np.log(depth), 1 - depth * heights.mean()
+    values.linear[0, [DEPTH, LEVEL]] = np.log(depth), 1 - depth * heights.mean()
     bands, none = np.array([[0.0], [np.log(spread / 2)]]), np.zeros(0)
     return BowlFit(bowl, data.zero, float(data.unit * mean), _GROUP_PRIORS, bands, none, none)
 
 
-def improve(fit: BowlFit, data: Data, rounds: int, rng: np.random.Generator) -> BowlFit:
+def improve(
+    fit: BowlFit, data: Data, rounds: int, parts: Parts, rng: np.random.Generator
+) -> BowlFit:
     """Each round descends, then revises the noise and the priors. Between them the waves change."""
-    fit, jacobian, errors = _round(fit, data)
+    fit, jacobian, errors = _round(fit, data, parts)
     for _ in range(rounds - 1):
-        for prune in (True, False):
+        for prune in (True, False)[: 1 + parts.careful_pruning]:
             bowl = revise_waves(fit.bowl, data.tasks, jacobian, errors, fit.root, prune, rng)
-            outcome = _round(replace(fit, bowl=bowl), data)
+            outcome = _round(replace(fit, bowl=bowl) if parts.waves else fit, data, parts)
             if outcome[0].rank_error(data) <= _SETBACK * fit.rank_error(data):
                 break
         fit, jacobian, errors = outcome
     return fit
 
 
-def _round(fit: BowlFit, data: Data) -> tuple[BowlFit, Array, Array]:
+def _round(fit: BowlFit, data: Data, parts: Parts) -> tuple[BowlFit, Array, Array]:
     """The next fit, with its Jacobian and its errors, both divided by the noise."""
-    loss = _Loss(fit, data)
+    loss = _Loss(fit, data, parts)
     here = loss.descend()
     root = inverse_factor(cholesky(here.curvature))
     leverages = ((here.jacobian @ root.T) ** 2).sum(axis=1).clip(0.0, _MAX_LEVERAGE)
     errors = here.errors / (1 - leverages)
     left_out = np.where(here.counted, loss.costs - errors, here.terms.cost)
     offset, factor = fit.scale(data)
+    determined, q = 1 - loss.precisions * (root**2).sum(axis=0), here.terms.q[here.counted]
     fit = replace(
         fit,
         bowl=here.bowl,
-        group_priors=_group_priors(here.bowl, 1 - loss.precisions * (root**2).sum(axis=0)),
-        bands=_bands(here.terms.q[here.counted], errors[here.counted], fit.bands),
+        group_priors=_group_priors(here.bowl, determined) if parts.learnt_priors else _GROUP_PRIORS,
+        bands=_bands(q, errors[here.counted], parts) if len(q) > 2 else fit.bands,
         root=root,
         left_out=offset + factor * left_out,
         complexity=float(leverages.sum()),
@@ -145,11 +156,12 @@ class _Expansion:
 class _Loss:
     """Twice the negative log posterior of a bowl, for one round's noise and priors."""
 
-    def __init__(self, fit: BowlFit, data: Data) -> None:
+    def __init__(self, fit: BowlFit, data: Data, parts: Parts) -> None:
         offset, factor = fit.scale(data)
         self._first, self._data = fit.bowl, data
         self.costs = (data.costs - offset) / factor
-        self._on_low, self._on_high = (data.costs == end for end in data.plateaus)
+        self._freedom = _FREEDOM if parts.robust_loss else _NORMAL_FREEDOM
+        self._on_low, self._on_high = (parts.censoring & (data.costs == e) for e in data.plateaus)
         self.noise = fit.noise(fit.bowl.terms(data.points, fit.bowl.heads(data.tasks)).q)
         self._means, self.precisions = _prior(fit)
 
@@ -180,7 +192,9 @@ class _Loss:
     def _value(self, bowl: Bowl) -> float:
         with np.errstate(all="ignore"):  # a wild trial gives infinity or NaN, and is turned down
             errors, _ = self._errors(bowl.terms(self._data.points, bowl.heads(self._data.tasks)))
-            misfit = (_FREEDOM + 1) * np.log1p((errors / self.noise) ** 2 / _FREEDOM).sum()
+            misfit = (self._freedom + 1) * np.log1p(
+                (errors / self.noise) ** 2 / self._freedom
+            ).sum()
             return float(misfit + self.precisions @ (bowl.values - self._means) ** 2)
 
     def _expand(self, bowl: Bowl) -> _Expansion:
@@ -188,7 +202,8 @@ class _Loss:
         heads = bowl.heads(tasks)
         terms = bowl.terms(points, heads)
         errors, counted = self._errors(terms)
-        weights = counted * np.sqrt((_FREEDOM + 1) / (_FREEDOM * self.noise**2 + errors**2))
+        variances = self._freedom * self.noise**2 + errors**2
+        weights = counted * np.sqrt((self._freedom + 1) / variances)
         jacobian = bowl.jacobian(points, tasks, heads, terms)
         jacobian *= weights[:, None]
         curvature = jacobian.T @ jacobian + np.diag(self.precisions)
@@ -198,8 +213,8 @@ class _Loss:
 def _groups(bowl: Bowl) -> Array:
     """Each parameter's place in ``_GROUP_PRIORS``, or -1."""
     groups = np.full(len(bowl.values), -1)
-    parts = bowl.parts(groups)
-    parts.linear[1:], parts.stretches[:], parts.shears[:] = [0] * bowl.dim + [1, 2, 3], 4, 5
+    values = bowl.split(groups)
+    values.linear[1:], values.stretches[:], values.shears[:] = [0] * bowl.dim + [1, 2, 3], 4, 5
     return groups
 
 
@@ -207,13 +222,13 @@ def _prior(fit: BowlFit) -> tuple[Array, Array]:
     """The mean and the precision of each parameter."""
     bowl = fit.bowl
     means, deviations = np.zeros(len(bowl.values)), fit.group_priors[_groups(bowl)]
-    parts = bowl.parts(means)
-    parts.linear[0, : bowl.dim], parts.linear[0, SHARPNESS] = 0.5, 1.0
-    parts.shape[:] = np.log(MAX_POWER - _CONE)
-    parts = bowl.parts(deviations)
-    parts.linear[0], parts.shape[:] = np.repeat(_MIDDLE_PRIORS, [bowl.dim, 1, 1, 1]), 1.0
-    parts.waves[:, :2] = amplitude_priors(bowl.dim)[bowl.owners, None]
-    parts.waves[:, 2:] = _FREQUENCY_PRIOR
+    values = bowl.split(means)
+    values.linear[0, : bowl.dim], values.linear[0, SHARPNESS] = 0.5, 1.0
+    values.shape[:] = np.log(bowl.max_power - _CONE)
+    values = bowl.split(deviations)
+    values.linear[0], values.shape[:] = np.repeat(_MIDDLE_PRIORS, [bowl.dim, 1, 1, 1]), 1.0
+    values.waves[:, :2] = amplitude_priors(bowl.dim)[bowl.owners, None]
+    values.waves[:, 2:] = _FREQUENCY_PRIOR
     return means, deviations**-2.0
 
 
@@ -224,10 +239,9 @@ def _group_priors(bowl: Bowl, determined: Array) -> Array:
     return np.sqrt(squares / (members @ determined.clip(0.0, 1.0) + 1))
 
 
-def _bands(q: Array, errors: Array, before: Array) -> Array:
-    if len(q) < 3:
-        return before
-    bands = np.array_split(np.argsort(q), int(np.clip(len(q) // _BAND_SIZE, 1, _BANDS)))
+def _bands(q: Array, errors: Array, parts: Parts) -> Array:
+    count = int(np.clip(len(q) // _BAND_SIZE, 1, _BANDS)) if parts.noise_bands else 1
+    bands = np.array_split(np.argsort(q), count)
     middles = np.array([q[band[len(band) // 2]] for band in bands])
     sizes = [np.sort(np.abs(errors[band]))[int(_NOISE_QUANTILE * len(band))] for band in bands]
     noise = np.array(sizes) / _NOISE_RATIO + _MIN_NOISE

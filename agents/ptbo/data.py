@@ -1,11 +1,13 @@
 """The evaluations as the models take them: costs from 0 to 1, with failures set apart."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Self
 
 import numpy as np
 
 from ptme_gym.agents.ptbo.algebra import squared_distances
+from ptme_gym.agents.search import Batch
 from ptme_gym.core.checks import Array
 
 # Some people return the largest float as a penalty. Below these, a fitness can be subtracted and
@@ -13,57 +15,79 @@ from ptme_gym.core.checks import Array
 _LARGEST, _WORST = 1e306, 1e100
 # This many equal costs at either end are a plateau.
 _TIES = 3
-# A cliff is a gap between costs that is this many times the range of all the better ones,
-_CLIFF_HEIGHT = 5.0
-# of which there are at least this many different values,
-_BELOW_CLIFF = 8
-# and that is this share of the whole range, so that a converged cluster has no cliff above it.
+# A smooth model already loses all else beside a gap of this many times the range of the better
+# costs. So low a cliff shows only among this many of them.
+_CLIFF_HEIGHT, _ABOVE_CLIFF = 5.0, 8
+# A cliff is this share of the whole range, so that a converged cluster has none below it.
 _CLIFF_SHARE = 0.1
 # Evaluations that are checked for whether their side of a cliff follows from the task alone.
 _CHECKED_ROWS = 1_000
 # It does not if neighbouring tasks disagree at least this share as often as they would by chance.
 _MIN_DISAGREEMENT = 0.5
+# A limit's unit is this many times the usual distance from it among the first so many evaluations.
+# Later ones crowd at the limit.
+_LIMIT_UNIT, _FIRST_ROWS = 3.0, 64
+# An output that is 0 wherever it keeps its limit counts as this many units inside there.
+_INSIDE = 0.3
+# Elites are the best of this share of the evaluations, those on the nearest tasks, so that easy
+# tasks have no edge; and of at least so many. This share of those are the elites.
+_NEAR_SHARE, _MIN_NEAR, _ELITE_SHARE = 1 / 8, 24, 0.2
 
 
 @dataclass(frozen=True)
 class Data:
-    """Tasks, points (solutions, see ``Region``) and costs of the evaluations that did not fail."""
+    """The evaluations that did not fail, with their solutions as points (see ``Region``)."""
 
     tasks: Array
     points: Array
-    #: 0 for the best and 1 for the worst; all 0 if they are equal.
+    #: The objective: 0 for the best and 1 for the worst; all 0 if they are equal.
     costs: Array
-    #: Minus the fitness is ``zero + unit * cost``.
+    #: Minus the objective is ``zero + unit * cost``.
     zero: float
     unit: float
-    #: The tasks and points that failed or drew a penalty, and the worst cost with the penalties.
-    failed_tasks: Array
-    failed_points: Array
+    constraints: Array
+    #: Lower is better, and feasible comes first. Without limits they are the costs.
+    ranks: Array
+    #: Where each row stands in the batch that it came from.
+    rows: Array
+    #: The ``inputs`` that failed or drew a penalty, and the worst cost with the penalties.
+    failed: Array
     worst: float
+    #: How many evaluations there have been in all.
+    count: int
 
     @classmethod
-    def of(cls, tasks: Array, points: Array, fitness: Array) -> Self:
-        """From a history with at least one success; higher is better, and -inf is a failure."""
-        costs, kept = -fitness.clip(-_LARGEST, _LARGEST), np.isfinite(fitness)
-        worst = float(costs[kept].max())
-        while (beyond := _beyond_cliff(tasks[kept], costs[kept])).any():
-            kept[np.flatnonzero(kept)[beyond]] = False
-        zero = float(costs[kept].min())
-        unit = float(np.ptp(costs[kept])) or abs(zero) or 1.0
-        scaled = (costs[kept] - zero) / unit
-        failures = tasks[~kept], points[~kept]
-        worst = min((worst - zero) / unit, _WORST)
-        return cls(tasks[kept], points[kept], scaled, zero, unit, *failures, worst)
+    def of(cls, known: Batch, points: Array, count: int, penalties: bool = True) -> Self:
+        """From evaluations with at least one success."""
+        rewards, kept = known.objective.clip(-_LARGEST, _LARGEST), np.isfinite(known.objective)
+        lowest = float(rewards[kept].min())
+        while penalties and (below := _penalised(known.tasks[kept], rewards[kept])).any():
+            kept[np.flatnonzero(kept)[below]] = False
+        zero = -float(rewards[kept].max())
+        unit = float(np.ptp(rewards[kept])) or abs(zero) or 1.0
+        costs, good = (-rewards[kept] - zero) / unit, known[kept]
+        ranks = -good.fitness if good.constraints.size else costs
+        failed, worst = (
+            np.hstack([points, known.tasks])[~kept],
+            min((-lowest - zero) / unit, _WORST),
+        )
+        columns = good.tasks, points[kept], costs, zero, unit, good.constraints, ranks
+        return cls(*columns, np.flatnonzero(kept), failed, worst, count)
 
     def __len__(self) -> int:
         return len(self.costs)
 
+    @cached_property
+    def inputs(self) -> Array:
+        """What a process takes: each point, then its task."""
+        return np.hstack([self.points, self.tasks])
+
     @property
     def hits(self) -> Array:
-        """The rows that beat the worst cost; or all rows, if only failures are worse."""
-        if len(self.failed_tasks) and not self.costs.any():
+        """The rows that beat the worst; or all rows, if only failures are worse."""
+        if len(self.failed) and not np.ptp(self.ranks):
             return np.arange(len(self))
-        return np.flatnonzero(self.costs < self.costs.max())
+        return np.flatnonzero(self.ranks < self.ranks.max())
 
     @property
     def plateaus(self) -> tuple[float, float]:
@@ -71,26 +95,55 @@ class Data:
         low, high = ((self.costs == end).sum() >= _TIES for end in (0.0, 1.0))
         return 0.0 if low else -np.inf, 1.0 if high else np.inf
 
+    def best_first(self, rows: Array) -> Array:
+        """Each list of rows, sorted by rank."""
+        return np.take_along_axis(rows, np.argsort(self.ranks[rows], kind="stable"), axis=1)
 
-def _beyond_cliff(tasks: Array, costs: Array) -> Array:
-    """Which costs are penalties. A smooth model would lose all else beside them."""
-    levels = np.unique(costs)
-    gaps = np.diff(levels)
-    cliffs = gaps > np.maximum(
-        _CLIFF_HEIGHT * (levels[:-1] - levels[0]), _CLIFF_SHARE * np.ptp(levels)
-    )
-    cliffs[: _BELOW_CLIFF - 1] = False
-    if cliffs.any():
-        beyond = costs > levels[cliffs.argmax()]
-        if np.ptp(costs[beyond]) == 0 or not _follows_task(tasks, beyond):
-            return beyond
-    return np.zeros(len(costs), bool)
+    def elites(self, tasks: Array) -> Array:
+        """For each task the best rows around it. How far they lie apart says how far to step.
+
+        As better ones come in close together, the steps shrink. Where noise or ripples decide which
+        are the best, they stay wide.
+        """
+        count = min(len(self), max(_MIN_NEAR, int(_NEAR_SHARE * len(self))))
+        near = np.argpartition(squared_distances(tasks, self.tasks), count - 1)[:, :count]
+        return self.best_first(near)[:, : max(1, int(_ELITE_SHARE * count))]
+
+    def failures(self) -> tuple[Array, Array]:
+        """The inputs of all evaluations, and 1 for each that failed."""
+        inputs = np.vstack([self.inputs, self.failed])
+        return inputs, (np.arange(len(inputs)) >= len(self)).astype(float)
+
+    def margins(self, groups: int) -> list[Array]:
+        """For each of so many groups of limits, how far each row is past the worst of them."""
+        if not groups:
+            return []
+        margins = []
+        for past in self.constraints.T.clip(-_LARGEST, _LARGEST):
+            distances = np.abs(past[past != 0][:_FIRST_ROWS])
+            scaled = np.arcsinh(past / _LIMIT_UNIT / (np.median(distances) if past.any() else 1.0))
+            margins.append(scaled if past.min() else np.where(past > 0, scaled, -_INSIDE))
+        return [group.max(axis=0) for group in np.array_split(margins, groups)]
 
 
-def _follows_task(tasks: Array, beyond: Array) -> bool:
-    """Whether some tasks simply cost far more than others, and still have a best solution."""
+def below_cliff(rewards: Array, height: float, fewest: int) -> Array:
+    """Which finite rewards lie below a gap of ``height`` times the range of all the better ones."""
+    values = np.unique(rewards)[::-1]
+    least = np.maximum(height * (values[0] - values[:-1]), _CLIFF_SHARE * np.ptp(values))
+    cliffs = -np.diff(values) > least
+    cliffs[: fewest - 1] = False
+    return rewards < (values[cliffs.argmax()] if cliffs.any() else -np.inf)
+
+
+def _penalised(tasks: Array, rewards: Array) -> Array:
+    """Which rewards are penalties. Tasks that simply cost far more still have a best solution."""
+    below = below_cliff(rewards, _CLIFF_HEIGHT, _ABOVE_CLIFF)
+    if not below.any() or not np.ptp(rewards[below]):
+        return below
     distances = squared_distances(tasks[:_CHECKED_ROWS], tasks)
     np.fill_diagonal(distances, np.inf)
-    own = beyond[:_CHECKED_ROWS]
-    by_chance = np.where(own, 1 - beyond.mean(), beyond.mean()).mean()
-    return bool((own != beyond[distances.argmin(axis=1)]).mean() < _MIN_DISAGREEMENT * by_chance)
+    own = below[:_CHECKED_ROWS]
+    by_chance = np.where(own, 1 - below.mean(), below.mean()).mean()
+    return below & (
+        (own != below[distances.argmin(axis=1)]).mean() >= _MIN_DISAGREEMENT * by_chance
+    )

@@ -1,6 +1,7 @@
 """Bring the bowl and the kernels up to date with the evaluations."""
 
-from dataclasses import asdict, dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,14 +11,15 @@ from ptme_gym.agents.ptbo.bowl import Bowl
 from ptme_gym.agents.ptbo.bowl_fit import BowlFit, first_guess, improve
 from ptme_gym.agents.ptbo.data import Data
 from ptme_gym.agents.ptbo.kernel import Kernel, trend
-from ptme_gym.agents.ptbo.warps import Warp, warps_for
+from ptme_gym.agents.ptbo.parts import Parts
+from ptme_gym.agents.ptbo.warps import RECIPES, Recipe, Warp
 from ptme_gym.core.checks import Array
 
 # Rounds of fitting for the bowl that we have, and for a new one.
 _ROUNDS, _FIRST_ROUNDS = 3, 8
-# A new bowl challenges the old one, and the kernels are tuned, each time the evaluations have
+# The bowl is also fitted from scratch, and the kernels are tuned, each time the evaluations have
 # grown by these factors. So all the earlier times together cost a few times the last.
-_NEW_BOWL_GROWTH, _TUNING_GROWTH = 1.7, 1.3
+_RESTART_GROWTH, _TUNING_GROWTH = 1.7, 1.3
 _TUNING_STEPS, _TUNING_ROWS = 10, 320
 # The share of the way to the prior's settings that each tuning begins with.
 _FORGETTING = 0.3
@@ -27,147 +29,141 @@ _CATCHING_UP, _MIN_TABLE = 4, 32
 # The bowl was fitted to the costs that it is judged on. It must win by this much log likelihood
 # for each parameter that they determine; Akaike's criterion would charge 1.
 _CHARGE = 1.5
-# The bowl's predictions count as no better than this; the best evaluation costs 0.
-_MIN_GUIDE = -0.1
+# Each process of the limits costs as much as that of the cost, so beyond this many they share.
+_LIMIT_PROCESSES = 4
 
 
 @dataclass(frozen=True)
 class Tuning:
-    """The settings of one Gaussian process."""
+    """The hyper-parameters of one Gaussian process, and the mean log likelihood of its values."""
 
     kernel: Kernel
-    #: Its place in ``warps_for``.
-    warp: int = 0
-    #: The mean log likelihood of the costs.
+    warp: Recipe = None
     evidence: float = 0.0
 
 
 @dataclass(frozen=True)
 class Fit:
-    """All that has been learnt from the first ``count`` evaluations, besides those themselves."""
+    """All that has been learnt from the first ``count`` evaluations, besides those themselves.
+
+    Its arrays give their own sizes and no field refers to a constant, so a stored fit outlives any
+    change of those.
+    """
 
     count: int
-    #: None if all successes have the same fitness.
+    #: None if all successes have the same cost.
     bowl: BowlFit | None
     #: The processes of the cost without and with the bowl as a guide, and that of the failures.
     plain: Tuning
     guided: Tuning
-    risk: Tuning
-    #: The counts at the last new bowl and at the last tuning.
-    challenged: int = 0
+    failure: Tuning
+    limits: Sequence[Tuning]
+    #: The counts at the bowl's last restart and at the last tuning.
+    restarted: int = 0
     tuned: int = 0
-
-    @classmethod
-    def first(cls, data: Data, rng: np.random.Generator) -> "Fit":
-        """The fit to no evaluations."""
-        tuning = Tuning(Kernel.first(data.points.shape[1], data.tasks.shape[1], rng))
-        return cls(0, None, tuning, tuning, tuning)
-
-    @property
-    def bowl_helps(self) -> bool:
-        """Whether the costs are better explained with the bowl than without."""
-        if self.bowl is None:
-            return False
-        gain = (self.guided.evidence - self.plain.evidence) * len(self.bowl.left_out)
-        return gain > _CHARGE * self.bowl.complexity
-
-    def state(self) -> dict[str, Any]:
-        """As nested arrays and JSON values."""
-        return asdict(self)
+    #: Whether the costs are better explained with the bowl than without.
+    bowl_helps: bool = False
 
     @classmethod
     def restored(cls, state: dict[str, Any]) -> "Fit":
-        """The inverse of ``state``."""
+        """The inverse of ``dataclasses.asdict``."""
+
+        def tuning(fields: dict[str, Any]) -> Tuning:
+            return Tuning(**fields | {"kernel": Kernel(**fields["kernel"])})
+
         bowl = state["bowl"] and BowlFit(**state["bowl"] | {"bowl": Bowl(**state["bowl"]["bowl"])})
-        tunings = {
-            name: Tuning(**state[name] | {"kernel": Kernel(**state[name]["kernel"])})
-            for name in ("plain", "guided", "risk")
-        }
-        fields: dict[str, Any] = {**state, **tunings, "bowl": bowl}
-        return cls(**fields)
+        tunings = {name: tuning(state[name]) for name in ("plain", "guided", "failure")}
+        return cls(**state | tunings | {"bowl": bowl, "limits": [*map(tuning, state["limits"])]})
 
 
-def refit(fit: Fit, data: Data, rng: np.random.Generator) -> Fit:
-    """The fit to ``data``, which begins with the evaluations of ``fit``."""
-    count = len(data) + len(data.failed_tasks)
-    repeats = _CATCHING_UP if count > max(2 * fit.count, _MIN_TABLE) else 1
-    challenge = count > _NEW_BOWL_GROWTH * fit.challenged or fit.bowl is None
-    bowl = _best_bowl(fit.bowl, data, repeats, challenge, rng) if data.costs.any() else None
-    plain, guided, risk, tuned = fit.plain, fit.guided, fit.risk, fit.tuned
-    if count > _TUNING_GROWTH * tuned:
-        tuned, rows = count, rng.permutation(len(data))[:_TUNING_ROWS]
-        inputs, costs = np.hstack([data.points, data.tasks])[rows], data.costs[rows]
-        warps, guide = warps_for(data.costs), guide_of(bowl, data)[rows]
-        if bowl:
-            plain = _tune(plain, inputs, costs, np.zeros(len(rows)), warps, repeats, rng)
-            guided = _tune(guided, inputs, costs, guide, warps, repeats, rng)
-        if len(data.failed_tasks):
-            rows = rng.permutation(count)[:_TUNING_ROWS]
-            inputs, failed = (part[rows] for part in failures_of(data))
-            risk = _tune(risk, inputs, failed, np.zeros(len(rows)), [Warp()], repeats, rng)
-    return Fit(count, bowl, plain, guided, risk, count if challenge else fit.challenged, tuned)
+def refit(old: Fit | None, data: Data, parts: Parts, rng: np.random.Generator) -> Fit:
+    """The fit to ``data``, which begins with the evaluations of ``old``."""
+    if old is None:
+        first = Tuning(Kernel.first(data.points.shape[1], data.tasks.shape[1], parts, rng))
+        limits = [first] * min(data.constraints.shape[1], _LIMIT_PROCESSES)
+        old = Fit(0, None, first, first, first, limits)
+    repeats = _CATCHING_UP if data.count > max(2 * old.count, _MIN_TABLE) else 1
+    restart = not old.bowl or (parts.bowl_restarts and data.count > _RESTART_GROWTH * old.restarted)
+    bowl = _best_bowl(old.bowl, data, repeats, restart, parts, rng) if data.costs.any() else None
+    fit = replace(old, count=data.count, bowl=bowl)
+    fit = replace(fit, restarted=data.count) if restart else fit
+    if data.count > _TUNING_GROWTH * fit.tuned:
+        fit = _tuned(fit, data, repeats, parts, rng)
+    gain = (fit.guided.evidence - fit.plain.evidence) * len(data)
+    helps = bowl and parts.bowl and (gain > _CHARGE * bowl.complexity or not parts.model_selection)
+    return replace(fit, bowl_helps=bool(helps))
 
 
-def guide_of(bowl: BowlFit | None, data: Data) -> Array:
-    """What the bowl predicts for each evaluation without having seen it."""
-    if bowl is None:
-        return np.zeros(len(data))
-    return bowl.left_out.clip(max(data.plateaus[0], _MIN_GUIDE), 1.0)
+def _tuned(fit: Fit, data: Data, repeats: int, parts: Parts, rng: np.random.Generator) -> Fit:
+    """The fit with new hyper-parameters for each process, from a sample of the evaluations."""
 
+    def tune(tuning: Tuning, inputs: Array, values: Array, guide: Any = 0.0) -> Tuning:
+        """On ``rows``. Only the costs are warped."""
+        recipes = RECIPES if parts.warps and values is data.costs else (None,)
+        warps = {recipe: Warp.of(recipe, values) for recipe in recipes}
+        sample = inputs[rows], values[rows], np.broadcast_to(guide, len(values))[rows]
+        return _tune(tuning.kernel, sample, warps, repeats, parts, rng)
 
-def failures_of(data: Data) -> tuple[Array, Array]:
-    """The points and tasks of all evaluations, and 1 for each that failed."""
-    inputs = np.block([[data.points, data.tasks], [data.failed_points, data.failed_tasks]])
-    return inputs, (np.arange(len(inputs)) >= len(data)).astype(float)
+    rows = rng.permutation(len(data))[:_TUNING_ROWS]
+    if bowl := fit.bowl:
+        fit = replace(fit, plain=tune(fit.plain, data.inputs, data.costs))
+        fit = replace(fit, guided=tune(fit.guided, data.inputs, data.costs, bowl.guide(data)))
+    limits = zip(fit.limits, data.margins(len(fit.limits)), strict=True)
+    fit = replace(fit, limits=[tune(tuning, data.inputs, margins) for tuning, margins in limits])
+    if len(data.failed):
+        rows = rng.permutation(len(data) + len(data.failed))[:_TUNING_ROWS]
+        fit = replace(fit, failure=tune(fit.failure, *data.failures()))
+    return replace(fit, tuned=data.count)
 
 
 def _best_bowl(
-    old: BowlFit | None, data: Data, repeats: int, challenge: bool, rng: np.random.Generator
+    old: BowlFit | None,
+    data: Data,
+    repeats: int,
+    restart: bool,
+    parts: Parts,
+    rng: np.random.Generator,
 ) -> BowlFit:
     """Of the old bowl and new ones, the one that best predicts the ranks of costs left out."""
-    bowls = [improve(old, data, _ROUNDS * repeats, rng)] if old else []
-    if challenge:
+    bowls = [improve(old, data, _ROUNDS * repeats, parts, rng)] if old else []
+    if restart:
         rounds = _FIRST_ROUNDS * (1 if repeats == 1 else 2)
-        bowls += [improve(first_guess(data), data, rounds, rng) for _ in range(repeats)]
+        bowls += [improve(first_guess(data), data, rounds, parts, rng) for _ in range(repeats)]
     return min(bowls, key=lambda bowl: bowl.rank_error(data))
 
 
 def _tune(
-    old: Tuning,
-    inputs: Array,
-    costs: Array,
-    guide: Array,
-    warps: list[Warp],
+    old: Kernel,
+    sample: tuple[Array, Array, Array],
+    warps: dict[Any, Warp],
     repeats: int,
+    parts: Parts,
     rng: np.random.Generator,
 ) -> Tuning:
-    """Choose the kernel for the warp and the warp for the kernel, in turn.
+    """Choose the kernel for the warp and the warp for the kernel, in turn."""
+    inputs, values, guide = sample
 
-    Few evaluations can lead a kernel to a dead end. So it first moves back towards the prior's.
-    """
-    first = Kernel.first(old.kernel.dim, old.kernel.task_dim, rng)
-    settings = old.kernel.settings + _FORGETTING * (first.settings - old.kernel.settings)
-    tuning = _best_warp(replace(first, settings=settings), inputs, costs, guide, warps)
+    def best_warp(kernel: Kernel) -> Tuning:
+        factor, tunings = cholesky(kernel.matrix(inputs)), []
+        for recipe, warp in warps.items():
+            sides = np.column_stack([np.ones(len(values)), warp(values), warp(guide)])
+            variance = trend(sides[:, 1], sides[:, 2], solve(factor, sides)).variance
+            stretch = np.log(warp.slope(values) / factor.diagonal()).mean()
+            tunings.append(Tuning(kernel, recipe, float(stretch - np.log(variance) / 2)))
+        return max(tunings, key=lambda one: one.evidence)
 
     def step(kernel: Kernel, warp: Warp) -> Tuning:
-        kernel = kernel.tuned(inputs, warp(costs), warp(guide), _TUNING_STEPS)
-        return _best_warp(kernel, inputs, costs, guide, warps)
+        return best_warp(kernel.tuned(inputs, warp(values), warp(guide), _TUNING_STEPS, parts))
 
+    # Few evaluations can lead a kernel to a dead end, so it first moves back towards the prior's.
+    kernel = Kernel.first(old.dim, old.task_dim, parts, rng)
+    if len(old.settings) == len(kernel.settings):
+        settings = old.settings + _FORGETTING * (kernel.settings - old.settings)
+        kernel = replace(old, settings=settings)
+    tuning = best_warp(kernel)
     for _ in range(repeats):
         tuning = step(tuning.kernel, warps[tuning.warp])
     # A kernel favours the warp that it was tuned for, so the straight line gets a try of its own.
-    if tuning.warp and len(costs) < _TUNING_ROWS:
-        return max(tuning, step(tuning.kernel, warps[0]), key=lambda one: one.evidence)
+    if tuning.warp and len(values) < _TUNING_ROWS:
+        return max(tuning, step(tuning.kernel, warps[None]), key=lambda one: one.evidence)
     return tuning
-
-
-def _best_warp(
-    kernel: Kernel, inputs: Array, costs: Array, guide: Array, warps: list[Warp]
-) -> Tuning:
-    factor, evidences = cholesky(kernel.matrix(inputs)), []
-    for warp in warps:
-        sides = np.column_stack([np.ones(len(costs)), warp(costs), warp(guide)])
-        variance = trend(sides[:, 1], sides[:, 2], solve(factor, sides)).variance
-        stretch = np.log(warp.slope(costs) / factor.diagonal()).mean()
-        evidences.append(float(stretch - np.log(variance) / 2))
-    return Tuning(kernel, int(np.argmax(evidences)), max(evidences))

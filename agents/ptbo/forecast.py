@@ -1,12 +1,13 @@
 """What cost to expect of a policy, and how sure that is."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from ptme_gym.agents.ptbo.algebra import squared_distances
-from ptme_gym.agents.ptbo.model import CHUNK, Model, Outlook
+from ptme_gym.agents.ptbo.model import CHUNK, Model, Posterior
+from ptme_gym.agents.ptbo.region import Region
+from ptme_gym.agents.search import Domain
 from ptme_gym.core.checks import Array
+from ptme_gym.policy.kinds import Policy
 
 # Deviations are scaled to fit the errors of this share of the evaluations, those nearest the
 # policy, and at least so many: this share of them should lie within two deviations.
@@ -18,21 +19,23 @@ _NODES, _OVERSHOOT = 7, 0.25
 # on an even grid. This much further, the forecast is as unsure as the costs are varied.
 _TRIED_CELLS, _UNKNOWN = 1.5, 0.25
 # The policy may be expected to beat nearly all evaluations on their own tasks, as at the tip of a
-# cone. Its lead over this quantile of so many of the latest is untested, and this share is doubt.
-_LEAD_QUANTILE, _LEAD_ROWS, _LEAD_DOUBT = 0.1, 256, 0.5
+# cone. Its gain over this quantile of so many of the latest is untested: this share of it is added
+# to the deviation.
+_GAIN_QUANTILE, _GAIN_ROWS, _UNTESTED_SHARE = 0.1, 256, 0.5
 
 
 class Forecast:
-    """The cost of one evaluation of a policy, given as a function from tasks to points."""
+    """The cost of one evaluation of a policy."""
 
-    def __init__(self, model: Model, policy: Callable[[Array], Array]) -> None:
-        self.model, self._policy, data = model, policy, model.data
-        distances = ((data.points - policy(data.tasks)) ** 2).sum(axis=1)
+    def __init__(self, model: Model, domain: Domain, policy: Policy) -> None:
+        self.model, self._domain, self.policy, data = model, domain, policy, model.data
+        distances = ((data.points - self._points(data.tasks)) ** 2).sum(axis=1)
         near = np.argsort(distances, kind="stable")[: max(_MIN_NEAR, int(_NEAR_SHARE * len(data)))]
-        self._factor = np.quantile(np.abs(model.best.process.surprises()[near]), _WITHIN_TWO) / 2
-        self._lead = 0.0
-        leads = data.costs[-_LEAD_ROWS:] - self(data.tasks[-_LEAD_ROWS:])[0]
-        self._lead = max(0.0, float(np.quantile(leads, _LEAD_QUANTILE)))
+        errors, deviations = model.best.process.left_out()
+        self._factor = np.quantile(np.abs(errors / deviations)[near], _WITHIN_TWO) / 2
+        self._untested = 0.0
+        gains = data.costs[-_GAIN_ROWS:] - self(data.tasks[-_GAIN_ROWS:])[0]
+        self._untested = _UNTESTED_SHARE * max(0.0, float(np.quantile(gains, _GAIN_QUANTILE)))
 
     def __call__(self, tasks: Array) -> tuple[Array, Array]:
         """The mean and the deviation on each task."""
@@ -42,21 +45,25 @@ class Forecast:
             means[rows], variances[rows] = self._moments(tasks[rows])
         return means, np.sqrt(variances)
 
+    def _points(self, tasks: Array) -> Array:
+        region = Region.of(self._domain, tasks)
+        return region.solutions(self.policy(tasks) - region.shift) - region.shift
+
     def _moments(self, tasks: Array) -> tuple[Array, Array]:
-        model, data, points = self.model, self.model.data, self._policy(tasks)
-        outlook = Outlook(model, model.best, tasks)
-        middles = outlook.belief(points, doubt=False, least=data.plateaus[0]).mean
-        deviations = self._factor * np.sqrt(outlook.section.variance(points))
+        model, data, points = self.model, self.model.data, self._points(tasks)
+        posterior = Posterior(model, model.best, tasks)
+        middles = posterior.cost(points, False, least=data.plateaus[0]).mean
+        deviations = self._factor * np.sqrt(posterior.section.variance(points))
         nodes, weights = np.polynomial.hermite_e.hermegauss(_NODES)
         weights /= weights.sum()
         values = middles[:, None] + deviations[:, None] * nodes
         costs = model.best.warp.undo(values.clip(-_OVERSHOOT, 1 + _OVERSHOOT))
         mean = costs.clip(*data.plateaus) @ weights
-        variance = (costs - mean[:, None]) ** 2 @ weights + (_LEAD_DOUBT * self._lead) ** 2
+        variance = (costs - mean[:, None]) ** 2 @ weights + self._untested**2
         variance += np.minimum(mean, 0.0) ** 2  # to beat the best evaluation is an unproven claim
         variance += (_remoteness(tasks, data.tasks) * data.costs.std()) ** 2
         # A failure counts as the worst fitness that was seen.
-        chance, loss = outlook.danger.chance(points), data.worst - mean
+        chance, loss = posterior.failure_chance(points), data.worst - mean
         return mean + chance * loss, variance + chance * (1 - chance) * loss**2
 
 

@@ -5,18 +5,18 @@ Distances count each value by its own length, and also along two learnt directio
 points: in many problems a few sums of the solution's values matter most.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from ptme_gym.agents.ptbo.algebra import cholesky, inverse, squared_distances
+from ptme_gym.agents.ptbo.parts import Parts
 from ptme_gym.core.checks import Array
 
 _DIRECTIONS = 2
-# The prior deviation of a direction's values, and where they begin as a share of it. At zero they
-# would have no gradient.
-_DIRECTION_PRIOR, _FIRST_DIRECTION = 0.5, 0.2
+# The directions begin at this share of their prior deviation. At zero they would have no gradient.
+_FIRST_DIRECTION = 0.2
 # A length is expected to be this times the root of the dimension, within a factor of e.
 _LENGTH_PRIOR = 0.25
 # The prior deviation of the logarithm of the task's own variance.
@@ -24,7 +24,7 @@ _TASK_SHARE_PRIOR = 2.0
 # Ranges of the logarithms of the lengths, the noise and the task's own variance, and of the
 # directions. The variances are relative to that of the joint part.
 _LENGTHS, _NOISES, _TASK_SHARES, _DIRECTION_RANGE = (-5, 4), (-16, 3), (-5, 8), (-20, 20)
-_FIRST_NOISE = -5.0
+_FIRST_NOISE, _NO_TASK_SHARE = -5.0, (-30, -30)
 # The search stops once a step gains less than this share.
 _TOLERANCE = 1e-4
 # Rows are computed in blocks of this many values, which stay in the processor's cache.
@@ -36,8 +36,8 @@ class Trend(NamedTuple):
     """The best constant and multiple of a guide, as the mean of a Gaussian process."""
 
     constant: float
-    #: From 0, where the guide is of no use, to 1.
-    trust: float
+    #: The guide's factor: from 0, where it is of no use, to 1.
+    gain: float
     #: The inverse covariance times what is left of the values, and the variance of that rest.
     weights: Array
     variance: float
@@ -49,10 +49,10 @@ def trend(values: Array, guide: Array, solved: Array) -> Trend:
     means = ones @ np.column_stack([values, guide]) / ones.sum()
     for_values, for_guide = (solved[:, 1:] - ones[:, None] * means).T
     values, guide = values - means[0], guide - means[1]
-    trust = float(np.clip(for_guide @ values / (abs(for_guide @ guide) + _TINY), 0.0, 1.0))
-    weights = for_values - trust * for_guide
-    variance = max(float(weights @ (values - trust * guide)) / len(values), _TINY)
-    return Trend(float(means[0] - trust * means[1]), trust, weights, variance)
+    gain = float(np.clip(for_guide @ values / (abs(for_guide @ guide) + _TINY), 0.0, 1.0))
+    weights = for_values - gain * for_guide
+    variance = max(float(weights @ (values - gain * guide)) / len(values), _TINY)
+    return Trend(float(means[0] - gain * means[1]), gain, weights, variance)
 
 
 def matern(squares: Array) -> tuple[Array, Array]:
@@ -74,12 +74,14 @@ class Kernel:
     dim: int
     task_dim: int
     settings: Array
+    #: The prior deviation of a direction's values, which is also their unit.
+    direction_unit: float = 0.5
 
     @classmethod
-    def first(cls, dim: int, task_dim: int, rng: np.random.Generator) -> "Kernel":
+    def first(cls, dim: int, task_dim: int, parts: Parts, rng: np.random.Generator) -> "Kernel":
         """The settings that the prior expects."""
         lengths = np.full(dim + task_dim, _log_length(dim + task_dim))
-        directions = _FIRST_DIRECTION * rng.normal(size=dim * _DIRECTIONS)
+        directions = _FIRST_DIRECTION * rng.normal(size=dim * _DIRECTIONS * parts.directions)
         return cls(dim, task_dim, np.concatenate([lengths, [_FIRST_NOISE, 0.0], directions]))
 
     @property
@@ -95,10 +97,10 @@ class Kernel:
     def embedding(self) -> Array:
         """The map from centred inputs to where distances count. The task's part is last."""
         size = self.dim + self.task_dim
-        directions = np.zeros((size, _DIRECTIONS))
-        directions[: self.dim] = self.settings[size + 2 :].reshape(self.dim, _DIRECTIONS)
+        directions = self.settings[size + 2 :].reshape(self.dim, -1)
+        directions = np.pad(directions, ((0, self.task_dim), (0, 0)))
         scales = np.diag(np.exp(-self.settings[:size]))
-        return 5**0.5 * np.hstack([_DIRECTION_PRIOR * directions, scales])
+        return 5**0.5 * np.hstack([self.direction_unit * directions, scales])
 
     def matrix(self, inputs: Array) -> Array:
         """The covariances of rows of points and tasks, with the noise."""
@@ -112,23 +114,26 @@ class Kernel:
         np.fill_diagonal(matrix, 1 + self.task_share + self.noise)
         return matrix
 
-    def tuned(self, inputs: Array, values: Array, guide: Array, steps: int) -> "Kernel":
+    def tuned(
+        self, inputs: Array, values: Array, guide: Array, steps: int, parts: Parts
+    ) -> "Kernel":
         """The kernel after some steps towards the most probable settings."""
         from scipy.optimize import minimize
 
-        ranges = [_LENGTHS] * (self.dim + self.task_dim) + [_NOISES, _TASK_SHARES]
-        ranges += [_DIRECTION_RANGE] * (self.dim * _DIRECTIONS)
+        ranges = [_LENGTHS] * (self.dim + self.task_dim)
+        ranges += [_NOISES, _TASK_SHARES if parts.task_kernel else _NO_TASK_SHARE]
+        ranges += [_DIRECTION_RANGE] * (len(self.settings) - len(ranges))
         scale = 2 * len(values) ** 0.5  # brings the first step to about the right length
 
         def objective(settings: Array) -> tuple[float, Array]:
-            value, slope = Kernel(self.dim, self.task_dim, settings).loss(inputs, values, guide)
+            value, slope = replace(self, settings=settings).loss(inputs, values, guide)
             return value / scale, slope / scale
 
         options = {"maxfun": steps, "maxiter": steps, "ftol": _TOLERANCE}
         found = minimize(
             objective, self.settings, jac=True, method="L-BFGS-B", bounds=ranges, options=options
         )
-        return Kernel(self.dim, self.task_dim, found.x)
+        return replace(self, settings=found.x)
 
     def loss(self, inputs: Array, values: Array, guide: Array) -> tuple[float, Array]:
         """The negative log posterior of the settings, and its gradient."""
@@ -140,20 +145,20 @@ class Kernel:
         joint += self.task_share * alone
         np.fill_diagonal(joint, 1 + self.task_share + self.noise)
         factor = cholesky(joint)
-        surprise = inverse(factor)
-        mean = trend(values, guide, surprise @ np.column_stack([np.ones(n), values, guide]))
-        surprise -= np.outer(mean.weights, mean.weights / mean.variance)
+        by_matrix = inverse(factor)
+        mean = trend(values, guide, by_matrix @ np.column_stack([np.ones(n), values, guide]))
+        by_matrix -= np.outer(mean.weights, mean.weights / mean.variance)
 
-        pulls = _pulls(places, joint_slope * surprise)
-        pulls[:, -self.task_dim :] += self.task_share * _pulls(tasks, alone_slope * surprise)
-        by_directions = (0.5 - inputs[:, : self.dim]).T @ pulls[:, :_DIRECTIONS]
+        descents = _descents(places, joint_slope * by_matrix)
+        descents[:, -self.task_dim :] += self.task_share * _descents(tasks, alone_slope * by_matrix)
+        by_directions = (0.5 - inputs[:, : self.dim]).T @ descents[:, :-size]
         lengths, directions = self.settings[:size] - _log_length(size), self.settings[size + 2 :]
         share = self.settings[size + 1] / _TASK_SHARE_PRIOR
-        by_share = self.task_share * np.vdot(surprise, alone) / 2 + share / _TASK_SHARE_PRIOR
+        by_share = self.task_share * np.vdot(by_matrix, alone) / 2 + share / _TASK_SHARE_PRIOR
         slope = [
-            (pulls * places).sum(axis=0)[_DIRECTIONS:] + lengths,
-            [self.noise * np.trace(surprise) / 2, by_share],
-            5**0.5 * _DIRECTION_PRIOR * by_directions.ravel() + directions,
+            (descents * places).sum(axis=0)[-size:] + lengths,
+            [self.noise * np.trace(by_matrix) / 2, by_share],
+            5**0.5 * self.direction_unit * by_directions.ravel() + directions,
         ]
         misfit = n * np.log(mean.variance) / 2 + np.log(factor.diagonal()).sum()
         prior = (lengths @ lengths + share**2 + directions @ directions) / 2
@@ -164,6 +169,6 @@ def _log_length(size: int) -> float:
     return float(np.log(_LENGTH_PRIOR * size**0.5))
 
 
-def _pulls(places: Array, couplings: Array) -> Array:
+def _descents(places: Array, couplings: Array) -> Array:
     """Minus the derivative of the loss by each place."""
     return (couplings.sum(axis=1)[:, None] * places - couplings @ places) / 3

@@ -1,6 +1,6 @@
 """A Gaussian process over points and tasks, given its kernel and the evaluations."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,9 +15,10 @@ _SEARCH_ROWS = 512
 
 
 class Process:
-    """The posterior of ``constant + trust * guide + a smooth rest``."""
+    """The posterior of ``constant + gain * guide + a smooth rest``."""
 
-    def __init__(self, kernel: Kernel, inputs: Array, values: Array, guide: Array) -> None:
+    def __init__(self, kernel: Kernel, inputs: Array, values: Array, guide: Any = 0.0) -> None:
+        guide = np.broadcast_to(guide, len(values))
         self.kernel, self.embedding = kernel, kernel.embedding()
         self.places = (inputs - 0.5) @ self.embedding
         matrix = kernel.matrix(inputs)
@@ -33,19 +34,25 @@ class Process:
         """The variance of the noise, in the units of the values."""
         return self.kernel.noise * self.trend.variance
 
-    def surprises(self) -> Array:
-        """Each value's error if it is left out, in deviations."""
+    def left_out(self) -> tuple[Array, Array]:
+        """Each value's error if the others predict it, and that prediction's deviation."""
         root = inverse_factor(self.factor)
-        return self.trend.weights / np.sqrt(np.einsum("ij,ij->j", root, root) * self.trend.variance)
+        precisions = np.einsum("ij,ij->j", root, root)
+        return self.trend.weights / precisions, np.sqrt(self.trend.variance / precisions)
 
 
-class Belief(NamedTuple):
+class Prediction(NamedTuple):
     """What is expected at some points, without the guide's part, and its slopes by the points."""
 
     mean: Array
     mean_slope: Array
     deviation: Array
     deviation_slope: Array
+
+    def bound(self, kappa: Array) -> tuple[Array, Array]:
+        """The confidence bound ``mean + kappa * deviation``, and its slope."""
+        slope = self.mean_slope + kappa[:, None] * self.deviation_slope
+        return self.mean + kappa * self.deviation, slope
 
 
 class Section:
@@ -60,20 +67,20 @@ class Section:
         self._task_squares = squared_distances(own, process.places[:, -kernel.task_dim :])
         self._task_part = kernel.task_share * matern(self._task_squares.copy())[0]
 
-    def __call__(self, points: Array, doubt: bool) -> Belief:
-        """For a search: the deviation is an estimate, and without ``doubt`` is left at 0."""
+    def __call__(self, points: Array, with_deviation: bool = False) -> Prediction:
+        """For a search: the deviation is an estimate, and unless asked for is left at 0."""
         process, own = self._process, (points - 0.5) @ self._embedding
         constant, _, weights, variance = process.trend
         covariances, slopes = self._covariances(own)
         mean = constant + covariances @ weights, self._slope(own, slopes * weights, slice(None))
-        if not doubt:
-            return Belief(*mean, np.zeros(len(points)), np.zeros_like(points))
+        if not with_deviation:
+            return Prediction(*mean, np.zeros(len(points)), np.zeros_like(points))
         rows, root = process.sample, process.sample_root
         whitened = covariances[:, rows] @ root.T
         variance *= len(rows) / len(weights)  # as if the other rows repeated these
         deviation = np.sqrt(variance * self._left(whitened, whitened))
         slope = self._slope(own, slopes[:, rows] * (whitened @ root), rows)
-        return Belief(*mean, deviation, -(variance / deviation)[:, None] * slope)
+        return Prediction(*mean, deviation, -(variance / deviation)[:, None] * slope)
 
     def variance(self, points: Array) -> Array:
         """The exact variance of one more value at each point, noise included."""
@@ -90,8 +97,8 @@ class Section:
         return covariances, slopes
 
     def _slope(self, own: Array, couplings: Array, rows: Array | slice) -> Array:
-        pulls = couplings @ self._places[rows] - couplings.sum(axis=1)[:, None] * own
-        return pulls @ self._embedding.T / 3
+        by_place = couplings @ self._places[rows] - couplings.sum(axis=1)[:, None] * own
+        return by_place @ self._embedding.T / 3
 
     def _left(self, a: Array, b: Array) -> Array:
         """The share of the variance that remains, if the rows' products explain the rest."""

@@ -5,93 +5,97 @@ models learn only how the best solution differs from the start.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
 from ptme_gym.agents.ptbo.data import Data
+from ptme_gym.agents.search import Domain
 from ptme_gym.core.checks import Array
 
 # The first reach around a start, in spreads. It grows with the root of the evaluations,
-_FIRST_REACH = 3.0
-_FIRST_COUNT = 10
+_FIRST_REACH, _FIRST_COUNT = 3.0, 10
 # and is at least this many times as far as the best share of them lie from the start.
-_MARGIN = 2.0
-_BEST_SHARE = 0.1
+_MARGIN, _BEST_SHARE = 2.0, 0.1
+
+
+def shift(domain: Domain, tasks: Array) -> Array:
+    """A solution minus its point."""
+    if domain.start is None:
+        return np.zeros((len(tasks), domain.solution_dim))
+    return domain.start.solutions(tasks) - 0.5
 
 
 @dataclass(frozen=True)
 class Region:
-    """The box of solutions, with its integer steps and the start."""
+    """The points that are open on some tasks, a row for each: a box, and any linear constraints."""
 
-    #: The width of a step on each side, 0 where it is continuous.
-    steps: Array
-    #: The start's unit solutions for unit tasks, and its spread.
-    start: Callable[[Array], Array] | None = None
-    spread: float = 1.0
-
-    def shift(self, tasks: Array) -> Array:
-        """A solution minus its point."""
-        if self.start is None:
-            return np.zeros((len(tasks), len(self.steps)))
-        return self.start(tasks) - 0.5
-
-    def reach(self, data: Data | None) -> float:
-        """How far from the start the search may go for now."""
-        if self.start is None:
-            return 0.5
-        if data is None:
-            return _FIRST_REACH * self.spread
-        count = len(data) + len(data.failed_tasks)
-        best = data.hits[np.argsort(data.costs[data.hits], kind="stable")]
-        best = best[: 1 + int(_BEST_SHARE * len(data))]
-        return max(
-            _FIRST_REACH * self.spread * max(1.0, count / _FIRST_COUNT) ** 0.5,
-            _MARGIN * np.abs(data.points[best] - 0.5).max(initial=0.0),
-        )
-
-    def box(self, tasks: Array, data: Data | None) -> "Box":
-        """The points that are open on each task. An integer may always move by a step."""
-        shift, reach = self.shift(tasks), np.maximum(self.reach(data), self.steps)
-        low, high = np.maximum(-shift, 0.5 - reach), np.minimum(1 - shift, 0.5 + reach)
-        return Box(low, high, shift, self.steps)
-
-
-@dataclass(frozen=True)
-class Box:
-    """The bounds of the points, one row for each task."""
-
+    domain: Domain
+    tasks: Array
+    shift: Array
     low: Array
     high: Array
-    shift: Array
-    steps: Array
+    #: A further projection of tasks and points, such as onto what a log has tried.
+    confine: Callable[[Array, Array], Array] | None = None
 
-    def __getitem__(self, rows: Array | slice) -> "Box":
-        return Box(self.low[rows], self.high[rows], self.shift[rows], self.steps)
+    @classmethod
+    def of(cls, domain: Domain, tasks: Array, data: Data | None = None) -> Self:
+        """All solutions, or those within reach of the start. An integer may move by a step."""
+        reach = _FIRST_REACH * domain.start.spread if domain.start else 0.5
+        if domain.start and data:
+            best = data.hits[np.argsort(data.ranks[data.hits], kind="stable")]
+            offsets = np.abs(data.points[best[: 1 + int(_BEST_SHARE * len(data))]] - 0.5)
+            reach *= max(1.0, data.count / _FIRST_COUNT) ** 0.5
+            reach = max(reach, _MARGIN * offsets.max(initial=0.0))
+        moved, reaches = shift(domain, tasks), np.maximum(reach, domain.steps)
+        low, high = np.maximum(-moved, 0.5 - reaches), np.minimum(1 - moved, 0.5 + reaches)
+        return cls(domain, tasks, moved, low, high)
 
-    def clip(self, points: Array) -> Array:
-        """The nearest open points. Leading axes may hold several for each task."""
+    def __len__(self) -> int:
+        return len(self.tasks)
+
+    def __getitem__(self, rows: Array | slice) -> Self:
+        low, high = self.low[rows], self.high[rows]
+        return replace(self, tasks=self.tasks[rows], shift=self.shift[rows], low=low, high=high)
+
+    @property
+    def is_box(self) -> bool:
+        """Whether ``low`` and ``high`` are all that confines a point."""
+        return not (self.domain.has_linear or self.confine)
+
+    def project(self, points: Array) -> Array:
+        """The nearest open points. The linear constraints have the last word."""
+        if self.confine:
+            points = self.confine(self.tasks, points)
+        if self.domain.has_linear:
+            points = points.clip(self.low, self.high)
+            return self.domain.project(self.tasks, points + self.shift) - self.shift
         return points.clip(self.low, self.high)
 
     def solutions(self, points: Array) -> Array:
-        """The unit solutions of points, with integers at the middles of their steps."""
+        """The unit solutions of points, as they would be evaluated."""
         solutions = (points + self.shift).clip(0.0, 1.0)
-        width = np.where(self.steps > 0, self.steps, 1.0)
-        middles = np.minimum((np.floor(solutions / width) + 0.5) * width, 1 - width / 2)
-        return np.where(self.steps > 0, middles, solutions)
+        is_plain = not (self.domain.has_linear or self.domain.steps.any())
+        return solutions if is_plain else self.domain.snap(self.tasks, solutions)
 
-    def spanned_by(self, points: Array) -> "Box":
-        """The part of the box within the range of each value of these points."""
-        low, high = self.clip(points.min(axis=0)), self.clip(points.max(axis=0))
-        return Box(low, high, self.shift, self.steps)
+    def within(self, low: Array, high: Array) -> Self:
+        """The part of the region between these bounds, or else the nearest face."""
+        return replace(self, low=low.clip(self.low, self.high), high=high.clip(self.low, self.high))
 
-    def around(self, points: Array, radii: Array) -> "Box":
-        """The part of the box within a radius of each point. An integer may move by a step."""
-        reach = np.maximum(radii[:, None], self.steps)
-        return Box(self.clip(points - reach), self.clip(points + reach), self.shift, self.steps)
+    def pinned(self, points: Array, columns: Array) -> Self:
+        """The region in which some columns keep the legal values nearest to ``points``."""
+        if not columns.any():
+            return self
+        legal = self.solutions(points) - self.shift
+        low, high = np.where(columns, legal, self.low), np.where(columns, legal, self.high)
+        return replace(self, low=low, high=high)
 
-    def pinned(self, points: Array) -> "Box":
-        """The box in which the integers keep the values that they have in ``points``."""
-        rounded, whole = self.solutions(points) - self.shift, self.steps > 0
-        low, high = np.where(whole, rounded, self.low), np.where(whole, rounded, self.high)
-        return Box(low, high, self.shift, self.steps)
+    def labelled(self, points: Array) -> Self:
+        """The region in which each Choice keeps the label that it has in ``points``."""
+        return self.pinned(points, label_columns(self.domain))
+
+
+def label_columns(domain: Domain) -> Array:
+    """Which columns belong to a Choice."""
+    return np.isin(np.arange(domain.solution_dim), np.concatenate([[], *domain.choices]))

@@ -1,5 +1,6 @@
 """Smooth, rising maps of the costs, of which a Gaussian process takes the one that suits it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,10 +9,11 @@ from ptme_gym.core.checks import Array
 
 # So wide a warp is a straight line.
 _STRAIGHT = 1e3
-# The quantile of the costs that each warp is centred on, the share of the other costs that lie
-# within its width, and its least width. Stretching the worst costs without limit would only
-# reward a plateau there.
-_FAMILY = ((0.0, 0.1, 1e-9), (0.0, 0.5, 1e-9), (0.5, 0.5, 1e-9), (1.0, 0.5, 0.03))
+#: The quantile of the costs that a warp is centred on, the share of the other costs that lie
+#: within its width, and its least width. None is the straight line.
+Recipe = Sequence[float] | None
+#: Stretching the worst costs without limit would only reward a plateau there.
+RECIPES = (None, (0.0, 0.1, 1e-9), (0.0, 0.5, 1e-9), (0.5, 0.5, 1e-9), (1.0, 0.5, 0.03))
 
 
 @dataclass(frozen=True)
@@ -20,6 +22,17 @@ class Warp:
 
     centre: float = 0.0
     width: float = _STRAIGHT
+
+    @classmethod
+    def of(cls, recipe: Recipe, costs: Array) -> "Warp":
+        """The warp that a recipe gives for these costs."""
+        if recipe is None:
+            return cls()
+        quantile, share, least = recipe
+        centre = float(np.quantile(costs, quantile))
+        distances = np.abs(costs[costs != centre] - centre)
+        width = float(np.quantile(distances, share)) if len(distances) else _STRAIGHT
+        return cls(centre, max(width, least))
 
     def __call__(self, costs: Array) -> Array:
         low, span = self._ends()
@@ -37,14 +50,3 @@ class Warp:
     def _ends(self) -> tuple[float, float]:
         low = np.arcsinh(-self.centre / self.width)
         return low, np.arcsinh((1 - self.centre) / self.width) - low
-
-
-def warps_for(costs: Array) -> list[Warp]:
-    """The straight line, then warps about the best, the middle and the worst cost."""
-    warps = [Warp()]
-    for quantile, share, least in _FAMILY:
-        centre = float(np.quantile(costs, quantile))
-        distances = np.abs(costs[costs != centre] - centre)
-        width = float(np.quantile(distances, share)) if len(distances) else _STRAIGHT
-        warps.append(Warp(centre, max(width, least)))
-    return warps

@@ -47,7 +47,7 @@ def revise_waves(
     The rows of ``jacobian`` and ``errors`` are divided by their noise, and ``root.T @ root`` is the
     covariance of the parameters.
     """
-    waves, kept = bowl.parts().waves, _needed(bowl, root) | (not prune)
+    waves, kept = bowl.split().waves, _needed(bowl, root) | (not prune)
     frequencies, gains = _best_new(bowl, tasks, jacobian, errors, root, rng)
     affordable = len(tasks) // (_EVALUATIONS_PER_PARAMETER * waves.shape[1])
     room = max(0, min(affordable, _MAX_WAVES) - kept.sum())
@@ -64,9 +64,9 @@ def revise_waves(
 
 def _needed(bowl: Bowl, root: Array) -> Array:
     """False for each head's weakest wave, if it is insignificant."""
-    columns = root[:, bowl.parts(np.arange(len(root))).waves[:, :2]]
+    columns = root[:, bowl.split(np.arange(len(root))).waves[:, :2]]
     covariances = np.einsum("pwi,pwj->wij", columns, columns)
-    strengths = _squared_norms(bowl.parts().waves[:, :2], covariances)
+    strengths = _squared_norms(bowl.split().waves[:, :2], covariances)
     kept = np.ones(len(strengths), bool)
     for head in np.unique(bowl.owners):
         weakest = np.where(bowl.owners == head, strengths, np.inf).argmin()
@@ -86,9 +86,10 @@ def _best_new(
     n, heads = len(tasks), bowl.dim + 3
     frequencies, by_heads = _frequencies(tasks, rng), jacobian[:, :heads]
     phases = ((tasks - 0.5) @ frequencies.T).astype(np.float32)
-    pulls = (by_heads * errors[:, None]).T
-    pulls = (pulls / (np.abs(pulls).max(axis=1, keepdims=True) + 1e-300)).astype(np.float32)
-    rough = (pulls @ np.cos(phases)) ** 2 + (pulls @ np.sin(phases)) ** 2
+    gradients = (by_heads * errors[:, None]).T
+    gradients /= np.abs(gradients).max(axis=1, keepdims=True) + 1e-300
+    gradients = gradients.astype(np.float32)
+    rough = (gradients @ np.cos(phases)) ** 2 + (gradients @ np.sin(phases)) ** 2
     slow = np.linalg.norm(frequencies, axis=1) < _SLOW
     short = np.hstack([np.argsort(-score)[:, :_SHORT_LIST] for score in (rough, rough * slow)])
 
