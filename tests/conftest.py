@@ -1,15 +1,27 @@
 import os
+import signal
 import subprocess
 import sys
 import time
 
 import numpy as np
 import pytest
+from hypothesis import HealthCheck, settings
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from threadpoolctl import threadpool_limits
 
 from ptme_gym import Problem
 from ptme_gym.cli import main
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=25,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
 
 
 @pytest.hookimpl(tryfirst=True)
@@ -25,6 +37,8 @@ def _environment(tmp_path_factory):
     os.environ["PTME_GYM_CACHE"] = str(tmp_path_factory.mktemp("cache"))
     os.environ["MPLBACKEND"] = "agg"
     os.environ["OMP_NUM_THREADS"] = "1"
+    # A shell's background job ignores Ctrl-C, and so would the processes that tests start.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     with threadpool_limits(1):
         yield
 

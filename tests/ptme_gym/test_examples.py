@@ -1,7 +1,9 @@
 """The examples, and the Python snippets of the README and the manual."""
 
+import ast
 import re
 import runpy
+from contextlib import suppress
 from pathlib import Path
 
 import pytest
@@ -22,6 +24,31 @@ def snippets(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.S | re.M)
 
 
+#: A printed value, and what its comment says of it.
+CLAIM = re.compile(r"print\((.+)\) +# (about|gives) (.+)$", re.M)
+
+
+def as_check(match):
+    printed, kind, comment = match.groups()
+    ends = [colon.start() for colon in re.finditer(": ", comment)]  # words may follow a colon
+    for end in [len(comment), *ends]:
+        with suppress(SyntaxError, ValueError):
+            return f"_check({kind!r}, {ast.literal_eval(comment[:end])!r}, ({printed}))"
+    raise AssertionError(f"The claim {comment!r} does not begin with a Python literal.")
+
+
+def agrees(value, claim, tolerance):
+    if isinstance(claim, dict):
+        return set(value) == set(claim) and all(
+            agrees(value[k], claim[k], tolerance) for k in claim
+        )
+    if isinstance(claim, list | tuple):
+        return all(agrees(*pair, tolerance) for pair in zip(value, claim, strict=True))
+    if isinstance(claim, str | bool) or not tolerance:
+        return value == claim
+    return abs(value - claim) <= tolerance * (abs(claim) or 0.1)
+
+
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
@@ -34,15 +61,21 @@ def test_an_example_solves_its_problem(example, capsys):
 
 @pytest.mark.parametrize("page", [page for page in PAGES if snippets(page)], ids=lambda p: p.name)
 def test_the_snippets_of_a_page_run_in_order(page):
-    namespace = {"__name__": "__main__"}
+    checked = []
+
+    def check(kind, claim, value):
+        assert agrees(value, claim, 0.1 if kind == "about" else 0), f"{value} is not {claim}"
+        checked.append(claim)
+
+    namespace = {"__name__": "__main__", "_check": check}
     try:
         for snippet in snippets(page):
-            exec(compile(snippet, str(page), "exec"), namespace)
+            exec(compile(CLAIM.sub(as_check, snippet), str(page), "exec"), namespace)
     except ImportError as error:
         if "pip install" not in str(error):
             raise
         pytest.skip(str(error))
-    assert len(namespace) > 2
+    assert checked, "the page claims no result"
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -117,7 +117,7 @@ def test_a_moved_module_is_the_new_one():
     assert import_module("ptme_gym.core.scoring").Scores is Scores
 
 
-def test_an_agent_written_for_the_first_release_learns_and_resumes(same_evaluations):
+def test_an_agent_written_for_the_first_release_learns_and_resumes(same_evaluations, python):
     class Climber(SearchAgent):
         best, level = None, -np.inf
 
@@ -145,3 +145,42 @@ def test_an_agent_written_for_the_first_release_learns_and_resumes(same_evaluati
     assert agent.solve([0.5]) == pytest.approx([8], abs=0.3)
     for _ in range(2):
         same_evaluations(agent, ptme_gym.train(problem, Climber, budget=200, out="run", quiet=True))
+
+    agent.save("climber.ptme")
+    same_evaluations(load_agent("climber.ptme", problem).learn(50), agent.learn(50))
+    code = (  # where the class is not defined, the file still solves, and is saved whole
+        "import ptme_gym; agent = ptme_gym.load_agent('climber.ptme'); agent.save('copy.ptme');"
+        "print(agent.solve([0.5])[0])"
+    )
+    assert float(python("-c", code)) == pytest.approx(8, abs=0.3)
+    same_evaluations(load_agent("copy.ptme", problem).learn(50), agent)
+
+
+def test_an_agent_written_for_the_second_release_has_all_that_its_manual_names():
+    class Follower(SearchAgent):
+        centre = None
+
+        def _ask(self, n, tasks):
+            tasks = self._rng.random((n, self._task_dim)) if tasks is None else tasks
+            solutions = self._first_solutions(tasks)
+            if self.centre is not None:
+                solutions = self.centre + 0.01 * self._steps * solutions
+            return tasks, solutions, np.zeros(n, int)
+
+        def _tell(self, tasks, solutions, fitness, tags):
+            pass
+
+        def _follow(self, task, solution):
+            self.centre = solution
+
+        def _check_total(self, total):
+            if total > 100:
+                raise ptme_gym.UsageError("too many")
+
+    problem = ptme_gym.Problem(lambda x, t: x[0], [ptme_gym.Integer(0, 99)], [(0, 1)], start=[10])
+    agent = Follower(problem, seed=0).learn(64)
+    assert agent.evaluations.solutions.mean() == pytest.approx(10, abs=4)
+    agent.tell([0.5], [90], 90)
+    assert (agent.ask(5)[1] == 90).all()
+    with pytest.raises(ptme_gym.UsageError, match="too many"):
+        agent.learn(50)

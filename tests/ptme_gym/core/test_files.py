@@ -66,8 +66,8 @@ def test_foreign_newer_and_oversized_files_are_named(saved, monkeypatch):
     ]:
         with pytest.raises(UsageError, match=message):
             load_agent(path)
-    rewrite(saved, "header.json", lambda text: text.replace(b'_version": 2', b'_version": 99'))
-    with pytest.raises(UsageError, match=r"newer format version 99.*Upgrade"):
+    rewrite(saved, "header.json", lambda text: text.replace(b'_version": ', b'_version": 9'))
+    with pytest.raises(UsageError, match=r"newer format version 9\d.*Upgrade"):
         load_agent(saved)
     monkeypatch.setattr(files, "MAX_FILE_BYTES", 100)
     with pytest.raises(UsageError, match="limit"):

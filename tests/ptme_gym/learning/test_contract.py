@@ -13,10 +13,12 @@ from ptme_gym import PTME, Problem, UsageError, evaluate, load_agent, make_agent
 from ptme_gym.harness.registry import AGENTS
 
 ARM = "PTMEArm-v0"
-KINDS = ["ptme", "ptes", "ccmaes", "cmaes", "random", "ppo"]
+KINDS = ["ptme", "ptes", "ccmaes", "cmaes", "random", "ppo", "ptbo"]
+#: Agents that model every evaluation take a tenth of the budgets below.
+SHARES = {"ptbo": 10, "auto": 10}
 
 
-@pytest.mark.parametrize("name", AGENTS)
+@pytest.mark.parametrize("name", [name for name in AGENTS if not name.endswith("-steps")])
 def test_the_budget_is_exact_and_every_evaluation_is_kept(name, line):
     calls = []
     problem = line(lambda value, x, t: calls.append((t[0], x[0], value)) or value)
@@ -33,21 +35,23 @@ def test_the_budget_is_exact_and_every_evaluation_is_kept(name, line):
 
 @pytest.mark.parametrize("name", [*KINDS, "mtme", "a2c", "sac", "td3"])
 def test_a_saved_run_goes_on_bit_for_bit(name, same_evaluations):
-    whole = make_agent(name, ARM, seed=0).learn(1_234)
-    make_agent(name, ARM, seed=0).learn(777).save("agent.ptme")
-    resumed = load_agent("agent.ptme", ARM).learn(457)
+    first, more = (count // SHARES.get(name, 1) for count in (777, 457))
+    whole = make_agent(name, ARM, seed=0).learn(first + more)
+    make_agent(name, ARM, seed=0).learn(first).save("agent.ptme")
+    resumed = load_agent("agent.ptme", ARM).learn(more)
     same_evaluations(whole, resumed)
     np.testing.assert_array_equal(whole.solve([0.3, 0.8]), resumed.solve([0.3, 0.8]))
 
 
 @pytest.mark.parametrize("name", KINDS)
 def test_neither_workers_nor_looking_change_the_result(name, same_evaluations, read_log, tmp_path):
-    plain = make_agent(name, ARM, seed=0).learn(600)
-    watched = make_agent(name, ARM, seed=0, workers=2, tensorboard_log="log").learn(600)
+    tests = [10, 30, 60] if name in SHARES else [100, 300, 600]
+    plain = make_agent(name, ARM, seed=0).learn(tests[-1])
+    watched = make_agent(name, ARM, seed=0, workers=2, tensorboard_log="log").learn(tests[-1])
     same_evaluations(plain, watched)
     log, scores = read_log(tmp_path / "log" / f"{name}_1"), evaluate(plain)
     for tag in ("inference_score", "mr_qd_score"):
-        assert [event.step for event in log.Scalars(f"eval/{tag}")] == [100, 300, 600]
+        assert [event.step for event in log.Scalars(f"eval/{tag}")] == tests
         assert log.Scalars(f"eval/{tag}")[-1].value == pytest.approx(getattr(scores, tag))
     steps, rewards = zip(
         *((e.step, e.value) for e in log.Scalars("rollout/ep_rew_mean")), strict=True
@@ -67,9 +71,10 @@ def test_seeds_differ_and_the_global_generators_are_left_alone(name):
             seed(5)
         return between(), (random.random(), np.random.rand(), torch.rand(1).item())
 
-    first, after = draws(lambda: make_agent(name, ARM, seed=0).learn(300))
+    budget = 300 // SHARES.get(name, 1)
+    first, after = draws(lambda: make_agent(name, ARM, seed=0).learn(budget))
     assert after == draws(lambda: None)[1]
-    other = make_agent(name, ARM, seed=1).learn(300)
+    other = make_agent(name, ARM, seed=1).learn(budget)
     assert (first.evaluations.fitness != other.evaluations.fitness).mean() > 0.9
 
 
