@@ -225,6 +225,8 @@ class CMAESSearch(Search):
         return Batch(chosen if tasks is None else tasks, solutions.clip(0.0, 1.0), tags)
 
     def follow(self, task: Array, solution: Array) -> None:
+        if (self.history().tasks == task).all(axis=1).sum() >= self._population:
+            return  # the told evaluations have searched this task already
         key = self._open(task, (solution, WARM_START_SPREAD))
         self._strategies = {key: self._strategies[key], **self._strategies}
 

@@ -142,6 +142,7 @@ def damage_reported(path: PathLike, kind: str) -> Iterator[None]:
     except (
         zipfile.BadZipFile,
         zlib.error,
+        ArithmeticError,
         AttributeError,
         LookupError,
         ValueError,

@@ -106,6 +106,7 @@ def load_agent(path: PathLike, env: EnvLike | None = None, **options: Any) -> Ag
             problem = without_fitness(stored.problem)
         else:
             problem = as_stored(given, stored.problem, f"The agent in {path}")
+        stored.require_whole(problem.gym_spaces)
         for name in set(options) - set(setting_names(Agent)) | {"seed"} & set(options):
             if not is_description(stored.identity.settings.get(name)):
                 raise UsageError(f"A loaded agent keeps its settings: leave out {name}.")

@@ -16,6 +16,7 @@ from ptme_gym.core.naming import plain
 from ptme_gym.evaluation.outputs import Results
 from ptme_gym.evaluation.record import Record
 from ptme_gym.policy.kinds import Policy, restore_policy, store_policy
+from ptme_gym.spaces.gym_spaces import Spaces
 
 
 @dataclass
@@ -85,6 +86,17 @@ class AgentFile:
         }
         write_arrays(path, "agent", content)
 
+    def require_whole(self, spaces: Spaces) -> None:
+        """Raise some error if the evaluations or the policy do not fit the problem's boxes."""
+        count, boxes = len(self.results.fitness.ravel()), (spaces.task, spaces.solution)
+        for box, rows in zip(boxes, (self.tasks, self.solutions), strict=True):
+            if rows.shape != (count, len(box)) or box.outside(rows).any():
+                raise ValueError(f"its {box.kind}s do not fit their bounds")
+        if self.policy is not None:
+            solutions = self.policy(np.full((1, spaces.task.dim), 0.5))
+            if solutions.shape != (1, spaces.solution.dim):
+                raise ValueError("its policy does not fit its bounds")
+
     @classmethod
     def read(cls, path: PathLike) -> Self:
         """The inverse of ``write``, for any released format."""
@@ -98,7 +110,7 @@ class AgentFile:
                 tasks=rows["tasks"],
                 solutions=rows["solutions"],
                 results=Results(rows["fitness"], dict(rows.get("outputs", ()))),
-                policy=content["policy"] and restore_policy(content["policy"]),
+                policy=None if content["policy"] is None else restore_policy(content["policy"]),
                 trace=Trace(**content["trace"]),
                 rng=content["rng"],
                 search=content["search"],

@@ -13,7 +13,7 @@ _REPEATED_SHARE, _MIN_REPEATS = 0.5, 20
 _MIN_ROWS, _MAX_ROWS = 20, 2_000
 # It is better than the policy if nearness to it ranks the fitness this well, and nearness to the
 # policy leaves this many times as much unexplained, and this much more.
-_CORRELATION, _TIMES, _MORE = 0.7, 2.0, 0.1
+_CORRELATION, _TIMES, _MORE = 0.7, 2.0, 0.02
 
 
 def warn_of_repeats(learner: Learner) -> None:

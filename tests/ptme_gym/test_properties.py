@@ -87,13 +87,14 @@ def members(tmp_path_factory):
     agent.tell(tasks, solutions, {"gain": solutions[:, 0], "load": tasks[:, 0]})
     agent.save(path)
     with zipfile.ZipFile(path) as archive:
-        return {name: archive.read(name) for name in archive.namelist()}
+        content = {name: archive.read(name) for name in archive.namelist()}
+    return content.copy  # a function, which hypothesis does not print
 
 
 @settings(max_examples=150)
 @given(data=st.data())
 def test_a_file_with_a_wrong_entry_opens_or_is_refused(members, data):
-    node = header = json.loads(members["header.json"])
+    node = header = json.loads(members()["header.json"])
     while True:
         key = data.draw(st.sampled_from(list(node) if isinstance(node, dict) else range(len(node))))
         if not (isinstance(node[key], dict | list) and node[key] and data.draw(st.integers(0, 3))):
@@ -101,7 +102,7 @@ def test_a_file_with_a_wrong_entry_opens_or_is_refused(members, data):
         node = node[key]
     node[key] = data.draw(st.sampled_from([None, "", "x", -1, 1e99, [], {}, {"$array": "0.npy"}]))
     with zipfile.ZipFile("damaged.ptme", "w") as archive:
-        for name, content in (members | {"header.json": json.dumps(header)}).items():
+        for name, content in (members() | {"header.json": json.dumps(header)}).items():
             archive.writestr(name, content)
     with suppress(UsageError):
         agent = load_agent(Path("damaged.ptme"))

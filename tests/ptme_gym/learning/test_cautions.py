@@ -44,7 +44,7 @@ def test_an_agent_that_is_made_anew_from_its_log_asks_for_new_things(name):
         agent = make_agent(name, RIG, seed=0)
         agent.tell(log)
         log = measured(agent, 1).evaluations.columns()
-    assert len(set(log["flow"])) >= 10
+    assert len(set(log["flow"])) >= (6 if name == "cmaes" else 10)  # it gives a task a generation
 
 
 @pytest.mark.parametrize("answer", [0, np.zeros(2), [], None, True])
