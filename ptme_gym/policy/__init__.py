@@ -1,1 +1,1 @@
-"""The policy network: computing, fitting and exporting it."""
+"""Policies: their kinds, and how they are fitted and exported."""

@@ -1,6 +1,7 @@
 """Export a policy as a Stable-Baselines3 PPO model that can go on training."""
 
 import io
+import warnings
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
@@ -14,13 +15,19 @@ from ptme_gym.core.checks import Array
 from ptme_gym.core.files import write_bytes
 from ptme_gym.core.isolation import OwnGlobalRandom, one_torch_thread
 from ptme_gym.policy.fitting import HIDDEN, fit_policy
-from ptme_gym.policy.network import Policy
+from ptme_gym.policy.kinds import Policy
+from ptme_gym.policy.network import Network
 from ptme_gym.policy.precision import warn_if_too_fine
 from ptme_gym.spaces.cells import centroids, elite_rows, nearest
 from ptme_gym.spaces.gym_spaces import Spaces
 
 # SB3's defaults suit a new policy. They would shake a finished one apart in a few updates.
 _FINE_TUNING: dict[str, Any] = {"learning_rate": 1e-5, "target_kl": 0.02, "batch_size": 256}
+# The perceptron of a switch or a grid is deep and wide, and a step moves it some 100 times as far.
+_WIRED_RATE = 1e-7
+# A perceptron differs from its policy if, on more than this share of so many tasks, it misses by
+# more than this share of a side. Rounding decides the few tasks on a border.
+_BORDERS, _PROBES, _TOLERANCE = 0.01, 500, 1e-3
 _NOISE_RANGE = (0.002, 0.05)  # as a share of the action's range
 
 
@@ -58,14 +65,17 @@ def export_sb3(
     policy: Policy, spaces: Spaces, history: tuple[Array, Array, Array], seed: int, path: Path
 ) -> None:
     """Write a policy, with the action noise and value head that suit a run's unit evaluations."""
-    noise, critic = _noise_and_critic(policy, *history, seed)
+    perceptron, settings = policy.network(), _FINE_TUNING
+    if perceptron is not policy and _agrees(perceptron, policy, spaces, history[0]):
+        settings = {**settings, "learning_rate": _WIRED_RATE}
+    noise, critic = _noise_and_critic(policy, *history, seed, perceptron.activation)
     warn_if_too_fine(spaces.observation, spaces.action)
     noise = spaces.solution.unit_to_codes(noise).clip(*_NOISE_RANGE)
-    actor = policy.with_fixed(spaces.task, spaces.solution).reading(spaces.observation)
+    actor = perceptron.with_fixed(spaces.task, spaces.solution).reading(spaces.observation)
     critic = critic.with_fixed(spaces.task)
-    if not policy.squash:  # SB3 itself maps a squashed output onto the action space
+    if not actor.squash:  # SB3 itself maps a squashed output onto the action space
         actor = actor.then(spaces.action.width, spaces.action.low)
-    log_std = np.log(noise * (2.0 if policy.squash else spaces.action.extent))
+    log_std = np.log(noise * (2.0 if actor.squash else spaces.action.extent))
 
     stand_in: gym.Env[Any, Any] = gym.Env()
     stand_in.observation_space = spaces.observation.box()
@@ -73,8 +83,9 @@ def export_sb3(
     widths = [len(bias) for bias in actor.biases[:-1]]
     network = {
         "net_arch": {"pi": widths, "vf": list(HIDDEN)},
-        "activation_fn": torch.nn.Tanh if policy.activation == "tanh" else torch.nn.ReLU,
-        "squash_output": policy.squash,
+        "activation_fn": torch.nn.Tanh if actor.activation == "tanh" else torch.nn.ReLU,
+        "squash_output": actor.squash,
+        "ortho_init": False,  # slow for wide layers, whose weights are replaced anyway
     }
     with OwnGlobalRandom(seed).swapped(), one_torch_thread(), torch.no_grad():
         # PPO can squash its output only together with state-dependent exploration.
@@ -82,19 +93,36 @@ def export_sb3(
             "MlpPolicy",
             stand_in,
             policy_kwargs={**network, "optimizer_class": _NewAdam},
-            use_sde=policy.squash,
+            use_sde=actor.squash,
             device="cpu",
-            **_FINE_TUNING,
+            **settings,
         )
         model.policy_kwargs = network
         parts = model.policy
         _load([*parts.mlp_extractor.policy_net, parts.action_net], actor)
         _load([*parts.mlp_extractor.value_net, parts.value_net], critic.reading(spaces.observation))
-        if policy.squash:  # there the noise is summed over the last hidden layer
+        if actor.squash:  # there the noise is summed over the last hidden layer
             log_std -= np.log(np.sqrt(widths[-1] if widths else 1))
         parts.log_std.copy_(torch.as_tensor(log_std).expand_as(parts.log_std))
         content = _portable_zip(model)
     write_bytes(path if path.suffix else path.with_suffix(".zip"), content)
+
+
+def _agrees(perceptron: Network, policy: Policy, spaces: Spaces, known: Array) -> bool:
+    """Compare the two on tasks between the known ones, and warn if they differ."""
+    rng, box = np.random.default_rng(0), spaces.solution
+    first, second = rng.choice(known, (2, _PROBES))
+    tasks = spaces.task.snap(first + rng.random((_PROBES, 1)) / 2 * (second - first))
+    errors = abs(box.snap(perceptron(tasks)) - box.snap(policy(tasks))).max(axis=1)
+    if np.mean(errors > _TOLERANCE) <= _BORDERS:
+        return True
+    warnings.warn(
+        "SB3 cannot hold this policy exactly, so the zip has a network that was fitted to it. Its "
+        f"solutions differ from solve() by {errors.mean():.2%} of a side on average, and by up to "
+        f"{errors.max():.0%}. export_onnx and export_c hold the policy itself.",
+        stacklevel=4,
+    )
+    return False
 
 
 def _portable_zip(model: Any) -> bytes:
@@ -114,19 +142,19 @@ def _portable_zip(model: Any) -> bytes:
 
 
 def _noise_and_critic(
-    policy: Policy, tasks: Array, solutions: Array, fitness: Array, seed: int
-) -> tuple[Array, Policy]:
+    policy: Policy, tasks: Array, solutions: Array, fitness: Array, seed: int, activation: str
+) -> tuple[Array, Network]:
     """The elites' scatter around the policy, and a network that predicts their fitness."""
     n_cells = int(np.clip(len(tasks) // 30, 1, 200))
     rows = elite_rows(nearest(centroids(n_cells, tasks.shape[1]), tasks), fitness, n_cells)
     scatter = np.median(np.abs(solutions[rows] - policy(tasks[rows])), axis=0)
     critic = fit_policy(
-        tasks[rows], fitness[rows, None], seed=seed, steps=400, activation=policy.activation
+        tasks[rows], fitness[rows, None], seed=seed, steps=200, activation=activation
     )
     return scatter, critic
 
 
-def _load(modules: list[torch.nn.Module], network: Policy) -> None:
+def _load(modules: list[torch.nn.Module], network: Network) -> None:
     layers = [module for module in modules if isinstance(module, torch.nn.Linear)]
     for layer, weight, bias in zip(layers, network.weights, network.biases, strict=True):
         layer.weight.copy_(torch.as_tensor(weight.T))

@@ -178,12 +178,9 @@ class Grid:
         if len(axis) == 1:
             return wiring.affine(0.0 * inputs, 1.0, "relu")
         # Each gap between nodes has a ramp or a step from 0 to 1. A hat is the difference of two.
-        same, gaps = np.eye(len(axis) - 1), np.diff(axis)
+        gaps = np.diff(axis)
         if self._blends(axis):
-            ramps = wiring.chain(
-                wiring.layer(-inputs / gaps, axis[1:] / gaps, "relu"),
-                wiring.layer(-same, 1.0, "relu"),
-            )
+            ramps = wiring.ramp(inputs / gaps, -axis[:-1] / gaps)
         else:
             ramps = wiring.positive(inputs * np.ones(len(gaps)), -_borders(axis), "relu")
         differences = np.diff(np.eye(len(axis)), axis=0)

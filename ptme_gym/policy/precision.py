@@ -1,4 +1,4 @@
-"""Both exports compute in float32, which some boxes are too fine for."""
+"""The exports take and give float32, which some boxes are too fine for."""
 
 import warnings
 
@@ -16,7 +16,7 @@ def warn_if_too_fine(*boxes: Bounds) -> None:
     for box in boxes:
         size = np.maximum(np.abs(box.low), np.abs(box.high))
         blurred = (size * float(single.eps) > _TOLERANCE * box.width) | (size > float(single.max))
-        blurred |= np.where(box.log, box.low, size) < float(single.tiny)
+        blurred |= np.less(np.where(box.log, box.low, size), float(single.tiny))
         if names := [box.names[side] for side in box.free if blurred[side]]:
             warnings.warn(
                 f"The export computes in float32, which is too coarse for {', '.join(names)}, so "

@@ -14,6 +14,9 @@ from ptme_gym.policy.network import Network
 
 # A slope that takes the least difference between float32 numbers near 1 to saturation.
 _STEEP = 2.0**32
+# ReLU gets such a slope in stages. It does not saturate, and fine-tuning would multiply one stage's
+# huge values by weights that are no longer exactly 0.
+_GAIN, _STAGES = 256.0, 3
 # tanh is exactly 1 in float64 from here on.
 _SATURATED = 20.0
 # Three tanh units with these slopes add up to the identity within 3e-10, with weights up to 15.
@@ -72,11 +75,12 @@ def beside(*networks: Network) -> Network:
 def positive(weight: Array, bias: Array | float, activation: str) -> Network:
     """Exactly 1 where ``inputs @ weight + bias`` is above 0, and exactly 0 elsewhere."""
     same = np.eye(weight.shape[1])
-    sign = layer(_STEEP * weight, _STEEP * bias, activation)
-    if activation == "relu":
-        return chain(sign, layer(-same, 1.0, "relu"), affine(-same, 1.0, "relu"))
-    untied = layer(2 * _SATURATED * same, -_SATURATED, "tanh")  # a sign of 0 becomes -1
-    return chain(sign, untied, affine(same / 2, 0.5, "tanh"))
+    if activation == "tanh":
+        stages = [layer(_STEEP * weight, _STEEP * bias, "tanh"), affine(same / 2, 0.5, "tanh")]
+    else:
+        stages = [ramp(_GAIN * weight, _GAIN * bias + 0.5)]
+        stages += [ramp(_GAIN * same, 0.5 - _GAIN / 2)] * (_STAGES - 1)
+    return chain(*stages, _threshold(len(same), 0.75, activation))  # a tie is 0.5 until here
 
 
 def largest(network: Network) -> Network:
@@ -85,9 +89,8 @@ def largest(network: Network) -> Network:
     # Each pair of outputs has a duel, and the largest loses none.
     duels = np.array([later - earlier for earlier, later in combinations(same, 2)]).T
     losses = affine(-duels.T, (duels > 0).sum(axis=1), activation)
-    return chain(
-        network, positive(duels, 0.0, activation), losses, positive(-same, 0.5, activation)
-    )
+    wins = affine(-same, 1.0, activation), _threshold(len(same), 0.5, activation)
+    return chain(network, positive(duels, 0.0, activation), losses, *wins)
 
 
 def switch(gate: Network, experts: Sequence[Network]) -> Network:
@@ -124,6 +127,20 @@ def product(first: Array, second: Array) -> Network:
     rest = affine(np.array([[0.0], [1.0]]), -0.25, "relu")
     total = affine(np.array([[1.0], [-1.0], [1.0]]), 0.0, "relu")
     return chain(affine(halves, np.array([0.0, 0.5]), "relu"), beside(*squares, rest), total)
+
+
+def ramp(weight: Array, bias: Array | float) -> Network:
+    """With ReLU, ``inputs @ weight + bias`` clipped to 0..1, with no rounding at either end."""
+    return chain(layer(-weight, 1 - bias, "relu"), layer(-np.eye(weight.shape[1]), 1.0, "relu"))
+
+
+def _threshold(count: int, level: float, activation: str) -> Network:
+    """Exactly 1 for inputs a quarter or more above ``level``, and 0 for those as far below it."""
+    same = np.eye(count)
+    if activation == "relu":
+        return ramp(4 * same, 0.5 - 4 * level)
+    steep = layer(4 * _SATURATED * same, -4 * _SATURATED * level, "tanh")
+    return chain(steep, affine(same / 2, 0.5, "tanh"))
 
 
 def _square() -> Network:

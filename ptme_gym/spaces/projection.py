@@ -8,6 +8,7 @@ Nothing here calls BLAS, whose rounding depends on the size of the batch.
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -78,7 +79,8 @@ class Block:
     def keeps(self, values: Array, shifts: Array) -> Array:
         """Which rows keep every constraint."""
         sums = _dot(self.matrix[None], values) + shifts
-        return ((sums >= self.low - self._slack) & (sums <= self.high + self._slack)).all(axis=1)
+        kept: Any = (sums >= self.low - self._slack) & (sums <= self.high + self._slack)
+        return kept.all(axis=1)
 
     def parts(self, count: int) -> list[slice]:
         """Cut a batch into parts whose arrays fit the processor's cache."""

@@ -6,6 +6,7 @@ serves all the corners.
 """
 
 from itertools import product
+from typing import Any
 
 import numpy as np
 
@@ -66,7 +67,7 @@ def _cells(block: Block, terms: Array, box: Bounds) -> tuple[Array, Array]:
     has_low, has_high = (block.low > lowest)[:, None], (block.high < highest)[:, None]
     tightens = (has_high & (terms > 0) | has_low & (terms < 0)).any(axis=0)
     loosens = (has_high & (terms < 0) | has_low & (terms > 0)).any(axis=0)
-    tasks = np.where(tightens & ~loosens, box.high, box.low)[None]  # one end is the worst
+    tasks = np.array([np.where(tightens & ~loosens, box.high, box.low)])  # one end is the worst
 
     edges: dict[tuple[float, ...], Array] = {}
     for column in np.flatnonzero(tightens & loosens):
@@ -119,5 +120,5 @@ def _covered(block: Block, found: Array, shifts: Array) -> Array:
     values = np.repeat(found, count, axis=0)
     shifts = np.repeat(shifts, count, axis=0).reshape(len(values), -1)
     scales = block.scales(values) * (np.arange(values.shape[1]) >= block.n_discrete)
-    serves = block.keeps(block.relaxed(values, scales, shifts), shifts)
+    serves: Any = block.keeps(block.relaxed(values, scales, shifts), shifts)
     return serves.reshape(n_cells, count, count).all(axis=2).any(axis=1)

@@ -1,4 +1,6 @@
+import subprocess
 from itertools import pairwise
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -48,3 +50,45 @@ def random_policy(kind, task, width, rng):
 @pytest.fixture(scope="session")
 def make_policy():
     return random_policy
+
+
+STRICT = ["-Wall", "-Wextra", "-Werror", "-pedantic", "-Wshadow", "-Wconversion"]
+COMPILERS = {"c": ["gcc", "-std=c99"], "c++": ["g++", "-std=c++11", "-x", "c++"]}
+
+
+@pytest.fixture(scope="session")
+def build():
+    """Compiles and links source files with every warning as an error, and gives the command."""
+
+    def run(*sources, language="c", level="-O0"):
+        command = [*COMPILERS[language], *STRICT, level, *sources, "-lm", "-o", "program"]
+        done = subprocess.run(command, capture_output=True, text=True, errors="replace")
+        assert done.returncode == 0, done.stderr[:3_000]
+        return "./program"
+
+    return run
+
+
+@pytest.fixture(scope="session")
+def run_c(build):
+    """Gives the solutions that the function in NAME.h computes."""
+
+    def run(name, tasks, width, **options):
+        Path("main.c").write_text(f"""
+            #include <stdio.h>
+            #include "{name}.h"
+            int main(void) {{
+                float task[{tasks.shape[1]}], solution[{width}];
+                while (fread(task, sizeof task, 1, stdin)) {{
+                    {name}(task, solution);
+                    fwrite(solution, sizeof solution, 1, stdout);
+                }}
+            }}
+        """)
+        data = tasks.astype(np.float32).tobytes()
+        done = subprocess.run(
+            build("main.c", **options), input=data, capture_output=True, check=True
+        )
+        return np.frombuffer(done.stdout, np.float32).reshape(len(tasks), width)
+
+    return run
