@@ -3,7 +3,7 @@
 import csv
 import io
 from collections.abc import Iterator, Mapping
-from dataclasses import astuple, dataclass, fields
+from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any
 
@@ -21,7 +21,16 @@ RESULT, FAILURE = "result.npz", "failure.json"
 
 @dataclass(frozen=True)
 class Run:
-    """A finished run: one row of ``results.csv``."""
+    """A finished run: one row of ``results.csv``.
+
+    Attributes:
+        env, agent, seed, budget: Which run it is, and the evaluations that it spent.
+        inference_score, mr_qd_score, mean_fitness: As ``evaluate`` gives them; NaN with no tests.
+        seconds: The time of learning and of making the policy, without tests.
+        n_failed: How many of its evaluations failed.
+        feasible_share: The share of test tasks on which it keeps the limits. None without limits.
+        n_steps: The environment steps in its episodes, if the agent learns from single steps.
+    """
 
     env: str
     agent: str
@@ -32,6 +41,8 @@ class Run:
     seconds: float
     mean_fitness: float
     n_failed: int
+    feasible_share: float | None = None
+    n_steps: int | None = None
 
 
 @dataclass(frozen=True)
@@ -98,12 +109,18 @@ def read_results(folder: Path) -> Results:
 
 
 def write_table(results: Results) -> None:
-    """Write ``results.csv``."""
+    """Write ``results.csv``. It has an optional column only if some run has a value for it."""
+    names = [
+        column.name
+        for column in fields(Run)
+        if column.default is not None or any(vars(run)[column.name] is not None for run in results)
+    ]
     text = io.StringIO()
     writer = csv.writer(text)
-    writer.writerow(column.name for column in fields(Run))
+    writer.writerow(names)
     for run in results:
-        writer.writerow(csv_text(cell) if isinstance(cell, str) else cell for cell in astuple(run))
+        cells = (getattr(run, name) for name in names)
+        writer.writerow(csv_text(cell) if isinstance(cell, str) else cell for cell in cells)
     write_bytes(results.folder / TABLE, text.getvalue().encode())
 
 

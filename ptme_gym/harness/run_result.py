@@ -13,6 +13,7 @@ from ptme_gym.core.checks import Array
 from ptme_gym.evaluation.evaluator import Evaluator
 from ptme_gym.harness import results
 from ptme_gym.harness.options import RunOptions
+from ptme_gym.harness.reference import measure_reference, takes_reference
 from ptme_gym.learning.agent import Agent, learner_of
 from ptme_gym.learning.monitor import Monitor
 from ptme_gym.problem.problem import FitnessBounds, Problem
@@ -24,6 +25,8 @@ from ptme_gym.spaces.cells import best_over_first_sides
 _SWEEP_MIN_TESTS = 5
 _SWEEP_SEEDS = 3
 _STORED_TEST_TASKS = 10_000
+# The end of a search is its last so-many-th part.
+_END_OF_SEARCH = 10
 
 
 def summarize(
@@ -41,10 +44,13 @@ def summarize(
         seconds=round(learner.trace.seconds, 3),
         mean_fitness=np.nan,
         n_failed=agent.evaluations.n_failed,
+        feasible_share=np.nan if problem.output_spec.limits else None,
+        n_steps=getattr(agent, "n_steps", None),
     )
     if not options.testing.counts(options.budget):
         parts = ("curve", "qd", "archive", "test", "resolutions", "best_mean_fitness")
-        return {"run": asdict(run), **dict.fromkeys(parts)}
+        closing = end_of_search(agent.evaluations.fitness, agent.evaluations.feasible)
+        return {"run": asdict(run), "closing": closing, **dict.fromkeys(parts)}
 
     test, bounds, curve = monitor.final_test(), monitor.bounds(), learner.trace.curve
     tasks, scores = coverage.unit_scores(problem, agent.evaluations, bounds)
@@ -55,12 +61,13 @@ def summarize(
         mr_qd_score=float(qd_scores.mean()),
         seconds=round(curve[-1]["seconds"], 3),
         mean_fitness=test.mean_fitness,
+        feasible_share=test.feasible_share if problem.output_spec.limits else None,
     )
     best, kept = _best_fitness(problem, test.tasks), slice(_STORED_TEST_TASKS)
+    has_reference = takes_reference(agent, options.testing)
     return {
         "run": asdict(run),
-        # The points of a run that began in format 1 have no mean fitness.
-        "curve": {name: np.array([p.get(name, np.nan) for p in curve]) for name in curve[-1]},
+        "curve": {name: _along(curve, name) for name in curve[-1]},
         "qd": {"cells": sizes, "scores": qd_scores},
         "archive": best_over_first_sides(tasks, scores).astype(np.float32),
         "test": {
@@ -68,10 +75,29 @@ def summarize(
             "scores": test.scores[kept].astype(np.float32),
             "fitness": test.fitness[kept],
             "best": None if best is None else best[kept],
+            "feasible": test.feasible[kept],
+            "constraints": problem.output_spec.constraints(test.results[kept]),
         },
+        "reference": measure_reference(evaluator, test, bounds) if has_reference else None,
         "best_mean_fitness": None if best is None else float(best.mean()),
         "resolutions": _sweep_resolutions(agent, evaluator, test, bounds, options),
     }
+
+
+def end_of_search(fitness: Array, feasible: Array) -> dict[str, float]:
+    """The feasible share of a run's last evaluations, and the mean fitness of the feasible ones."""
+    last = slice(-max(1, len(fitness) // _END_OF_SEARCH), None)
+    known = fitness[last][feasible[last]]
+    return {
+        "fitness": float(known.mean()) if len(known) else np.nan,
+        "feasible_share": float(feasible[last].mean()),
+    }
+
+
+def _along(curve: list[dict[str, Any]], name: str) -> Array:
+    """One figure at each test, and NaN at those that an earlier release made without it."""
+    missing = np.full(np.shape(curve[-1][name]), np.nan)
+    return np.array([point.get(name, missing) for point in curve])
 
 
 def _best_fitness(problem: Problem, tasks: Array) -> Array | None:

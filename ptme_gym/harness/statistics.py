@@ -88,6 +88,14 @@ def differences(scores: Mapping[str, Array]) -> dict[tuple[str, str], Difference
     return found
 
 
+def clear_sign(leads: Array) -> int:
+    """The sign of the mean of paired differences, or 0 if a t-test does not tell it from zero."""
+    if (size := len(leads)) < 2:
+        return 0
+    margin = stats.t.isf(ALPHA / 2, size - 1) * leads.std(ddof=1) / math.sqrt(size)
+    return int(np.sign(leads.mean())) * bool(abs(leads.mean()) > margin)
+
+
 def seeds_needed(n_agents: int) -> int:
     """The fewest seeds with which two of so many agents can differ significantly."""
     return next(n for n in count(1) if _can_be_significant(n, n, math.comb(n_agents, 2)))

@@ -12,6 +12,7 @@ from ptme_gym.evaluation.noise import salt_of
 from ptme_gym.evaluation.shipment import this_process
 from ptme_gym.harness import defaults, results
 from ptme_gym.harness.fingerprint import changed_parts, fingerprint, warn_if_changed
+from ptme_gym.harness.reference import takes_reference, warn_if_worse_than_start
 from ptme_gym.harness.run import OpenRun, Plan, opened
 from ptme_gym.harness.run_folder import amend_run, read_run
 from ptme_gym.learning.agent import Agent, learner_of
@@ -43,6 +44,7 @@ def train(plan: Plan, folder: Path, say: Callable[[str], None]) -> Agent:
             run.agent.export_sb3(folder / results.EXPORT)
         if not run.is_finished:
             run.write_result()
+    warn_if_worse_than_start(read_arrays(folder / results.RESULT, "result"))
     return run.agent
 
 
@@ -60,16 +62,19 @@ def summary(problem: Problem, folder: Path) -> str:
         )
     else:
         figures = f"{scores}, {fitness}"
-    return f"{run.agent} on {run.env}, {run.budget:,} evaluations{failed}: {figures}"
+    if run.feasible_share is not None and not math.isnan(run.feasible_share):
+        figures += f", feasible share {run.feasible_share:.4g}"
+        figures += " (a broken limit counts as the worst)" * (run.feasible_share < 1)
+    steps = "" if run.n_steps is None else f" of {run.n_steps:,} environment steps in all"
+    return f"{run.agent} on {run.env}, {run.budget:,} evaluations{steps}{failed}: {figures}"
 
 
 def _announce(plan: Plan, run: OpenRun, folder: Path, say: Callable[[str], None]) -> None:
     options, spent = plan.options, len(run.agent.evaluations)
     needs_scale = learner_of(run.agent).trace.scale is None
     before = min(spent, options.budget - 1)  # the final test is made in any case
-    if notice := options.testing.notice(
-        plan.problem, options.budget, before, needs_scale=needs_scale
-    ):
+    testing = replace(options.testing, reference=takes_reference(run.agent, options.testing))
+    if notice := testing.notice(plan.problem, options.budget, before, needs_scale=needs_scale):
         say(notice)
     if spent:
         say(f"Reusing the {spent:,} evaluations in {folder}, and going on to {options.budget:,}.")

@@ -16,11 +16,12 @@ from ptme_gym.core.checks import Array
 from ptme_gym.plots.scales import Scale
 from ptme_gym.plots.style import EVALUATIONS, POLICY, drawing, fitted
 
-#: A panel's width and height in inches. Three fit on a page, and one on a phone.
-PANEL_INCHES = (3.3, 2.6)
-#: Those of a panel that has a row to itself. Its text can still be read on a phone.
-LONE_INCHES = (4.8, 2.9)
+#: A panel's width and height in inches, with one, two, three and more in a row. Its text can be
+#: read with that row across a page, and with the panel alone on a phone.
+PANEL_INCHES = ((4.8, 2.9), (4.2, 2.9), (3.3, 2.6), (2.4, 2.1))
 _MAX_COLUMNS = 3
+# More would hide what lies under them.
+_MAX_CROSSES = 150
 # The room that text takes, and in a legend the sample of a line.
 _LINE_INCHES, _CHARACTERS_PER_INCH, _SAMPLE_CHARACTERS = 0.18, 14, 7
 _NOTEBOOK_DPI = 110
@@ -75,6 +76,10 @@ class Panel:
         style = {"s": 15, "zorder": 3, "clip_on": False, **colours, **rim, **style}
         self.mark("scatter", self.x.place(x), self.y.place(y), **style)
 
+    def crosses(self, x: Array, y: Array, colour: str) -> None:
+        """The first few of some evaluations that went wrong."""
+        self.dots(x[:_MAX_CROSSES], y[:_MAX_CROSSES], marker="x", s=12, lw=0.8, color=colour)
+
     def cells(self, z: Array) -> None:
         """``z[column, row]``, in equal cells that fill the panel. NaN is blank."""
         assert self.colour is not None
@@ -87,7 +92,7 @@ class Panel:
             getattr(axes, method)(*arguments, **style)
         self.x.apply(axes, "x")
         self.y.apply(axes, "y")
-        axes.set_title(fitted(self.title))
+        axes.set_title(fitted(self.title), pad=9)  # clear of the marks on its edge
         if not self.colour:
             axes.grid(alpha=0.25)
 
@@ -127,7 +132,7 @@ class Picture:
 
     @property
     def panel_inches(self) -> tuple[float, float]:
-        return self.inches or (LONE_INCHES if len(self.panels) == 1 else PANEL_INCHES)
+        return self.inches or PANEL_INCHES[min(self.columns, len(PANEL_INCHES)) - 1]
 
     def figure(self, title: str = "") -> Figure:
         """The panels in a grid. With a title it stands alone, and so has its caption too."""
@@ -138,7 +143,7 @@ class Picture:
             grid = [figure.add_subplot(rows, columns, n + 1) for n in range(len(self.panels))]
             for place, (panel, axes) in enumerate(zip(self.panels, grid, strict=True)):
                 panel.draw(axes)
-                if place % columns and panel.y is self.panels[place - 1].y and not panel.colour:
+                if place % columns and panel.y is self.panels[place - 1].y:
                     axes.set_ylabel("")
                     axes.tick_params(labelleft=False)
             self._add_colour_bars(figure, grid)
@@ -163,7 +168,8 @@ class Picture:
         styles = {name: style for panel in self.panels for name, style in panel.legend.items()}
         if not styles:
             return
-        lines = [Line2D([], [], **style | {"markevery": None}) for style in styles.values()]
+        plain: dict[str, Any] = {"markevery": None}
+        lines = [Line2D([], [], **style | plain) for style in styles.values()]
         names = [fitted(name) for name in styles]
         longest = max(len(line) for name in names for line in name.split("\n"))
         columns = max(1, _characters(figure) // (longest + _SAMPLE_CHARACTERS))

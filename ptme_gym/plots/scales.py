@@ -62,7 +62,8 @@ class Scale:
 
     def edges(self, count: int) -> Array:
         """The borders of so many equal cells between the limits."""
-        return (np.geomspace if self.log else np.linspace)(*self.limits or (), count + 1)
+        low, high = self.limits or (0.0, 1.0)
+        return (np.geomspace if self.log else np.linspace)(low, high, count + 1)
 
     def colours(self) -> dict[str, Any]:
         """The arguments that colour a map or dots by it."""

@@ -10,6 +10,8 @@ from typing import Any
 import matplotlib
 import numpy as np
 
+from ptme_gym.problem.problem import Problem
+
 Styles = Mapping[str, Mapping[str, Any]]
 
 #: Users' names are text, never mathematics.
@@ -84,9 +86,11 @@ def plain_number(value: float, digits: int = 6) -> str:
 def percent(share: float) -> str:
     """A share, which reads 0% or 100% only if it is exactly that."""
     places = -np.floor(np.log10(min(share, 1 - share) * 100) + 1e-9) if 0 < share < 1 else 0
-    return f"{share:.{max(0, int(places))}%}"
+    return f"{share:,.{max(0, int(places))}%}"
 
 
-def fitness_label(minimize: bool) -> str:
+def fitness_label(problem: Problem) -> str:
     """What an axis of fitness is called."""
-    return f"fitness ({'lower' if minimize else 'higher'} is better)"
+    name, units = problem.output_spec.objective, problem.output_spec.units
+    unit = f"{units[name]}, " if name in units else ""
+    return f"{name} ({unit}{'lower' if problem.minimize else 'higher'} is better)"

@@ -3,10 +3,14 @@
 from collections.abc import Sequence
 
 import numpy as np
+from scipy.spatial import KDTree
+from scipy.stats import rankdata
 
 from ptme_gym.core.checks import Array
+from ptme_gym.evaluation.record import Evaluations
 from ptme_gym.plots.picture import Panel
 from ptme_gym.plots.scales import MAX_STEPS, Scale, side_scale, value_text
+from ptme_gym.problem.problem import Problem
 from ptme_gym.spaces.bounds import Bounds
 from ptme_gym.spaces.cells import elite_rows, nearest
 
@@ -16,8 +20,8 @@ MAP_CELLS = 48
 _EVALUATIONS_PER_REGION, _TASKS_PER_CELL = 8, 4
 # As many dots as a line and a map can carry without hiding what lies under them.
 _MIN_REGIONS, _MAX_REGIONS = 5, (40, 64)
-# Evenly spread tasks leave no point further than so many of their spacings from one of them.
-_REACH = 1.5
+# A task colours a map up to so many of the usual gaps between tasks, within these shares of a side.
+_REACH, _REACH_RANGE = 2.5, (0.03, 0.3)
 # A side's effect is measured between the means of so many parts of it.
 _PARTS = 4
 # A text names so many values of a point at most.
@@ -47,13 +51,18 @@ def regions(bounds: Bounds, tasks: Array, count: int) -> Array:
 
 
 def best_rows(bounds: Bounds, tasks: Array, rewards: Array) -> Array:
-    """The best evaluation in each region of the tasks. One whose reward is NaN never is."""
+    """The row with the highest reward in each region of the tasks, unless that is -inf."""
     if not len(tasks):
         return np.empty(0, int)
     most = _MAX_REGIONS[len(bounds.free) > 1]
     count = int(np.clip(len(tasks) // _EVALUATIONS_PER_REGION, _MIN_REGIONS, most))
-    known = np.where(np.isnan(rewards), -np.inf, rewards)
-    return elite_rows(regions(bounds, tasks, count), known, count)
+    return elite_rows(regions(bounds, tasks, count), rewards, count)
+
+
+def best_evaluations(problem: Problem, evaluations: Evaluations) -> Array:
+    """The rows of the best feasible evaluation in each region."""
+    rewards = np.where(evaluations.feasible, problem.reward_sign * evaluations.fitness, -np.inf)
+    return best_rows(problem.task_bounds, evaluations.tasks, rewards)
 
 
 def mean_grid(bounds: Bounds, tasks: Array, values: Array) -> Array:
@@ -61,26 +70,26 @@ def mean_grid(bounds: Bounds, tasks: Array, values: Array) -> Array:
 
     With no further side to average over, the cells are fine and take the nearest task's value.
     """
-    sides, known, count = bounds.free[:2], np.isfinite(values), len(np.unique(tasks, axis=0))
-    is_whole = len(bounds.free) == 2
-    cells, grid = _cells(bounds, sides, tasks, MAP_CELLS if is_whole else _coarse(count, 2))
-    size = len(grid[0]) * len(grid[1])
-    rows = np.arange(len(tasks))
-    if is_whole and len(empty := np.setdiff1d(range(size), cells)):
-        middles = np.stack(np.meshgrid(*grid, indexing="ij"), axis=-1).reshape(-1, 2)[empty]
-        filled, places = np.unique(cells, return_index=True), bounds.fractions(tasks)[:, sides]
-        lenders = filled[1][nearest(places[filled[1]], middles)]
-        near = np.linalg.norm(middles - places[lenders], axis=1) < _REACH / np.sqrt(count)
-        cells, rows = np.r_[cells, empty[near]], np.r_[rows, lenders[near]]
-    sums = np.bincount(cells, np.where(known, values, 0.0)[rows], size)
-    counts = np.bincount(cells, known[rows], size)
-    return (sums / np.where(counts > 0, counts, np.nan)).reshape(len(grid[0]), -1)
+    sides, is_whole = bounds.free[:2], len(bounds.free) == 2
+    cells, grid = _cells(bounds, sides, tasks, MAP_CELLS if is_whole else _coarse(tasks, 2))
+    size, known = len(grid[0]) * len(grid[1]), np.isfinite(values)
+    counts = np.bincount(cells[known], minlength=size)
+    means = np.bincount(cells[known], values[known], size) / np.where(counts, counts, np.nan)
+    if is_whole:
+        # The steps of a side with few values lie a whole box apart, so that none fills another.
+        stretch = [len(along) if len(along) <= MAX_STEPS else 1 for along in grid]
+        middles = np.stack(np.meshgrid(*grid, indexing="ij"), axis=-1).reshape(-1, 2) * stretch
+        tree = KDTree(middles[filled := np.unique(cells)])
+        reach = np.clip(_REACH * np.median(tree.query(tree.data, [2])[0]), *_REACH_RANGE)
+        gaps, lenders = tree.query(middles)
+        means = np.where(gaps <= reach, means[filled[lenders]], np.nan)
+    return means.reshape(len(grid[0]), -1)
 
 
 def profile(bounds: Bounds, side: int, tasks: Array, values: Array) -> Array:
     """For stretches of one side, four rows: the middle, and the lowest, mean and highest value."""
-    count = _coarse(len(np.unique(tasks, axis=0)), 1)
-    count = max(count, MAX_STEPS) if bounds.sides[side].step else count
+    has_few_values = bounds.sides[side].step * MAX_STEPS >= 1
+    count = MAP_CELLS if has_few_values else _coarse(tasks, 1)
     cells, (grid,) = _cells(bounds, [side], tasks, count)
     parts = [values[(cells == cell) & np.isfinite(values)] for cell in range(len(grid))]
     rows = [(p.min(), p.mean(), p.max()) if len(p) else (np.nan,) * 3 for p in parts]
@@ -89,8 +98,6 @@ def profile(bounds: Bounds, side: int, tasks: Array, values: Array) -> Array:
 
 def telling_sides(bounds: Bounds, tasks: Array, values: Array, most: int) -> list[int]:
     """The sides along which the values' ranks change most, in the box's order."""
-    from scipy.stats import rankdata
-
     ranks = rankdata(np.nan_to_num(values, nan=np.inf)) - (len(values) + 1) / 2
 
     def effect(side: int) -> float:
@@ -117,9 +124,9 @@ def describe(bounds: Bounds, point: Array, sides: Sequence[int] | Array | None =
     return named + f" and {len(sides) - _MAX_NAMED:,} more" * (len(sides) > _MAX_NAMED)
 
 
-def _coarse(n_tasks: int, dim: int) -> int:
-    """The cells along a side that so many tasks can fill. A power of 2 suits Sobol points."""
-    return 2 ** int(np.clip(np.log2(n_tasks / _TASKS_PER_CELL) // dim, 1, 5))
+def _coarse(tasks: Array, dim: int) -> int:
+    """The cells along a side that the tasks can fill. A power of 2 suits Sobol points."""
+    return 2 ** int(np.clip(np.log2(len(np.unique(tasks, axis=0)) / _TASKS_PER_CELL) // dim, 1, 5))
 
 
 def _cells(

@@ -11,11 +11,9 @@ import numpy as np
 from ptme_gym.core.checks import Array
 from ptme_gym.core.files import read_arrays, read_json
 from ptme_gym.harness.results import AGENT, RESULT, RUN, Results, read_study, run_folder
+from ptme_gym.harness.run_result import end_of_search
 from ptme_gym.report.measure import INFERENCE, Measure
 from ptme_gym.spaces.bounds import Bounds
-
-#: The end of a search is its last so-many-th part.
-_END_OF_SEARCH = 10
 
 
 @dataclass(frozen=True)
@@ -70,6 +68,10 @@ class Comparison:
         """False if the study asked for no tests, and so has no scores."""
         return self._is_complete(INFERENCE.column)
 
+    @property
+    def has_limits(self) -> bool:
+        return bool(self.settings.get("constraints"))
+
     @cached_property
     def measure(self) -> Measure:
         """The inference score, or mean fitness if the problem does not say what 0 and 1 are."""
@@ -110,14 +112,15 @@ class Comparison:
     def closing_fitness(self) -> dict[str, Array]:
         """The mean fitness of the last tenth of each run's own evaluations."""
 
-        def closing(folder: Path) -> float:
-            if not (folder / AGENT).exists():
-                return np.nan
+        def closing(folder: Path, run: dict[str, Any]) -> float:
+            if "closing" in run or not (folder / AGENT).exists():
+                return run.get("closing", {}).get("fitness", np.nan)
             fitness = read_arrays(folder / AGENT, "agent")["evaluations"]["fitness"]
-            known = fitness[np.isfinite(fitness)]
-            return known[-max(1, len(known) // _END_OF_SEARCH) :].mean()
+            return end_of_search(fitness, np.isfinite(fitness))["fitness"]  # in formats 1 and 2
 
-        return {agent: np.array([*map(closing, runs)]) for agent, runs in self._folders.items()}
+        return {
+            a: np.array([*map(closing, self._folders[a], runs)]) for a, runs in self.stored.items()
+        }
 
     def _along(self, run: dict[str, Any]) -> Array:
         scores = run["curve"]["inference_score"]

@@ -1,7 +1,8 @@
 """The pictures of a study, under their files' names."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from ptme_gym.core.checks import Array
 from ptme_gym.harness.aggregates import performance_profile
 from ptme_gym.harness.statistics import differences
 from ptme_gym.plots import tasks
-from ptme_gym.plots.picture import LONE_INCHES, Panel, Picture
+from ptme_gym.plots.picture import PANEL_INCHES, Panel, Picture
 from ptme_gym.plots.scales import WIDE_RATIO, Distances, Scale, Steps, side_scale, value_scale
 from ptme_gym.plots.style import Styles
 from ptme_gym.report.comparison import Comparison, Curve
@@ -24,7 +25,7 @@ Pictures = dict[str, Picture]
 _SPREAD = "Lines are medians over seeds, and bands the quartiles."
 _STARS = "Against the best agent: * p < 0.05, ** p < 0.01, *** p < 0.001, n.s. not significant."
 #: In inches: one of many panels, and the margin and each agent's row in a chart of runs.
-_SMALL, _MARGIN, _ROW = (2.4, 2.1), 0.7, 0.28
+_SMALL, _MARGIN, _ROW = PANEL_INCHES[-1], 0.7, 0.28
 #: More task values than this get no panel of their own.
 _MAX_SIDES = 12
 #: The colours leave out this percentage at each end, so that one penalty does not take them all.
@@ -49,21 +50,32 @@ def learning_curve(comparison: Comparison, styles: Styles, x: str = "evaluations
 
 def of_policies(comparison: Comparison, styles: Styles) -> Pictures:
     """The final policies: over seeds, against time, and over the tasks."""
-    bounds, (label, sign, tests) = comparison.task_bounds, _test_values(comparison)
     found = {"inference-score": _runs(comparison.finals, comparison.measure, styles)}
     found |= learning_curve(comparison, styles, "seconds")
+    label, sign, value = _test_values(comparison)
     caption = f"Where each policy fails: its {label} on the test tasks, averaged over seeds."
-    if len(bounds.free) > 1:
-        grids = {agent: tasks.mean_grid(bounds, *test) for agent, test in tests.items()}
-        found["policy-fitness"] = _maps(grids, bounds, label, sign, caption)
-        caption = "The same along one task value at a time, averaged over the others."
-    if len(bounds.free) != 2:
-        lines = {
-            side: {a: tasks.profile(bounds, side, *test)[[0, 2]] for a, test in tests.items()}
-            for side in bounds.free[:_MAX_SIDES]
-        }
-        name = "policy-fitness" + "-by-dimension" * (len(bounds.free) > 1)
-        found[name] = _profiles(lines, bounds, styles, label, caption)
+    caption += " Tests that break a limit are left out." * (comparison.has_limits and bool(sign))
+    layers = {"policy-fitness": (label, sign, value, caption)}
+    if comparison.has_limits:
+        caption = "Where each policy keeps the limits: the share of its tests that are feasible."
+        layers["policy-limits"] = "feasible share", None, itemgetter("feasible"), caption
+    bounds = comparison.task_bounds
+    for name, (label, sign, value, caption) in layers.items():
+        tests = {}
+        for agent in comparison.finals:
+            runs = [run["test"] for run in comparison.stored[agent]]
+            tests[agent] = np.vstack([run["tasks"] for run in runs]), np.hstack([*map(value, runs)])
+        if len(bounds.free) > 1:
+            grids = {agent: tasks.mean_grid(bounds, *test) for agent, test in tests.items()}
+            found[name] = _maps(grids, bounds, label, sign, caption)
+            name += "-by-dimension"
+            caption = f"The {label} along one task value at a time, averaged over the others."
+        if len(bounds.free) != 2:
+            lines = {
+                side: {a: tasks.profile(bounds, side, *test)[[0, 2]] for a, test in tests.items()}
+                for side in bounds.free[:_MAX_SIDES]
+            }
+            found[name] = _profiles(lines, bounds, styles, label, caption)
     return found
 
 
@@ -160,7 +172,7 @@ def _runs(values: Mapping[str, Array], measure: Measure, styles: Styles) -> Pict
         text = stars_text(test, agent) if test else "best"
         panel.mark("annotate", text, (1.01, row), xycoords=("axes fraction", "data"), va="center")
     caption = f"The {measure.name} of each run, over the quartiles.{note} {_STARS}"
-    return Picture([panel], caption, (LONE_INCHES[0], _MARGIN + _ROW * len(order)))
+    return Picture([panel], caption, (PANEL_INCHES[0][0], _MARGIN + _ROW * len(order)))
 
 
 def _archives(comparison: Comparison, styles: Styles) -> Picture:
@@ -170,12 +182,12 @@ def _archives(comparison: Comparison, styles: Styles) -> Picture:
         along = [tasks.centres(bounds, side, len(grid)) for side in bounds.free[:2]]
         grids[agent] = grid[np.ix_(*((one * len(grid)).astype(int) for one in along))]
     caption = (
-        "Archives: the best evaluation in each cell, for each agent's median run. "
-        "Cells that it never evaluated are blank."
+        f"Archives: the best {'feasible ' * comparison.has_limits}evaluation in each cell, for "
+        "each agent's median run. Cells without one are blank."
     )
     if len(bounds.free) > 1:
         return _maps(grids, bounds, label, None, caption)
-    (side,) = bounds.free
+    side = int(bounds.free[0])
     lines = {
         agent: [bounds.sides[side].from_fractions(tasks.centres(bounds, side, len(grid))), grid]
         for agent, grid in grids.items()
@@ -212,19 +224,16 @@ def _profiles(
     return Picture(panels, caption, _SMALL if panels[1:] else None)
 
 
-def _test_values(comparison: Comparison) -> tuple[str, float | None, dict[str, list[Array]]]:
-    """What to show of the tests: its name, its direction, and each agent's tasks and values."""
-    tests = {a: [run["test"] for run in comparison.stored[a]] for a in comparison.finals}
-    every, measure = [test for runs in tests.values() for test in runs], comparison.measure
+def _test_values(comparison: Comparison) -> tuple[str, float | None, Callable[[Any], Array]]:
+    """What to show of each test task: its name, its direction, and how to get it from a test."""
+    tests = [run["test"] for runs in comparison.stored.values() for run in runs]
+    measure = comparison.measure
 
-    def each(value: Any) -> dict[str, list[Array]]:
-        return {
-            agent: [np.vstack([t["tasks"] for t in runs]), np.hstack([*map(value, runs)])]
-            for agent, runs in tests.items()
-        }
+    def fitness(test: Any) -> Array:
+        return np.where(test.get("feasible", True), test["fitness"], np.nan)
 
-    if measure.is_score or not all("fitness" in test for test in every):
-        return "normalised fitness", None, each(lambda test: test["scores"])
-    if measure.shows_regret and all(test["best"] is not None for test in every):
-        return "regret", -1.0, each(lambda test: measure.sign * (test["best"] - test["fitness"]))
-    return "fitness", measure.sign, each(lambda test: test["fitness"])
+    if measure.is_score or not all("fitness" in test for test in tests):
+        return "normalised fitness", None, itemgetter("scores")
+    if measure.shows_regret and all(test["best"] is not None for test in tests):
+        return "regret", -1.0, lambda test: measure.sign * (test["best"] - fitness(test))
+    return "fitness", measure.sign, fitness

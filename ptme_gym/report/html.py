@@ -62,6 +62,11 @@ def paragraph(text: str) -> str:
     return f"<p>{escape(text)}</p>"
 
 
+def small(text: str) -> str:
+    """Plain text of less weight."""
+    return f"<p><small>{escape(text)}</small></p>"
+
+
 def panel(kind: str, texts: Iterable[str]) -> str:
     """Paragraphs that stand out, as a "verdict" or as a "notice"."""
     return f'<div class="{kind}">{"".join(map(paragraph, texts))}</div>'
@@ -73,7 +78,9 @@ def side_by_side(*parts: str) -> str:
 
 
 def table(rows: Sequence[Sequence[str]], caption: str = "") -> str:
-    """A table whose first row is its header."""
+    """A table whose first row is its header, or nothing if there are no rows."""
+    if not rows:
+        return ""
     body = _row("th", rows[0]) + "".join(_row("td", row) for row in rows[1:])
     title = f"<caption>{escape(caption)}</caption>" if caption else ""
     return f'<div class="scroll"><table>{title}{body}</table></div>'

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -14,6 +15,14 @@ from ptme_gym.plots.style import plain_number
 SCORE_DECIMALS = 4
 #: Fitness is written with at least and at most so many digits.
 _DIGITS = (4, 9)
+
+
+def digits_to_tell_apart(values: Any) -> int:
+    """How many significant digits show the differences between some values."""
+    marks = np.unique(values)
+    sizes = np.maximum(np.abs(marks[:-1]), np.abs(marks[1:]))
+    needed = math.ceil(np.log10((sizes / np.diff(marks)).max(initial=1.0))) + 1
+    return int(np.clip(needed, *_DIGITS))
 
 
 @dataclass(frozen=True)
@@ -34,10 +43,8 @@ class Measure:
         cls, values: Mapping[str, Array], minimize: bool, best: float | None
     ) -> "Measure":
         """Mean fitness, with enough digits to tell the agents apart and from the best."""
-        marks = np.unique([*map(np.median, values.values()), *([] if best is None else [best])])
-        sizes = np.maximum(np.abs(marks[:-1]), np.abs(marks[1:]))
-        needed = math.ceil(np.log10((sizes / np.diff(marks)).max(initial=1.0))) + 1
-        digits = int(np.clip(needed, *_DIGITS))
+        marks = [*map(np.median, values.values()), *([] if best is None else [best])]
+        digits = digits_to_tell_apart(marks)
         return cls("mean_fitness", "mean fitness", -1.0 if minimize else 1.0, best, digits)
 
     @property

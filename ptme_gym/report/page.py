@@ -63,11 +63,10 @@ def _overview(overview: Overview, styles: Styles, folder: Path) -> list[str]:
     if not overview.exists:
         return []
     (profile,) = html.figures(figures.performance_profiles(overview.regrets(), styles), folder)
-    needs = overview.needs()
     return [
         html.panel("verdict", overview.findings()),
         html.side_by_side(html.table(overview.standings()), profile),
-        html.table(needs, "Evaluations to each problem's target") if needs else "",
+        html.table(overview.needs(), "Evaluations to each problem's target"),
         html.folded(
             "The probability that a row's agent beats a column's", [html.table(overview.chances())]
         ),
@@ -86,11 +85,10 @@ def _problem(comparison: Comparison, styles: Styles, folder: Path, *, folded: bo
     if not comparison.is_tested:
         return [answer, html.table(tables.untested(comparison)), sizes, _agents(comparison)]
     measure, coverage = comparison.measure, comparison.column(COVERAGE.column)
-    targets = tables.more_targets(comparison)
     standings = html.table(tables.standings(comparison)) + sizes
     opening = html.side_by_side(*shown(figures.learning_curve(comparison, styles)), standings)
     details = [
-        html.table(targets, "Evaluations to easier targets") if targets else "",
+        html.table(tables.more_targets(comparison), "Evaluations to easier targets"),
         "<h3>The final policies</h3>",
         html.table(tables.over_seeds(comparison.finals, measure), f"The {measure.label}"),
         html.side_by_side(*shown(figures.of_policies(comparison, styles))),
@@ -111,7 +109,7 @@ def _setting(comparison: Comparison) -> str:
     text = setting(comparison)
     if failed := sum(runs.sum() for runs in comparison.column("n_failed").values()):
         text += f" {failed:,} evaluations failed and were skipped."
-    return f"<p><small>{escape(text)}</small></p>"
+    return html.small(text)
 
 
 def _scale(comparison: Comparison) -> str:

@@ -6,7 +6,7 @@ import numpy as np
 
 from ptme_gym.core.checks import Array
 from ptme_gym.harness.statistics import Difference, differences, summarize
-from ptme_gym.plots.style import plain_number
+from ptme_gym.plots.style import percent, plain_number
 from ptme_gym.report.comparison import Comparison
 from ptme_gym.report.measure import Measure
 from ptme_gym.report.targets import races
@@ -32,7 +32,10 @@ def standings(comparison: Comparison) -> Table:
         columns["regret"] = [
             plain_number(float(measure.regret(m)), _REGRET_DIGITS) for m in medians
         ]
-    return _from_columns(columns)
+    if comparison.has_limits:
+        shares = comparison.column("feasible_share")
+        columns["feasible"] = [percent(np.median(shares[agent])) for agent in agents]
+    return _from_columns(columns | _steps(comparison, agents))
 
 
 def more_targets(comparison: Comparison) -> Table:
@@ -79,17 +82,27 @@ def untested(comparison: Comparison) -> Table:
     closing, seconds = comparison.closing_fitness(), comparison.column("seconds")
     better = "lower" if comparison.settings["minimize"] else "higher"
     medians = [float(np.median(values)) for values in closing.values()]
-    return _from_columns(
-        {
-            "agent": list(closing),
-            "seeds": [str(len(values)) for values in closing.values()],
-            f"mean fitness in the last tenth of the search ({better} is better)": [
-                "" if np.isnan(median) else plain_number(median, _UNTESTED_DIGITS)
-                for median in medians
-            ],
-            "seconds": [f"{np.median(seconds[agent]):.1f}" for agent in closing],
-        }
-    )
+    columns = {
+        "agent": list(closing),
+        "seeds": [str(len(values)) for values in closing.values()],
+        f"mean fitness in the last tenth of the search ({better} is better)": [
+            "" if np.isnan(median) else plain_number(median, _UNTESTED_DIGITS) for median in medians
+        ],
+    }
+    if comparison.has_limits:
+        columns["feasible there"] = [
+            percent(np.median([run["closing"]["feasible_share"] for run in runs]))
+            for runs in comparison.stored.values()
+        ]
+    columns["seconds"] = [f"{np.median(seconds[agent]):.1f}" for agent in closing]
+    return _from_columns(columns | _steps(comparison, list(closing)))
+
+
+def _steps(comparison: Comparison, agents: list[str]) -> dict[str, list[str]]:
+    """A column of the steps in a run's episodes, if some agent learns from single steps."""
+    steps = {agent: runs.astype(float) for agent, runs in comparison.column("n_steps").items()}
+    cells = ["" if np.isnan(steps[a]).any() else f"{np.median(steps[a]):,.0f}" for a in agents]
+    return {"environment steps": cells} if any(cells) else {}
 
 
 def _from_columns(columns: dict[str, list[str]]) -> Table:

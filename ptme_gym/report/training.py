@@ -1,5 +1,6 @@
-"""``report.html`` of one run: its policy, its learning curve, and where the policy is weakest."""
+"""The page of one agent: the answers, then its policy, limits, learning and weakest tasks."""
 
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -8,83 +9,100 @@ import numpy as np
 from ptme_gym.core.checks import Array
 from ptme_gym.core.files import read_arrays, write_bytes
 from ptme_gym.harness.results import REPORT, RESULT
-from ptme_gym.learning.agent import Agent
+from ptme_gym.harness.training import summary
+from ptme_gym.learning.agent import Agent, learner_of
 from ptme_gym.plots.picture import Panel, Picture
 from ptme_gym.plots.policy import policy_picture
 from ptme_gym.plots.scales import Scale, value_scale
-from ptme_gym.plots.style import EVALUATIONS, fitness_label, plain_number
+from ptme_gym.plots.style import EVALUATIONS, fitness_label
 from ptme_gym.report import html
+from ptme_gym.report.answers import answers
+from ptme_gym.report.limits import Limits
 from ptme_gym.report.weakest import weakest_tasks
 
 # The learning curve has a point for each of so many stretches of the run, which grow
 # geometrically, and each stretch has enough evaluations for quartiles.
 _STRETCHES, _MIN_STRETCH = 40, 10
+# Further rows of the table of limits are folded away.
+_OPEN_ROWS = 8
 
 
 def write_training_report(agent: Agent, folder: Path) -> Path:
     """Write the page of the finished run in a folder. This costs no evaluation."""
-    result, problem = read_arrays(folder / RESULT, "result"), agent.problem
-    forecast = getattr(agent, "forecast", None)
-    weakness, weakest = weakest_tasks(agent, result["test"])
-    parts = [
-        html.panel("verdict", _summary(agent, result)),
-        "<h2>The policy</h2>",
-        html.flowing(policy_picture(problem, agent.solve, agent.evaluations, forecast)),
-        "<h2>Learning</h2>",
-        html.flowing(_learning(agent, result["curve"])),
-        "<h2>Where it is weakest</h2>",
-        html.flowing(weakness),
-        html.table(weakest) if weakest else "",
-    ]
-    page = html.document(f"{agent.name} on {problem.name}", parts)
-    write_bytes(folder / REPORT, page.encode(errors="replace"))
+    size = f"{summary(agent.problem, folder)}. The seed was {agent.seed}."
+    result = read_arrays(folder / RESULT, "result")
+    _write(agent, folder / REPORT, answers(agent, folder), size, result)
     return folder / REPORT
 
 
-def _summary(agent: Agent, result: dict[str, Any]) -> list[str]:
-    run, problem = result["run"], agent.problem
-    direction = f"{'Lower' if problem.minimize else 'Higher'} is better."
-    if result["test"] is None:
-        lines = ["The policy was not tested, so how good it is has not been measured."]
-    else:
-        mean = plain_number(run["mean_fitness"])
-        lines = [f"The policy's mean fitness on the test tasks is {mean}. {direction}"]
-        if (best := result.get("best_mean_fitness")) is not None:
-            lines.append(f"The best reachable mean is {plain_number(best)}.")
-        if problem.fitness_bounds is not None:
-            lines.append(f"Its inference score is {run['inference_score']:.4f}.")
-    failed = f", of which {run['n_failed']:,} failed" if run["n_failed"] else ""
-    return [
-        *lines,
-        f"It learnt from {run['budget']:,} evaluations{failed}, with seed {agent.seed}.",
-    ]
+def write_agent_report(agent: Agent, path: Path) -> list[str]:
+    """Write the page of an agent that has no tests, and return the sentences that open it."""
+    record, texts = agent.evaluations, answers(agent)
+    size = f"Evaluations so far: {len(record):,}"
+    size += f", of which {record.n_failed:,} failed." if record.n_failed else "."
+    _write(agent, path, texts, size, {})
+    return [size, *texts]
 
 
-def _learning(agent: Agent, curve: dict[str, Array] | None) -> Picture:
+def _write(agent: Agent, path: Path, texts: list[str], size: str, result: dict[str, Any]) -> None:
+    problem, test = agent.problem, result.get("test")
+    parts = [html.panel("verdict", texts), html.small(size)]
+    if agent.evaluations.n_failed < len(agent.evaluations):
+        solve, forecast = None, getattr(agent, "forecast", None)
+        if getattr(agent, "has_solutions", True):
+            solve = partial(learner_of(agent).solve, strict=False)
+            picture = policy_picture(problem, solve, agent.evaluations, forecast)
+            parts += ["<h2>The policy</h2>", html.flowing(picture)]
+        if problem.output_spec.limits:
+            parts += _limits(Limits(agent, test))
+        parts += ["<h2>Learning</h2>", html.flowing(_learning(agent, result.get("curve") or {}))]
+        weakness, weakest = weakest_tasks(agent, test, solve, forecast)
+        parts += ["<h2>Where it is weakest</h2>", html.flowing(weakness), html.table(weakest)]
+    page = html.document(f"{agent.name} on {problem.name}", parts)
+    write_bytes(path, page.encode(errors="replace"))
+
+
+def _limits(limits: Limits) -> list[str]:
+    rows = limits.table()
+    parts = ["<h2>The limits</h2>", html.flowing(limits.picture())]
+    parts.append(html.table(rows[: 1 + _OPEN_ROWS]))
+    if rest := rows[1 + _OPEN_ROWS :]:
+        parts.append(html.folded(f"{len(rest):,} more", [html.table([rows[0], *rest])]))
+    return parts
+
+
+def _learning(agent: Agent, curve: dict[str, Array]) -> Picture:
+    """The fitness against the evaluations, and beside it the feasible share if there are limits."""
+    record, problem, x = agent.evaluations, agent.problem, Scale("evaluations", log=True)
+    searched, tested = "the search's evaluations", "the policy on the test tasks"
+    ends, parts = _stretches(np.where(record.feasible, record.fitness, np.nan))
+    quartiles = np.reshape([np.percentile(part, (25, 50, 75)) for part in parts], (-1, 3)).T
+    values = np.r_[quartiles.ravel(), curve.get("mean_fitness", [])]
+    panels = [Panel(x, value_scale(fitness_label(problem), values))]
+    panels[0].line(ends, quartiles[1], quartiles[::2], searched, color=EVALUATIONS, marker=".")
+    if "mean_fitness" in curve:
+        panels[0].line(curve["evaluations"], curve["mean_fitness"], name=tested, marker="D", ms=6)
     caption = (
-        "The line and its band are the median and the quartiles of the search's evaluations. "
-        "They include its exploring, so the policy is usually better."
+        f"The band holds the middle half of {searched}. They include its exploring, so the policy "
+        "is usually better."
     )
-    ends, quartiles = _running_quartiles(agent.evaluations.fitness)
-    tests = np.empty((2, 0))
-    if curve is not None and "mean_fitness" in curve:
-        tests = np.array([curve["evaluations"], curve["mean_fitness"]])
-    scale = value_scale(fitness_label(agent.problem.minimize), np.r_[quartiles.ravel(), tests[1]])
-    panel = Panel(Scale("evaluations", log=True), scale)
-    name = "the search's evaluations"
-    panel.line(ends, quartiles[1], quartiles[::2], name, color=EVALUATIONS, marker=".")
-    if tests.size:
-        panel.line(*tests, name="the policy on the test tasks", marker="D", ms=6)
-    return Picture([panel], caption)
+    if problem.output_spec.limits:
+        caption += " Only feasible ones are in it, while a test counts a broken limit as the worst."
+        panels.append(Panel(x, Scale("feasible (%)", (-3, 103))))
+        ends, parts = _stretches(100.0 * record.feasible)
+        panels[1].line(ends, [*map(np.mean, parts)], name=searched, color=EVALUATIONS, marker=".")
+        if "feasible_share" in curve:
+            shares = 100 * curve["feasible_share"]
+            panels[1].line(curve["evaluations"], shares, name=tested, marker="D", ms=6)
+    return Picture(panels, caption)
 
 
-def _running_quartiles(fitness: Array) -> tuple[Array, Array]:
-    """Where each stretch ends, and the quartiles of its evaluations that did not fail."""
-    total, start, ends, quartiles = len(fitness), 0, [], []
-    for end in np.geomspace(1, total, _STRETCHES).round().astype(int).tolist():
-        known = fitness[start:end][np.isfinite(fitness[start:end])]
-        if len(known) >= (1 if end == total else _MIN_STRETCH):
+def _stretches(values: Array) -> tuple[list[int], list[Array]]:
+    """Where each stretch of a run ends, and its values that are not NaN."""
+    total, ends, parts = len(values), [0], []
+    for end in np.unique(np.geomspace(1, total, _STRETCHES).round().astype(int)).tolist():
+        known = values[ends[-1] : end][np.isfinite(values[ends[-1] : end])]
+        if len(known) >= _MIN_STRETCH or (end == total and len(known)):
             ends.append(end)
-            quartiles.append(np.percentile(known, (25, 50, 75)))
-            start = end
-    return np.array(ends), np.reshape(quartiles, (-1, 3)).T
+            parts.append(known)
+    return ends[1:], parts

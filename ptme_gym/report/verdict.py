@@ -66,7 +66,8 @@ def setting(comparison: Comparison) -> str:
     text = "One seed" if max(counts) == 1 else f"Medians of {seeds} seeds"
     text += f", with {comparison.settings['budget']:,} evaluations a run"
     tasks = f" and {comparison.settings['n_test_tasks']:,} test tasks" * comparison.is_tested
-    return f"{text}{tasks}."
+    limits = " A test task with a broken limit counts as the worst." * comparison.has_limits
+    return f"{text}{tasks}.{limits * comparison.is_tested}"
 
 
 def listed(names: Sequence[str]) -> str:

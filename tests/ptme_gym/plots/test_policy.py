@@ -5,7 +5,7 @@ import pytest
 from matplotlib import pyplot
 from matplotlib.collections import PathCollection, PolyCollection, QuadMesh
 
-from ptme_gym import Integer, Log, Problem, make_agent
+from ptme_gym import Choice, Integer, Levels, Log, Problem, make_agent
 from ptme_gym.plots import plot_policy
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
@@ -117,3 +117,54 @@ def test_pyplot_gets_the_figure_only_when_it_is_shown():
     figure.show()
     assert pyplot.gcf() is figure
     pyplot.close(figure)
+
+
+def ticks(axis):
+    return [text.get_text() for text in axis.get_ticklabels()]
+
+
+def test_labels_and_levels_name_the_steps_of_axes_and_colours():
+    def choose(tasks):
+        return np.column_stack([tasks[:, 0] == 0, np.where(tasks[:, -1] > 1, 1_000, 10)])
+
+    solutions = {"fluid": Choice("water", "$oil$"), "pipe": Levels(10, 25, 1_000)}
+    season = {"season": Choice("winter", "summer", "autumn")}
+    problem = Problem(None, solutions, {**season, "gear": Levels(0.5, 2)})
+    figure = plot_policy(problem, choose, evaluations(problem))
+    fluid, pipe = drawn(figure)
+    assert ticks(fluid.xaxis) == ["winter", "summer", "autumn"] and ticks(pipe.yaxis) == [
+        "0.5",
+        "2",
+    ]
+    assert [ticks(bar.yaxis) for bar in figure.axes[2:]] == [
+        ["water", "$oil$"],
+        ["10", "25", "1,000"],
+    ]
+    assert part(fluid, QuadMesh).get_array().tolist() == [[1, 0, 0]] * 2
+    assert part(pipe, QuadMesh).get_array().tolist() == [[0] * 3, [2] * 3]
+
+    problem = Problem(None, solutions, season)
+    fluid, _ = drawn(plot_policy(problem, choose, evaluations(problem)))
+    assert ticks(fluid.yaxis) == ["water", "$oil$"] and fluid.lines[0].get_linestyle() == "None"
+
+
+def test_an_evaluation_that_breaks_a_limit_is_never_drawn_as_a_best_one():
+    def outputs(solutions, tasks):
+        return {"fitness": solutions[:, 0], "heat": solutions[:, 0] + (tasks[:, 0] > 0.6)}
+
+    problem = Problem(None, [(0, 1)], [(0, 1)], constraints={"heat": (None, 0.5)})
+    (axes,) = drawn(plot_policy(problem, lambda t: t, evaluations(problem, fitness=outputs)))
+    tasks, solutions = part(axes, PathCollection).get_offsets().data.T
+    assert tasks.max() <= 0.6 and 0.45 < solutions.max() <= 0.5
+
+
+@pytest.mark.parametrize("n_tasks", [1, 2, 3])
+def test_with_a_table_of_tasks_the_policy_is_drawn_only_where_they_occur(n_tasks):
+    table = np.random.default_rng(0).uniform(0, 0.3, (40, n_tasks))
+    problem = Problem(None, [(0, 1)], [(0, 1)] * n_tasks, tasks=table)
+    axes = drawn(plot_policy(problem, lambda t: t[:, :1], evaluations(problem, 0)))[0]
+    if n_tasks == 2:
+        shown = part(axes, QuadMesh).get_array().filled(np.nan)
+    else:
+        shown = axes.lines[0].get_ydata() if n_tasks == 1 else axes.collections[0].get_offsets()
+    assert 0.25 < np.nanmax(shown) < 0.55

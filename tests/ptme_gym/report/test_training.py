@@ -51,7 +51,7 @@ def test_the_weakest_tasks_are_in_own_units_and_cost_no_evaluation(more_tasks):
     assert loads[0] > 900 and (np.diff(loads) <= 0).all() and len(loads) == 5 and not calls
     np.testing.assert_allclose(numbers(table["fitness (lower is better)"]), loads, atol=0.5)
     assert set(table["stages"]) <= set("123") and ODD in table and "<b>" not in page
-    assert "Lower is better" in page and "inference score" not in page
+    assert "lower is better" in page and "inference score" not in page
 
 
 def test_a_known_best_shows_where_the_policy_is_at_fault():

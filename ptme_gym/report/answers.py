@@ -1,0 +1,120 @@
+"""One run in words: what the policy gains, whether it keeps the limits, and whether to go on."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ptme_gym.core.files import read_arrays
+from ptme_gym.harness.reference import Gain
+from ptme_gym.harness.results import RESULT
+from ptme_gym.harness.statistics import clear_sign, differences
+from ptme_gym.learning.agent import Agent, learner_of
+from ptme_gym.plots.style import percent, plain_number
+from ptme_gym.plots.tasks import describe
+from ptme_gym.problem.problem import Problem
+from ptme_gym.report.limits import Limits
+from ptme_gym.report.measure import digits_to_tell_apart
+
+# Progress is measured from a test at no more than this share of the budget. It is little if it is
+# below this share of the policy's lead over its reference.
+_EARLIER, _LITTLE = 0.5, 0.01
+
+
+def answers(agent: Agent, folder: Path | None = None) -> list[str]:
+    """A paragraph for each question, from the finished run in ``folder`` or the agent alone."""
+    result = read_arrays(folder / RESULT, "result") if folder else {}
+    problem, test, gain = agent.problem, result.get("test"), Gain.of(result)
+    if agent.evaluations.n_failed == len(agent.evaluations):
+        return ["There is no policy yet, since there is no successful evaluation."]
+    texts = _gain(problem, gain) if gain else []
+    if test is None:
+        texts = ["The policy was not tested, so how good it is has not been measured."]
+    elif not gain and np.isfinite(mean := result["run"]["mean_fitness"]):
+        name, (amount,) = problem.output_spec.objective, _amounts(problem, mean)
+        texts = [f"The policy's mean {name} on the test tasks is {amount}."]
+    if (best := result.get("best_mean_fitness")) is not None:
+        mean, best = _amounts(problem, result["run"]["mean_fitness"], best)
+        texts.append(f"The best reachable mean is {best}, against the policy's {mean}.")
+    if test and (n_failed := int(np.isnan(test.get("fitness", [])).sum())):
+        texts.append(f"{n_failed:,} of its {len(test['tasks']):,} tests failed.")
+    if problem.output_spec.limits:
+        limits = Limits(agent, test)
+        texts += [limits.answer(), limits.impossible]
+    texts.append(_progress(problem, result, gain) or _progress_of_search(agent))
+    return [text for text in texts if text]
+
+
+def _gain(problem: Problem, gain: Gain) -> list[str]:
+    """The verdict, and the figures behind it."""
+    (ours, theirs), objective = gain.means, problem.output_spec.objective
+    name = "your start" if gain.fixed is None else "the best fixed solution found"
+    how = {1: "better", 0: "not clearly better or worse", -1: "worse"}[gain.direction]
+    verdict, figures = f"The policy is {how} than {name}", []
+    if gain.direction * problem.reward_sign * (ours - theirs) > 0:
+        size = _amounts(problem, abs(ours - theirs))[0]
+        size = percent(abs(ours / theirs - 1)) if ours * theirs > 0 else size
+        verdict += f": its mean {objective} is {size} {'higher' if ours > theirs else 'lower'}"
+    elif gain.direction * np.subtract(*gain.feasible_shares) > 0:
+        verdict += f": it is feasible on {'more' if gain.direction > 0 else 'fewer'} tasks"
+    if gain.n_shared:
+        tasks = f"{gain.n_shared:,} test task{'s' * (gain.n_shared > 1)}"
+        tasks += " where both are feasible" * (gain.n_shared < gain.n_tasks)
+        means = " against ".join(_amounts(problem, ours, theirs))
+        figures.append(f"On {tasks}, its mean {objective} is {means}.")
+    if gain.n_shared < gain.n_tasks:
+        shares = " against ".join(map(percent, gain.feasible_shares))
+        figures.append(f"Its feasible share of {gain.n_tasks:,} tasks is {shares}.")
+    if gain.fixed is not None:
+        figures.append(f"The fixed solution is {describe(problem.solution_bounds, gain.fixed)}.")
+    return [f"{verdict}.", " ".join(figures)]
+
+
+def _progress(problem: Problem, result: dict[str, Any], gain: Gain | None) -> str:
+    """By the last test and an earlier one, or "" if there is none."""
+    curve = result.get("curve") or {}
+    counts, fitness = (curve.get(name, np.empty(0)) for name in ("evaluations", "mean_fitness"))
+    if not len(fitness):
+        return ""
+    if not len(rows := np.flatnonzero((counts <= _EARLIER * counts[-1]) & np.isfinite(fitness))):
+        return ""
+    pair, scores = [rows[-1], -1], curve["inference_score"]
+    figures = "from {:,} to {:,} evaluations its mean {} went from {} to {}".format(
+        *counts[pair].astype(int), problem.output_spec.objective, *_amounts(problem, *fitness[pair])
+    )
+    if "feasible_share" in curve and (curve["feasible_share"][pair] < 1).any():
+        figures += ", with a broken limit counted as the worst"
+    change = float(np.diff(scores[pair])[0])
+    parts = curve.get("part_scores", np.full((len(counts), 1), np.nan))[pair]
+    is_rising = (change if np.isnan(parts).any() else clear_sign(parts[1] - parts[0])) > 0
+    is_little = abs(change) <= _LITTLE * (abs(gain.score) if gain else np.ptp(scores))
+    if is_little:
+        state = "is improving by little now" if is_rising else "has stopped improving"
+        return f"It {state}: {figures}. More budget would probably gain little."
+    if is_rising:
+        return f"It is still improving: {figures}. More budget would probably pay."
+    return f"It is not clearly improving: {figures}. More budget may not pay."
+
+
+def _progress_of_search(agent: Agent) -> str:
+    """Without two tests, by the last third of the evaluations against the third before."""
+    ranked = learner_of(agent).history().fitness.clip(np.finfo(float).min / 2)
+    count = len(ranked) // 3
+    thirds = {"last": ranked[len(ranked) - count :], "before": ranked[-2 * count : -count]}
+    if not count or not (test := differences(thirds)["last", "before"]).enough_seeds:
+        return "There are too few evaluations to tell whether it is still improving."
+    if test.favours("last"):
+        return (
+            f"The search is still improving: its last {count:,} evaluations beat the {count:,} "
+            "before them. More evaluations would probably pay."
+        )
+    return (
+        f"Whether it is still improving is unclear. The last {count:,} evaluations do not clearly "
+        f"beat the {count:,} before them, but a search also explores, which hides small gains."
+    )
+
+
+def _amounts(problem: Problem, *values: float) -> list[str]:
+    """Values of the fitness with their unit, and with the digits that tell them apart."""
+    unit = problem.output_spec.units.get(problem.output_spec.objective, "")
+    return [f"{plain_number(v, digits_to_tell_apart(values))} {unit}".rstrip() for v in values]
