@@ -24,6 +24,18 @@ def register_problem(env_id: str, problem: Problem) -> None:
     """Make ``gym.make(env_id)`` and ``gym.make_vec(env_id)`` give environments of a problem.
 
     Registering one of your own ids again replaces it, as happens when a notebook cell is re-run.
+
+    Args:
+        env_id: A Gymnasium id, such as "Mine-v0".
+        problem: The problem.
+
+    Raises:
+        UsageError: The id is malformed, or belongs to another environment.
+
+    Example:
+        >>> register_problem("Mine-v0", Problem(lambda x, t: x[0], [(0, 1)], [(0, 1)]))
+        >>> gym.make("Mine-v0").action_space
+        Box(-1.0, 1.0, (1,), float32)
     """
     if not isinstance(problem, Problem):
         raise UsageError(f"register_problem takes a Problem, got {type(problem).__name__}.")

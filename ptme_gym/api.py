@@ -60,6 +60,18 @@ def compare(
         timeout: As for ``Agent``, and so is ``on_error``.
         checkpoint_seconds: How often an unfinished run is saved.
         quiet: Print nothing.
+
+    Returns:
+        The finished runs, one for each problem, agent and seed, and the failures.
+
+    Raises:
+        UsageError: A problem, agent or option cannot be used, or ``out`` holds a study with other
+            settings. Nothing has been evaluated then.
+
+    Example:
+        >>> results = compare("PTMEArm-v0", ["random"], seeds=1, budget=50, workers=1, quiet=True)
+        >>> [(run.agent, run.budget) for run in results]
+        [('random', 50)]
     """
     return run_study(envs, agents, seeds, out, _options(locals()))
 
@@ -117,6 +129,15 @@ def train(
     It writes ``agent.ptme``, ``policy.zip`` and ``report.html``. The same call again resumes, and
     one with a larger budget and the same ``out`` continues the run. The arguments are those of
     ``compare``, except that ``workers`` and ``executor`` share this one run's evaluations.
+
+    Raises:
+        FitnessError: An evaluation failed, and ``on_error`` is "raise". The folder keeps the rest.
+        UsageError: A problem, agent or option cannot be used, or ``out`` holds another run.
+
+    Example:
+        >>> agent = train("PTMEArm-v0", "ptme", budget=50, out="arm", quiet=True)
+        >>> len(load_agent("arm/agent.ptme").evaluations)
+        50
     """
     return run_training(env, agent, seed, out, _options(locals()))
 

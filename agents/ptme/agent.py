@@ -121,6 +121,10 @@ class PTME(SearchAgent):
         regression_probability: The share of solutions that come from regression, not SBX.
         batch_size: Evaluations between updates of the archive. 1 is the printed algorithm.
             By default it grows from 32 to 512.
+
+    Example:
+        >>> PTME("PTMEArchery-v0", seed=0, n_cells=50).learn(500).solve([20, -3]).shape
+        (2,)
     """
 
     search_class = PTMESearch

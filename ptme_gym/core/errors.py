@@ -8,7 +8,15 @@ import numpy as np
 
 
 class UsageError(ValueError):
-    """Bad input. The message names the cause and the mend, and nothing has changed."""
+    """Bad input. The message names the cause and the mend, and nothing has changed.
+
+    Example:
+        >>> try:
+        ...     make_agent("pmte", "PTMEArm-v0")
+        ... except UsageError as error:
+        ...     print(str(error)[:39])
+        Unknown agent 'pmte'. Did you mean ptme
+    """
 
 
 class Refusal(UsageError):
@@ -16,7 +24,16 @@ class Refusal(UsageError):
 
 
 class FitnessError(RuntimeError):
-    """An evaluation failed. ``task`` and ``solution`` hold its arguments, in own units."""
+    """An evaluation failed. ``task`` and ``solution`` hold its arguments, in own units.
+
+    Example:
+        >>> problem = Problem(lambda solution, task: 1 / 0, [(0, 1)], [(5, 6)])
+        >>> try:
+        ...     problem.fitness([0.5], [5])
+        ... except FitnessError as error:
+        ...     print(error.task)
+        [5.]
+    """
 
     def __init__(self, message: str, task: np.ndarray, solution: np.ndarray) -> None:
         super().__init__(message, task, solution)

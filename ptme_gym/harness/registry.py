@@ -68,6 +68,16 @@ def make_agent(agent: Any, env: EnvLike, **settings: Any) -> Agent:
             makes such an object when called as ``agent(problem, seed, **settings)``.
         env: A ``Problem``, a one-step Gymnasium environment, or the id of one.
         settings: The agent's hyper-parameters, and the options of ``Agent``, such as ``seed``.
+
+    Returns:
+        The agent, which has made no evaluation yet.
+
+    Raises:
+        UsageError: The name or a setting is unknown, or the agent cannot take the problem.
+
+    Example:
+        >>> make_agent("cmaes", "PTMEArm-v0", seed=0, sigma=0.2).settings["sigma"]
+        0.2
     """
     if isinstance(agent, str):
         if agent not in AGENTS:
@@ -96,8 +106,20 @@ def default_name(agent: Any) -> str:
 def load_agent(path: PathLike, env: EnvLike | None = None, **options: Any) -> Agent:
     """Open a saved agent. It solves, exports, asks and tells; given its ``env``, it learns on.
 
-    ``options`` are those of ``Agent``, such as ``workers``, and any setting that was not a JSON
-    value and so could not be stored.
+    Args:
+        path: An agent file of this or any earlier release.
+        env: The problem that it learnt on. A file does not hold the fitness function.
+        options: Those of ``Agent``, such as ``workers``, and any setting that was not a JSON value
+            and so could not be stored.
+
+    Raises:
+        UsageError: The file is missing, damaged or from a later release, or ``env`` has other
+            bounds or limits.
+
+    Example:
+        >>> PTME("PTMEArm-v0", seed=0).learn(50).save("arm.ptme")
+        >>> len(load_agent("arm.ptme", "PTMEArm-v0").learn(50).evaluations)
+        100
     """
     stored = AgentFile.read(path)
     given = None if env is None else as_problem(env)

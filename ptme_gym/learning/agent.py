@@ -43,6 +43,19 @@ class Agent:
         executor: A ``concurrent.futures`` executor that evaluates it instead.
         timeout: The seconds after which an evaluation fails.
         on_error: "raise" stops at a failed evaluation; "skip" counts it as failed and goes on.
+
+    Attributes:
+        problem: The problem, as a ``Problem``.
+        evaluations: Every evaluation so far.
+        seed: The seed that was given or drawn.
+
+    Raises:
+        UsageError: The problem or an option cannot be used, or a setting is unknown.
+
+    Example:
+        >>> agent = make_agent("ptme", "PTMEArm-v0", seed=0)
+        >>> isinstance(agent, Agent), len(agent.learn(100).evaluations)
+        (True, 100)
     """
 
     def __init__(
@@ -104,11 +117,22 @@ class Agent:
         """Spend exactly ``budget`` more evaluations.
 
         Args:
+            budget: How many more calls of the fitness to make.
             checkpoint: An agent file to write every ``checkpoint_seconds``, at the end, and on
                 Ctrl-C, SIGTERM or a failed evaluation.
+            checkpoint_seconds: How often that file is written.
             progress_bar: Show one on standard error.
             callback: Called with the agent after each batch, or each evaluation of a slow fitness.
                 If it returns False the run stops there, and can be saved and continued.
+
+        Returns:
+            The agent itself.
+
+        Raises:
+            FitnessError: An evaluation failed, and ``on_error`` is "raise". The earlier ones are
+                kept, and another ``learn`` goes on from them.
+            UsageError: The agent cannot take so many evaluations, the problem has no fitness
+                function, or the checkpoint file holds another run.
         """
         self._require_idle("learn")
         spent, failed = len(self.evaluations), self.evaluations.n_failed
@@ -153,7 +177,15 @@ class Agent:
         episode_start: Any = None,
         deterministic: bool = False,
     ) -> tuple[Array, None]:
-        """The action for one observation or a batch, as in SB3. It is always deterministic."""
+        """The policy in Gymnasium's terms, with SB3's signature. It is always deterministic.
+
+        Args:
+            observation: One observation of the problem's environment, or a batch.
+            state, episode_start, deterministic: Ignored.
+
+        Returns:
+            The action or the batch of actions, and None.
+        """
         spaces = self.problem.gym_spaces
         rows, single = spaces.observation.rows(observation)
         unit = self._current_policy()(spaces.observation.to_codes(rows)[:, spaces.task.unit_codes])
@@ -168,6 +200,9 @@ class Agent:
             tasks: An array, or a dict or table with the task's names.
             named: Return a dict with an entry for each solution value, in which a Choice is its
                 label, and not an array.
+
+        Raises:
+            UsageError: A task is outside its bounds, or no evaluation has succeeded yet.
         """
         problem, named = self.problem, check_bool("named", named)
         rows, single = problem.task_bounds.rows(tasks)
@@ -217,6 +252,33 @@ class Agent:
         from ptme_gym.policy.export_onnx import export_onnx
 
         export_onnx(self._current_policy(), self.problem.gym_spaces, Path(path))
+
+    def export_c(self, path: PathLike) -> str:
+        """Write the policy as one C99 header that needs only ``math.h``, and no heap.
+
+        Returns:
+            The name of its function, which follows the file's. It takes a task and fills in a
+            solution, both as arrays of ``float`` in own units.
+        """
+        from ptme_gym.policy.export_c import export_c
+
+        return export_c(self._current_policy(), self.problem.gym_spaces, Path(path))
+
+    def export_table(self, path: PathLike, points: int = 17) -> None:
+        """Write the policy's solutions on a grid of tasks as CSV, for use as a lookup table.
+
+        It says how far interpolating the table strays from the policy, and warns of a jump.
+
+        Args:
+            path: The file: a header, then a row for each node with its task and its solution.
+            points: The grid's nodes along each real task value.
+
+        Raises:
+            UsageError: The grid would be too large. The message gives a size that fits.
+        """
+        from ptme_gym.policy.export_table import export_table
+
+        export_table(self._current_policy(), self.problem.gym_spaces, Path(path), points)
 
     @property
     def _settings(self) -> dict[str, Any]:

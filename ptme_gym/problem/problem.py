@@ -67,6 +67,16 @@ class Problem:
         tasks: The tasks that occur, if not all of the box does: a table, or a function
             ``(rng, n)`` that draws ``n`` of them.
         named: ``fitness`` takes two dicts by name, in which a Choice is its label, and not arrays.
+
+    Raises:
+        UsageError: An argument cannot be used, or the linear constraints leave a task no solution.
+
+    Example:
+        >>> def cost(solution, task):
+        ...     return (solution[0] - 2 * task[0]) ** 2
+        >>> problem = Problem(cost, {"gain": (0, 10)}, {"load": (1, 4)}, minimize=True)
+        >>> problem.fitness([5], [2])
+        1.0
     """
 
     #: Whether the problem chooses each task itself, through ``deal_task``.

@@ -1,12 +1,17 @@
 """The examples, and the Python snippets of the README and the manual."""
 
 import ast
+import doctest
 import re
 import runpy
 from contextlib import suppress
 from pathlib import Path
 
+import gymnasium as gym
+import numpy as np
 import pytest
+
+import ptme_gym
 
 ROOT = Path(__file__).parents[2]
 #: The range of the number that each example prints last.
@@ -82,3 +87,12 @@ def test_the_snippets_of_a_page_run_in_order(page):
 def test_links_lead_somewhere(page):
     targets = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text(encoding="utf-8"))
     assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+@pytest.mark.parametrize("name", ptme_gym.__all__)
+def test_a_public_name_is_in_the_reference_and_its_example_holds(name):
+    assert f":: {name}\n" in (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    names = {one: getattr(ptme_gym, one) for one in ptme_gym.__all__} | {"gym": gym, "np": np}
+    example = doctest.DocTestParser().get_doctest(names[name].__doc__, names, name, None, 0)
+    outcome = doctest.DocTestRunner().run(example)
+    assert outcome.attempted and not outcome.failed

@@ -1,0 +1,12 @@
+"""The manual as a site: ``sphinx-build -W docs docs/_build``."""
+
+from ptme_gym import __version__
+
+project, release = "ptme-gym", __version__
+extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
+exclude_patterns = ["_build"]
+myst_heading_anchors = 4
+autodoc_member_order = "bysource"
+autodoc_typehints = "none"  # the docstrings say it in words, and array aliases expand into noise
+napoleon_use_ivar = True
+html_theme, html_title, html_show_copyright = "furo", f"ptme-gym {release}", False
