@@ -2,7 +2,7 @@
 
 import secrets
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from concurrent.futures import Executor
 from contextlib import ExitStack, suppress
 from functools import partial
@@ -28,6 +28,8 @@ from ptme_gym.scores.testing import Testing
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+    from ptme_gym.policy.export_table import TableAccuracy
 
 MAX_SEED = 2**32 - 1
 
@@ -264,21 +266,21 @@ class Agent:
 
         return export_c(self._current_policy(), self.problem.gym_spaces, Path(path))
 
-    def export_table(self, path: PathLike, points: int = 17) -> None:
+    def export_table(self, path: PathLike, points: int | Mapping[str, int] = 17) -> "TableAccuracy":
         """Write the policy's solutions on a grid of tasks as CSV, for use as a lookup table.
 
-        It says how far interpolating the table strays from the policy, and warns of a jump.
+        It says, and returns, how far interpolating the table strays from the policy, and warns of a jump.
 
         Args:
             path: The file: a header, then a row for each node with its task and its solution.
-            points: The grid's nodes along each real task value.
+            points: The grid's nodes along each real task value, or a dict of them by name.
 
         Raises:
             UsageError: The grid would be too large. The message gives a size that fits.
         """
         from ptme_gym.policy.export_table import export_table
 
-        export_table(self._current_policy(), self.problem.gym_spaces, Path(path), points)
+        return export_table(self._current_policy(), self.problem.gym_spaces, Path(path), points)
 
     @property
     def _settings(self) -> dict[str, Any]:
