@@ -146,6 +146,7 @@ def run_training(
     env: EnvLike, agent: Any, seed: int, out: PathLike | None, options: RunOptions
 ) -> Agent:
     """``train``, given its options as one object."""
+    from ptme_gym.report.answers import answers
     from ptme_gym.report.training import write_training_report
 
     home, say = Path.cwd(), partial(console.say, quiet=options.quiet)
@@ -158,7 +159,8 @@ def run_training(
     written = [folder / results.AGENT, folder / results.EXPORT]
     with _optional(folder / results.REPORT, "the same command again"):
         written.append(write_training_report(trained, folder))
-    say(f"{training.summary(problem, folder)}\nWrote {', '.join(map(str, written))}")
+    files = f"Wrote {', '.join(map(str, written))}"
+    say("\n".join([training.summary(problem, folder), *answers(trained, folder), files]))
     return trained
 
 

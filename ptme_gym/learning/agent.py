@@ -269,11 +269,11 @@ class Agent:
     def export_table(self, path: PathLike, points: int | Mapping[str, int] = 17) -> "TableAccuracy":
         """Write the policy's solutions on a grid of tasks as CSV, for use as a lookup table.
 
-        It says, and returns, how far interpolating the table strays from the policy, and warns of a jump.
+        It says and returns how far interpolation strays from the policy, and warns of a jump.
 
         Args:
             path: The file: a header, then a row for each node with its task and its solution.
-            points: The grid's nodes along each real task value, or a dict of them by name.
+            points: The grid's nodes along each task value, or a dict of them by name.
 
         Raises:
             UsageError: The grid would be too large. The message gives a size that fits.
