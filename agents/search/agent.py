@@ -8,11 +8,11 @@ from ptme_gym.agents.search.base import Search
 from ptme_gym.agents.search.domain import Domain
 from ptme_gym.agents.search.hooks import AbsentSearch, Hooks, NoSearch, with_overrides
 from ptme_gym.agents.search.scheduler import Scheduler
-from ptme_gym.agents.told import told_rows
+from ptme_gym.agents.told import Told, told_rows
 from ptme_gym.core.checks import Array, check_bool, check_int
 from ptme_gym.core.errors import UsageError
 from ptme_gym.core.naming import setting_names, split_settings
-from ptme_gym.learning.agent import Agent
+from ptme_gym.learning.agent import Agent, learner_of
 from ptme_gym.problem.foreign import EnvLike
 
 # One ask() gives at most so many proposals, and so many numbers: 1 GiB, which searches copy.
@@ -78,7 +78,7 @@ class SearchAgent(Hooks, Agent):
     def tell(
         self, tasks: Any, solutions: Any = None, fitness: Any = None, *, drop_outside: bool = False
     ) -> int:
-        """Report evaluations, in own units: any that were asked for, in any order, or others.
+        """Report evaluations, in own units: any that were asked for, even rounded, or others.
 
         Args:
             tasks: Their tasks. Or, alone, one table with a column for each task value, solution
@@ -95,11 +95,11 @@ class SearchAgent(Hooks, Agent):
         self._require_idle("tell")
         skips = self._learner.options.on_error == "skip"
         drops = check_bool("drop_outside", drop_outside)
-        tasks, solutions, results, n_dropped = told_rows(
+        told, n_dropped = told_rows(
             self.problem, tasks, solutions, fitness, may_fail=skips, drop_outside=drops
         )
-        if len(tasks):
-            self._scheduler.tell(tasks, solutions, results)
+        if len(told.tasks):
+            self._scheduler.tell(told)
         return n_dropped
 
     def _new_search(self, domain: Domain, **settings: Any) -> Search:
@@ -127,6 +127,22 @@ class StandIn(SearchAgent):
         options, settings = split_settings(SearchAgent, settings)
         super().__init__(env, **options)
         self._settings.update(settings)
+
+
+def scheduler_of(agent: SearchAgent) -> Scheduler:
+    """The part of an agent that holds its open proposals, and takes checked evaluations."""
+    return agent._scheduler  # noqa: SLF001
+
+
+def started_over(agent: SearchAgent, told: Told) -> SearchAgent:
+    """An agent like this one, with its open proposals, that knows only of ``told``."""
+    on_error = learner_of(agent).options.on_error
+    settings = {"seed": agent.seed, "on_error": on_error, **agent.settings}
+    anew = agent._reopen(agent.problem, **settings)  # noqa: SLF001
+    anew.name = agent.name
+    scheduler_of(anew).tell(told)
+    scheduler_of(anew).pending = scheduler_of(agent).pending.untagged()
+    return anew
 
 
 def agent_class_for(search: type[Search]) -> type[SearchAgent]:

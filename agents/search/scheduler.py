@@ -5,16 +5,17 @@ from typing import Any
 
 import numpy as np
 
+from ptme_gym.agents.pending import UNASKED, Pending
 from ptme_gym.agents.search.base import Search
-from ptme_gym.agents.told import UNASKED, Pending
+from ptme_gym.agents.told import Told
 from ptme_gym.core.checks import Array
 from ptme_gym.evaluation.outputs import Results
 from ptme_gym.learning.history import Batch
 from ptme_gym.learning.learner import Budget, Learner
 from ptme_gym.policy.kinds import Policy
 
-# A told evaluation that lies this close, along every side, to one of so many recent proposals is
-# no warm start: a rig has rounded that proposal.
+# A told evaluation that lies this close, along every side, to one of so many open proposals is
+# no warm start: a rig has set that proposal as nearly as its steps allow.
 _ROUNDING, _RECENT = 0.05, 256
 
 
@@ -39,7 +40,6 @@ class Scheduler:
         self.pending = Pending()
         self._open: _OpenBatch | None = None
         self._has_asked = False
-        self._recent = np.empty((0, search.domain.task_dim + search.domain.solution_dim))
 
     def advance(self, budget: Budget) -> None:
         # A batch that the budget or an interrupt cuts short stays open, and the next call of
@@ -64,18 +64,17 @@ class Scheduler:
         if tasks is None:
             tasks = self._problem.task_source.in_own_units(asked.tasks)
         solutions = self._solutions(asked.solutions, tasks)
-        self.pending.add(tasks, solutions, asked.tags)
-        rows = spaces.task.to_unit(tasks[-_RECENT:]), spaces.solution.to_unit(solutions[-_RECENT:])
-        self._recent = np.vstack([self._recent, np.hstack(rows)])[-_RECENT:]
+        self.pending.add(tasks, solutions, asked.tags, len(self._learner.record))
         return tasks, solutions
 
-    def tell(self, tasks: Array, solutions: Array, results: Results) -> None:
+    def tell(self, told: Told) -> None:
         """Record checked evaluations from the user. What was asked for is never refused."""
         learner, first = self._learner, len(self._learner.record)
-        if unasked := len(tasks) - self.pending.count(tasks, solutions):
+        tasks, solutions, results, leeways = told
+        if unasked := int((~self.pending.asked(told.rows, leeways)).sum()):
             learner.check_more(unasked)
         learner.record.check(results, first + len(tasks))
-        tags = self.pending.take(tasks, solutions)
+        tags = self.pending.take(told.rows, leeways)
         learner.record.append(tasks, solutions, results)
         if not self._has_asked:  # an agent that is made anew from a growing log asks anew
             fresh = np.random.default_rng([learner.seed, len(learner.record)])
@@ -100,7 +99,6 @@ class Scheduler:
             "batch": self._open and dict(vars(self._open)),
             "pending": self.pending.state(),
             "has_asked": self._has_asked,
-            "recent": self._recent,
             "state": self.search.state(),
         }
 
@@ -108,7 +106,6 @@ class Scheduler:
         self._open = state["batch"] and _OpenBatch(**state["batch"])
         self.pending = Pending(state["pending"])
         self._has_asked = state.get("has_asked", True)
-        self._recent = state.get("recent", self._recent)
         self.search.restore(state["state"])
 
     def _propose(self, n: int, tasks: Array | None) -> Batch:
@@ -141,5 +138,15 @@ class Scheduler:
 
     def _is_warm_start(self, batch: Batch, row: int, n_earlier: int) -> bool:
         earlier = self._learner.history.fitness()[:n_earlier].max(initial=-np.inf)
-        gaps = np.abs(self._recent - np.concatenate([batch.tasks[row], batch.solutions[row]]))
+        spaces = self._problem.gym_spaces
+        recent = self.pending.latest(_RECENT).reshape(-1, len(spaces.task) + len(spaces.solution))
+        tasks, solutions = np.hsplit(recent, [len(spaces.task)])
+        gaps = np.abs(
+            np.hstack(
+                [
+                    spaces.task.to_unit(tasks) - batch.tasks[row],
+                    spaces.solution.to_unit(solutions) - batch.solutions[row],
+                ]
+            )
+        )
         return bool(batch.fitness[row] > earlier and not (gaps.max(axis=1) < _ROUNDING).any())

@@ -20,8 +20,11 @@ Commands:
   compare   Compare agents over several seeds, and write a report.
   train     Train one agent, and write its policy and a report.
   solve     Print the solutions for a CSV file of tasks.
+  ask       Print evaluations for you to run, as CSV.
+  tell      Add the results in a CSV file to an agent.
+  export    Write a policy as C, ONNX, a lookup table or for SB3.
   render    Write a GIF of a policy.
-  report    Rebuild a study's table and report.
+  report    Write the report of a study or of an agent file.
   paper     Run the study of the PT-ME paper.
   list      List the built-in problems and agents.
 

@@ -112,7 +112,7 @@ def side_columns(bounds: Bounds, names: Sequence[str], *, rounded: bool = False)
     """A column for each side, under these names. ``rounded`` allows for values that were."""
     columns: list[Column] = []
     for index, (name, side) in enumerate(zip(names, bounds.sides, strict=True)):
-        label = name + bounds.label(index).removeprefix(bounds.names[index])
+        label = bounds.label(index, name)
         if isinstance(side.declared, ChoiceSide):
             columns.append(_LabelColumn(name, label, side.declared.labels))
         else:

@@ -17,6 +17,7 @@ from ptme_gym.core.errors import UsageError
 # Where a name may end and its unit begin: mass (kg), mass[kg], mass_kg, mass/kg, "mass, kg".
 _BEFORE_UNIT = re.compile(r"[\s_,/]*(?=[(\[])|[\s_]+in[\s_]+|[\s_,/-]+")
 _BRACKETED = re.compile(r"[(\[](.*)[)\]]")
+_INDEX = re.compile(r"[(\[]\d+[)\]]")
 _OWN_UNIT = re.compile(r"[(\[]([^(\[]+)[)\]]$|[ _]([mMpP][A-Z]\w*)$")
 _WORD = re.compile(r"[A-Z]?[a-z]+|[^\W\d_]+|\d+")
 # Milli and mega, pico and peta: the letter's case is all that tells them apart.
@@ -59,8 +60,8 @@ def labelled(values: Any) -> list[Labelled]:
         for attribute in ("column_names", "colnames", "columns"):  # Arrow, Astropy, Polars
             if hasattr(values, attribute):
                 return [_by_key(values, getattr(values, attribute))]
-        if callable(getattr(values, "keys", None)):  # sqlite3's rows
-            return [_by_key(values, values.keys())]
+        if callable(keys := getattr(values, "keys", None)):  # sqlite3's rows
+            return [_by_key(values, keys())]
     return []
 
 
@@ -211,7 +212,7 @@ def _fits(
             unit = shown[name][len(name) :].strip()[1:-1]
             if unit and _is_same_unit(bracketed[1] if bracketed else rest, unit):
                 yield Fit.WITH_UNIT if stem == name else Fit.RESPELT, name
-            elif bracketed and not bracketed[1].isdigit():  # x[2] is a part of x
+            elif bracketed and not _INDEX.match(rest):  # x[2] is a part of x
                 yield Fit.WRONG_UNIT if unit else Fit.UNCHECKED_UNIT, name
 
 

@@ -33,10 +33,10 @@ class NamedSides:
     def __len__(self) -> int:
         return len(self.names)
 
-    def label(self, index: int) -> str:
-        """An axis label such as ``distance (m)``."""
+    def label(self, index: int, called: str = "") -> str:
+        """An axis label such as ``distance (m)``, for a side under its name or another."""
         name = self.names[index]
-        return f"{name} ({self.units[name]})" if name in self.units else name
+        return (called or name) + (f" ({self.units[name]})" if name in self.units else "")
 
     def names_in(self, labels: Container[Any]) -> list[str]:
         """What a table calls the sides. If it has ``task_x``, its ``x`` is something else."""

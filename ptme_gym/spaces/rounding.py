@@ -14,20 +14,22 @@ _FEWEST_DIGITS = 3
 _PAST_BOUND = 0.02
 # The share of a side by which a value may miss its original: one decimal on a side from 0 to 1.
 _FROM_ORIGINAL = 0.05
+_SMALLEST = 1e-200
 _ULPS = 4 * np.finfo(float).eps
 
 
 def rounding(values: Array) -> Array:
     """How far each value may lie from one that was rounded to it: half of its last digit."""
-    size = np.abs(np.where(np.isfinite(values), values, 0.0))
-    first = np.floor(np.log10(np.maximum(size, np.finfo(float).tiny ** 0.5)))
-    coarsest = 10.0 ** np.maximum(first + 1 - _FEWEST_DIGITS, 0)
-    unit = 10.0 ** (first + 1 - _MOST_DIGITS)
-    for digits in range(_MOST_DIGITS - 1, 0, -1):
-        step = 10.0 ** (first + 1 - digits)
-        is_round = np.abs(np.round(size / step) * step - size) <= _ULPS * size
-        unit = np.where(is_round, step, unit)
-    return np.where(size > 0, np.minimum(unit, coarsest), 1.0) / 2 + _ULPS * size
+    size = np.abs(np.where(np.isfinite(values), values, 0.0)).ravel()
+    first = 10.0 ** np.floor(np.log10(np.maximum(size, _SMALLEST)))
+    unit, still_round = np.zeros(len(size)), np.arange(len(size))
+    for digits in range(_MOST_DIGITS, 0, -1):
+        step, some = first[still_round] / 10.0 ** (digits - 1), size[still_round]
+        is_round = np.abs(np.round(some / step) * step - some) <= _ULPS * some
+        still_round = still_round[is_round]
+        unit[still_round] = step[is_round]
+    unit = np.minimum(unit, np.maximum(first / 10 ** (_FEWEST_DIGITS - 1), 1.0))
+    return (np.where(size > 0, unit, 1.0) / 2 + _ULPS * size).reshape(values.shape)
 
 
 def unrounded(side: Side, values: Array) -> Array:
@@ -39,19 +41,22 @@ def unrounded(side: Side, values: Array) -> Array:
     return np.where(np.abs(values - legal) <= np.minimum(rounding(values), room), legal, values)
 
 
-def leeway(bounds: Bounds, points: Array) -> Array:
-    """How far each value of legal points may lie from its original. Discrete ones are exact."""
-    room = np.zeros(points.shape)
+def mended(bounds: Bounds, points: Array) -> tuple[Array, Array]:
+    """Points with each value ``unrounded``, and how far each value may lie from its original."""
+    digits, points, room = rounding(points), points.copy(), np.zeros(points.shape)
+    for index in np.flatnonzero(bounds.outside(points).any(axis=0)).tolist():
+        points[:, index] = unrounded(bounds.sides[index], points[:, index])
+    points = np.where(bounds.outside(points), points, bounds.clip(points))
     for index, side in enumerate(bounds.sides):
         if not isinstance(side, IntegerSide | LevelsSide | FixedSide):
             room[:, index] = _FROM_ORIGINAL * _length(side, points[:, index])
-    return np.minimum(rounding(points), room * (1 + 1e-9))
+    return points, np.minimum(digits, np.nan_to_num(room))
 
 
 def _length(side: Side, values: Array) -> Array:
     """A side's length in own units, at the scale that it has around each value."""
     if isinstance(side, LogSide):
-        return side.extent * values
+        return side.extent * np.abs(values)
     return np.abs(values) if isinstance(side, FixedSide) else np.full(values.shape, side.extent)
 
 

@@ -1,0 +1,164 @@
+"""``ptme ask`` and ``ptme tell``: evaluations that people run, kept in an agent file."""
+
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+
+import numpy as np
+
+from ptme_gym.agents.search.agent import SearchAgent, scheduler_of, started_over
+from ptme_gym.agents.told import Told
+from ptme_gym.cli.retold import Retold, compare, on_record, superseded
+from ptme_gym.cli.sheet import Sheet, read_sheet, result_names
+from ptme_gym.cli.tables import read_tasks, write_solutions
+from ptme_gym.core import console
+from ptme_gym.core.checks import Array
+from ptme_gym.core.errors import UsageError
+from ptme_gym.core.locks import exclusive
+from ptme_gym.evaluation.outputs import Results
+from ptme_gym.harness import results
+from ptme_gym.harness.registry import load_agent
+from ptme_gym.learning.agent import learner_of
+from ptme_gym.spaces.codes import listed
+
+# Long enough for a few colleagues' commands, each of which may fit a model.
+_WAIT_SECONDS = 600.0
+
+
+def ask(agent_file: Path, n: int, tasks_csv: Path | None) -> None:
+    """Print proposals, once the agent file remembers them."""
+    with _opened(agent_file) as agent:
+        problem, learner = agent.problem, learner_of(agent)
+        n_open = len(scheduler_of(agent).pending)
+        given = None if tasks_csv is None else read_tasks(tasks_csv, problem.task_bounds)
+        if given is not None and len(given) > 1 and n not in (1, len(given)):
+            raise UsageError(
+                f"Each of the {len(given):,} tasks in {tasks_csv} gets one proposal. Leave out "
+                "--n, and repeat a task's row for more."
+            )
+        tasks, solutions = agent.ask(n, tasks=given)
+        learner.write(agent_file.resolve())
+    empty = result_names(problem, learner.record.results)
+    write_solutions(sys.stdout, problem, tasks, solutions, empty)
+    if n_open:
+        console.say(f"Earlier proposals that have no result yet: {n_open:,}.", stderr=True)
+
+
+def tell(agent_file: Path, path: Path, *, correct: bool, replicates: bool) -> None:
+    """Add the results of a file that the agent does not have yet, and say what was done."""
+    if correct and replicates:
+        raise UsageError("A changed result is a correction or a replicate: give only one flag.")
+    with _opened(agent_file) as agent:
+        problem, learner = agent.problem, learner_of(agent)
+        sheet = read_sheet(path, problem, nan_fails=learner.options.on_error == "skip")
+        learner.record.check(sheet.told.results, len(learner.record))
+        earlier = on_record(problem, learner.record)
+        retold = compare(problem, sheet, earlier, scheduler_of(agent).pending)
+        replaced = np.full(len(sheet.numbers), -1)
+        if correct:
+            replaced = _corrected(sheet, earlier, retold)
+        else:
+            _question_changes(path, sheet, earlier, retold, replicates)
+        is_new = sheet.is_measured & (retold.same < 0) & (replaced < 0)
+        if (replaced >= 0).any():
+            agent = started_over(agent, _amended(earlier, sheet, replaced, retold.same))
+        if is_new.any():
+            scheduler_of(agent).tell(sheet.told.only(is_new))
+        if is_new.any() or (replaced >= 0).any():
+            learner_of(agent).write(agent_file.resolve())  # safe, whatever befalls the policy's fit
+            agent.save(agent_file.resolve())
+    for row in np.flatnonzero(replaced >= 0).tolist():
+        console.say(f"Corrected {_change(sheet, earlier, row, replaced[row])}.")
+    counts = {
+        "failed": is_new & np.isnan(sheet.told.results.fitness),
+        "told before": (retold.same >= 0) & (replaced < 0),
+        "not measured yet": ~sheet.is_measured,
+    }
+    more = "".join(f", {what}: {rows.sum():,}" for what, rows in counts.items() if rows.any())
+    console.say(
+        f"New results: {is_new.sum():,}{more}. Evaluations in all: {len(agent.evaluations):,}."
+    )
+
+
+@contextmanager
+def _opened(path: Path) -> Iterator[SearchAgent]:
+    """The agent in a file, which nobody else changes meanwhile."""
+    with ExitStack() as stack:
+        if (real := path.resolve()).is_file():
+            in_run = (real.parent / results.RUN).exists()  # whose writer locks the folder
+            for name in [".lock"] * in_run + [f".{real.name}.lock"]:
+                stack.enter_context(exclusive(real.with_name(name), path, wait=_WAIT_SECONDS))
+        agent = load_agent(path)
+        if not isinstance(agent, SearchAgent):
+            raise UsageError(
+                f"{path} holds {agent.name}, which runs its own evaluations. For ask and tell, "
+                "make another agent, such as ptbo."
+            )
+        yield agent
+
+
+def _question_changes(
+    path: Path, sheet: Sheet, earlier: Told, retold: Retold, replicates: bool
+) -> None:
+    """Refuse a changed result in a file that was told before, and point out one in any other."""
+    if retold.is_rounded.any():
+        warnings.warn(
+            f"{path} has an earlier result with fewer digits in row "
+            f"{listed(sheet.numbers[retold.is_rounded].tolist())}, and the earlier one is kept. "
+            "To replace it, tell the file again with --correct.",
+            stacklevel=1,
+        )
+    if replicates or not (rows := np.flatnonzero(retold.other >= 0).tolist()):
+        return
+    changes = listed([_change(sheet, earlier, row, retold.other[row]) for row in rows], 3)
+    if (retold.same >= 0).any():
+        raise UsageError(
+            f"{path} was told before, and has since changed {changes}. Nothing was told. Add "
+            "--correct to replace the earlier results, or --replicates to keep both."
+        )
+    warnings.warn(
+        f"{path} repeats earlier evaluations with other results: {changes}. They count as "
+        "replicates. If they are corrections, tell the file again with --correct.",
+        stacklevel=1,
+    )
+
+
+def _corrected(sheet: Sheet, earlier: Told, retold: Retold) -> Array:
+    """The evaluation that each row replaces, or -1."""
+    replaced = np.where(retold.is_rounded, retold.same, retold.other)
+    was_just_told = (retold.same[sheet.is_measured] >= 0).all() and len(
+        earlier.tasks
+    ) - 1 in retold.same
+    if was_just_told and not (replaced >= 0).any():  # its corrections were taken for replicates
+        return superseded(sheet, earlier, retold.same)
+    return replaced
+
+
+def _amended(earlier: Told, sheet: Sheet, replaced: Array, same: Array) -> Told:
+    """The record with each correction in the place of what it replaces, and nowhere else."""
+    told, count, rows = sheet.told, len(earlier.tasks), np.flatnonzero(replaced >= 0)
+    both = Told(
+        np.vstack([earlier.tasks, told.tasks]),
+        np.vstack([earlier.solutions, told.solutions]),
+        Results.joined([earlier.results, told.results]),
+        np.vstack([earlier.leeways, told.leeways]),
+    )
+    order = np.arange(count)
+    order[replaced[rows]] = count + rows
+    return both.only(order[~np.isin(order, same[rows])])
+
+
+def _change(sheet: Sheet, earlier: Told, row: int, index: int) -> str:
+    """A row's first result that differs from an earlier evaluation's."""
+    old, new = earlier.results[index], sheet.told.results[row]
+    pairs = [("", old.fitness, new.fitness)]
+    pairs += [
+        (f"{name} ", old.outputs.get(name, np.nan * one), one) for name, one in new.outputs.items()
+    ]
+    name, *values = next((p for p in pairs if not np.array_equal(*p[1:], equal_nan=True)), pairs[0])
+    before, after = (
+        "failed" if np.isnan(one).any() else np.asarray(one).tolist() for one in values
+    )
+    return f"row {sheet.numbers[row]} ({name}from {before} to {after})"

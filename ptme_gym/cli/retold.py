@@ -1,0 +1,125 @@
+"""Which rows of a sheet an agent has been told before.
+
+Rows have no ids, so that any log can be told. A row is known by its values, allowing for a
+spreadsheet that has rounded them in between.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ptme_gym.agents.pending import Pending
+from ptme_gym.agents.told import Told, with_leeways
+from ptme_gym.cli.sheet import Sheet
+from ptme_gym.core.checks import Array
+from ptme_gym.evaluation.outputs import Results
+from ptme_gym.evaluation.record import Record
+from ptme_gym.problem.problem import Problem
+from ptme_gym.spaces.rounding import paired, rounding, within
+
+# A result is an earlier one rounded only if it is this close, relative to its size: 1 is not 1.4.
+_ROUNDED_RESULT = 0.05
+# A spreadsheet's general format keeps about nine digits.
+_SAME_RESULT = 1e-7
+
+
+class Retold(NamedTuple):
+    """For each row of a sheet, the index of an earlier evaluation of its task and solution, or -1.
+
+    Attributes:
+        same: One with the same result, of which the row is a copy.
+        other: One with another result, which the row may correct or replicate.
+        is_rounded: Whether a copy has visibly fewer digits in its result.
+    """
+
+    same: Array
+    other: Array
+    is_rounded: Array
+
+
+def on_record(problem: Problem, record: Record) -> Told:
+    """An agent's evaluations, as if they were told anew."""
+    return with_leeways(problem, record.tasks, record.solutions, record.results)[0]
+
+
+def compare(problem: Problem, sheet: Sheet, earlier: Told, pending: Pending) -> Retold:
+    """Match a sheet to the evaluations on record. Each of those accounts for one row at most."""
+    told = sheet.told
+    twins = _twins(told, earlier)
+    for row in np.flatnonzero(~sheet.is_measured).tolist():
+        twins[row] = twins[row][:0]
+    new, old = _numbers(problem, told.results), _numbers(problem, earlier.results, told.results)
+    copies = [found[_equals(new[row], old[found])] for row, found in enumerate(twins)]
+    same, is_asked = _copies_or_answers(told, copies, pending)
+
+    copied, others = same[same >= 0], []
+    for row, found in enumerate(twins):
+        found = (
+            np.setdiff1d(found, np.r_[copied, copies[row]])[::-1] if same[row] < 0 else found[:0]
+        )
+        if is_asked[row] and (copied >= pending.since).all():
+            found = found[found >= pending.since]
+        # A file's rows stand together on record. An open proposal outweighs any row further off.
+        distances = np.abs(found[:, None] - copied).min(axis=1, initial=len(old) + 1)
+        ranked = distances.argsort(kind="stable")
+        others.append(found[ranked[distances[ranked] == 1] if is_asked[row] else ranked])
+    is_rounded = np.zeros(len(same), bool)
+    gaps = np.abs(old[copied] - new[same >= 0])
+    is_rounded[same >= 0] = (gaps > _SAME_RESULT * np.abs(old[copied])).any(axis=1)
+    return Retold(same, paired(others), is_rounded)
+
+
+def _equals(new: Array, old: Array) -> Array:
+    """Which of the old results a new one is a copy of, the nearest first. Failures are equal."""
+    if not len(old) or np.isnan(new[0]):
+        return np.flatnonzero(np.isnan(old[:, 0]))
+    room = np.minimum(rounding(new), _ROUNDED_RESULT * np.abs(new)) + _SAME_RESULT * np.abs(new)
+    gaps = np.abs(old - new)
+    close = np.flatnonzero((gaps <= room).all(axis=1))
+    return close[gaps[close].sum(axis=1).argsort(kind="stable")]
+
+
+def _copies_or_answers(told: Told, copies: list[Array], pending: Pending) -> tuple[Array, Array]:
+    """The evaluation that each row is a copy of, or -1; and whether it answers a proposal.
+
+    With whole numbers an agent may propose an evaluation again, and get the same result. So a
+    sheet is taken to be new, or else the latest, if open proposals explain its other copies.
+    """
+    is_copy = paired(copies) >= 0
+    for first in (np.inf, pending.since, 0):
+        same = paired([found[found >= first] for found in copies])
+        # Rows that can be nothing but an answer choose their proposals first.
+        order = np.lexsort((is_copy, same >= 0))
+        is_asked = np.empty(len(same), bool)
+        is_asked[order] = pending.asked(told.rows[order], told.leeways[order])
+        if is_asked[is_copy & (same < 0)].all():
+            break
+    return same, is_asked
+
+
+def superseded(sheet: Sheet, earlier: Told, same: Array) -> Array:
+    """For a sheet that is all on record, the latest evaluation before each row that it repeats."""
+    twins = _twins(sheet.told, earlier)
+    before = [
+        np.setdiff1d(found[found < copy], same)[::-1]
+        for found, copy in zip(twins, same, strict=True)
+    ]
+    return paired(before)
+
+
+def _twins(told: Told, earlier: Told) -> list[Array]:
+    """The earlier evaluations of each row's task and solution. Either may be the rounded one."""
+    found = [set(near.tolist()) for near in within(told.rows, told.leeways, earlier.rows)]
+    for index, rows in enumerate(within(earlier.rows, earlier.leeways, told.rows)):
+        for row in rows:
+            found[row].add(index)
+    return [np.array(sorted(indices), int) for indices in found]
+
+
+def _numbers(problem: Problem, results: Results, like: Results | None = None) -> Array:
+    """The outputs that the problem uses, as a row for each evaluation."""
+    shapes = (results if like is None else like).shapes
+    limited = [
+        results.output(name, shapes[name]) for name in problem.output_spec.limits if name in shapes
+    ]
+    return np.column_stack([results.fitness, *limited])

@@ -1,0 +1,254 @@
+"""``ptme ask`` and ``ptme tell``, as people with a spreadsheet use them."""
+
+import csv
+import io
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import HealthCheck, given, settings
+from hypothesis import strategies as st
+
+from ptme_gym import PTBO, Choice, Integer, Levels, Linear, Problem, load_agent, make_agent
+from ptme_gym.agents.search.agent import scheduler_of
+from ptme_gym.learning.learner import Learner
+
+RIG = Problem(None, {"heat": (20, 100)}, {"flow": (1, 8)}, units={"heat": "C"})
+PLANT = Problem(
+    None,
+    {"fluid": Choice("R134a", "=x"), "pipe": Levels(1 / 3, 25), "a": (0, 100), "b": (0, 100)},
+    {"c": (0, 40)},
+    objective="current",
+    minimize=True,
+    constraints={"voltage": (None, 150), "gaps": ([10, 10], None)},
+    linear_constraints=[Linear({"a": 1, "b": 1, "c": 1}, 100, 100)],
+    units={"current": "A"},
+)
+HEAD = "c,fluid,pipe,a,b,current,voltage,gaps[0],gaps[1]\n"
+
+
+class Rig:
+    """An agent file, and the commands on it."""
+
+    def __init__(self, ptme, problem=RIG, agent="random", **options):
+        self.ptme = ptme
+        Path("rig.ptme").unlink(missing_ok=True)
+        make_agent(agent, problem, seed=0, **options).save("rig.ptme")
+
+    def ask(self, *flags):
+        code, output, errors = self.ptme("ask", "rig.ptme", *flags)
+        assert code == 0, errors
+        return list(csv.DictReader(io.StringIO(output)))
+
+    def tell(self, rows, *flags, code=0):
+        Path("results.csv").write_bytes(rows.encode() if isinstance(rows, str) else saved(rows))
+        done, output, errors = self.ptme("tell", "rig.ptme", "results.csv", *flags)
+        assert done == code, errors
+        return output + errors
+
+    @property
+    def fitness(self):
+        return load_agent("rig.ptme").evaluations.fitness.tolist()
+
+    @property
+    def n_open(self):
+        return len(scheduler_of(load_agent("rig.ptme")).pending)
+
+
+@pytest.fixture
+def rig(ptme, monkeypatch):
+    """Makes a Rig that spares the fit of a policy after each tell."""
+    monkeypatch.setattr(Learner, "policy", lambda learner: None)
+    return lambda *problem, **options: Rig(ptme, *problem, **options)
+
+
+def saved(rows):
+    """As a German spreadsheet saves them."""
+    stream = io.StringIO()
+    writer = csv.writer(stream, delimiter=";")
+    writer.writerows([rows[0], *([str(v).replace(".", ",") for v in r.values()] for r in rows)])
+    return stream.getvalue().encode("utf-8-sig")
+
+
+def rounded(rows, form=".2f"):
+    return [{k: f"{float(v):{form}}" if "." in str(v) else v for k, v in r.items()} for r in rows]
+
+
+def filled(rows, *results):
+    results += ("",) * (len(rows) - len(results))
+    return [row | {"fitness": result} for row, result in zip(rows, results, strict=True)]
+
+
+def test_a_campaign_of_four_rounds_ends_near_the_optimum(ptme):
+    rig, noise = Rig(ptme, agent=PTBO), np.random.default_rng(0)
+    for _ in range(4):
+        rows = rounded(rig.ask("--n", 10), ".1f")
+        misses = [float(row["heat"]) - 40 - 5 * float(row["flow"]) for row in rows]
+        yields = [round(90 - 0.02 * miss**2 + noise.normal(0, 0.05), 2) for miss in misses]
+        assert "New results: 6, not measured yet: 4." in rig.tell(filled(rows, *yields[:6]))
+        assert "New results: 4, told before: 6." in rig.tell(filled(rows, *yields))
+    assert len(rig.fitness) == 40 and rig.n_open == 0
+
+    Path("tasks.csv").write_text("flow\n2\n4\n7\n")
+    output = ptme("solve", "rig.ptme", "tasks.csv")[1]
+    heat = [float(row["heat"]) for row in csv.DictReader(io.StringIO(output))]
+    assert heat == pytest.approx([50, 60, 75], abs=1.5)
+
+
+def test_given_tasks_get_a_proposal_each(rig):
+    rig = rig()
+    Path("tasks.csv").write_text("Flow (l/s)\n2,5\n")
+    assert [row["flow"] for row in rig.ask("--tasks", "tasks.csv", "--n", 2)] == ["2.5"] * 2
+    Path("tasks.csv").write_text("flow\n3\n2\n")
+    assert [row["flow"] for row in rig.ask("--tasks", "tasks.csv")] == ["3.0", "2.0"]
+    assert "repeat a task's row" in rig.ptme("ask", "rig.ptme", "--tasks", "tasks.csv", "--n", 3)[2]
+    assert "no result yet: 4" in rig.ptme("ask", "rig.ptme")[2]
+
+
+@pytest.mark.parametrize(("first", "second"), [("", ".3g"), (".2f", ""), (".1f", ".1f")])
+def test_a_file_counts_once_however_it_was_rounded_in_between(first, second, rig):
+    rig = rig()
+    rows = filled(rig.ask("--n", 4), 1, "failed", 3)
+    assert "New results: 3, failed: 1, not measured yet: 1." in rig.tell(rounded(rows, first))
+    before = Path("rig.ptme").read_bytes()
+    assert "New results: 0, told before: 3" in rig.tell(rounded(rows, second)[::-1])
+    assert Path("rig.ptme").read_bytes() == before and rig.n_open == 1
+    np.testing.assert_array_equal(rig.fitness, [1, np.nan, 3])
+
+
+def test_replicates_count_even_with_equal_results(rig):
+    rig = rig()
+    rig.tell("flow,heat,fitness\n2,30,5\n2,30,5\n3,30,6\n")
+    rig.tell("flow,heat,fitness\n2,30,5\n2,30,5\n3,30,6\n2,30,5\n3,30,7\n")
+    assert "count as replicates" in rig.tell("flow,heat,fitness\n2,30,8\n")
+    assert rig.fitness == [5, 5, 6, 5, 7, 8]
+
+
+def test_a_proposal_that_is_made_again_counts_again(rig):
+    rig = rig(Problem(None, {"gear": Integer(1, 2)}, {"load": Integer(1, 2)}))
+    for count, result in ((9, 1), (18, 1), (27, 2)):
+        rows = rig.ask("--n", 9)
+        for results in ([result] * n for n in (4, 4, 9, 9)):
+            rig.tell(filled(rows, *results))
+            assert len(rig.fitness) == count - 9 + len(results)
+
+
+def test_a_changed_result_needs_a_word_on_what_it_is(rig):
+    rig = rig(agent="ptme")
+    rows = rig.ask("--n", 5)
+    rig.tell(filled(rows, 1, 200, 3))
+    assert "row 3 (from 200.0 to 2.0)" in rig.tell(filled(rows, 1, 2, 3, 4), code=2)
+    assert rig.fitness == [1, 200, 3]
+    for _ in range(2):
+        rig.tell(filled(rows, 1, 2, 3, 4), "--correct")
+        assert rig.fitness == [1, 2, 3, 4] and rig.n_open == 1
+    rig.tell(filled(rows, 1, 2, 3.5, 4), "--replicates")
+    assert rig.fitness == [1, 2, 3, 4, 3.5]
+
+
+def test_a_correction_that_was_taken_for_a_replicate_can_be_put_right(rig):
+    rig = rig()
+    rig.tell("flow,heat,fitness\n2,30,500\n3,30,6\n")
+    assert "--correct" in rig.tell("flow,heat,fitness\n2,30,5\n")
+    assert "Corrected row 2 (from 500.0 to 5.0)" in rig.tell(
+        "flow,heat,fitness\n2,30,5\n", "--correct"
+    )
+    assert rig.fitness == [5, 6]
+
+
+def test_a_result_that_has_lost_digits_is_pointed_out(rig):
+    rig = rig()
+    rig.tell("flow,heat,fitness\n2,30,12.34\n")
+    assert "the earlier one is kept" in rig.tell("flow,heat,fitness\n2,30,12\n")
+    assert rig.fitness == [12.34]
+    rig.tell("flow,heat,fitness\n2,30,12\n", "--correct")
+    assert rig.fitness == [12]
+
+
+def test_named_outputs_labels_and_a_rounded_mixture(rig):
+    rig = rig(PLANT)
+    rows = rounded(rig.ask("--n", 20))
+    assert ",".join(rows[0]) + "\n" == HEAD
+    assert {row["fluid"] for row in rows} == {"R134a", "'=x"}
+    for index, row in enumerate(rows):
+        row |= {"current": index, "voltage": 140 + index, "gaps[0]": 11, "gaps[1]": 12.5}
+    rows[1] |= {"current": "", "voltage": "Failed"}
+    rows[2] |= {"gaps[1]": "NA"}
+    said = rig.tell(rows)
+    assert "only some of the results in row 4" in said and "New results: 19, failed: 1" in said
+    assert "told before: 19" in rig.tell(rows)
+    rows[0]["voltage"] = 160
+    assert "row 2 (voltage from 140.0 to 160.0)" in rig.tell(rows, "--correct")
+    record = load_agent("rig.ptme").evaluations
+    assert record.feasible.tolist() == [False] * 2 + [True] * 8 + [False] * 9 and rig.n_open == 1
+    assert record.outputs["gaps"][0].tolist() == [11, 12.5]
+    assert set(record.columns()["pipe"]) == {1 / 3, 25}
+
+
+@pytest.mark.parametrize(
+    ("problem", "content", "message"),
+    [
+        (RIG, "flow,heat,yield\n2,30,1\n", "no column fitness, only flow, heat, yield"),
+        (RIG, "flow,heat (F),fitness\n2,90,1\n", "heat (F) has another unit"),
+        (RIG, "flow,heat,fitness\n2,30,1\n2,101,1\n", "row 3, column heat: 101 is out of range"),
+        (RIG, "flow,heat,fitness\n2,30,nan\n", "not measured yet, or write failed"),
+        (RIG, "flow,heat,fitness\n2,30,#DIV/0!\n", "not a number"),
+        (RIG, "flow,heat,fitness\n2,30,1,5\n", "more values"),
+        (RIG, "flow;heat;fitness\n2;30;1.234\n", "may mean 1.234 or 1234"),
+        (PLANT, HEAD + "10,R134a,25,50,50,1,1,1,1\n", "Row 2 breaks the linear constraint"),
+        (
+            PLANT,
+            HEAD.replace("current", "current (mA)") + "0,=x,25,50,50,1,1,1,1\n",
+            "another unit",
+        ),
+        (PLANT, HEAD.replace("[0]", "[2]") + "0,=x,25,50,50,1,1,1,1\n", "from 0, with no gap"),
+        (PLANT, HEAD.replace("[0],gaps[1]", "") + "0,=x,25,50,50,1,1,11 12\n", "a column each"),
+    ],
+)
+def test_a_refused_file_changes_nothing(problem, content, message, rig):
+    rig = rig(problem)
+    before = Path("rig.ptme").read_bytes()
+    assert message in rig.tell(content, code=2) and Path("rig.ptme").read_bytes() == before
+
+
+def test_nan_is_a_failure_for_an_agent_that_skips_them(rig):
+    assert "failed: 1" in rig(on_error="skip").tell("flow,heat,fitness\n2,30,NaN\n")
+
+
+@settings(
+    derandomize=True,
+    max_examples=15,
+    deadline=None,
+    database=None,
+    suppress_health_check=[HealthCheck.function_scoped_fixture],
+)
+@given(
+    st.lists(
+        st.tuples(st.integers(0, 1), st.integers(0, 4), st.sampled_from(["", ".3f", ".4g", ".1f"])),
+        max_size=6,
+    )
+)
+def test_each_measurement_counts_once_in_any_order_of_telling(rig, steps):
+    rig = rig()
+    sheets, done = [rig.ask("--n", 4), rig.ask("--n", 4)], [0, 0]
+    for sheet, count, form in steps:
+        done[sheet] = max(done[sheet], count)
+        rig.tell(rounded(filled(sheets[sheet], *range(done[sheet])), form))
+    assert sorted(rig.fitness) == sorted([*range(done[0]), *range(done[1])])
+    assert rig.n_open == 8 - sum(done)
+
+
+def test_people_who_ask_and_tell_at_once_lose_nothing(rig):
+    rig, commands = rig(), [["ask", "rig.ptme", "--n", "2"]] * 2
+    for index, row in enumerate(rig.ask("--n", 2)):
+        Path(f"{index}.csv").write_bytes(saved(filled([row], "failed")))
+        commands.append(["tell", "rig.ptme", f"{index}.csv"])
+    people = [
+        subprocess.Popen([sys.executable, "-m", "ptme_gym", *command], stdout=subprocess.PIPE)
+        for command in commands
+    ]
+    outputs = [person.communicate()[0] for person in people]
+    assert [person.returncode for person in people] == [0] * 4 and outputs[0] != outputs[1]
+    assert len(rig.fitness) == 2 and rig.n_open == 4
