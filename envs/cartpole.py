@@ -6,6 +6,8 @@ from ptme_gym.envs.episodic import episodic_problem
 from ptme_gym.problem.problem import Problem
 
 _STEPS = 500
+# One large batch takes under a second, although a search's small ones make its rows look slow.
+_BATCHED_TEST_TASKS = 10_000
 
 
 def cartpole(vectorized: bool = True) -> Problem:
@@ -35,6 +37,7 @@ def cartpole(vectorized: bool = True) -> Problem:
         fitness_bounds=(0.0, 1.0),
         name="PTMECartPole-v0",
         units={"pole_length": "m", "pole_mass": "kg"},
+        n_test_tasks=_BATCHED_TEST_TASKS if vectorized else None,
         n_policy_tests=3,
     )
 

@@ -175,15 +175,22 @@ class Controller:
         deterministic: bool = False,
     ) -> tuple[Any, None]:
         """The action for one observation or a batch, as in SB3. It is always deterministic."""
-        if isinstance(observation, tuple) and observation and isinstance(observation[-1], dict):
-            raise UsageError("reset() returns (observation, info): pass the observation alone.")
-        values, shape = as_floats("The observation", observation), self.observation_space.shape
-        if shape not in (values.shape, values.shape[1:]):
-            raise UsageError(
-                f"The observation has shape {values.shape}; give shape {shape} for one or "
-                f"({', '.join(['n', *map(str, shape)])}) for a batch."
-            )
-        if not np.isfinite(values).all():
-            raise UsageError("The observation has NaN or infinity in it: give finite numbers.")
+        shape = self.observation_space.shape
+        values = checked_observations(observation, shape)
         rows = values.ravel() if values.shape == shape else values.reshape(-1, math.prod(shape))
         return self._network.with_weights(self.solution)(rows), None
+
+
+def checked_observations(observation: Any, shape: tuple[int, ...]) -> Array:
+    """One observation of that shape or a batch, as finite floats."""
+    if isinstance(observation, tuple) and observation and isinstance(observation[-1], dict):
+        raise UsageError("reset() returns (observation, info): pass the observation alone.")
+    values = as_floats("The observation", observation)
+    if shape not in (values.shape, values.shape[1:]):
+        raise UsageError(
+            f"The observation has shape {values.shape}; give shape {shape} for one or "
+            f"({', '.join(['n', *map(str, shape)])}) for a batch."
+        )
+    if not np.isfinite(values).all():
+        raise UsageError("The observation has NaN or infinity in it: give finite numbers.")
+    return values

@@ -18,6 +18,10 @@ from ptme_gym.evaluation.noise import evaluation_seed
 from ptme_gym.learning.models import layers
 from ptme_gym.problem.foreign import make_env
 from ptme_gym.spaces.bounds import Bounds
+from ptme_gym.spaces.gym_spaces import Spaces
+
+#: The output in which a step-by-step agent records the steps of each evaluation.
+STEPS = "steps"
 
 SetTask = Callable[..., None]
 EnvSource = str | Callable[..., gym.Env[Any, Any]]
@@ -98,6 +102,12 @@ class Simulator:
         if old.unwrapped is not self.env.unwrapped:
             old.close()
 
+    def next_env(self) -> gym.Env[Any, Any]:
+        """The environment for another episode."""
+        if self.compounds:
+            self.renew()
+        return self.env
+
     def apply(self, env: Any, task: Array) -> None:
         """Set one task in an environment, or a batch of them in a vector environment."""
         values = self.tasks.named(task)
@@ -148,15 +158,9 @@ class Episodes:
 
     def mean_return(self, solution: Array, task: Array) -> float:
         """The fitness of one solution."""
-        return self.run(self.network.with_weights(solution), task)
-
-    def run(self, act: Act, task: Array) -> float:
-        """The fitness of any function from flat observations to actions."""
         simulator, total = self.simulator, 0.0
-        for seed in self._seeds():
-            if simulator.compounds:
-                simulator.renew()
-            env = simulator.env
+        for seed in self.seeds(evaluation_seed()):
+            env, act = simulator.next_env(), self._controller(solution, task)
             observation = simulator.begin(env, task, seed)
             for _ in range(simulator.max_steps):
                 action = act(np.asarray(observation).ravel())
@@ -168,8 +172,9 @@ class Episodes:
 
     def batch_return(self, solutions: Array, tasks: Array) -> Array:
         """The fitness of a batch, in the id's own vector environment."""
-        totals, act = np.zeros(len(tasks)), self.network.with_weights(solutions)
-        for seed in self._seeds():
+        totals = np.zeros(len(tasks))
+        for seed in self.seeds(evaluation_seed()):
+            act = self._controller(solutions, tasks)
             with closing(self.simulator.make_vector(len(tasks))) as envs:
                 observations = self.simulator.begin(envs, tasks, seed)
                 running = np.ones(len(tasks), bool)
@@ -182,7 +187,32 @@ class Episodes:
                         break
         return totals * self.reward_scale / self.n_episodes
 
-    def _seeds(self) -> list[int]:
+    def seeds(self, evaluation: int) -> list[int]:
+        """The seeds of the episodes of an evaluation with that seed."""
         if not self.vary_start_states:
             return list(range(self.n_episodes))
-        return np.random.SeedSequence(evaluation_seed()).generate_state(self.n_episodes).tolist()
+        return np.random.SeedSequence(evaluation).generate_state(self.n_episodes).tolist()
+
+    def _controller(self, solutions: Array, tasks: Array) -> Act:
+        """What acts in one episode, or in one for each row."""
+        return self.network.with_weights(solutions)
+
+
+@dataclass
+class ModelEpisodes(Episodes):
+    """The same episodes, with an SB3 model in place of the solutions. It also sees the task."""
+
+    model: Any
+    spaces: Spaces
+
+    def _controller(self, solutions: Array, tasks: Array) -> Act:
+        codes, memory = self.spaces.observations(tasks).reshape(*tasks.shape[:-1], -1), {}
+
+        def act(observations: Array) -> Array:
+            shown = np.concatenate([observations, codes], axis=-1)
+            actions, state = self.model.predict(shown, deterministic=True, **memory)
+            if state is not None:  # a recurrent model's
+                memory["state"] = state
+            return actions
+
+        return act

@@ -8,12 +8,13 @@ from typing import Any, Self
 
 import gymnasium as gym
 import numpy as np
+from gymnasium.spaces import Box
 
 from ptme_gym.core.checks import MAX_SOLUTION_DIM, Array, check_bool, check_float, check_int
 from ptme_gym.core.errors import UsageError
 from ptme_gym.core.naming import plain
 from ptme_gym.envs.controller import Controller, Network
-from ptme_gym.envs.episodes import EnvSource, Episodes, SetTask, Simulator
+from ptme_gym.envs.episodes import EnvSource, Episodes, ModelEpisodes, SetTask, Simulator
 from ptme_gym.envs.episodic_trials import Trials
 from ptme_gym.envs.task_wrapper import TaskWrapper
 from ptme_gym.problem.problem import Problem
@@ -87,6 +88,20 @@ class EpisodicProblem(Problem):
         if theirs is not None:
             network.standardize(theirs)
         twin._use(replace(self.episodes, network=network))  # noqa: SLF001
+        return twin
+
+    @property
+    def step_observations(self) -> Box:
+        """The observation space of ``make_env()``: the environment's, flat, and then the task."""
+        own, task = self.episodes.network.observation_space, self.gym_spaces.observation
+        dtype: Any = np.result_type(own.dtype, np.float32)
+        low, high = np.append(own.low, task.low), np.append(own.high, task.high)
+        return Box(low.astype(dtype), high.astype(dtype), dtype=dtype)
+
+    def played_by(self, model: Any) -> Self:
+        """A copy whose fitness ignores the solution, and lets a model of ``make_env()`` act."""
+        twin = copy.copy(self)
+        twin._use(ModelEpisodes(**vars(self.episodes), model=model, spaces=self.gym_spaces))  # noqa: SLF001
         return twin
 
     def controller(self, solution: Any) -> Controller:

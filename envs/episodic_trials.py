@@ -174,9 +174,7 @@ class Trials:
 
     def _run(self, task: Array, n_steps: int, seed: int = 0) -> _Trial:
         simulator, rows = self._simulator, _VECTOR_ROWS if self._vectorized else 1
-        if simulator.compounds:
-            simulator.renew()
-        source: Any = nullcontext(simulator.env)
+        source: Any = nullcontext(simulator.next_env())
         if self._vectorized:
             source, task = closing(simulator.make_vector(rows)), np.tile(task, (rows, 1))
         with source as env, OwnGlobalRandom(seed).swapped():

@@ -6,7 +6,6 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 from gymnasium.envs.registration import EnvSpec
-from gymnasium.spaces import Box
 
 from ptme_gym.core.checks import Array
 from ptme_gym.core.errors import UsageError
@@ -37,12 +36,12 @@ class TaskWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorAr
             self, problem=problem, task=task, arguments=arguments, _disable_deepcopy=True
         )
         gym.Wrapper.__init__(self, env)
-        self._problem, self._simulator = problem, problem.episodes.simulator
+        self.episodic_problem, self._simulator = problem, problem.episodes.simulator
         self._fixed, self._arguments = task, arguments
         self._rng, self._n_steps = np.random.default_rng(), 0
         self._codes = np.empty(0)
         if task is None:
-            self.observation_space = with_task(env.observation_space, problem)
+            self.observation_space = problem.step_observations
         else:
             self._simulator.apply(env, task)
 
@@ -66,7 +65,7 @@ class TaskWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorAr
         options = {name: value for name, value in (options or {}).items() if name != "task"}
         options = {**(simulator.reset_options or {}), **options}
         observation, info = self.env.reset(seed=seed, options=options or None)
-        self._codes, self._n_steps = self._problem.gym_spaces.observations(task)[0], 0
+        self._codes, self._n_steps = self.episodic_problem.gym_spaces.observations(task)[0], 0
         return self._shown(observation), {"task": task.copy(), **info}
 
     def step(self, action: Any) -> tuple[Any, Any, bool, bool, dict[str, Any]]:
@@ -76,26 +75,18 @@ class TaskWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorAr
         return self._shown(observation), reward, terminated, truncated, info
 
     def _next_task(self, seed: int | None, options: dict[str, Any] | None) -> Array:
-        bounds, named = self._problem.task_bounds, chosen_task(options)
+        source, named = self.episodic_problem.task_source, chosen_task(options)
         if self._fixed is not None:
             if named is not None:
                 raise UsageError("This environment has a fixed task: call make_env() without one.")
             return self._fixed
-        task = None if named is None else bounds.one(named)
+        task = None if named is None else source.bounds.one(named)
         if seed is not None:
             self._rng = np.random.default_rng([seed, _TASK_STREAM])
-        return bounds.from_unit(self._rng.random(bounds.dim)) if task is None else task
+        return source.in_own_units(source.draw(self._rng, 1))[0] if task is None else task
 
     def _shown(self, observation: Any) -> Any:
         if self._fixed is not None:
             return observation
         parts = (np.ravel(observation), self._codes)
         return np.concatenate(parts, dtype=self.observation_space.dtype, casting="unsafe")
-
-
-def with_task(observations: Any, problem: Any) -> Box:
-    """The space of flat observations that end with a problem's task."""
-    dtype, task = np.result_type(observations.dtype, np.float32), problem.gym_spaces.observation
-    low = np.append(observations.low, task.low).astype(dtype)
-    high = np.append(observations.high, task.high).astype(dtype)
-    return Box(low, high, dtype=dtype.type)

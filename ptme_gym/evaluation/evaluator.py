@@ -9,6 +9,7 @@ from collections.abc import Generator, Iterator
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
 from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass, field, replace
+from itertools import islice
 from typing import Any, Generic, Self, TypeVar
 
 from ptme_gym.core.checks import Array
@@ -20,6 +21,7 @@ from ptme_gym.evaluation.options import EvaluationOptions
 from ptme_gym.evaluation.outputs import Results
 from ptme_gym.evaluation.remote import Remote
 from ptme_gym.evaluation.shipment import Shipment, load, too_slow, work
+from ptme_gym.evaluation.timing import Timing
 from ptme_gym.evaluation.workers import Worker, pack
 
 # Results come back about this often, so that checkpoints and interrupts need not await a batch.
@@ -65,7 +67,7 @@ class Evaluator(Generic[ProblemT]):
     def __init__(self, problem: ProblemT, options: EvaluationOptions) -> None:
         calls.require_function(problem)
         self.problem = problem
-        self._options = options
+        self.options = options
         self._executor = None if options.executor is None else Remote(options.executor)
         self._packed, self._prepare = b"", None
         if options.elsewhere:
@@ -78,6 +80,7 @@ class Evaluator(Generic[ProblemT]):
         self._jobs: dict[Future[Any], _Job] = {}
         self._seconds_each = math.inf
         self._has_warned = False
+        self.timing = Timing()
 
     def __enter__(self) -> Self:
         self._folder = _working_folder()
@@ -107,34 +110,42 @@ class Evaluator(Generic[ProblemT]):
     @contextmanager
     def skipping_failures(self) -> Iterator[None]:
         """A context in which a failure gives NaN, whatever the options say."""
-        options, self._options = self._options, replace(self._options, on_error="skip")
+        options, self.options = self.options, replace(self.options, on_error="skip")
         try:
             yield
         finally:
-            self._options = options
+            self.options = options
 
     def stream(
         self, solutions: Array, tasks: Array, seeds: Seeds
     ) -> Generator[Results, None, None]:
         """Yield the rows' results in order, in pieces as they become known."""
-        source = self._elsewhere if self._options.elsewhere else self._here
+        source = self._elsewhere if self.options.elsewhere else self._here
         done = 0
         with closing(source(solutions, tasks, seeds)) as outcomes:
             for values, cause in outcomes:
                 done += len(values)
-                if cause and (self._options.on_error == "raise" or type(cause) is calls.Unusable):
+                if cause and (self.options.on_error == "raise" or type(cause) is calls.Unusable):
                     yield values[:-1]
                     raise calls.failure(self.problem, cause, solutions[done - 1], tasks[done - 1])
                 yield values
 
     def _here(self, solutions: Array, tasks: Array, seeds: Seeds) -> Generator[Outcome, None, None]:
-        return calls.outcomes(self.problem, solutions, tasks, seeds, self._prepare, _SLICE_SECONDS)
+        began = time.monotonic()
+        pieces = calls.outcomes(
+            self.problem, solutions, tasks, seeds, self._prepare, _SLICE_SECONDS
+        )
+        for first in islice(pieces, 1):  # a batch is known whole before its first piece
+            n_rows = len(tasks) if self.problem.vectorized else len(first[0])
+            self.timing.note(n_rows, time.monotonic() - began)
+            yield first
+        yield from pieces
 
     def _elsewhere(
         self, solutions: Array, tasks: Array, seeds: Seeds
     ) -> Generator[Outcome, None, None]:
-        width = self._options.workers
-        if self._options.executor is not None and width == 1:
+        width = self.options.workers
+        if self.options.executor is not None and width == 1:
             width = _EXECUTOR_JOBS
         request, done = _Request(solutions, tasks, seeds, deque(self._chunks(len(tasks), width))), 0
         try:
@@ -156,7 +167,7 @@ class Evaluator(Generic[ProblemT]):
         """Row ranges: long enough to hide the cost of sending, short enough to share out evenly."""
         if self.problem.vectorized:
             size = math.ceil(count / (8 if width == _EXECUTOR_JOBS else width))
-        elif self._options.timeout is not None:
+        elif self.options.timeout is not None:
             size = 1
         else:
             size = int(_CHUNK_SECONDS / self._seconds_each)
@@ -165,8 +176,8 @@ class Evaluator(Generic[ProblemT]):
         return [(start, min(count, start + size)) for start in range(0, count, size)]
 
     def _start_workers(self) -> None:
-        if self._options.elsewhere and self._options.executor is None:
-            for _ in range(self._options.workers - len(self._idle) - len(self._jobs)):
+        if self.options.elsewhere and self.options.executor is None:
+            for _ in range(self.options.workers - len(self._idle) - len(self._jobs)):
                 self._idle.append(Worker())
                 self._loading.append(self._idle[-1].submit(load, self._packed))
 
@@ -181,7 +192,7 @@ class Evaluator(Generic[ProblemT]):
 
     def _dispatch(self, request: _Request, width: int) -> None:
         """Give waiting chunks to whoever is free."""
-        executor, timeout = self._executor, self._options.timeout
+        executor, timeout = self._executor, self.options.timeout
         while request.waiting and (len(self._jobs) < width if executor else self._idle):
             start, stop = request.waiting.popleft()
             rows = (
@@ -202,13 +213,14 @@ class Evaluator(Generic[ProblemT]):
         wait(self._jobs, _SLICE_SECONDS, FIRST_COMPLETED)
         if self._executor:
             self._executor.watch(self._jobs)
-        timeout = self._options.timeout
+        timeout = self.options.timeout
         for future, job in list(self._jobs.items()):
             result: Any
+            warning = ""
             if future.done():
                 try:
                     result, seconds, warning = future.result()
-                    self._warn_once(warning)
+                    self.timing.note(job.stop - job.start, seconds)
                     self._seconds_each = max(1e-9, seconds / (job.stop - job.start))
                 except Exception as error:
                     ours = job.worker is not None and isinstance(error, BrokenExecutor)
@@ -225,6 +237,7 @@ class Evaluator(Generic[ProblemT]):
             elif job.worker:
                 self._idle.append(job.worker)
             job.request.settle(job.start, job.stop, result)
+            self._warn_once(warning)
 
     def _warn_once(self, warning: str) -> None:
         if warning and not self._has_warned:

@@ -14,6 +14,8 @@ from ptme_gym.core.errors import UsageError
 _ONE_THREAD = dict.fromkeys(
     ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
 )
+#: Windows asks a program to end with SIGBREAK: on Ctrl-Break, or when its console is closed.
+REQUESTS_TO_END = {signal.SIGTERM, getattr(signal, "SIGBREAK", signal.SIGTERM)}
 # What a parent can tell its worker while that is busy.
 _TERMINATE, _RETIRE = b"terminate", b"retire"
 _PARENT_CHECK_SECONDS = 0.1

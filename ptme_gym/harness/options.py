@@ -28,6 +28,8 @@ class RunOptions:
     timeout: float | None = None
     on_error: str = "raise"
     quiet: bool = False
+    #: Whether a reference, such as the start, is tested after the policy.
+    reference: bool = False
     #: The tests of each run, which ``for_problem`` settles.
     testing: Testing = field(default_factory=lambda: Testing(0, 0))
     #: What a study adds for its workers: see ``EvaluationOptions``.
@@ -49,7 +51,9 @@ class RunOptions:
         n_tasks = self.n_test_tasks
         if stored and n_tasks is None and problem.given_test_tasks is None:
             n_tasks = stored["n_test_tasks"]
-        testing = Testing.afforded(problem, budget, n_tasks, self.n_policy_tests)
+        testing = Testing.afforded(
+            problem, budget, n_tasks, self.n_policy_tests, reference=self.reference
+        )
         if stored:
             testing = replace(testing, sample_size=stored.get("sample_size", SAMPLE_SIZE))
         return replace(

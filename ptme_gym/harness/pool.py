@@ -9,14 +9,12 @@ from typing import Any
 
 from ptme_gym.core.errors import Terminated
 from ptme_gym.evaluation.remote import Remote
-from ptme_gym.evaluation.workers import Worker
+from ptme_gym.evaluation.workers import REQUESTS_TO_END, Worker
 
 #: Yields calls as ``(function, *arguments)``, and is sent each one's finished future.
 Job = Generator[tuple[Any, ...], "Future[Any]", None]
 
 _CHECKPOINT_PATIENCE = 60
-# Windows asks a program to end with SIGBREAK: on Ctrl-Break, or when its console is closed.
-_REQUESTS_TO_END = {signal.SIGTERM, getattr(signal, "SIGBREAK", signal.SIGTERM)}
 
 
 class Pool:
@@ -30,7 +28,7 @@ class Pool:
 
     def __enter__(self) -> "Pool":
         if threading.current_thread() is threading.main_thread():
-            self._handled = [n for n in _REQUESTS_TO_END if signal.getsignal(n) is signal.SIG_DFL]
+            self._handled = [n for n in REQUESTS_TO_END if signal.getsignal(n) is signal.SIG_DFL]
         for number in self._handled:
             signal.signal(number, _raise_terminated)
         return self

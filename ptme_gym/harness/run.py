@@ -45,7 +45,7 @@ def execute(
     """Bring a study's run in ``folder`` to its end. Nothing that is already done is repeated."""
     with opened(plan, folder) as run:
         if not run.is_finished:
-            run.learn(progress, pause_at_checkpoint)
+            run.learn(progress, pause_at_checkpoint, in_study=True)
             run.write_result()
 
 
@@ -87,12 +87,17 @@ class OpenRun:
         return (self._folder / results.RESULT).exists()
 
     def learn(
-        self, progress: Callable[[int], None] | None, pause_at_checkpoint: bool = False
+        self,
+        progress: Callable[[int], None] | None,
+        pause_at_checkpoint: bool = False,
+        *,
+        in_study: bool = False,
     ) -> None:
-        """Spend what is left of the budget."""
+        """Spend what is left of the budget. A study has announced the cost of its tests."""
         learner, options, path = self._learner, self._plan.options, self._folder / results.AGENT
         forget_after(self._folder, learner.trace.logged)
-        logging = Logging(self._folder, options.testing, self._plan.sampled_bounds, options.cells)
+        bounds, announces = self._plan.sampled_bounds, not (in_study or options.quiet)
+        logging = Logging(self._folder, options.testing, bounds, options.cells, announces)
         loop = self._stack.enter_context(Loop(learner, self._evaluator, options.budget, logging))
         self._monitor: Any = loop.monitor
         loop.run(

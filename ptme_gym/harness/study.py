@@ -18,6 +18,7 @@ from ptme_gym.core.locks import exclusive
 from ptme_gym.evaluation.calls import require_function
 from ptme_gym.evaluation.noise import salt_of
 from ptme_gym.evaluation.shipment import this_process
+from ptme_gym.evaluation.timing import duration
 from ptme_gym.evaluation.workers import pack
 from ptme_gym.harness import jobs, results
 from ptme_gym.harness.fingerprint import fingerprint, warn_if_changed
@@ -119,6 +120,8 @@ class Study:
             announce(
                 f"{len(unfinished)} runs to do, with up to {total:,} evaluations: {budgets:,} in "
                 f"their budgets, and {total - budgets:,} to test, scale and time them."
+                + " A lower n_test_tasks (--test-tasks) saves most of those."
+                * (total > 2 * budgets)
             )
         with Pool(self._workers, self._executor) as pool:
             seconds: dict[str, float] = {}
@@ -186,9 +189,9 @@ class Study:
         return counts
 
     def _estimate(self, seconds: float, n_runs: int) -> str:
-        time = f"{_duration(seconds)} of one core"
+        time = f"{duration(seconds)} of one core"
         if not self._remote and (workers := self._workers) > 1:
-            time += f", or {_duration(seconds / min(workers, n_runs))} on {workers} workers"
+            time += f", or {duration(seconds / min(workers, n_runs))} on {workers} workers"
         return (
             f"Timed on random solutions, the fitness alone will take about {time}; the agents' "
             "own time comes on top."
@@ -241,10 +244,3 @@ def _count(run: _Planned) -> int:
         with suppress(OSError, ValueError):
             run.count = int((run.folder / jobs.PROGRESS).read_text())
     return run.count
-
-
-def _duration(seconds: float) -> str:
-    for unit, length in (("days", 86_400), ("hours", 3_600), ("minutes", 60)):
-        if seconds >= 2 * length:
-            return f"{seconds / length:,.0f} {unit}"
-    return f"{max(1.0, seconds):.0f} s"

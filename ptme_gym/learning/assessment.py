@@ -11,10 +11,9 @@ from ptme_gym.core.checks import MAX_TEST_TASKS, check_choice, check_int
 from ptme_gym.core.errors import UsageError
 from ptme_gym.evaluation.evaluator import EvaluationOptions, Evaluator
 from ptme_gym.learning.agent import Agent, learner_of
-from ptme_gym.learning.models import model_solver, without_normalizer
+from ptme_gym.learning.models import model_test, without_normalizer
 from ptme_gym.problem.foreign import EnvLike, as_problem
 from ptme_gym.scores.coverage import CELLS, mr_qd_score
-from ptme_gym.scores.inference import run_test
 from ptme_gym.scores.scale import score_bounds
 
 
@@ -49,7 +48,8 @@ def evaluate(
 
     Args:
         agent: What to score.
-        env: The problem. By default, the agent's own.
+        env: The problem. By default, the agent's own. On an episodic problem, a model that learnt
+            on ``make_env()`` chooses every action.
         n_test_tasks: By default, as many as the problem names.
         cells: "grid" or "cvt", for the MR-QD-Score.
         workers: Local processes for the test evaluations. By default, the agent's own.
@@ -73,9 +73,11 @@ def evaluate(
     if ours:
         agent.problem.gym_spaces.require_same(problem.gym_spaces, "The agent")
         learner_of(agent).policy()  # an agent without one is refused before any evaluation
-    solve = learner_of(agent).solve if ours else model_solver(agent, env, problem.gym_spaces)
+        if agent.problem.meaning:
+            problem = problem.with_meaning(agent.problem.meaning)
+    run = learner_of(agent).test if ours else model_test(agent, env, problem)
     with Evaluator(problem, options) as evaluator:
-        test = run_test(evaluator, solve, count, score_bounds(evaluator))
+        test = run(evaluator, count, score_bounds(evaluator))
         coverage = mr_qd_score(evaluator, agent.evaluations, cells) if ours else None
     if n_failed := int(np.isnan(test.fitness).sum()):
         warnings.warn(

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any, NoReturn, Protocol
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from ptme_gym.core.checks import Array, check_budget
 from ptme_gym.core.errors import UsageError
 from ptme_gym.core.files import damage_reported
 from ptme_gym.core.naming import plain
+from ptme_gym.evaluation.evaluator import Evaluator
 from ptme_gym.evaluation.options import EvaluationOptions
 from ptme_gym.evaluation.outputs import Results
 from ptme_gym.evaluation.record import Record
@@ -17,7 +18,8 @@ from ptme_gym.learning.agent_file import AgentFile, Identity, Trace
 from ptme_gym.learning.history import History
 from ptme_gym.learning.stored_problem import store_problem
 from ptme_gym.policy.kinds import Policy
-from ptme_gym.problem.problem import Problem
+from ptme_gym.problem.problem import FitnessBounds, Problem
+from ptme_gym.scores.inference import PolicyTest, run_stepwise_test, run_test
 from ptme_gym.scores.test_tasks import FIRST_TEST_SEED
 
 
@@ -32,6 +34,12 @@ class Budget(Protocol):
 
     def spend(self, tasks: Array, solutions: Array, take: Callable[[Results], None]) -> None:
         """Evaluate rows in own units, and hand their results to ``take`` as they are recorded."""
+
+    def add(self, tasks: Array, solutions: Array, results: Results) -> None:
+        """Record one evaluation that the method made itself."""
+
+    def fail(self, error: Exception) -> NoReturn:
+        """End the run because such an evaluation failed."""
 
 
 class Method(Protocol):
@@ -106,6 +114,12 @@ class Learner:
         spaces = self.problem.gym_spaces
         unit = (policy or self.policy())(spaces.task.to_unit(tasks))
         return spaces.project(spaces.solution.from_unit(unit), tasks, strict=strict)
+
+    def test(self, evaluator: Evaluator[Problem], count: int, bounds: FitnessBounds) -> PolicyTest:
+        """Test the policy on the evaluator's problem. A method without solutions has an actor."""
+        if actor := getattr(self.method, "actor", None):
+            return run_stepwise_test(evaluator, actor(), count, bounds)
+        return run_test(evaluator, self.solve, count, bounds)
 
     def dealt_task(self, row: int) -> Array:
         """Have the problem deal the task of an evaluation. Return it as a unit batch of one."""

@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, NoReturn, Self
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from ptme_gym.core.isolation import global_random_kept
 from ptme_gym.evaluation.evaluator import Evaluator
 from ptme_gym.evaluation.noise import Seeds
 from ptme_gym.evaluation.outputs import Results
+from ptme_gym.evaluation.workers import REQUESTS_TO_END
 from ptme_gym.learning.learner import Learner
 from ptme_gym.learning.monitor import Logging, Monitor
 from ptme_gym.problem.problem import Problem
@@ -111,6 +112,19 @@ class Loop:
                     done, results = done + size, results[size:]
                 self._between_evaluations()
 
+    def add(self, tasks: Array, solutions: Array, results: Results) -> None:
+        """Record one evaluation that the method made itself. It must now be fit to be saved."""
+        self._learner.record.append(tasks, solutions, results)
+        self._look_if_due()
+        with self._stoppable():
+            pass
+        self._between_evaluations()
+
+    def fail(self, error: Exception) -> NoReturn:
+        """End the run, with a checkpoint, because such an evaluation failed."""
+        with self._stoppable():
+            raise error
+
     def _next(self, stream: Iterator[Results]) -> Results | None:
         with self._stoppable():
             if (results := next(stream, None)) is not None:
@@ -179,7 +193,7 @@ class Loop:
         previous = {}
         if threading.current_thread() is threading.main_thread():
             # The program's own handlers, and its wish to ignore a signal, stay in force.
-            for number in (signal.SIGINT, signal.SIGTERM):
+            for number in (signal.SIGINT, *REQUESTS_TO_END):
                 if signal.getsignal(number) in (signal.SIG_DFL, signal.default_int_handler):
                     previous[number] = signal.signal(number, on_signal)
         try:

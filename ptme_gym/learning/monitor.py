@@ -3,19 +3,23 @@
 import time
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
+from ptme_gym.core import console
 from ptme_gym.evaluation.evaluator import Evaluator
 from ptme_gym.learning.learner import Learner
 from ptme_gym.problem.problem import FitnessBounds, Problem
 from ptme_gym.scores.coverage import qd_scores, unit_scores
-from ptme_gym.scores.inference import PolicyTest, run_test
+from ptme_gym.scores.inference import PolicyTest
 from ptme_gym.scores.scale import score_bounds
 from ptme_gym.scores.testing import Testing
 from ptme_gym.spaces.cells import best_over_first_sides
 
 _POINTS_PER_CURVE = 100
+# The scores of so many parts of the test tasks show whether two tests differ by more than noise.
+_TEST_PARTS = 16
 
 
 @dataclass(frozen=True)
@@ -27,6 +31,8 @@ class Logging:
     #: The scale of scores, if a study has sampled one for all its runs.
     bounds: FitnessBounds | None = None
     cells: str = "grid"
+    #: Whether to say so if the tests turn out to be slow.
+    announces: bool = True
 
 
 class Monitor:
@@ -42,7 +48,7 @@ class Monitor:
         self._tests = logging.testing.counts(total)
         self._interval = max(1, total // _POINTS_PER_CURVE)
         self._log = EventLog(logging.folder)
-        self._described = False
+        self._total, self._announces, self._described = total, logging.announces, False
         self._last_test: PolicyTest | None = None
 
     def next_look(self) -> int:
@@ -63,6 +69,8 @@ class Monitor:
         if learner.history.has_limits and len(recent):
             feasible = learner.problem.output_spec.feasible(learner.record.results[trace.logged :])
             values["rollout/feasible_share"] = feasible.mean()
+        if self._evaluator.timing.is_settled:
+            self._announce_if_slow()
         point = self._test(count) if count in self._tests else None
         if not self._described:
             self._described = True
@@ -82,7 +90,16 @@ class Monitor:
         return self._last_test or self._test_policy()
 
     def _test_policy(self) -> PolicyTest:
-        return run_test(self._evaluator, self._learner.solve, self._testing.n_tasks, self.bounds())
+        bounds = self.bounds()
+        self._announce_if_slow()
+        return self._learner.test(self._evaluator, self._testing.n_tasks, bounds)
+
+    def _announce_if_slow(self) -> None:
+        """Only its calls show whether a batched fitness is slow. Say so once, as early as that."""
+        seconds, spent = self._evaluator.timing.slow_seconds, self._learner.trace.logged
+        if self._announces and (notice := self._testing.slow_notice(seconds, self._total, spent)):
+            self._announces = False
+            console.say(notice, stderr=True)
 
     def bounds(self) -> FitnessBounds:
         """The scale of scores. A run keeps a sampled one, and so pays for it once."""
@@ -98,7 +115,7 @@ class Monitor:
     def close(self) -> None:
         self._log.close()
 
-    def _test(self, count: int) -> dict[str, float] | None:
+    def _test(self, count: int) -> dict[str, Any] | None:
         learner = self._learner
         if learner.record.n_failed == count:
             return None
@@ -116,4 +133,8 @@ class Monitor:
             point["feasible_share"] = self._last_test.feasible_share
         self._log.scalars(count, {f"eval/{name}": value for name, value in point.items()})
         self._log.heat_map(count, "eval/fitness_map", best_over_first_sides(tasks, scores))
-        return {"evaluations": count, "seconds": seconds, **point}
+        parts = np.array_split(
+            self._last_test.scores, min(_TEST_PARTS, len(self._last_test.scores))
+        )
+        part_scores = [float(part.mean()) for part in parts]
+        return {"evaluations": count, "seconds": seconds, **point, "part_scores": part_scores}

@@ -1,6 +1,6 @@
 """The inference score: a policy's mean normalised fitness on the test tasks."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -52,3 +52,17 @@ def run_test(
         worst, best = bounds(tasks.copy()) if callable(bounds) else bounds
         counted = np.where(failed, worst + scores * (best - worst), fitness)
     return PolicyTest(tasks, solutions, results, feasible, scores, float(counted.mean()))
+
+
+def run_stepwise_test(
+    evaluator: Evaluator[Any], model: Any, count: int, bounds: FitnessBounds
+) -> PolicyTest:
+    """As ``run_test``, for a model that chooses every action in an episodic problem's episodes.
+
+    It meets the same tasks and start states. There are no solutions, so they are NaN.
+    """
+    problem = evaluator.problem.played_by(model)
+    unused = np.zeros(len(problem.solution_bounds))
+    with Evaluator(problem, evaluator.options) as own:
+        test = run_test(own, lambda tasks: np.tile(unused, (len(tasks), 1)), count, bounds)
+    return replace(test, solutions=np.full_like(test.solutions, np.nan))

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 from ptme_gym.core.checks import MAX_TEST_TASKS, check_int
+from ptme_gym.evaluation.timing import duration
 from ptme_gym.problem.problem import Problem
 from ptme_gym.scores.scale import SAMPLE_SIZE, sample_cost
 
@@ -30,6 +31,8 @@ class Testing:
     cheap: bool = False
     #: Whether the last test is followed by one of a reference, such as the start.
     reference: bool = False
+    #: Whether nobody chose these tests, and a batched fitness got them all on trust.
+    on_trust: bool = False
 
     @classmethod
     def afforded(
@@ -53,6 +56,7 @@ class Testing:
             check_int("n_policy_tests", n_tests, 0),
             cheap=problem.vectorized,
             reference=reference,
+            on_trust=problem.vectorized and named is None,
         )
         if named is not None or problem.vectorized or not wanted.counts(total, spent):
             return wanted
@@ -88,4 +92,17 @@ class Testing:
         return (
             f"Besides the budget, testing the policy takes {tests + sample:,} evaluations. For a "
             f"slow fitness, lower n_test_tasks (--test-tasks): zero skips all tests{mend}."
+        )
+
+    def slow_notice(self, seconds_each: float, total: int, spent: int) -> str:
+        """What to tell someone whose batched fitness has proved slow; 0 seconds if it has not.
+
+        The tests stay as they are: a score must not depend on how fast the machine is.
+        """
+        if not (self.on_trust and seconds_each) or (tests := self.cost(total, spent)) <= total:
+            return ""
+        return (
+            f"Besides the budget, testing the policy takes {tests:,} evaluations: up to "
+            f"{duration(tests * seconds_each)} at this fitness's speed. To spend less, stop the "
+            "run and give a lower n_test_tasks (--test-tasks): zero skips all tests."
         )

@@ -8,7 +8,16 @@ from gymnasium.utils.env_checker import check_env
 from stable_baselines3.common.evaluation import evaluate_policy
 from stable_baselines3.common.vec_env import DummyVecEnv
 
-from ptme_gym import PTES, Choice, Integer, UsageError, episodic_problem, make_agent
+from ptme_gym import (
+    PTES,
+    Choice,
+    Integer,
+    UsageError,
+    episodic_problem,
+    evaluate,
+    load_agent,
+    make_agent,
+)
 from ptme_gym.envs.cartpole import cartpole
 
 
@@ -334,3 +343,26 @@ def test_without_a_task_each_reset_draws_one_and_shows_it():
     assert (env.step([0.0])[0][3], env.unwrapped.g) == (0.25, 3)
     with pytest.raises(UsageError, match="fixed task"):
         problem.make_env([2]).reset(options={"task": [3]})
+
+
+def test_an_agent_keeps_what_gives_its_weights_their_meaning():
+    scaled = episodic_problem(Cart, MASS, standardize=True, n_test_tasks=8)
+    agent = make_agent("random", scaled, seed=0).learn(10)
+    agent.save("agent.ptme")
+    load_agent("agent.ptme").save("again.ptme")
+    raw, weights = episodic_problem(Cart, MASS, n_test_tasks=8), [0.5, 0.5, 0.0]
+    with pytest.warns(UserWarning, match="scales observations differently"):
+        loaded = load_agent("again.ptme", raw)
+    fitness = [one.fitness(weights, [1]) for one in (scaled, loaded.problem, raw)]
+    assert fitness[0] == fitness[1] != fitness[2]
+    with pytest.warns(UserWarning, match="scales observations differently"):
+        assert evaluate(agent, raw).mean_fitness == evaluate(agent).mean_fitness
+
+    nearly = np.array(scaled.observation_statistics) * (1 + 1e-9)  # as on another machine
+    with warnings.catch_warnings(action="error"):
+        load_agent("agent.ptme", episodic_problem(Cart, MASS, standardize=nearly))
+    ends = np.float32([0]), np.float32([1])
+    with pytest.raises(UsageError, match="not made for the actions"):
+        load_agent(
+            "agent.ptme", episodic_problem(lambda: gym.wrappers.RescaleAction(Cart(), *ends), MASS)
+        )

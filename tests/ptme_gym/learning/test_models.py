@@ -7,7 +7,7 @@ from stable_baselines3 import PPO
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.vec_env import VecNormalize
 
-from ptme_gym import UsageError, evaluate, make_agent, register_problem
+from ptme_gym import Choice, Problem, UsageError, evaluate, make_agent, register_problem
 
 
 @pytest.fixture(autouse=True)
@@ -44,3 +44,13 @@ def test_a_wrapper_that_the_test_leaves_out_is_warned_of():
     flipped = gym.wrappers.TransformObservation(env, lambda one: 1 - one, env.observation_space)
     with pytest.warns(UserWarning, match="TransformObservation"):
         evaluate(PPO("MlpPolicy", flipped), "Line-v0")
+
+
+def test_a_model_is_shown_a_choice_s_code_and_picks_by_the_largest_action():
+    class Echo:
+        def predict(self, observations, deterministic):
+            return observations, None
+
+    sides = [{"x": Choice("c", "a", "b")}, {"t": Choice("b", "c", "a")}]
+    problem = Problem(lambda x, t: float(x["x"] == t["t"]), *sides, named=True, n_test_tasks=12)
+    assert evaluate(Echo(), problem).mean_fitness == 1
