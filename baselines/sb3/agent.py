@@ -1,6 +1,6 @@
 """The adapter from an SB3 algorithm to the agent contract."""
 
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, ClassVar, Self
 
 from ptme_gym.baselines.sb3.presets import PRESETS
 from ptme_gym.core.checks import check_bool, check_choice, check_int
@@ -8,11 +8,7 @@ from ptme_gym.core.errors import UsageError
 from ptme_gym.core.naming import split_settings
 from ptme_gym.learning.agent import Agent
 from ptme_gym.learning.learner import Budget, Learner
-from ptme_gym.policy.kinds import Policy
 from ptme_gym.problem.foreign import EnvLike
-
-if TYPE_CHECKING:
-    from ptme_gym.baselines.sb3.trainer import Trainer
 
 
 class SB3Agent(Agent):
@@ -30,20 +26,19 @@ class SB3Agent(Agent):
     """
 
     _builds_at_once = True
+    _presets: ClassVar[dict[str, dict[str, Any]]] = PRESETS
+    #: The settings of our own that are on or off, with their defaults.
+    _switches: ClassVar[dict[str, bool]] = {"symmetric": True, "scale_reward": True}
 
     def __init__(
         self, env: EnvLike, *, seed: int | None = None, preset: str | None = None, **settings: Any
     ) -> None:
         options, settings = split_settings(Agent, settings)
         super().__init__(env, seed=seed, **options)
-        chosen = {} if preset is None else PRESETS[check_choice("preset", preset, tuple(PRESETS))]
-        self._settings = {
-            "n_envs": 1,
-            "symmetric": True,
-            "scale_reward": True,
-            **chosen,
-            **settings,
-        }
+        chosen = {}
+        if preset is not None:
+            chosen = self._presets[check_choice("preset", preset, tuple(self._presets))]
+        self._settings = {"n_envs": 1, **self._switches, **chosen, **settings}
         if isinstance(settings.get("policy_kwargs"), dict):
             self._settings["policy_kwargs"] = (
                 chosen.get("policy_kwargs", {}) | settings["policy_kwargs"]
@@ -51,9 +46,9 @@ class SB3Agent(Agent):
         if "algorithm" not in self._settings:
             raise UsageError("Give an SB3 class as algorithm, or a preset such as 'ppo'.")
         check_int("n_envs", self._settings["n_envs"], 1, 100_000)
-        for name in ("symmetric", "scale_reward"):
+        for name in self._switches:
             check_bool(name, self._settings[name])
-        self._learner.method = self._method = _Method(self._learner)
+        self._learner.method = self._method = self._make_method()
         if self._builds_at_once:  # so that SB3 refuses bad settings now
             self._method.trainer()
 
@@ -70,31 +65,36 @@ class SB3Agent(Agent):
         """The SB3 model. It sees the spaces of ``Actions``, not the environment's."""
         return self._method.trainer().model
 
+    def _make_method(self) -> "LazyMethod":
+        return LazyMethod(self._learner)
 
-class _Method:
+
+class LazyMethod:
     """A ``Trainer`` that is built on first use, since that loads torch."""
 
     def __init__(self, learner: Learner) -> None:
         self._learner = learner
         self._stored: dict[str, Any] | None = None
-        self._built: Trainer | None = None
+        self._built: Any = None
 
-    def trainer(self) -> "Trainer":
+    def trainer(self) -> Any:
         if self._built is None:
-            from ptme_gym.baselines.sb3.trainer import Trainer
-
-            trainer = Trainer(self._learner, **self._learner.identity.settings)
+            trainer = self._build()
             if self._stored:
                 trainer.restore(self._stored)
             self._built, self._stored = trainer, None
         return self._built
 
+    def _build(self) -> Any:
+        from ptme_gym.baselines.sb3.one_step import OneStepTrainer
+
+        return OneStepTrainer(self._learner, **self._learner.identity.settings)
+
     def advance(self, budget: Budget) -> None:
-        self.trainer().on_update = self._learner.forget_policy
         self.trainer().train(budget)
         self._learner.forget_policy()
 
-    def policy(self) -> Policy:
+    def policy(self) -> Any:
         return self.trainer().policy()
 
     def diagnostics(self) -> dict[str, float]:

@@ -8,6 +8,7 @@ from gymnasium.spaces import Box
 from stable_baselines3.common.vec_env import VecEnv
 
 from ptme_gym.baselines.sb3.actions import Actions
+from ptme_gym.baselines.sb3.trainer import BudgetSpent
 from ptme_gym.core.checks import Array
 from ptme_gym.learning.learner import Learner
 from ptme_gym.scores.penalties import usual_range
@@ -16,10 +17,6 @@ from ptme_gym.scores.penalties import usual_range
 _SCALE_SAMPLE = 100
 # On that scale, a penalty counts as this at worst. Otherwise it would drown all other differences.
 _LOWEST_REWARD = -1.0
-
-
-class BudgetSpent(Exception):
-    """The budget ended inside a step. SB3 would otherwise round it up to a whole rollout."""
 
 
 class BudgetEnv(VecEnv):

@@ -20,7 +20,7 @@ def extract_policy(model: Any, meaning: Actions) -> Network:
     actions, _ = model.predict((low + width * tasks).astype(np.float32), deterministic=True)
     solutions = meaning.solutions(actions, tasks)
 
-    if (line := meaning.line) and (copied := _perceptron(model.policy)):
+    if (line := meaning.line) and (copied := perceptron(model.policy)):
         copied = copied.after(np.full(dim, width), np.full(dim, low))
         if not copied.squash:
             copied = copied.then(np.array(line[0]), line[1])
@@ -29,10 +29,14 @@ def extract_policy(model: Any, meaning: Actions) -> Network:
     return fit_policy(tasks, solutions, steps=2_000)
 
 
-def _perceptron(policy: Any) -> Network | None:
+def perceptron(policy: Any) -> Network | None:
+    """A copy of what seems to be the policy's network. Check it against the policy's actions."""
     actor = getattr(policy, "actor", policy)
     hidden = getattr(getattr(actor, "mlp_extractor", None), "policy_net", None)
-    parts = [hidden, *(getattr(actor, name, None) for name in ("latent_pi", "mu", "action_net"))]
+    parts = [
+        hidden,
+        *(getattr(actor, name, None) for name in ("latent_pi", "mu", "action_net", "q_net")),
+    ]
     modules = [
         module
         for part in parts

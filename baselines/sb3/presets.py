@@ -46,3 +46,27 @@ PRESETS: dict[str, dict[str, Any]] = {
         "policy_kwargs": _SMALL,
     },
 }
+
+#: For step-by-step agents. The short horizon and the large batches suit runs of some hundred
+#: thousand steps, where SB3's defaults are made for millions.
+STEP_PRESETS: dict[str, dict[str, Any]] = {
+    "ppo": {
+        "algorithm": "<stable_baselines3.PPO>",
+        "n_steps": 2_048,
+        "batch_size": 256,
+        "gamma": 0.98,
+        "gae_lambda": 0.92,
+        "learning_rate": 5e-4,
+        "policy_kwargs": {"log_std_init": -1.0},
+    },
+    "sac": {
+        "algorithm": "<stable_baselines3.SAC>",
+        "train_freq": 4,
+        "batch_size": 128,
+        "gamma": 0.98,
+        "learning_rate": 1e-3,
+        "learning_starts": 1_000,
+        "scale_reward": False,
+        "policy_kwargs": {"net_arch": [128, 128]},
+    },
+}

@@ -2,8 +2,7 @@
 
 import copy
 import inspect
-import math
-from collections.abc import Callable
+from abc import abstractmethod
 from contextlib import suppress
 from importlib import import_module
 from numbers import Real
@@ -15,99 +14,94 @@ from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.noise import NormalActionNoise
 from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
+from stable_baselines3.common.vec_env import VecEnv
 
-from ptme_gym.baselines.sb3.actions import Actions
-from ptme_gym.baselines.sb3.budget_env import BudgetEnv, BudgetSpent
-from ptme_gym.baselines.sb3.network import extract_policy
 from ptme_gym.core.checks import Array
 from ptme_gym.core.errors import UsageError, unknown_name
 from ptme_gym.core.isolation import (
     OwnGlobalRandom,
-    global_random_kept,
     global_random_state,
     one_torch_thread,
 )
 from ptme_gym.core.naming import is_description
 from ptme_gym.learning.learner import Budget, Learner
-from ptme_gym.policy.kinds import Policy
 
 # A stored setting may name a class of these packages. Nothing else is imported on a file's word.
 _TRUSTED = ("stable_baselines3.", "sb3_contrib.", "torch.nn.", "torch.optim.")
-_COUNTERS = ("num_timesteps", "_n_updates", "_episode_num", "_current_progress_remaining")
+_COUNTERS = {
+    *("num_timesteps", "_n_updates", "_episode_num", "_current_progress_remaining"),
+    *("_n_calls", "exploration_rate"),  # DQN's
+}
+
+
+class BudgetSpent(Exception):
+    """The budget ended inside a step. SB3 would otherwise round it up to a whole rollout."""
 
 
 class Trainer(BaseCallback):
     """Owns the model, and marks the start of each rollout as the point to go on from.
 
-    The weights do not change within a rollout. So the current weights, the last mark and the
-    agent's evaluations together reproduce any moment of training.
+    The weights do not change within a rollout. So the current weights, the last mark and what the
+    environment has given since together reproduce any moment of training. A subclass supplies the
+    environment, and its part of the mark.
     """
 
-    def __init__(
-        self, learner: Learner, n_envs: int, symmetric: bool, scale_reward: bool, **settings: Any
-    ) -> None:
+    def __init__(self, learner: Learner, settings: dict[str, Any]) -> None:
         super().__init__()
-        arguments = {"device": "cpu", **_resolve("", settings)}
-        algorithm = arguments.pop("algorithm")
+        self._learner = learner
+        self._arguments = arguments = {"device": "cpu", **_resolve("", settings)}
+        self._algorithm = algorithm = arguments.pop("algorithm")
+        if not hasattr(algorithm, "policy_aliases"):
+            raise UsageError(f"algorithm must be an SB3 class such as PPO, got {algorithm!r:.80}.")
         arguments.setdefault("policy", next(iter(algorithm.policy_aliases), "MlpPolicy"))
-        known = inspect.signature(algorithm).parameters
+        self._known = known = inspect.signature(algorithm).parameters
         if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in known.values()):
             for name in set(arguments) - set(known):
                 raise unknown_name(f"setting of {algorithm.__name__}", name, [*known, "n_envs"])
-        if learner.problem.deals_tasks:  # one episode at a time, in rollouts of the same size
-            # An off-policy algorithm's n_steps is the length of its returns, not of its rollouts.
-            name = "train_freq" if issubclass(algorithm, OffPolicyAlgorithm) else "n_steps"
-            if name in known:
-                steps = arguments.get(name, known[name].default)
-                arguments[name] = steps * n_envs if isinstance(steps, int) else steps
-            n_envs = 1
-        if isinstance(noise := arguments.get("action_noise"), Real):
-            zeros = np.zeros(learner.problem.solution_bounds.dim)
-            arguments["action_noise"] = NormalActionNoise(zeros, zeros + float(noise))
-
-        self._mark: dict[str, Any]
-        #: Called whenever the weights may have changed.
-        self.on_update: Callable[[], None] = lambda: None
-        deviation = None
-        if not issubclass(algorithm, OffPolicyAlgorithm):
-            deviation = math.exp((arguments.get("policy_kwargs") or {}).get("log_std_init", 0.0))
-        meaning = Actions(-1.0 if symmetric else 0.0, learner.problem.head_start, deviation)
-        self._env = BudgetEnv(learner, int(n_envs), meaning, scale_reward)
+        self._is_off_policy = issubclass(algorithm, OffPolicyAlgorithm)
         self._random = OwnGlobalRandom(learner.seed)
+        self._mark: dict[str, Any]
+
+    def _serialize(self, n_envs: int) -> None:
+        """Gather in one environment the rollouts that the settings ask of so many."""
+        # An off-policy algorithm's n_steps is the length of its returns, not of its rollouts.
+        name = "train_freq" if self._is_off_policy else "n_steps"
+        if name in self._known:
+            steps = self._arguments.get(name, self._known[name].default)
+            self._arguments[name] = steps * n_envs if isinstance(steps, int) else steps
+
+    def _build(self, env: VecEnv) -> None:
+        algorithm, arguments = self._algorithm, dict(self._arguments)
+        if isinstance(noise := arguments.get("action_noise"), Real):
+            zeros = np.zeros(env.action_space.shape or ())
+            arguments["action_noise"] = NormalActionNoise(zeros, zeros + float(noise))
         with self._random.swapped(), one_torch_thread():
             try:
-                self.model = algorithm(env=self._env, seed=learner.seed, **arguments)
+                self.model = algorithm(env=env, seed=self._learner.seed, **arguments)
             except (AssertionError, TypeError, ValueError) as error:
                 raise UsageError(f"{algorithm.__name__} refuses its settings: {error}") from error
             _fuse_adam(self.model)
             self.model.set_logger(Logger(None, []))
             self._on_rollout_start()
 
+    def _learn(self, n_steps: int) -> None:
+        """Go back to the last mark, and learn for so many steps or until the budget is spent."""
+        self._rewind()
+        with self._random.swapped(), one_torch_thread(), suppress(BudgetSpent):
+            self.model.learn(n_steps, self, log_interval=10**18, reset_num_timesteps=False)
+            self._on_rollout_start()
+
+    @abstractmethod
     def train(self, budget: Budget) -> None:
         """Train until the budget is spent."""
 
-        def spend(tasks: Array, solutions: Array) -> None:
-            if budget.remaining:
-                with self._random.swapped():
-                    budget.spend(tasks, solutions, lambda results: None)
+    @abstractmethod
+    def _place(self) -> dict[str, Any]:
+        """Where the environment stands, for a new mark."""
 
-        self._env.spend = spend
-        while True:  # even with nothing left to spend, the last update may still be due
-            self._rewind()
-            with self._random.swapped(), one_torch_thread(), suppress(BudgetSpent):
-                steps = budget.total - self._env.cursor
-                self.model.learn(steps, self, log_interval=10**18, reset_num_timesteps=False)
-                self._on_rollout_start()
-            if not budget.remaining:
-                return
-
-    def policy(self) -> Policy:
-        """The deterministic policy as of now."""
-        training = self.model.policy.training
-        with global_random_kept(), one_torch_thread():
-            policy = extract_policy(self.model, self._env.meaning)
-        self.model.policy.set_training_mode(training)
-        return policy
+    @abstractmethod
+    def _return_to(self, mark: dict[str, Any]) -> None:
+        """The inverse of ``_place``."""
 
     def losses(self) -> dict[str, float]:
         """What SB3 recorded at its last update."""
@@ -147,15 +141,14 @@ class Trainer(BaseCallback):
     def _on_rollout_start(self) -> None:
         buffer = getattr(self.model, "replay_buffer", None)
         self._mark = {
-            "counters": {name: getattr(self.model, name) for name in _COUNTERS},
+            "counters": {k: v for k, v in vars(self.model).items() if k in _COUNTERS},
             "buffer": (0, False) if buffer is None else (buffer.pos, buffer.full),
-            "cursor": self._env.cursor,
-            "reward_range": self._env.reward_range,
+            **self._place(),
             "random": global_random_state(),
             # The warm-up of an off-policy algorithm draws from the action space's own generator.
             "warm_up": self.model.action_space.np_random.bit_generator.state,
         }
-        self.on_update()
+        self._learner.forget_policy()
 
     def _on_step(self) -> bool:
         return True
@@ -164,7 +157,7 @@ class Trainer(BaseCallback):
         vars(self.model).update(self._mark["counters"], _last_obs=None)
         if (buffer := getattr(self.model, "replay_buffer", None)) is not None:
             buffer.pos, buffer.full = self._mark["buffer"]
-        self._env.cursor, self._env.reward_range = self._mark["cursor"], self._mark["reward_range"]
+        self._return_to(self._mark)
         self._random.state = self._mark["random"]
         self.model.action_space.np_random.bit_generator.state = self._mark["warm_up"]
 

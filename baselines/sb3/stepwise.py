@@ -1,0 +1,222 @@
+"""Train an SB3 model on every step of an episodic problem, and take its actor out."""
+
+import io
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from gymnasium.spaces import Box, Discrete
+from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
+
+from ptme_gym.baselines.sb3 import rollouts
+from ptme_gym.baselines.sb3.episode_env import EpisodeEnv, Step
+from ptme_gym.baselines.sb3.network import perceptron
+from ptme_gym.baselines.sb3.trainer import Trainer
+from ptme_gym.core.checks import Array
+from ptme_gym.core.errors import UsageError
+from ptme_gym.core.files import write_bytes
+from ptme_gym.core.isolation import global_random_kept, one_torch_thread
+from ptme_gym.learning.learner import Budget, Learner
+from ptme_gym.learning.models import Scaled
+from ptme_gym.policy.network import Network
+
+# The budget ends a run, so SB3 is given more steps than any has.
+_ENDLESS = 10**15
+_SCHEDULE, _COLLECTION = "_update_current_progress_remaining", "collect_rollouts"
+_LAST_SEEN = ("_last_obs", "_last_original_obs", "_last_episode_starts")
+# So many observations show whether two forms of a policy agree, to within float32's rounding.
+_PROBES, _TOLERANCE = 64, 1e-3
+
+
+class StepTrainer(Trainer):
+    """One environment under ``VecNormalize``.
+
+    Episodes side by side would end in steps beyond the budget, and could not be saved half way.
+    ``spaces`` are those of a stored state, for an agent that was loaded without its problem.
+    """
+
+    def __init__(
+        self,
+        learner: Learner,
+        spaces: dict[str, Any] | None,
+        n_envs: int,
+        scale_observations: bool,
+        scale_reward: bool,
+        **settings: Any,
+    ) -> None:
+        super().__init__(learner, settings)
+        self._serialize(n_envs)
+        self._spaces = spaces or _stored_spaces(learner.problem)
+        observations, actions = (_space(self._spaces[key]) for key in ("observation", "action"))
+        self._env = EpisodeEnv(learner, observations, actions)
+        self._scaling = VecNormalize(
+            DummyVecEnv([lambda: self._env]), norm_obs=scale_observations, norm_reward=scale_reward
+        )
+        self._actor: Any = None
+        self._build(self._scaling)
+        self._scaling.gamma = getattr(self.model, "gamma", self._scaling.gamma)
+        if scale_observations and not self._can_hold_scaling():
+            self._scaling.norm_obs = False
+            warnings.warn(
+                f"This policy of {self._algorithm.__name__} does not begin with a hidden linear "
+                "layer, so its zip could not hold a scaling of observations. They stay unscaled.",
+                stacklevel=1,
+            )
+
+    def train(self, budget: Budget) -> None:
+        def add(*evaluation: Any) -> None:
+            with self._random.swapped():  # callbacks and tests get the program's generators
+                budget.add(*evaluation)
+
+        def follow_budget(*steps: int) -> None:
+            vars(self.model)["_current_progress_remaining"] = budget.remaining / budget.total
+
+        self._env.budget, self._env.add = budget, add
+        stand_ins: dict[str, Any] = {_SCHEDULE: follow_budget}
+        if rollouts.suits(self.model):
+            stand_ins[_COLLECTION] = partial(rollouts.collect, self.model, self._env)
+        vars(self.model).update(stand_ins)
+        try:
+            self._learn(_ENDLESS)
+        finally:
+            for name in stand_ins:
+                delattr(self.model, name)
+
+    def actor(self) -> Any:
+        """The deterministic policy as of the last update, for raw observations."""
+        if self._actor is None:
+            scale, shift = self._scale_and_shift()
+            self._actor = Scaled(self.model.policy, lambda seen: seen * scale + shift)
+            if network := perceptron(self.model.policy):  # many times faster, step by step
+                copied = _NetworkActor(network.after(scale, shift), self.model.action_space)
+                probes = self._probes(scale, shift)
+                if np.allclose(
+                    *(_actions(one, probes) for one in (copied, self._actor)), 0, _TOLERANCE
+                ):
+                    self._actor = copied
+        return self._actor
+
+    def export(self, path: Path) -> None:
+        """Write SB3's own zip of a model that takes raw observations."""
+        with self._scaling_inside(*self._scale_and_shift()):
+            self.model.save(content := io.BytesIO(), exclude=[_SCHEDULE, _COLLECTION, *_LAST_SEEN])
+        write_bytes(path, content.getvalue())
+
+    def state(self) -> dict[str, Any]:
+        tape = [np.array(column) for column in zip(*self._env.tape, strict=True)]
+        return {**super().state(), "spaces": self._spaces, "tape": tape}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        super().restore(state)
+        observations, *others = state["tape"] or [()]
+        self._env.tape = list(map(Step, observations, *(column.tolist() for column in others)))
+        self._actor = None
+
+    def _place(self) -> dict[str, Any]:
+        self._actor, scaling = None, self._scaling
+        names = [name for name in ("obs_rms", "ret_rms") if name in vars(scaling)]
+        return {
+            "episode": self._env.mark(),
+            "seen": {name: getattr(self.model, name, None) for name in _LAST_SEEN},
+            "statistics": {name: dict(vars(getattr(scaling, name))) for name in names},
+            "returns": scaling.returns.copy(),
+        }
+
+    def _return_to(self, mark: dict[str, Any]) -> None:
+        self._env.rewind(mark["episode"])
+        vars(self.model).update(mark["seen"])
+        for name, moments in mark["statistics"].items():
+            vars(getattr(self._scaling, name)).update(moments)
+        self._scaling.returns = mark["returns"].copy()
+
+    def _scale_and_shift(self) -> tuple[Array, Array]:
+        """The scaling that the weights were last trained on. Only training clips outliers too."""
+        if not self._scaling.norm_obs:
+            size = self._env.observation_space.shape
+            return np.ones(size or ()), np.zeros(size or ())
+        moments = self._mark["statistics"]["obs_rms"]
+        scale = 1 / np.sqrt(moments["var"] + self._scaling.epsilon)
+        return scale, -moments["mean"] * scale
+
+    @contextmanager
+    def _scaling_inside(self, scale: Array, shift: Array) -> Iterator[None]:
+        """For a while, have each layer that reads observations scale them itself."""
+        size, layers = len(scale), []
+        widths = (size, size + int(np.prod(self.model.action_space.shape or 0)))  # a critic's too
+        for module in self.model.policy.modules():
+            first = module[0] if isinstance(module, torch.nn.Sequential) and len(module) else None
+            if (
+                type(first) is torch.nn.Linear
+                and first.in_features in widths
+                and first.bias is not None
+            ):
+                layers.append((first, first.weight.data, first.bias.data))
+        try:
+            for layer, weight, bias in layers:
+                layer.weight.data, reading = weight.clone(), weight[:, :size].double().cpu().numpy()
+                layer.weight.data[:, :size] = torch.as_tensor(reading * scale)
+                layer.bias.data = bias + torch.as_tensor(reading @ shift).to(bias)
+            yield
+        finally:
+            for layer, weight, bias in layers:
+                layer.weight.data, layer.bias.data = weight, bias
+
+    def _can_hold_scaling(self) -> bool:
+        scale = np.linspace(2.0, 3.0, len(self._scale_and_shift()[0]))
+        probes, policy = self._probes(scale, scale), self.model.policy
+        wanted = _actions(policy, probes * scale + scale)
+        with self._scaling_inside(scale, scale):
+            # A new policy's actions are tiny, so only a relative difference shows.
+            return np.allclose(_actions(policy, probes), wanted, 0, _TOLERANCE * np.ptp(wanted))
+
+    def _probes(self, scale: Array, shift: Array) -> Array:
+        """Observations that are standard normal once they are scaled."""
+        return (np.random.default_rng(0).normal(size=(_PROBES, len(scale))) - shift) / scale
+
+
+@dataclass(frozen=True)
+class _NetworkActor:
+    """An SB3 perceptron's ``predict``, in NumPy."""
+
+    network: Network
+    space: Any
+
+    def predict(self, observation: Array, **options: Any) -> tuple[Array, None]:
+        space = self.space
+        if isinstance(space, Discrete):
+            return self.network.output(observation).argmax(axis=-1), None
+        outputs = (
+            self.network(observation) if self.network.squash else self.network.output(observation)
+        )
+        actions = outputs.reshape(observation.shape[:-1] + space.shape)
+        if self.network.squash:
+            actions = space.low + actions * (space.high - space.low)
+        return np.minimum(np.maximum(actions, space.low), space.high).astype(space.dtype), None
+
+
+def _actions(actor: Any, observations: Array) -> Array:
+    with global_random_kept(), one_torch_thread():
+        return actor.predict(observations, deterministic=True)[0]
+
+
+def _stored_spaces(problem: Any) -> dict[str, Any]:
+    """The spaces of ``problem.make_env()``, as arrays and JSON values."""
+    observations, actions = problem.step_observations, problem.episodes.network.action_space
+    is_discrete = isinstance(actions, Discrete)
+    if actions.start if is_discrete else actions.dtype.kind != "f":
+        raise UsageError(
+            f"SB3 cannot choose the actions of {actions}. Wrap the environment in "
+            "gymnasium.wrappers.TransformAction, with a Box of floats or a Discrete from 0."
+        )
+    action = int(actions.n) if is_discrete else [actions.low, actions.high]
+    return {"observation": [observations.low, observations.high], "action": action}
+
+
+def _space(stored: Any) -> Any:
+    return Discrete(stored) if isinstance(stored, int) else Box(*stored, dtype=stored[0].dtype)
