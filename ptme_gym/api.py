@@ -18,6 +18,7 @@ from ptme_gym.core.naming import folder_name
 from ptme_gym.harness import defaults, lookup, results, training
 from ptme_gym.harness.options import RunOptions
 from ptme_gym.harness.run import Plan
+from ptme_gym.harness.run_folder import read_run
 from ptme_gym.harness.study import Study
 from ptme_gym.learning.agent import MAX_SEED, Agent
 from ptme_gym.problem.foreign import EnvLike
@@ -110,7 +111,7 @@ def write_outputs(folder: Path, quiet: bool = False) -> results.Results:
 
 def train(
     env: EnvLike,
-    agent: Any = defaults.TRAINED_AGENT,
+    agent: Any = None,
     *,
     budget: int = defaults.BUDGET,
     seed: int = 0,
@@ -129,6 +130,7 @@ def train(
     It writes ``agent.ptme``, ``policy.zip`` and ``report.html``. The same call again resumes, and
     one with a larger budget and the same ``out`` continues the run. The arguments are those of
     ``compare``, except that ``workers`` and ``executor`` share this one run's evaluations.
+    Without ``agent`` it is "auto", unless the folder was begun with "ptes".
 
     Raises:
         FitnessError: An evaluation failed, and ``on_error`` is "raise". The folder keeps the rest.
@@ -151,9 +153,19 @@ def run_training(
 
     home, say = Path.cwd(), partial(console.say, quiet=options.quiet)
     with lookup.files_from_here():
-        problem, contender = lookup.find_problem(env), lookup.find_contender(agent)
-    seed, budget = check_int("seed", seed, 0, MAX_SEED), check_int("budget", options.budget)
-    folder = _folder(out, problem.name, contender.name, str(budget), f"seed-{seed}")
+        problem = lookup.find_problem(env)
+        seed, budget = check_int("seed", seed, 0, MAX_SEED), check_int("budget", options.budget)
+
+        def folder_of(name: str) -> Path:
+            return _folder(out, problem.name, name, str(budget), f"seed-{seed}")
+
+        if agent is None:
+            earlier = defaults.EARLIER_TRAINED_AGENT
+            begun = read_run(home / folder_of(earlier)) or {}
+            goes_on = begun.get("settings", {}).get("agent") == earlier
+            agent = earlier if goes_on else defaults.TRAINED_AGENT
+        contender = lookup.find_contender(agent)
+    folder = folder_of(contender.name)
     trained = training.train(Plan(problem, contender, seed, options), home / folder, say)
     folder = _still_reached(folder, home)
     written = [folder / results.AGENT, folder / results.EXPORT]

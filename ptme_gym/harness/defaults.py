@@ -2,6 +2,8 @@
 
 COMPARED_AGENTS = ("ptes", "ptme", "ppo", "cmaes", "random")
 TRAINED_AGENT = "ptes"
+#: The default of releases 0.1 and 0.2. A folder that it began goes on with it.
+EARLIER_TRAINED_AGENT = "ptes"
 #: The fewest with which two of five agents can differ significantly.
 SEEDS = 6
 BUDGET = 30_000
