@@ -12,6 +12,7 @@ from ptme_gym.baselines.sb3.trainer import BudgetSpent
 from ptme_gym.core.checks import Array
 from ptme_gym.core.errors import FitnessError
 from ptme_gym.envs.episodes import STEPS
+from ptme_gym.evaluation.calls import raised
 from ptme_gym.evaluation.noise import Seeds
 from ptme_gym.evaluation.outputs import Results
 from ptme_gym.evaluation.shipment import too_slow
@@ -67,7 +68,7 @@ class _Evaluation:
             shown = np.concatenate(parts, dtype=self._dtype, casting="unsafe")
             step = Step(shown, float(reward), bool(terminated), bool(truncated))
         except Exception as error:
-            raise _Failure(f"raised {error!r}") from error
+            raise _Failure(raised(error)) from error
         self._seconds += time.monotonic() - began
         if not (math.isfinite(step.reward) and np.isfinite(shown).all()):
             raise _Failure("gave NaN or infinity as a reward or an observation")

@@ -166,9 +166,7 @@ class _Caller:
         except (Terminated, Refusal):
             raise
         except (Exception, SystemExit) as error:
-            place = traceback.extract_tb(error.__traceback__)[-1]
-            where = f"{place.filename}, line {place.lineno}"
-            return math.nan, f"raised {type(error).__name__}: {error} ({where})"
+            return math.nan, raised(error)
         if self._takes_floats and isinstance(result, float) and math.isfinite(result):
             return result, ""
         if (outputs := self._outputs_in(result)) is None:
@@ -212,6 +210,12 @@ class _Caller:
             wanted = "one number" if count is None else f"({count},) for {count} tasks"
             return math.nan, f"returned shape {values.shape}, not {wanted}"
         return Results(values.astype(np.float64).ravel()), ""
+
+
+def raised(error: BaseException) -> str:
+    """An error in the user's code as the cause of a failure."""
+    place = traceback.extract_tb(error.__traceback__)[-1]
+    return f"raised {type(error).__name__}: {error} ({place.filename}, line {place.lineno})"
 
 
 def failure(problem: Evaluable, cause: str, solution: Array, task: Array) -> FitnessError:

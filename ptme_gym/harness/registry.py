@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 from ptme_gym.agents.search import Search, SearchAgent
 from ptme_gym.agents.search.agent import StandIn, agent_class_for
+from ptme_gym.core.checks import check_bool
 from ptme_gym.core.errors import UsageError, unknown_name
 from ptme_gym.core.files import PathLike, damage_reported
 from ptme_gym.core.naming import is_description, qualified_name, setting_names
@@ -27,6 +28,7 @@ class Entry(NamedTuple):
 _PTME = "agents.ptme:PTME"
 _CMAES = "baselines.cmaes:CMAES"
 _SB3 = "baselines.sb3:SB3Agent"
+_SB3_STEPS = "baselines.sb3:SB3StepAgent"
 _ASK_TELL = "baselines.ask_tell:AskTellAgent"
 _NO_REGRESSION = {"regression_probability": 0.0}
 _NO_TOURNAMENT = {"tournament_sizes": [1]}
@@ -48,6 +50,8 @@ AGENTS = {
     "a2c": Entry(_SB3, "SB3's A2C", {"preset": "a2c"}),
     "sac": Entry(_SB3, "SB3's SAC", {"preset": "sac"}),
     "td3": Entry(_SB3, "SB3's TD3", {"preset": "td3"}),
+    "ppo-steps": Entry(_SB3_STEPS, "PPO on every step of an episodic problem", {"preset": "ppo"}),
+    "sac-steps": Entry(_SB3_STEPS, "SAC on every step of an episodic problem", {"preset": "sac"}),
     "ptme-no-regression": Entry(_PTME, "ptme with SBX alone", _NO_REGRESSION),
     "ptme-all-regression": Entry(
         _PTME, "ptme with regression alone", {"regression_probability": 1.0}
@@ -68,6 +72,7 @@ def make_agent(agent: Any, env: EnvLike, **settings: Any) -> Agent:
             makes such an object when called as ``agent(problem, seed, **settings)``.
         env: A ``Problem``, a one-step Gymnasium environment, or the id of one.
         settings: The agent's hyper-parameters, and the options of ``Agent``, such as ``seed``.
+            With ``steps=True``, an SB3 class learns from every step of an episodic problem.
 
     Returns:
         The agent, which has made no evaluation yet.
@@ -89,7 +94,8 @@ def make_agent(agent: Any, env: EnvLike, **settings: Any) -> Agent:
     elif isinstance(agent, type) and issubclass(agent, Search):
         made = agent_class_for(agent)(env, **settings)
     elif isinstance(agent, type) and hasattr(agent, "policy_aliases"):
-        made = _import(_SB3)(env, algorithm=agent, **settings)
+        stepwise = check_bool("steps", settings.pop("steps", False))
+        made = _import(_SB3_STEPS if stepwise else _SB3)(env, algorithm=agent, **settings)
     else:
         made = _import(_ASK_TELL)(env, optimizer=agent, **settings)
     made.name = default_name(agent)

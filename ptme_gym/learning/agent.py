@@ -60,6 +60,9 @@ class Agent:
         (True, 100)
     """
 
+    #: Whether its policy gives solutions. A step-by-step agent's gives actions instead.
+    has_solutions = True
+
     def __init__(
         self,
         env: EnvLike,

@@ -90,7 +90,9 @@ class AgentFile:
         """Raise some error if the evaluations or the policy do not fit the problem's boxes."""
         count, boxes = len(self.results.fitness.ravel()), (spaces.task, spaces.solution)
         for box, rows in zip(boxes, (self.tasks, self.solutions), strict=True):
-            if rows.shape != (count, len(box)) or box.outside(rows).any():
+            # A step-by-step agent has no policy and no solutions.
+            absent = box is spaces.solution and self.policy is None and np.isnan(rows).all()
+            if rows.shape != (count, len(box)) or (box.outside(rows).any() and not absent):
                 raise ValueError(f"its {box.kind}s do not fit their bounds")
         if self.policy is not None:
             solutions = self.policy(np.full((1, spaces.task.dim), 0.5))

@@ -51,7 +51,8 @@ def interface():
         yield f"{cls.__name__}: {' '.join(field.name for field in fields(cls))}"
     yield from PROBLEMS
     for name in AGENTS:
-        yield f"agent {name}: {' '.join(sorted(make_agent(name, ARCHERY).settings))}"
+        env = "PTMECartPole-v0" if name.endswith("-steps") else ARCHERY
+        yield f"agent {name}: {' '.join(sorted(make_agent(name, env).settings))}"
     for command in sorted(name for name in app if not name.startswith("-")):
         arguments = app[command].assemble_argument_collection()
         yield f"ptme {command} {' '.join(a.name for a in arguments if a.name != '*')}"
