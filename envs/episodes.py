@@ -206,7 +206,8 @@ class ModelEpisodes(Episodes):
     spaces: Spaces
 
     def _controller(self, solutions: Array, tasks: Array) -> Act:
-        codes, memory = self.spaces.observations(tasks).reshape(*tasks.shape[:-1], -1), {}
+        codes = self.spaces.observations(tasks).reshape(*tasks.shape[:-1], -1)
+        memory: dict[str, Any] = {}
 
         def act(observations: Array) -> Array:
             shown = np.concatenate([observations, codes], axis=-1)

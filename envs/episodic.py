@@ -171,7 +171,24 @@ def episodic_problem(
         options: Passed to ``Problem``, such as ``fitness_bounds`` and ``name``. ``start="zero"``
             starts every agent at a controller whose outputs are all zero. Its ``start_spread``
             is by default smaller, the more inputs a unit has.
+
+    Returns:
+        A ``Problem`` that also has ``controller(solution)`` and ``make_env(task)``.
+
+    Raises:
+        UsageError: The environment's spaces do not suit a controller, a task names no attribute,
+            or an argument cannot be used.
+
+    Example:
+        >>> problem = episodic_problem("Pendulum-v1", {"g": (5.0, 15.0)}, max_steps=20)
+        >>> problem.solution_bounds.names
+        ('weight_0_0', 'weight_0_1', 'weight_0_2', 'bias_0')
+        >>> problem.make_env({"g": 9.8}).unwrapped.g
+        9.8
     """
+    for option in ("named", "objective", "constraints"):
+        if options.get(option):
+            raise UsageError(f"An episodic problem's fitness is its return: leave out {option}.")
     bound = check_float("weight_bound", weight_bound, _MIN_WEIGHT_BOUND)
     n_episodes, max_steps = check_int("n_episodes", n_episodes), check_int("max_steps", max_steps)
     reward_scale = check_float("reward_scale", reward_scale, _MIN_REWARD_SCALE)

@@ -118,7 +118,7 @@ class Trials:
     def _idle_sides(self, middle: _Trial) -> list[str]:
         """The task values without effect. Each trial that shows an effect is also run again."""
         tasks, max_steps, idle = self._simulator.tasks, self._simulator.max_steps, []
-        for side in tasks.free:
+        for side in tasks.free.tolist():
             low, high = self._task(side, _LOW), self._task(side, _HIGH)
             # Most tasks show at a glance. Only the others cost whole episodes.
             if middle.matches(self._run(high, _GLANCE_STEPS)):
@@ -143,7 +143,8 @@ class Trials:
                 simulator.apply(simulator.env, earlier)
             return self._run(task, n_steps)
 
-        others = [self._task(side, end) for side in simulator.tasks.free for end in (_LOW, _HIGH)]
+        sides = simulator.tasks.free.tolist()
+        others = [self._task(side, end) for side in sides for end in (_LOW, _HIGH)]
         clean = in_new_env()
         if clean.matches(in_new_env()) and not clean.matches(in_new_env(*others)):
             simulator.compounds = True

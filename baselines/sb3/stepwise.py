@@ -96,9 +96,8 @@ class StepTrainer(Trainer):
             if network := perceptron(self.model.policy):  # many times faster, step by step
                 copied = _NetworkActor(network.after(scale, shift), self.model.action_space)
                 probes = self._probes(scale, shift)
-                if np.allclose(
-                    *(_actions(one, probes) for one in (copied, self._actor)), 0, _TOLERANCE
-                ):
+                ours, theirs = (_actions(one, probes) for one in (copied, self._actor))
+                if np.allclose(ours, theirs, 0, _TOLERANCE):
                     self._actor = copied
         return self._actor
 
@@ -145,8 +144,8 @@ class StepTrainer(Trainer):
         return scale, -moments["mean"] * scale
 
     @contextmanager
-    def _scaling_inside(self, scale: Array, shift: Array) -> Iterator[None]:
-        """For a while, have each layer that reads observations scale them itself."""
+    def _scaling_inside(self, scale: Array, shift: Array) -> Iterator[bool]:
+        """For a while, have each layer that reads observations scale them. Say if there is one."""
         size, layers = len(scale), []
         widths = (size, size + int(np.prod(self.model.action_space.shape or 0)))  # a critic's too
         for module in self.model.policy.modules():
@@ -162,7 +161,7 @@ class StepTrainer(Trainer):
                 layer.weight.data, reading = weight.clone(), weight[:, :size].double().cpu().numpy()
                 layer.weight.data[:, :size] = torch.as_tensor(reading * scale)
                 layer.bias.data = bias + torch.as_tensor(reading @ shift).to(bias)
-            yield
+            yield bool(layers)
         finally:
             for layer, weight, bias in layers:
                 layer.weight.data, layer.bias.data = weight, bias
@@ -171,9 +170,10 @@ class StepTrainer(Trainer):
         scale = np.linspace(2.0, 3.0, len(self._scale_and_shift()[0]))
         probes, policy = self._probes(scale, scale), self.model.policy
         wanted = _actions(policy, probes * scale + scale)
-        with self._scaling_inside(scale, scale):
+        with self._scaling_inside(scale, scale) as found:
             # A new policy's actions are tiny, so only a relative difference shows.
-            return np.allclose(_actions(policy, probes), wanted, 0, _TOLERANCE * np.ptp(wanted))
+            tolerance = _TOLERANCE * np.ptp(wanted)
+            return found and np.allclose(_actions(policy, probes), wanted, 0, tolerance)
 
     def _probes(self, scale: Array, shift: Array) -> Array:
         """Observations that are standard normal once they are scaled."""

@@ -80,6 +80,17 @@ def evaluation_seed() -> int:
 
     It depends on the run's seed and the evaluation's place in the run, and not on the workers. In a
     vectorised fitness it is the first row's. Outside a run it is random.
+
+    Returns:
+        A whole number from 0 to 2**31 - 1.
+
+    Example:
+        >>> def noisy(solution, task):
+        ...     return solution[0] + np.random.default_rng(evaluation_seed()).normal()
+        >>> problem = Problem(noisy, [(0, 1)], [(0, 1)])
+        >>> first, again = (PTME(problem, seed=0).learn(5).evaluations for _ in range(2))
+        >>> first.fitness.tolist() == again.fitness.tolist()
+        True
     """
     return evaluation_seeds()[0]
 
@@ -163,7 +174,8 @@ def _state(generator: Any) -> Any:
     if isinstance(generator, random.Random):
         return generator.getstate()
     if isinstance(generator, np.random.RandomState):
-        return generator.get_state(legacy=_algorithm(generator) is np.random.MT19937)
+        is_legacy: Any = _algorithm(generator) is np.random.MT19937
+        return generator.get_state(is_legacy)
     return generator.get_state().tolist()
 
 

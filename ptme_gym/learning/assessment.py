@@ -54,6 +54,17 @@ def evaluate(
         cells: "grid" or "cvt", for the MR-QD-Score.
         workers: Local processes for the test evaluations. By default, the agent's own.
         executor: Runs the test evaluations instead.
+
+    Returns:
+        Its ``Scores``.
+
+    Raises:
+        UsageError: The agent has no policy yet, or it learnt on another problem's spaces.
+
+    Example:
+        >>> agent = make_agent("random", "PTMEArm-v0", seed=0).learn(50)
+        >>> 0 < evaluate(agent, n_test_tasks=100).inference_score < 1
+        True
     """
     ours = isinstance(agent, Agent)
     if not hasattr(agent, "predict"):

@@ -227,6 +227,7 @@ def test_the_controller_earns_its_fitness_in_the_original_environment(env, task)
         ({"hidden_units": 1_000}, "5,001 weights.*fewer hidden_units"),
         ({"standardize": ([0, 0], [1, 1])}, "3 values in each"),
         ({"standardize": ([0, 0, 0], [1, 0, 1])}, "positive deviations"),
+        ({"named": True}, "leave out named"),
         ({"start": "zeros"}, 'must be "zero"'),
         ({"vectorized": True, "vary_start_states": True}, "needs vectorized=False"),
     ],
