@@ -25,6 +25,7 @@ def train(plan: Plan, folder: Path, say: Callable[[str], None]) -> Agent:
     if options.n_policy_tests is None:  # the policy is the point, and a test costs a distillation
         n_tests = min(problem.n_policy_tests, defaults.TRAINING_POLICY_TESTS)
         options = replace(options, n_policy_tests=n_tests)
+    options = replace(options, reference=True)
     salt = salt_of(problem.fitness_function)
     if salt == stored.get("salt"):  # a restarted program would replay the run's first noise
         options = replace(options, salt=salt, sender=this_process())

@@ -54,7 +54,7 @@ def test_a_study_counts_its_sample_and_its_timing_too(capsys):
 def test_a_named_number_of_test_tasks_holds(capsys):
     problem, calls = counted(n_test_tasks=500, n_policy_tests=1)
     train(problem, "ptme", budget=20)
-    assert announced(capsys.readouterr().out) == calls() - 20 == 500 + 256
+    assert announced(capsys.readouterr().out) == calls() - 20 == 2 * 500 + 256  # with the reference
 
 
 @pytest.mark.parametrize("option", ["n_test_tasks", "n_policy_tests"])
@@ -84,7 +84,7 @@ def test_a_larger_budget_continues_the_run(name, capsys, same_evaluations):
     train(problem, name, budget=130, out="run", quiet=True)
     first, before = Path("run/policy.zip").read_bytes(), calls()
     longer = train(problem, name, budget=400, out="run")
-    assert "Reusing the 130 evaluations" in capsys.readouterr().out and calls() - before == 270 + 8
+    assert "Reusing the 130 evaluations" in capsys.readouterr().out and calls() - before == 270 + 16
     assert Path("run/policy.zip").read_bytes() != first
     same_evaluations(longer, train(problem, name, budget=400, quiet=True))
     with pytest.raises(UsageError, match="400 evaluations, more than the budget of 300"):

@@ -1,0 +1,140 @@
+"""``train``'s three answers, on policies whose true figures are known."""
+
+import csv
+import re
+import sys
+from pathlib import Path
+
+import cloudpickle
+import numpy as np
+import pytest
+
+from ptme_gym import Problem, compare, load_agent, make_agent
+from ptme_gym.baselines.random_search import RandomSearch
+from ptme_gym.harness import lookup, training
+from ptme_gym.harness.options import RunOptions
+from ptme_gym.harness.run import Plan
+from ptme_gym.policy.network import Network
+from ptme_gym.report.answers import answers
+from ptme_gym.report.limits import Limits
+from ptme_gym.report.training import write_agent_report, write_training_report
+
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
+
+cloudpickle.register_pickle_by_value(sys.modules[__name__])  # workers cannot import the tests
+
+BOX = {"x": (0, 1)}
+
+
+def linear(offset):
+    """An agent whose policy is ``x = task + offset(evaluations)``."""
+
+    class Linear(RandomSearch):
+        def _make_policy(self):
+            return Network([np.ones((1, 1))], [np.array([offset(len(self.evaluations))])])
+
+        def export_sb3(self, path):
+            """These tests need no export, and so no torch."""
+
+    return Linear
+
+
+def tracking(**options):
+    """The best solution is x = task, at a cost of 1. The best fixed one, 0.5, costs 1.25."""
+    options = {"vectorized": True, "minimize": True, "n_test_tasks": 2_000, **options}
+    return Problem(lambda x, t: 1 + abs(x - t)[:, 0], BOX, {"t": (0, 1)}, **options)
+
+
+def limited(constraints, tasks=None):
+    def simulate(x, t):
+        spare = x[:, 0] - t[:, 0]
+        return {"cost": 1 + x[:, 0], "spare": spare, "stress": np.outer(x, np.arange(1, 101))}
+
+    options = {"vectorized": True, "minimize": True, "n_test_tasks": 1_000, "name": "limited"}
+    options |= {"objective": "cost", "constraints": constraints, "units": {"cost": "kW"}}
+    return Problem(simulate, BOX, tasks or {"t": (0, 1)}, **options)
+
+
+def answered(problem, offset, budget=300):
+    plan = Plan(
+        problem, lookup.find_contender(linear(offset)), 0, RunOptions(budget=budget, quiet=True)
+    )
+    agent = training.train(plan, Path("run").absolute(), print)
+    return agent, " ".join(answers(agent, Path("run")))
+
+
+def test_the_gain_is_over_the_best_fixed_solution_and_a_steady_policy_has_stopped():
+    _, text = answered(tracking(), lambda _: 0.0)
+    assert "better than the best fixed solution found: its mean fitness is 20% lower" in text
+    assert float(re.search(r"fixed solution is x = ([\d.]+)\.", text)[1]) == pytest.approx(0.5, 0.1)
+    assert "has stopped improving" in text and "limit" not in text
+
+
+def test_a_policy_worse_than_the_start_is_warned_of_even_when_its_run_is_reused():
+    for _ in range(2):
+        with pytest.warns(UserWarning, match="worse than your start on the 2,000 test tasks"):
+            _, text = answered(tracking(start=lambda tasks: tasks), lambda count: 28 / count)
+        assert "worse than your start: its mean fitness is 9% higher" in text
+        assert "still improving: from 100 to 300 evaluations" in text
+
+
+@pytest.mark.filterwarnings("error")
+def test_noise_is_not_taken_for_a_gain_or_for_progress():
+    rng = np.random.default_rng(0)
+    problem = tracking(start=[0.5])
+    problem.fitness_function = lambda x, t: rng.normal(size=len(x))
+    _, text = answered(problem, lambda _: 0.0)
+    assert (
+        "not clearly better or worse than your start" in text and "would probably pay" not in text
+    )
+
+
+def test_among_a_hundred_limits_it_says_which_break_and_bind_and_which_tasks_are_hopeless():
+    # Tasks above 0.8 need a solution that the last stress does not allow.
+    problem = limited({"spare": (0, None), "stress": (None, 80)})
+    agent, text = answered(problem, lambda _: 0.01, budget=1_000)
+    count, worst = re.search(
+        r"on (\d+) of 1,000 .* stress\[99\] <= 80, by up to (\d+)", text
+    ).groups()
+    assert int(count) == pytest.approx(210, abs=2) and worst == "20" and " kW against " in text
+    share, task = re.search(
+        r"least (\d+)% .* no feasible solution, such as t = ([\d.]+)", text
+    ).groups()
+    assert 15 <= int(share) <= 21 and float(task) > 0.9
+    page = write_training_report(agent, Path("run")).read_text(encoding="utf-8")
+    assert "<td>spare &gt;= 0</td><td>0%</td><td>100%</td>" in page
+    assert page.count('alt="stress against t"') == 1
+
+
+@pytest.mark.parametrize(("highest", "hopeless"), [(1.0, False), (0.8, True)])
+def test_hopeless_tasks_are_found_among_many_task_values_and_not_made_up(highest, hopeless):
+    tasks = {"t": (0, 0.9), **dict.fromkeys("abcd", (0, 1))}
+    problem = limited({"spare": (0, None), "stress": (None, 100 * highest)}, tasks)
+    found = [Limits(make_agent("random", problem, seed=s).learn(2_000), None) for s in range(5)]
+    assert [bool(one.impossible) for one in found] == [hopeless] * 5
+
+
+@pytest.mark.parametrize("results", ["none", "failed", "infeasible", "one"])
+def test_an_agent_file_gets_a_page_however_little_it_holds(results):
+    problem = Problem(None, BOX, {"t": (0, 1), "u": (0, 1)}, constraints={"heat": (None, 1)})
+    agent = make_agent("random", problem, seed=0, on_error="skip")
+    if results != "none":
+        heat = {"failed": np.nan, "infeasible": 2.0, "one": 1.0}[results]
+        agent.tell(*agent.ask(1), {"fitness": [3.0], "heat": [heat]})
+    agent.save("rig.ptme")
+    text = " ".join(write_agent_report(load_agent("rig.ptme"), Path("rig.html")))
+    assert ("no policy yet" in text) == (results in ("none", "failed"))
+    assert ("No feasible solution" in text) == (results == "infeasible")
+    assert ("<img" in Path("rig.html").read_text(encoding="utf-8")) == ("not tested" in text)
+
+
+def test_a_study_gives_the_feasible_share_beside_the_fitness(capsys):
+    agents = {"safe": linear(lambda _: 0.01), "rash": linear(lambda _: 0.3)}
+    problem = limited({"spare": (0, 0.2)})
+    compare(problem, agents, seeds=1, budget=20, n_policy_tests=1, workers=1, out="study")
+    with open("study/results.csv", encoding="utf-8") as file:
+        shares = {row["agent"]: float(row["feasible_share"]) for row in csv.DictReader(file)}
+    assert shares == pytest.approx({"safe": 1.0, "rash": 0.2}, abs=0.002)
+    assert re.search(r"rash\s+[\d.]+\s+20%", capsys.readouterr().out)
+    assert "<td>20%</td>" in Path("study/report.html").read_text(encoding="utf-8")
+    assert Path("study/figures/limited/policy-limits.png").exists()
