@@ -10,7 +10,7 @@ from ptme_gym.evaluation.record import Evaluations
 from ptme_gym.plots import tasks
 from ptme_gym.plots.picture import Panel, Picture
 from ptme_gym.plots.scales import MAX_STEPS, Scale, side_scale
-from ptme_gym.plots.style import POLICY
+from ptme_gym.plots.style import POLICY, brighter
 from ptme_gym.problem.problem import Problem
 
 Solve = Callable[[Array], Array]
@@ -60,7 +60,7 @@ class _View:
         self, problem: Problem, solve: Solve, evaluations: Evaluations, forecast: Forecast | None
     ) -> None:
         self._tasks, self._solutions = problem.task_bounds, problem.solution_bounds
-        self._solve, self._forecast = solve, forecast
+        self._solve, self._forecast, self._sign = solve, forecast, problem.reward_sign
         self._source, self._has_limits = problem.task_source, bool(problem.output_spec.limits)
         best = tasks.best_evaluations(problem, evaluations)
         self._best_tasks, self._best = evaluations.tasks[best], evaluations.solutions[best]
@@ -88,8 +88,9 @@ class _View:
             panels.append(panel)
         if self._forecast:
             layers = np.moveaxis(self._over(self._expected, points), -1, 0)
-            for label, z in zip((_EXPECTED, f"deviation of the {_EXPECTED}"), layers, strict=True):
-                panels.append(tasks.map_panel(self._tasks, Scale(label).around(z)))
+            scales = Scale(_EXPECTED, palette=brighter(self._sign)), Scale("its standard deviation")
+            for scale, z in zip(scales, layers, strict=True):
+                panels.append(tasks.map_panel(self._tasks, scale.around(z)))
                 panels[-1].cells(z)
         return Picture(panels, self._caption("Colours are the policy."))
 

@@ -66,6 +66,11 @@ def agent_styles(agents: Iterable[str]) -> Styles:
     }
 
 
+def brighter(sign: float) -> str:
+    """The colour map in which better is brighter, if better is higher (1) or lower (-1)."""
+    return "viridis" if sign > 0 else "viridis_r"
+
+
 def fitted(text: str, width: int = _LABEL_WIDTH) -> str:
     """A user's text on two lines at most. Its middle gives way, and its unit stays."""
     text = "".join(character if character.isprintable() else " " for character in text)

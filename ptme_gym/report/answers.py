@@ -15,6 +15,7 @@ from ptme_gym.plots.tasks import describe
 from ptme_gym.problem.problem import Problem
 from ptme_gym.report.limits import Limits
 from ptme_gym.report.measure import digits_to_tell_apart
+from ptme_gym.report.weakest import FORECAST_TASKS
 
 # Progress is measured from a test at no more than this share of the budget. It is little if it is
 # below this share of the policy's lead over its reference.
@@ -29,7 +30,10 @@ def answers(agent: Agent, folder: Path | None = None) -> list[str]:
         return ["There is no policy yet, since there is no successful evaluation."]
     texts = _gain(problem, gain) if gain else []
     if test is None:
-        texts = ["The policy was not tested, so how good it is has not been measured."]
+        texts = [
+            "The policy was not tested, so how good it is has not been measured.",
+            _forecast(agent),
+        ]
     elif not gain and np.isfinite(mean := result["run"]["mean_fitness"]):
         name, (amount,) = problem.output_spec.objective, _amounts(problem, mean)
         texts = [f"The policy's mean {name} on the test tasks is {amount}."]
@@ -68,6 +72,20 @@ def _gain(problem: Problem, gain: Gain) -> list[str]:
     if gain.fixed is not None:
         figures.append(f"The fixed solution is {describe(problem.solution_bounds, gain.fixed)}.")
     return [f"{verdict}.", " ".join(figures)]
+
+
+def _forecast(agent: Agent) -> str:
+    if not (forecast := getattr(agent, "forecast", None)):
+        return ""
+    problem = agent.problem
+    means, deviations = forecast(problem.task_source.for_tests(FORECAST_TASKS))
+    if not np.isfinite(deviation := np.median(deviations)):
+        return ""
+    return (
+        f"The agent itself expects a mean {problem.output_spec.objective} of "
+        f"{_amounts(problem, means.mean())[0]}, give or take {plain_number(deviation, 2)} "
+        "on a task."
+    )
 
 
 def _progress(problem: Problem, result: dict[str, Any], gain: Gain | None) -> str:

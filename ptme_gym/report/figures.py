@@ -13,7 +13,7 @@ from ptme_gym.harness.statistics import differences
 from ptme_gym.plots import tasks
 from ptme_gym.plots.picture import PANEL_INCHES, Panel, Picture
 from ptme_gym.plots.scales import WIDE_RATIO, Distances, Scale, Steps, side_scale, value_scale
-from ptme_gym.plots.style import Styles
+from ptme_gym.plots.style import Styles, brighter
 from ptme_gym.report.comparison import Comparison, Curve
 from ptme_gym.report.measure import COVERAGE, INFERENCE, SCORE_DECIMALS, Measure
 from ptme_gym.report.tables import stars_text
@@ -75,7 +75,7 @@ def of_policies(comparison: Comparison, styles: Styles) -> Pictures:
                 side: {a: tasks.profile(bounds, side, *test)[[0, 2]] for a, test in tests.items()}
                 for side in bounds.free[:_MAX_SIDES]
             }
-            found[name] = _profiles(lines, bounds, styles, label, caption)
+            found[name] = _profiles(lines, bounds, styles, label, sign, caption)
     return found
 
 
@@ -192,7 +192,7 @@ def _archives(comparison: Comparison, styles: Styles) -> Picture:
         agent: [bounds.sides[side].from_fractions(tasks.centres(bounds, side, len(grid))), grid]
         for agent, grid in grids.items()
     }
-    return _profiles({side: lines}, bounds, styles, label, caption)
+    return _profiles({side: lines}, bounds, styles, label, None, caption)
 
 
 def _maps(
@@ -201,10 +201,11 @@ def _maps(
     """Scores, or with a ``sign`` fitness: 1 if higher is better. Brighter is better."""
     values = np.concatenate([grid[np.isfinite(grid)] for grid in grids.values()])
     low, high = np.percentile(values, [_OUTLIERS, 100 - _OUTLIERS]) if len(values) else (0.0, 1.0)
-    colour = Scale(label, palette="viridis_r" if sign == -1 else "viridis").around([low, high])
+    colour = Scale(label, palette=brighter(sign or 1.0)).around([low, high])
     if sign is None:
         colour = replace(colour, limits=(0.0, max(1.0, high)))
-    panels = [tasks.map_panel(bounds, colour, agent) for agent in grids]
+    x, y = (side_scale(bounds, side) for side in bounds.free[:2])
+    panels = [Panel(x, y, colour, agent) for agent in grids]
     for panel, grid in zip(panels, grids.values(), strict=True):
         panel.cells(grid)
     caption += " Further task values are pooled." * (len(bounds.free) > 2)
@@ -212,11 +213,11 @@ def _maps(
 
 
 def _profiles(
-    lines: Mapping[int, Mapping[str, Any]], bounds: Bounds, styles: Styles, label: str, caption: str
+    lines: Mapping[int, Any], bounds: Bounds, styles: Styles, label: str, sign: Any, caption: str
 ) -> Picture:
-    """A panel for each side, with each agent's (x, y) along it."""
+    """A panel for each side, with each agent's (x, y) along it. ``sign`` is as for maps."""
     ys = np.concatenate([y for agents in lines.values() for _, y in agents.values()])
-    scale = value_scale(label, ys).around(ys)
+    scale = (value_scale(label, ys) if sign else Scale(label)).around(ys)
     panels = [Panel(side_scale(bounds, side), scale) for side in lines]
     for panel, agents in zip(panels, lines.values(), strict=True):
         for agent, (x, y) in agents.items():

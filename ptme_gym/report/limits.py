@@ -16,7 +16,9 @@ from ptme_gym.plots.style import BROKEN, POLICY, percent, plain_number
 # A limit binds within this share of its output's range, which is taken between two percentiles of
 # the first evaluations, since later ones crowd at the limit.
 _BINDING, _PERCENTILES, _FIRST = 0.02, (5, 95), 200
-_STATES = Steps.of("", ("slack", "binds", "broken"), palette=("#DDDDDD", POLICY, BROKEN))
+# Without a test, the later half of the evaluations stands in for one, or so many of the latest.
+_LATEST = 300
+_STATES = Steps.of("", ("slack", "binds", "broken"), palette=("#CCCCCC", POLICY, BROKEN))
 # A further entry of a vector gets a panel if this share of the tasks where it matters are new.
 _MAX_PANELS, _NEW_SHARE = 6, 0.25
 # A task seems to have no feasible solution if none is known among its nearest evaluations. They are
@@ -28,7 +30,7 @@ _PROBES, _MAX_EVALUATIONS = 1_000, 20_000
 
 
 class Limits:
-    """A problem's limits on the test tasks or, with no test, at the search's best evaluations."""
+    """A problem's limits on the test tasks or, with no test, in the latest evaluations."""
 
     def __init__(self, agent: Agent, test: dict[str, Any] | None) -> None:
         self._bounds, self._spec = agent.problem.task_bounds, agent.problem.output_spec
@@ -36,8 +38,7 @@ class Limits:
         self.limits = self._spec.describe(self._record.results)
         seen = self._spec.constraints(self._record.results)
         if test is None:
-            ranked = learner_of(agent).history().fitness
-            rows = tasks.best_rows(self._bounds, self._record.tasks, ranked)
+            rows = slice(max(len(seen) // 2, len(seen) - _LATEST), None)
             self._tasks, excess = self._record.tasks[rows], seen[rows]
         else:
             self._tasks, excess = test["tasks"], test["constraints"]
@@ -55,8 +56,8 @@ class Limits:
         """Whether the policy keeps the limits."""
         count, n_broken = len(self._tasks), int(self._broken.any(axis=1).sum())
         if self._test is None:
-            share = percent(self._record.feasible.mean())
-            return f"Whether it keeps the limits was not tested. Of the evaluations, {share} did."
+            latest = f"Of the latest {count:,} evaluations, {count - n_broken:,} did." * bool(count)
+            return f"Whether it keeps the limits was not tested. {latest}".rstrip()
         if not count:
             return "Whether it keeps the limits is unknown, since every test failed."
         if not n_broken:
@@ -119,7 +120,7 @@ class Limits:
         parts = [
             "These are the policy's results on the test tasks."
             if self._test is not None
-            else "The policy was not tested: these are the best evaluations in each region.",
+            else "The policy was not tested: these are the latest evaluations, which also explore.",
             f"A limit binds where its output is within {_BINDING:.0%} of its range from it.",
             "Lines are means along the task value that matters most, and bands hold all results."
             * (len(self._bounds.free) != 2 and bool(shown)),
@@ -143,8 +144,13 @@ class Limits:
         broken, values = self._broken[:, index], self._values(index)
         if len(bounds.free) == 2:
             panel = tasks.map_panel(bounds, _STATES, str(limit))
-            binds = tasks.mean_grid(bounds, points, self._binds[:, index]).round()
-            panel.cells(np.where(tasks.mean_grid(bounds, points, broken) > 0, 2, binds))
+            binds = self._binds[:, index]
+            if self._test is None:
+                x, y = points[:, bounds.free].T
+                panel.dots(x, y, 2 * broken + binds, s=25)
+            else:
+                grids = [tasks.mean_grid(bounds, points, one) for one in (broken, binds)]
+                panel.cells(np.where(grids[0] > 0, 2, grids[1].round()))
             return panel
         (side,) = tasks.telling_sides(bounds, points, values, 1)
         unit = self._spec.units.get(limit.output)

@@ -11,14 +11,14 @@ from ptme_gym.plots import tasks
 from ptme_gym.plots.picture import Panel, Picture
 from ptme_gym.plots.policy import Forecast, Solve
 from ptme_gym.plots.scales import Scale, side_scale, value_scale, value_text
-from ptme_gym.plots.style import FAILED, fitness_label, plain_number
+from ptme_gym.plots.style import FAILED, brighter, fitness_label, plain_number
 from ptme_gym.problem.problem import Problem
 from ptme_gym.scores.penalties import usual_range
 from ptme_gym.spaces.bounds import Bounds
 from ptme_gym.spaces.cells import elite_rows
 
-# As many tasks as fill a map, for a forecast that stands in for tests.
-_FORECAST_TASKS = 1_000
+#: As many tasks as fill a map, for a forecast that stands in for tests.
+FORECAST_TASKS = 1_000
 # The worst tasks of all lie side by side. One from each of so many regions tells more.
 _REGIONS, _WEAKEST = 16, 5
 # As many panels as fit in a row, and as many columns of one box as a reader takes in.
@@ -102,7 +102,7 @@ def _tested(problem: Problem, test: dict[str, Any]) -> Evidence:
 
 
 def _expected(problem: Problem, forecast: Forecast) -> Evidence:
-    points = problem.task_source.for_tests(_FORECAST_TASKS)
+    points = problem.task_source.for_tests(FORECAST_TASKS)
     mean, deviation = forecast(points)
     return Evidence(
         points,
@@ -131,7 +131,7 @@ def _panels(bounds: Bounds, evidence: Evidence, marked: Array) -> list[Panel]:
     failed, rewards = np.isnan(values), evidence.sign * values
     if len(bounds.free) == 2:
         usual = np.multiply(usual_range(rewards), evidence.sign)  # a penalty would take all colours
-        colour = Scale(label, palette="viridis" if evidence.sign > 0 else "viridis_r")
+        colour = Scale(label, palette=brighter(evidence.sign))
         panel = tasks.map_panel(bounds, colour.around(usual))
         panel.cells(tasks.mean_grid(bounds, points, values))
         x, y = points[:, bounds.free].T
