@@ -13,6 +13,7 @@ import numpy as np
 
 from ptme_gym.core.checks import Array
 from ptme_gym.evaluation.evaluator import Evaluator
+from ptme_gym.harness.results import compact
 from ptme_gym.learning.agent import Agent
 from ptme_gym.problem.problem import FitnessBounds, Problem
 from ptme_gym.scores.inference import PolicyTest, run_test
@@ -60,7 +61,7 @@ def measure_reference(
         "fixed": fixed,
         "fitness": found.fitness,
         "feasible": found.feasible,
-        "scores": found.scores.astype(np.float32),
+        "scores": compact(found.scores),
     }
 
 

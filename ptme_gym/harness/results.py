@@ -78,6 +78,12 @@ class Results:
         }
 
 
+def compact(scores: Array) -> Array:
+    """Scores as a result stores them: in single precision, where a huge penalty stays finite."""
+    most = np.finfo(np.float32).max
+    return scores.clip(-most, most).astype(np.float32)
+
+
 def run_folder(study: Path, env: str, agent: str, seed: int) -> Path:
     """Where a study keeps a run."""
     return study / folder_name(env) / folder_name(agent) / f"seed-{seed}"

@@ -14,6 +14,7 @@ from ptme_gym.evaluation.evaluator import Evaluator
 from ptme_gym.harness import results
 from ptme_gym.harness.options import RunOptions
 from ptme_gym.harness.reference import measure_reference, takes_reference
+from ptme_gym.harness.results import compact
 from ptme_gym.learning.agent import Agent, learner_of
 from ptme_gym.learning.monitor import Monitor
 from ptme_gym.problem.problem import FitnessBounds, Problem
@@ -69,10 +70,10 @@ def summarize(
         "run": asdict(run),
         "curve": {name: _along(curve, name) for name in curve[-1]},
         "qd": {"cells": sizes, "scores": qd_scores},
-        "archive": best_over_first_sides(tasks, scores).astype(np.float32),
+        "archive": compact(best_over_first_sides(tasks, scores)),
         "test": {
             "tasks": test.tasks[kept],
-            "scores": test.scores[kept].astype(np.float32),
+            "scores": compact(test.scores[kept]),
             "fitness": test.fitness[kept],
             "best": None if best is None else best[kept],
             "feasible": test.feasible[kept],

@@ -92,6 +92,7 @@ def clear_sign(leads: Array) -> int:
     """The sign of the mean of paired differences, or 0 if a t-test does not tell it from zero."""
     if (size := len(leads)) < 2:
         return 0
+    leads = leads / (np.abs(leads).max() or 1.0)  # the square of a huge penalty would overflow
     margin = stats.t.isf(ALPHA / 2, size - 1) * leads.std(ddof=1) / math.sqrt(size)
     return int(np.sign(leads.mean())) * bool(abs(leads.mean()) > margin)
 

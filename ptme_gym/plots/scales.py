@@ -18,14 +18,16 @@ from ptme_gym.spaces.codes import ChoiceSide, LevelsSide
 WIDE_RATIO = 100
 #: More steps than this cannot be told apart by colour, or as markers.
 MAX_STEPS = 30
-# A distance that is this much smaller than the largest is rounding.
+# A distance that is this much smaller than the usual one is rounding.
 _DEEPEST = 1e-12
+# A larger value, such as a penalty, is drawn here, where the sums of an axis do not overflow.
+_LARGEST = 1e100
 # Room around the data, as a share of their range.
 _MARGIN = 0.06
 # A value that is all but constant should look it, so an axis shows this share of its side at least.
 _MIN_SHARE = 0.02
 # What a panel has room for: numbers, names, characters in a name's line and in a row of names.
-_MAX_TICKS, _MAX_NAMES, _NAME_WIDTH, _ROW_WIDTH = 6, 14, 14, 32
+_MAX_TICKS, _MAX_NAMES, _NAME_WIDTH, _ROW_WIDTH = 6, 14, 18, 32
 # The ticks in each decade of a log axis that spans up to a ratio: about six in all.
 _LOG_TICKS = ((40, (1, 2, 5)), (400, (1, 3)), (np.inf, (1,)))
 # Below this ratio even 1, 2 and 5 are too few.
@@ -47,7 +49,7 @@ class Scale:
 
     def place(self, values: Any) -> Array:
         """Where values are drawn."""
-        return np.asarray(values, float)
+        return np.asarray(values, float).clip(-_LARGEST, _LARGEST)
 
     def around(self, *arrays: Any) -> Self:
         """The scale with limits that just hold the arrays' values."""
@@ -116,7 +118,13 @@ class Steps(Scale):
         return np.interp(values, self.values, range(len(self.values)))
 
     def around(self, *arrays: Any) -> Self:
-        return self
+        """All the steps, unless they are too many to name: then those that the arrays have."""
+        kept = np.flatnonzero(np.isin(self.values, np.hstack([*map(np.ravel, arrays)])))
+        if len(self.values) <= _MAX_NAMES or not len(kept):
+            return self
+        names, values = (np.take(one, kept).tolist() for one in (self.names, self.values))
+        palette = self.palette if self.ordered else self.palette[: len(kept)]
+        return self.of(self.label, names, values, palette=palette, ordered=self.ordered)
 
     def tick(self, axis: Any) -> None:
         places = range(0, len(self.names), -(-len(self.names) // _MAX_NAMES))
@@ -137,7 +145,7 @@ class Distances(Scale):
     is_relative: bool = False
 
     def place(self, values: Any) -> Array:
-        return np.maximum(self.side * (np.asarray(values) - self.origin), self.floor)
+        return np.maximum(self.side * (super().place(values) - self.origin), self.floor)
 
     def tick(self, axis: Any) -> None:
         super().tick(axis)
@@ -167,10 +175,13 @@ def value_scale(
 
     Distances below ``resolution`` are not told apart. By default the values pick the ``side``.
     """
-    gaps = np.ravel(values)[np.isfinite(np.ravel(values))] - origin
-    side = side or float(np.sign(gaps.sum()))
-    gaps, least = side * gaps, resolution or _DEEPEST * np.abs(gaps).max(initial=0.0)
-    if gaps.max(initial=0.0) <= least or gaps.min() < -least:
+    gaps = Scale(label).place(np.ravel(values)) - origin
+    if not (gaps := gaps[~np.isnan(gaps)]).any():
+        return Scale(label)
+    usual = np.median(gaps[gaps != 0])
+    side = side or float(np.sign(usual))
+    gaps, least = side * gaps, resolution or _DEEPEST * abs(usual)
+    if gaps.max() <= least or gaps.min() < -least:
         return Scale(label)
     # The origin itself is drawn a decade below the closest miss.
     floor = resolution or max(least, gaps[gaps > 0].min() / 10)

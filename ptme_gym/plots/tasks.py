@@ -22,6 +22,8 @@ _EVALUATIONS_PER_REGION, _TASKS_PER_CELL = 8, 4
 _MIN_REGIONS, _MAX_REGIONS = 5, (40, 64)
 # A task colours a map up to so many of the usual gaps between tasks, within these shares of a side.
 _REACH, _REACH_RANGE = 2.5, (0.03, 0.3)
+# A profile has a point for each value of a side that takes no more than so many.
+_FEW_VALUES = 12
 # A side's effect is measured between the means of so many parts of it.
 _PARTS = 4
 # A text names so many values of a point at most.
@@ -88,12 +90,17 @@ def mean_grid(bounds: Bounds, tasks: Array, values: Array) -> Array:
 
 def profile(bounds: Bounds, side: int, tasks: Array, values: Array) -> Array:
     """For stretches of one side, four rows: the middle, and the lowest, mean and highest value."""
-    has_few_values = bounds.sides[side].step * MAX_STEPS >= 1
-    count = MAP_CELLS if has_few_values else _coarse(tasks, 1)
-    cells, (grid,) = _cells(bounds, [side], tasks, count)
-    parts = [values[(cells == cell) & np.isfinite(values)] for cell in range(len(grid))]
-    rows = [(p.min(), p.mean(), p.max()) if len(p) else (np.nan,) * 3 for p in parts]
-    return np.vstack([bounds.sides[side].from_fractions(grid), np.transpose(rows)])
+    order = np.argsort(tasks[:, side], kind="stable")
+    starts = np.unique(tasks[order, side], return_index=True)[1]
+    if len(starts) > _FEW_VALUES and bounds.sides[side].step * MAP_CELLS < 1:
+        count = min(len(starts), _coarse(tasks, 1))
+        starts = starts[np.arange(count) * len(starts) // count]
+    rows = []
+    for part in np.split(order, starts[1:]):
+        known = values[part][np.isfinite(values[part])]
+        spread = (known.min(), known.mean(), known.max()) if len(known) else (np.nan,) * 3
+        rows.append((tasks[part[len(part) // 2], side], *spread))
+    return np.transpose(rows)
 
 
 def telling_sides(bounds: Bounds, tasks: Array, values: Array, most: int) -> list[int]:

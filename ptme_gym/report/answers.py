@@ -20,6 +20,8 @@ from ptme_gym.report.weakest import FORECAST_TASKS
 # Progress is measured from a test at no more than this share of the budget. It is little if it is
 # below this share of the policy's lead over its reference.
 _EARLIER, _LITTLE = 0.5, 0.01
+# A change of a positive fitness within these shares is given as a percentage.
+_TELLING = (1e-3, 10.0)
 
 
 def answers(agent: Agent, folder: Path | None = None) -> list[str]:
@@ -51,14 +53,16 @@ def answers(agent: Agent, folder: Path | None = None) -> list[str]:
 
 def _gain(problem: Problem, gain: Gain) -> list[str]:
     """The verdict, and the figures behind it."""
-    (ours, theirs), objective = gain.means, problem.output_spec.objective
+    (ours, theirs), objective = map(float, gain.means), problem.output_spec.objective
     name = "your start" if gain.fixed is None else "the best fixed solution found"
     how = {1: "better", 0: "not clearly better or worse", -1: "worse"}[gain.direction]
     verdict, figures = f"The policy is {how} than {name}", []
     if gain.direction * problem.reward_sign * (ours - theirs) > 0:
-        size = _amounts(problem, abs(ours - theirs))[0]
-        size = percent(abs(ours / theirs - 1)) if ours * theirs > 0 else size
-        verdict += f": its mean {objective} is {size} {'higher' if ours > theirs else 'lower'}"
+        way, share = "higher" if ours > theirs else "lower", abs(ours - theirs) / (theirs or np.inf)
+        change = f"{way} by {_amounts(problem, abs(ours - theirs))[0]}"
+        if ours > 0 and _TELLING[0] <= share <= _TELLING[1]:
+            change = f"{percent(share)} {way}"
+        verdict += f": its mean {objective} is {change}"
     elif gain.direction * np.subtract(*gain.feasible_shares) > 0:
         verdict += f": it is feasible on {'more' if gain.direction > 0 else 'fewer'} tasks"
     if gain.n_shared:
@@ -89,10 +93,10 @@ def _forecast(agent: Agent) -> str:
 
 
 def _progress(problem: Problem, result: dict[str, Any], gain: Gain | None) -> str:
-    """By the last test and an earlier one, or "" if there is none."""
+    """By the last test and an earlier one, or "" if they cannot tell."""
     curve = result.get("curve") or {}
     counts, fitness = (curve.get(name, np.empty(0)) for name in ("evaluations", "mean_fitness"))
-    if not len(fitness):
+    if not len(fitness) or not np.any(result["test"].get("feasible", True)):
         return ""
     if not len(rows := np.flatnonzero((counts <= _EARLIER * counts[-1]) & np.isfinite(fitness))):
         return ""

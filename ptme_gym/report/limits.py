@@ -40,9 +40,10 @@ class Limits:
         if test is None:
             rows = slice(max(len(seen) // 2, len(seen) - _LATEST), None)
             self._tasks, excess = self._record.tasks[rows], seen[rows]
+            known = ~np.isnan(self._record.fitness[rows])
         else:
             self._tasks, excess = test["tasks"], test["constraints"]
-        known = np.isfinite(excess).all(axis=1)
+            known = ~np.isnan(test["fitness"])
         self._tasks, self._excess = self._tasks[known], excess[known]
         first = seen[np.isfinite(seen).all(axis=1)][:_FIRST]
         near = _BINDING * np.ptp(np.percentile(first, _PERCENTILES, axis=0), axis=0)

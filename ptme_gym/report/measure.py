@@ -19,7 +19,7 @@ _DIGITS = (4, 9)
 
 def digits_to_tell_apart(values: Any) -> int:
     """How many significant digits show the differences between some values."""
-    marks = np.unique(values)
+    marks = np.unique([value for value in values if math.isfinite(value)])
     sizes = np.maximum(np.abs(marks[:-1]), np.abs(marks[1:]))
     needed = math.ceil(np.log10((sizes / np.diff(marks)).max(initial=1.0))) + 1
     return int(np.clip(needed, *_DIGITS))
