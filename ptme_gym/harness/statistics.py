@@ -82,7 +82,8 @@ def differences(scores: Mapping[str, Array]) -> dict[tuple[str, str], Difference
     for first, second in combinations(scores, 2):
         one, other = scores[first], scores[second]
         p = min(1.0, _mann_whitney(one, other) * n_pairs)
-        higher = first if np.sign(np.subtract.outer(one, other)).sum() > 0 else second
+        ranks = stats.rankdata(np.concatenate([one, other]))
+        higher = first if ranks[: len(one)].mean() > ranks.mean() else second
         enough = _can_be_significant(len(one), len(other), n_pairs)
         found[first, second] = found[second, first] = Difference(p, enough, higher)
     return found

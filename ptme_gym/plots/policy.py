@@ -22,10 +22,10 @@ _VALUES, _SLICED_VALUES, _SLICED_SIDES = (12, 6), (5, 4), (5, 4)
 _PROBES = 64
 # The points of a curve, finer than a panel's pixels can show, and those of a slice with a band.
 _CURVE_POINTS, _SLICE_POINTS = 241, 49
-# As many tasks of a table as a panel can show as dots.
-_CLOUD_POINTS = 400
 # The percentiles of that band.
 _BAND = (10, 90)
+# As many tasks of a table as a panel can show as dots.
+_CLOUD_POINTS = 400
 # The band of a forecast holds 95% of a normal distribution.
 _DEVIATIONS = 2
 _EXPECTED = "expected fitness"
@@ -47,10 +47,9 @@ def policy_picture(
 ) -> Picture:
     """The panels and the caption of ``plot_policy``."""
     view = _View(problem, solve, evaluations, forecast)
-    count, has_table = len(problem.task_bounds.free), problem.task_source.table is not None
-    return (
-        view.maps() if count == 2 else view.clouds() if count > 2 and has_table else view.slices()
-    )
+    if (count := len(problem.task_bounds.free)) == 2:
+        return view.maps()
+    return view.slices() if count == 1 or problem.task_source.table is None else view.clouds()
 
 
 class _View:

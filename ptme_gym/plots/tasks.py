@@ -120,6 +120,16 @@ def map_panel(bounds: Bounds, colour: Scale, title: str = "") -> Panel:
     return Panel(x, y, colour, title or colour.label)
 
 
+def profile_panel(
+    bounds: Bounds, side: int, tasks: Array, values: Array, y: Scale, title: str = ""
+) -> Panel:
+    """The ``profile`` of some values, as a line in a band."""
+    x, low, mean, high = profile(bounds, side, tasks, values)
+    panel = Panel(side_scale(bounds, side), y, title=title)
+    panel.line(x, mean, [low, high], marker=".")
+    return panel
+
+
 def describe(bounds: Bounds, point: Array, sides: Sequence[int] | Array | None = None) -> str:
     """A point's free sides, or some ``sides``, in words: ``mass = 2.5 kg, fluid = water``."""
     sides = bounds.free if sides is None else sides

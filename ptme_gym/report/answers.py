@@ -22,6 +22,9 @@ from ptme_gym.report.weakest import FORECAST_TASKS
 _EARLIER, _LITTLE = 0.5, 0.01
 # A change of a positive fitness within these shares is given as a percentage.
 _TELLING = (1e-3, 10.0)
+# So many evaluations from each third of a run tell all that a test of their ranks can.
+_MAX_COMPARED = 1_000
+_UNTESTED = "The policy was not tested, so how good it is has not been measured."
 
 
 def answers(agent: Agent, folder: Path | None = None) -> list[str]:
@@ -32,13 +35,10 @@ def answers(agent: Agent, folder: Path | None = None) -> list[str]:
         return ["There is no policy yet, since there is no successful evaluation."]
     texts = _gain(problem, gain) if gain else []
     if test is None:
-        texts = [
-            "The policy was not tested, so how good it is has not been measured.",
-            _forecast(agent),
-        ]
-    elif not gain and np.isfinite(mean := result["run"]["mean_fitness"]):
-        name, (amount,) = problem.output_spec.objective, _amounts(problem, mean)
-        texts = [f"The policy's mean {name} on the test tasks is {amount}."]
+        texts = [_UNTESTED, _forecast(agent)]
+    elif not gain:
+        (mean,) = _amounts(problem, result["run"]["mean_fitness"])
+        texts = [f"The policy's mean {problem.output_spec.objective} on the test tasks is {mean}."]
     if (best := result.get("best_mean_fitness")) is not None:
         mean, best = _amounts(problem, result["run"]["mean_fitness"], best)
         texts.append(f"The best reachable mean is {best}, against the policy's {mean}.")
@@ -46,7 +46,7 @@ def answers(agent: Agent, folder: Path | None = None) -> list[str]:
         texts.append(f"{n_failed:,} of its {len(test['tasks']):,} tests failed.")
     if problem.output_spec.limits:
         limits = Limits(agent, test)
-        texts += [limits.answer(), limits.impossible]
+        texts += [limits.answer(), limits.impossible()]
     texts.append(_progress(problem, result, gain) or _progress_of_search(agent))
     return [text for text in texts if text]
 
@@ -120,9 +120,10 @@ def _progress(problem: Problem, result: dict[str, Any], gain: Gain | None) -> st
 
 def _progress_of_search(agent: Agent) -> str:
     """Without two tests, by the last third of the evaluations against the third before."""
-    ranked = learner_of(agent).history().fitness.clip(np.finfo(float).min / 2)
+    ranked = learner_of(agent).history().fitness
     count = len(ranked) // 3
-    thirds = {"last": ranked[len(ranked) - count :], "before": ranked[-2 * count : -count]}
+    step = 1 + count // _MAX_COMPARED
+    thirds = {"last": ranked[-count::step], "before": ranked[-2 * count : -count : step]}
     if not count or not (test := differences(thirds)["last", "before"]).enough_seeds:
         return "There are too few evaluations to tell whether it is still improving."
     if test.favours("last"):

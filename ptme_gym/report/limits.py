@@ -10,7 +10,7 @@ from ptme_gym.core.checks import Array
 from ptme_gym.learning.agent import Agent, learner_of
 from ptme_gym.plots import tasks
 from ptme_gym.plots.picture import Panel, Picture
-from ptme_gym.plots.scales import Scale, Steps, side_scale
+from ptme_gym.plots.scales import Scale, Steps
 from ptme_gym.plots.style import BROKEN, POLICY, percent, plain_number
 
 # A limit binds within this share of its output's range, which is taken between two percentiles of
@@ -72,7 +72,6 @@ class Limits:
             f"{self._amount(first, self._excess[:, first].max(), 3)}."
         )
 
-    @cached_property
     def impossible(self) -> str:
         """A notice if some tasks seem to have no feasible solution, or else ""."""
         known = np.flatnonzero(~np.isnan(self._record.fitness))
@@ -156,9 +155,7 @@ class Limits:
         (side,) = tasks.telling_sides(bounds, points, values, 1)
         unit = self._spec.units.get(limit.output)
         label = f"{limit.output} ({unit})" if unit else limit.output
-        panel = Panel(side_scale(bounds, side), Scale(label), title=str(limit))
-        x, low, mean, high = tasks.profile(bounds, side, points, values)
-        panel.line(x, mean, [low, high], marker=".")
+        panel = tasks.profile_panel(bounds, side, points, values, Scale(label), str(limit))
         panel.level(limit.value)
         panel.crosses(points[broken, side], values[broken], BROKEN)
         return panel

@@ -10,7 +10,7 @@ from ptme_gym.learning.agent import Agent
 from ptme_gym.plots import tasks
 from ptme_gym.plots.picture import Panel, Picture
 from ptme_gym.plots.policy import Forecast, Solve
-from ptme_gym.plots.scales import Scale, side_scale, value_scale, value_text
+from ptme_gym.plots.scales import Scale, value_scale, value_text
 from ptme_gym.plots.style import FAILED, brighter, fitness_label, plain_number
 from ptme_gym.problem.problem import Problem
 from ptme_gym.scores.penalties import usual_range
@@ -140,9 +140,7 @@ def _panels(bounds: Bounds, evidence: Evidence, marked: Array) -> list[Panel]:
         scale, placed = value_scale(label, values).around(values), []
         worst = 0.0 if failed.all() else values[np.nanargmin(rewards)]
         for side in tasks.telling_sides(bounds, points, -rewards, _MAX_SIDES):
-            panel = Panel(side_scale(bounds, side), scale)
-            x, low, mean, high = tasks.profile(bounds, side, points, values)
-            panel.line(x, mean, [low, high], marker=".")
+            panel = tasks.profile_panel(bounds, side, points, values, scale)
             placed.append((panel, points[:, side], np.where(failed, worst, values)))
     circle = {"boxstyle": "circle,pad=0.2", "facecolor": "white", "lw": 0.8}
     for panel, x, y in placed:

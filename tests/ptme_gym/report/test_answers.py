@@ -111,7 +111,7 @@ def test_hopeless_tasks_are_found_among_many_task_values_and_not_made_up(highest
     tasks = {"t": (0, 0.9), **dict.fromkeys("abcd", (0, 1))}
     problem = limited({"spare": (0, None), "stress": (None, 100 * highest)}, tasks)
     found = [Limits(make_agent("random", problem, seed=s).learn(2_000), None) for s in range(5)]
-    assert [bool(one.impossible) for one in found] == [hopeless] * 5
+    assert [bool(one.impossible()) for one in found] == [hopeless] * 5
 
 
 @pytest.mark.parametrize("results", ["none", "failed", "infeasible", "one"])

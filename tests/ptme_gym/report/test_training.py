@@ -108,3 +108,12 @@ def test_the_page_fits_a_phone():
         widths = page.eval_on_selector_all("img", "images => images.map(image => image.width)")
         assert len(widths) == 4 and 300 < min(widths) <= max(widths) <= 360
         assert page.evaluate("document.documentElement.scrollWidth") <= 360
+
+
+@pytest.mark.filterwarnings("ignore:overflow", "ignore:invalid value")
+def test_the_largest_float_as_a_penalty_does_not_cost_the_page():
+    def crashing(solutions, tasks):
+        return np.where(tasks[:, 0] < 2, np.finfo(float).max, cost(solutions, tasks))
+
+    trained(loaded(crashing))
+    assert "<td>1.798e308</td>" in Path("run/report.html").read_text(encoding="utf-8")
