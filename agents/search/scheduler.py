@@ -71,7 +71,7 @@ class Scheduler:
         """Record checked evaluations from the user. What was asked for is never refused."""
         learner, first = self._learner, len(self._learner.record)
         tasks, solutions, results, leeways = told
-        if unasked := int((~self.pending.asked(told.rows, leeways)).sum()):
+        if (unasked := len(tasks) - len(self.pending)) > 0:
             learner.check_more(unasked)
         learner.record.check(results, first + len(tasks))
         tags = self.pending.take(told.rows, leeways)

@@ -25,6 +25,8 @@ class Column:
     default: float | None = None
     #: Whether the cells are numbers, and so show the file's decimal mark.
     is_numeric = True
+    #: Whether people type the cells, perhaps with another decimal mark than the other columns have.
+    is_typed = False
 
     def __init__(self, name: str, label: str) -> None:
         self.name, self.label = name, label

@@ -185,14 +185,22 @@ def paper(
 
 @app.command
 def report(folder: Path, /) -> None:
-    """Rebuild results.csv, report.html and the figures from the runs that have finished.
+    """Rebuild a study's results.csv, report.html and figures, or write an agent's report.
 
     Args:
-        folder: A folder that `ptme compare` or `ptme paper` wrote.
+        folder: A folder that `ptme compare` or `ptme paper` wrote. Or an agent file, whose report
+            goes beside it, with the ending .html.
     """
     from ptme_gym import api
+    from ptme_gym.harness.registry import load_agent
+    from ptme_gym.report.training import write_agent_report
 
-    api.write_outputs(folder)
+    if folder.is_dir() or not (folder.exists() or folder.suffix):
+        api.write_outputs(folder)
+    else:
+        agent, page = load_agent(folder), folder.with_suffix(".html")
+        _require_another(page, folder)
+        print(*write_agent_report(agent, page), f"Wrote {page}", sep="\n")
 
 
 @app.command

@@ -40,6 +40,8 @@ class Sheet(NamedTuple):
 
 
 class _ResultColumn(Column):
+    is_typed = True
+
     def __init__(self, name: str, nan_fails: bool) -> None:
         super().__init__(name, name)
         failures = (*_FAILED_WORDS, *(_NOT_FINITE_WORDS if nan_fails else ()))

@@ -47,12 +47,14 @@ def read_rows(
     rows = _filled_rows(path, text, header)
     _refuse_split_values(path, rows, header)
     shown = _shown_marks(rows, header)
+    every = frozenset().union(*shown.values())
     places = [columns.index(column) for column in header.columns]
     values = np.tile(np.array([column.default for column in columns], float), (len(rows), 1))
     for index, row in enumerate(rows):
         for place, (column, cell) in zip(places, header.cells(row.cells), strict=True):
+            marks = shown[column] or _likely_marks(cell, header, every)
             try:
-                values[index, place] = value_of(cell, column, shown or _likely_marks(cell, header))
+                values[index, place] = value_of(cell, column, marks)
             except ValueError as error:
                 where = f"{path}, row {row.number}, column {column.name}"
                 raise UsageError(f"{where}: {error}") from None
@@ -176,13 +178,21 @@ def _refuse_total(path: Path, last: Record, header: Header, values: Array) -> No
         raise UsageError(f"{path}, row {last.number} is the total of the rows above it: remove it.")
 
 
-def _shown_marks(rows: list[Record], header: Header) -> frozenset[str]:
-    """The decimal marks that the numbers show beyond doubt."""
-    cells = (cell for row in rows for one, cell in header.cells(row.cells) if one.is_numeric)
-    return frozenset(map(decimal_mark, cells)) & MARKS
+def _shown_marks(rows: list[Record], header: Header) -> dict[Column, frozenset[str]]:
+    """The decimal marks that each column's numbers may have, as far as the file shows them."""
+    own: dict[Column, set[str]] = {column: set() for column in header.columns}
+    for row in rows:
+        for column, cell in header.cells(row.cells):
+            own[column].add(decimal_mark(cell) if column.is_numeric else "")
+    every = MARKS & set().union(*own.values())
+    return {column: MARKS & marks if column.is_typed else every for column, marks in own.items()}
 
 
-def _likely_marks(cell: str, header: Header) -> frozenset[str]:
-    """Decimal commas go with semicolons, and points with the rest. The other mark is in doubt."""
+def _likely_marks(cell: str, header: Header, shown: frozenset[str]) -> frozenset[str]:
+    """The other columns' mark, or else commas with semicolons and points with the rest.
+
+    A cell that has the other mark is in doubt.
+    """
     usual = "," if header.delimiter == ";" and header.width > 1 else "."
-    return frozenset(usual) if usual in cell else MARKS
+    likely = shown or frozenset(usual)
+    return likely if all(mark in cell for mark in likely) else MARKS

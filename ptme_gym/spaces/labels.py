@@ -135,7 +135,7 @@ class Fit(IntEnum):
     EXACT = 0
     WITH_UNIT = 1
     RESPELT = 2
-    UNCHECKED_UNIT = 3
+    WITH_REMARK = 3
     WRONG_UNIT = 4
 
 
@@ -213,7 +213,9 @@ def _fits(
             if unit and _is_same_unit(bracketed[1] if bracketed else rest, unit):
                 yield Fit.WITH_UNIT if stem == name else Fit.RESPELT, name
             elif bracketed and not _INDEX.match(rest):  # x[2] is a part of x
-                yield Fit.WRONG_UNIT if unit else Fit.UNCHECKED_UNIT, name
+                last = re.split(r"[)\]]\s*[(\[]", bracketed[1])[-1]  # of "(measured) (kg)"
+                is_wrong = unit and not _is_same_unit(last, unit)
+                yield Fit.WRONG_UNIT if is_wrong else Fit.WITH_REMARK, name
 
 
 def loosely(text: str) -> str:

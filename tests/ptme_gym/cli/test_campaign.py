@@ -95,6 +95,15 @@ def test_a_campaign_of_four_rounds_ends_near_the_optimum(ptme):
     output = ptme("solve", "rig.ptme", "tasks.csv")[1]
     heat = [float(row["heat"]) for row in csv.DictReader(io.StringIO(output))]
     assert heat == pytest.approx([50, 60, 75], abs=1.5)
+    assert "Evaluations so far: 40" in ptme("report", "rig.ptme")[1]
+    assert "Evaluations so far: 40" in Path("rig.html").read_text(encoding="utf-8")
+
+    assert ptme("export", "rig.ptme", "table.CSV", "--points", 8)[0] == 0
+    table = np.loadtxt("table.CSV", delimiter=",", skiprows=1)
+    assert table[[1, 3, 6], 1] == pytest.approx(heat)
+    assert ptme("solve", "rig.ptme", "table.CSV")[0] == 0
+    assert "with the function heater" in ptme("export", "rig.ptme", "heater.h")[1]
+    assert "void heater(" in Path("heater.h").read_text()
 
 
 def test_given_tasks_get_a_proposal_each(rig):
@@ -197,6 +206,7 @@ def test_named_outputs_labels_and_a_rounded_mixture(rig):
         (RIG, "flow,heat,fitness\n2,30,#DIV/0!\n", "not a number"),
         (RIG, "flow,heat,fitness\n2,30,1,5\n", "more values"),
         (RIG, "flow;heat;fitness\n2;30;1.234\n", "may mean 1.234 or 1234"),
+        (RIG, "flow;heat;fitness\n2.5;30.25;1,234\n", "may mean 1.234 or 1234"),
         (PLANT, HEAD + "10,R134a,25,50,50,1,1,1,1\n", "Row 2 breaks the linear constraint"),
         (
             PLANT,
@@ -211,6 +221,22 @@ def test_a_refused_file_changes_nothing(problem, content, message, rig):
     rig = rig(problem)
     before = Path("rig.ptme").read_bytes()
     assert message in rig.tell(content, code=2) and Path("rig.ptme").read_bytes() == before
+
+
+@pytest.mark.parametrize(
+    "rows", ["2.5;30;1.234\n3;30;2", "2,5;30;1,234\n3;30;2", "2.5;30;1,234\n3;30;2,0"]
+)
+def test_results_may_have_a_decimal_mark_of_their_own(rows, rig):
+    rig = rig()
+    rig.tell(f"flow;heat;fitness\n{rows}")
+    assert rig.fitness == [1.234, 2]
+
+
+def test_a_mistyped_result_is_pointed_out_at_once(ptme):
+    rig = Rig(ptme, agent=PTBO)
+    rows = rig.ask("--n", 30)
+    yields = [90 - 0.02 * (float(r["heat"]) - 40 - 5 * float(r["flow"])) ** 2 for r in rows]
+    assert "8700" in rig.tell(filled(rows, 8700, *yields[1:])).replace(",", "")
 
 
 def test_nan_is_a_failure_for_an_agent_that_skips_them(rig):

@@ -30,6 +30,10 @@ def test_train_solve_and_render(ptme):
     assert output.startswith("distance,wind,yaw,pitch\n20.0,-3.0,")
     np.testing.assert_array_equal(rows[:, 2:], load_agent("run/agent.ptme").solve(rows[:, :2]))
 
+    for name, signature in (("out.zip", b"policy.pth"), ("out.onnx", b"solution")):
+        assert ptme("export", "run/agent.ptme", name)[0] == 0
+        assert signature in Path(name).read_bytes()
+
     assert ptme("render", "run/agent.ptme", "--task", "30,-3", "--tasks", "tasks.csv")[0] == 0
     with Image.open("policy.gif") as gif:
         assert gif.n_frames == 3
@@ -74,6 +78,11 @@ def test_list_names_problems_and_agents(ptme):
         (["train", "no_such_module:X-v0"], "Cannot import"),
         (["solve", "broken.py", "broken.py"], "not a ptme-gym agent file"),
         (["report", "."], "study.json"),
+        (["report", "rig.ptme"], "no file rig.ptme"),
+        (["ask", "runs/rig.ptme"], "no file"),
+        (["tell", "broken.py", "broken.py"], "not a ptme-gym agent file"),
+        (["export", "rig.ptme", "runs/policy.c"], "give .zip, .onnx, .h, .csv"),
+        (["export", "rig.ptme", "runs/policy.h", "--points", "3"], "for a lookup table"),
     ],
 )
 def test_a_mistake_gets_a_message_and_writes_nothing(arguments, message, ptme):

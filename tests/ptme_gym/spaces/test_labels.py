@@ -169,6 +169,7 @@ def test_foreign_labels_are_read_by_position_with_a_warning_unless_the_sides_hav
         ("power", "mW", "POWER [mW]", "power (MW)"),
         ("power", "mW", "power_mW", "power (W)"),
         ("power (mW)", "", "Power [mW]", "power (MW)"),
+        ("power", "W", "Power (measured) (W)", "Power (measured) (kW)"),
         ("power_mW", "", "Power (mW)", "power_MW"),
         ("gap", "\u00b5m", "gap/um", "gap (mm)"),
         ("T", "\u00b0C", "T (degC)", "T (K)"),
