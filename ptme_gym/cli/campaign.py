@@ -130,9 +130,8 @@ def _question_changes(
 def _corrected(sheet: Sheet, earlier: Told, retold: Retold) -> Array:
     """The evaluation that each row replaces, or -1."""
     replaced = np.where(retold.is_rounded, retold.same, retold.other)
-    was_just_told = (retold.same[sheet.is_measured] >= 0).all() and len(
-        earlier.tasks
-    ) - 1 in retold.same
+    last = len(earlier.tasks) - 1
+    was_just_told = last in retold.same and (retold.same[sheet.is_measured] >= 0).all()
     if was_just_told and not (replaced >= 0).any():  # its corrections were taken for replicates
         return superseded(sheet, earlier, retold.same)
     return replaced
@@ -153,14 +152,11 @@ def _amended(earlier: Told, sheet: Sheet, replaced: Array, same: Array) -> Told:
 
 
 def _change(sheet: Sheet, earlier: Told, row: int, index: int) -> str:
-    """A row's first result that differs from an earlier evaluation's."""
+    """The first thing in which a row differs from an earlier evaluation."""
     old, new = earlier.results[index], sheet.told.results[row]
     pairs = [("", old.fitness, new.fitness)]
-    pairs += [
-        (f"{name} ", old.outputs.get(name, np.nan * one), one) for name, one in new.outputs.items()
-    ]
+    pairs += [(f"{k} ", old.outputs.get(k, np.nan * one), one) for k, one in new.outputs.items()]
+    pairs += [("task and solution ", earlier.rows[index], sheet.told.rows[row])]
     name, *values = next((p for p in pairs if not np.array_equal(*p[1:], equal_nan=True)), pairs[0])
-    before, after = (
-        "failed" if np.isnan(one).any() else np.asarray(one).tolist() for one in values
-    )
+    before, after = ("failed" if np.isnan(one).any() else one.tolist() for one in values)
     return f"row {sheet.numbers[row]} ({name}from {before} to {after})"

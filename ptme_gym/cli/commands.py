@@ -116,7 +116,7 @@ def train(
     env: str,
     /,
     *,
-    agent: str = defaults.TRAINED_AGENT,
+    agent: str | None = None,
     budget: int | None = None,
     seed: int = 0,
     workers: int = 1,
@@ -129,7 +129,7 @@ def train(
 
     Args:
         env: A registered id, module:Id-v0 or file.py:problem.
-        agent: A name from `ptme list`, as AGENT[:key=value,...].
+        agent: A name from `ptme list`, as AGENT[:key=value,...]. By default auto.
         budget: How many evaluations to spend. By default 30,000, or fewer for ptbo and botorch.
         seed: Fixes the result.
         workers: Local processes that share the evaluations.
@@ -137,7 +137,7 @@ def train(
     """
     from ptme_gym import api
 
-    budget = _default_budget([agent], shared) if budget is None else budget
+    budget = _default_budget([agent] if agent else [], shared) if budget is None else budget
     with _options(shared, budget=budget, workers=workers) as options:
         api.run_training(env, agent, seed, out, options)
 

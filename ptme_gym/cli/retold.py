@@ -24,11 +24,11 @@ _SAME_RESULT = 1e-7
 
 
 class Retold(NamedTuple):
-    """For each row of a sheet, the index of an earlier evaluation of its task and solution, or -1.
+    """For each row of a sheet, the index of an earlier evaluation, or -1.
 
     Attributes:
-        same: One with the same result, of which the row is a copy.
-        other: One with another result, which the row may correct or replicate.
+        same: One of which the row is a copy.
+        other: One that differs in its result alone, or stood in this file and has only that alike.
         is_rounded: Whether a copy has visibly fewer digits in its result.
     """
 
@@ -53,10 +53,14 @@ def compare(problem: Problem, sheet: Sheet, earlier: Told, pending: Pending) -> 
     same, is_asked = _copies_or_answers(told, copies, pending)
 
     copied, others = same[same >= 0], []
+    beside = np.setdiff1d(np.r_[copied - 1, copied + 1], np.r_[-1, copied, len(old)])
     for row, found in enumerate(twins):
-        found = (
-            np.setdiff1d(found, np.r_[copied, copies[row]])[::-1] if same[row] < 0 else found[:0]
-        )
+        if same[row] >= 0:
+            found = found[:0]
+        elif len(found) or is_asked[row] or np.isnan(new[row, 0]):
+            found = np.setdiff1d(found, np.r_[copied, copies[row]])[::-1]
+        else:  # the result may be the old one, and a task or solution value corrected
+            found = beside[(old[beside] == new[row]).all(axis=1)]
         if is_asked[row] and (copied >= pending.since).all():
             found = found[found >= pending.since]
         # A file's rows stand together on record. An open proposal outweighs any row further off.
@@ -73,7 +77,8 @@ def _equals(new: Array, old: Array) -> Array:
     """Which of the old results a new one is a copy of, the nearest first. Failures are equal."""
     if not len(old) or np.isnan(new[0]):
         return np.flatnonzero(np.isnan(old[:, 0]))
-    room = np.minimum(rounding(new), _ROUNDED_RESULT * np.abs(new)) + _SAME_RESULT * np.abs(new)
+    room = np.minimum(rounding(new), _ROUNDED_RESULT * np.abs(new))
+    room = np.maximum(room, np.minimum(rounding(old), _SAME_RESULT * np.abs(old)))
     gaps = np.abs(old - new)
     close = np.flatnonzero((gaps <= room).all(axis=1))
     return close[gaps[close].sum(axis=1).argsort(kind="stable")]

@@ -14,6 +14,8 @@ _FEWEST_DIGITS = 3
 _PAST_BOUND = 0.02
 # The share of a side by which a value may miss its original: one decimal on a side from 0 to 1.
 _FROM_ORIGINAL = 0.05
+# Excel cuts digits off, and pandas reads the last ones loosely.
+_PARSING_ERROR = 1e-11
 _SMALLEST = 1e-200
 _ULPS = 4 * np.finfo(float).eps
 
@@ -29,7 +31,7 @@ def rounding(values: Array) -> Array:
         still_round = still_round[is_round]
         unit[still_round] = step[is_round]
     unit = np.minimum(unit, np.maximum(first / 10 ** (_FEWEST_DIGITS - 1), 1.0))
-    return (np.where(size > 0, unit, 1.0) / 2 + _ULPS * size).reshape(values.shape)
+    return (np.where(size > 0, unit, 1.0) / 2 + _PARSING_ERROR * size).reshape(values.shape)
 
 
 def unrounded(side: Side, values: Array) -> Array:

@@ -57,7 +57,7 @@ class Counter(Search):
 def test_rounding_is_half_of_the_last_digit():
     values = np.array([0, 3, -46.1, 0.07, 100, 12_300, 1.25e-7, 0.1 + 0.2])
     assert rounding(values) == pytest.approx([0.5, 0.5, 0.05, 0.005, 0.5, 50, 5e-10, 0.05])
-    assert rounding(np.array([np.pi]))[0] < 1e-14
+    assert rounding(np.array([np.pi]))[0] < 1e-10
 
 
 def test_a_row_gives_way_to_one_that_has_no_other_candidate():

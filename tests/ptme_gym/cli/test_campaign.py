@@ -7,6 +7,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
@@ -165,6 +166,23 @@ def test_a_correction_that_was_taken_for_a_replicate_can_be_put_right(rig):
         "flow,heat,fitness\n2,30,5\n", "--correct"
     )
     assert rig.fitness == [5, 6]
+
+
+def test_a_corrected_setting_or_last_digit_is_a_change_too(rig):
+    rig, head = rig(), "flow,heat,fitness\n2,30,1\n"
+    rig.tell(head + "3,40,123456789\n")
+    assert "from 123456789.0 to 123456788.0" in rig.tell(head + "3,40,123456788\n", code=2)
+    assert "from [3.0, 40.0] to [3.0, 70.0]" in rig.tell(head + "3,70,123456789\n", code=2)
+    rig.tell(head + "3,70,123456789\n", "--correct")
+    assert load_agent("rig.ptme").evaluations.solutions.tolist() == [[30], [70]]
+
+
+def test_a_file_that_went_through_pandas_counts_once(rig):
+    rig = rig(Problem(None, {"gap": (1e-4, 1e-3)}, {"flow": (1, 8)}))
+    table = pd.DataFrame(rig.ask("--n", 30))
+    text = table.assign(fitness=table.gap).to_csv()
+    rig.tell(text)
+    assert "New results: 0," in rig.tell(pd.read_csv(io.StringIO(text)).to_csv())
 
 
 def test_a_result_that_has_lost_digits_is_pointed_out(rig):

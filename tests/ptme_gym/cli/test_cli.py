@@ -16,7 +16,11 @@ ARCHERY = "PTMEArchery-v0"
 
 def test_train_solve_and_render(ptme):
     code, output, _ = ptme("train", ARCHERY, "--budget", 500, "--policy-tests", 1, "--out", "run")
-    assert code == 0 and "ptes on PTMEArchery-v0" in output and Path("run/policy.zip").exists()
+    assert (
+        code == 0
+        and " on PTMEArchery-v0, 500 evaluations" in output
+        and Path("run/policy.zip").exists()
+    )
     assert ptme("train", ARCHERY, "--budget", 400, "--policy-tests", 1, "--out", "run")[0] == 2
 
     scored = Path("run/result.npz").stat().st_mtime_ns
