@@ -85,10 +85,12 @@ def export_table(
 
     say(f"{path} has {len(nodes):,} nodes. {_in_words(accuracy, spaces.solution)}", stderr=True)
     if accuracy.jumps:
-        places = listed([f"{name} near {task}" for name, task in accuracy.jumps.items()], 3)
+        (name, task), *others = accuracy.jumps.items()
+        also = f", and so {'does' if len(others) == 1 else 'do'} {listed([n for n, _ in others])}"
         warnings.warn(
-            f"The policy jumps between nodes of the table: {places}. Interpolating across a jump "
-            "gives a solution that suits neither side. Take the nearest node, or use export_c.",
+            f"{name} jumps between nodes of the table, near {task}{also * bool(others)}: "
+            "interpolating across a jump gives a solution that suits neither side. Take the "
+            "nearest node there, or use export_c.",
             stacklevel=3,
         )
     if unsolved.any():

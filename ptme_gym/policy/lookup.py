@@ -28,8 +28,8 @@ _LEAN = 1e-6
 # Nodes that spread less than this in a direction, as logged shares that add up to 100 do, show
 # only their rounding there, and no slope.
 _LEAST_SPREAD = 1e-3
-# The most weights in a layer of a grid's perceptron: 80 MB. A larger grid is distilled.
-_MOST_WEIGHTS = 10**7
+# About the most weights in a layer of a grid's perceptron: 16 MB. A larger grid is distilled.
+_MOST_WEIGHTS = 4_000_000
 # The examples and training steps for distilling a table.
 _EXAMPLES, _STEPS = 8_192, 1_500
 
@@ -64,8 +64,8 @@ class Grid:
     def network(self) -> Network:
         n_layers, *lengths = self.scores.shape
         n_parities = 2 ** sum(self._blends(axis) for axis in self.axes)
-        inputs = (sum(lengths) + n_parities) * n_layers
-        if inputs * max(self.scores.size, inputs, n_parities * n_layers * 100) > _MOST_WEIGHTS:
+        width = (sum(lengths) + n_parities * wiring.PRODUCT_WIDTH) * n_layers
+        if width * max(width, self.scores.size) > _MOST_WEIGHTS:
             rng = np.random.default_rng(0)
             columns = [
                 np.eye(axis)[rng.integers(axis, size=_EXAMPLES)]

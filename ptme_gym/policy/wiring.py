@@ -24,6 +24,8 @@ _SATURATED = 20.0
 _CARRYING_SLOPES = np.array([0.1, 0.2, 0.3])
 # A square is refined by this many layers, each with so many teeth. Its error is 4e-9.
 _SQUARE_LAYERS, _TEETH = 3, 20
+#: How many units each layer of a ``product`` has.
+PRODUCT_WIDTH = 2 * (_TEETH + 1) + 1
 
 
 def affine(weight: Array, bias: Array | float, activation: str) -> Network:

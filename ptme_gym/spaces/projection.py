@@ -1,8 +1,10 @@
 """The nearest point of a box that keeps linear constraints, in portable code.
 
 Real values are found by the dual active-set method of Goldfarb and Idnani (1983), which ends at the
-exact answer after finitely many steps. Integers and Levels are then rounded one after another, with
-the rest projected again each time, and with backtracking where a rounding leaves no solution.
+exact answer after finitely many steps. It takes a step for each value that reaches a bound, so a
+lone constraint, the usual case, has a shorter way. Integers and Levels are then rounded one after
+another, with the rest projected again each time, and with backtracking where a rounding leaves no
+solution.
 
 Nothing here calls BLAS, whose rounding depends on the size of the batch.
 """
@@ -124,6 +126,8 @@ class Block:
 
     def relaxed(self, values: Array, scales: Array, shifts: Array) -> Array:
         """Project as if all values were real. One whose scale is 0 stays where it is."""
+        if len(self.matrix) == 1:
+            return self._onto_one(values, scales, shifts)
         normals = self.matrix * scales[:, None]
         norms = _nonzero(np.sqrt((normals * normals).sum(axis=2)))
         lengths = np.concatenate([_nonzero(scales), norms], axis=1)
@@ -146,6 +150,34 @@ class Block:
         # A constraint is seldom added more than twice.
         found = iterate(self._step, state, 20 + 10 * len(self._lower))["values"]
         return np.minimum(np.maximum(found, self.box_low), self.box_high)
+
+    def _onto_one(self, values: Array, scales: Array, shifts: Array) -> Array:
+        """Slide along the one normal. Each step stops all the values that reach a bound."""
+        (row,), (low,), (high,), aim = self.matrix, self.low, self.high, self._aim[-1]
+
+        def excess_of(values: Array, shifts: Array) -> Array:
+            sums = _dot(self.matrix[None], values) + shifts
+            return sums - np.minimum(np.maximum(sums, low), high)
+
+        def step(state: State) -> State:
+            values, excess = state["values"], state["excess"]
+            can_move = np.where(excess * row > 0, values > self.box_low, values < self.box_high)
+            direction = state["direction"] * can_move
+            slope = (direction * row).sum(axis=1)[:, None]
+            values = values - direction * (excess / _nonzero(slope))
+            values = np.minimum(np.maximum(values, self.box_low), self.box_high)
+            excess = excess_of(values, state["shifts"])
+            done = ((abs(excess) <= aim) | (slope == 0)).all(axis=1)
+            return {"values": values, "excess": excess, "done": done}
+
+        state = {
+            "values": values,
+            "shifts": shifts,
+            "direction": row * scales * scales,
+            "excess": excess_of(values, shifts),
+            "done": self.keeps(values, shifts),
+        }
+        return iterate(step, state, len(row) + 2)["values"]
 
     def _sums(self, values: Array, shifts: Array) -> Array:
         return np.concatenate([values, _dot(self.matrix[None], values) + shifts], axis=1)

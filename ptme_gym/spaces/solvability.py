@@ -21,7 +21,7 @@ _SMALLEST_CELL = 2.0**-40
 # Trials get a small share of the roundings that later projections may use, and start from random
 # solutions. So constraints whose roundings are a hard puzzle are found now and not in a run.
 _TRIAL_ROUNDINGS = MOST_ROUNDINGS // 20
-_TRIALS = 64
+_TRIALS = 200
 
 
 class Unproven(Exception):
@@ -50,7 +50,10 @@ def unsolvable_task(block: Block, terms: Array, box: Bounds, tasks: Array | None
         points = (tasks[:, None] + size * corners).reshape(-1, len(box))
         found, solved = _solve(block, points @ terms.T, rng)
         if not solved.all():
-            return box.clip(points[np.argmin(solved)])
+            task = box.clip(points[np.argmin(solved)])
+            if _solve(block, task[None] @ terms.T, rng)[1].all():
+                raise Unproven  # the point lies between the whole values of a long side
+            return task
         if not block.n_discrete or not len(edges):
             break
         shifts = (points @ terms.T).reshape(len(tasks), count, -1)
@@ -72,10 +75,8 @@ def _cells(block: Block, terms: Array, box: Bounds) -> tuple[Array, Array]:
     edges: dict[tuple[float, ...], Array] = {}
     for column in np.flatnonzero(tightens & loosens):
         side, axis = box.sides[column], np.eye(len(box))[column]
-        if block.n_discrete and side.step:
-            count = round(1 / side.step)
-            if len(tasks) * count > _MOST_PROJECTIONS:
-                raise Unproven
+        if block.n_discrete and side.step * _MOST_PROJECTIONS >= len(tasks):
+            count = round(1 / side.step)  # list the side's values, if they are not too many
             offsets = side.decode((np.arange(count) + 0.5) * side.step) - side.low
             tasks = (tasks[:, None] + offsets[:, None] * axis).reshape(-1, len(box))
             tasks = _distinct(tasks, terms)

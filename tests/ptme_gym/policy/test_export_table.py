@@ -73,7 +73,7 @@ def test_a_jump_is_warned_of_with_its_place(points, width):
         return np.column_stack([tasks[:, 1], 0.5 + 0.2 * np.tanh((tasks[:, 0] - 0.4) / width)])
 
     spaces = make_spaces(SQUARE, {"smooth": (0, 1), "yaw": (-30, 30)})
-    with pytest.warns(UserWarning, match=r"jumps between nodes .*: yaw near \(t=3\.[12]"):
+    with pytest.warns(UserWarning, match=r"yaw jumps between nodes .* near \(t=3\.[12]"):
         assert list(export_table(policy, spaces, PATH, points).jumps) == ["yaw"]
 
 
@@ -93,7 +93,7 @@ def test_curves_and_changes_between_labels_or_whole_tasks_are_no_jumps(points):
 
 def test_a_label_that_changes_between_nodes_is_a_jump(capsys):
     spaces = make_spaces({"t": (0, 1)}, {"fluid": Choice("a", "b")})
-    with pytest.warns(UserWarning, match=r"fluid near \(t=0\.(29|30)"):
+    with pytest.warns(UserWarning, match=r"fluid jumps .* near \(t=0\.(29|30)"):
         accuracy = export_table(lambda t: np.hstack([t < 0.3, t >= 0.3]) * 1.0, spaces, PATH, 2)
     assert accuracy.mean["fluid"] == pytest.approx(0.2, abs=0.02)
     assert "fluid gets another label on" in capsys.readouterr().err

@@ -140,6 +140,11 @@ USUAL = {
         {"n": Integer(0, 100), "x": (0, 1)},
         {"t": (0, 40), "u": (1, 8.5)},
     ),
+    "more whole tasks than can be listed": (
+        [Linear({"n": 1, "x": 1, "t": -1}, 0, 0)],
+        {"n": Integer(0, 10**7), "x": (0, 10**6)},
+        {"t": Integer(0, 10**7)},
+    ),
     "ordered levels": (
         [Linear({"a": 1, "b": -1}, 1), Linear({"b": 1, "c": -1}, 1)],
         dict.fromkeys("abc", Levels(10, 25, 32, 40, 65)),
@@ -219,8 +224,8 @@ def test_rounded_rows_are_judged_with_a_tolerance():
         (Linear({"a": 1, "b": 3, "t": -1}, 0, 0), COUNTS, r"no solution for the task t=\d+\.5"),
         (Linear({"a": 1, "b": 3, "t": -1}, 0, 0.999), COUNTS, "no solution for the task"),
         (
-            Linear({f"x{i}": 2 for i in range(9)}, 91, 91),
-            {f"x{i}": Integer(0, 10) for i in range(9)},
+            Linear({f"x{i}": 2 for i in range(5)}, 51, 51),
+            {f"x{i}": Integer(0, 10) for i in range(5)},
             "too long to make sure",
         ),
     ],
