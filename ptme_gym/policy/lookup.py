@@ -238,10 +238,10 @@ class Scattered:
         distances = np.sqrt((offsets * offsets).sum(axis=2))
         in_group = group[:, None] == groups
         if self.interpolation == "nearest":
-            beyond = self.nodes.shape[1] + 1.0
-            leaning = distances + _LEAN * self.nodes.sum(axis=1) / math.sqrt(beyond)
             best = self.values[self.scores.argmax(axis=0), np.arange(len(self.nodes))]
-            return look_up(best, np.where(in_group, leaning, beyond).argmin(axis=1)).clip(0.0, 1.0)
+            return look_up(best, np.where(in_group, distances, np.inf).argmin(axis=1)).clip(
+                0.0, 1.0
+            )
         weights, slopes, levels = self._fitted
         planes = (look_up(slopes, group) * tasks[..., None]).sum(axis=1) + look_up(levels, group)
         found = (distances * in_group) @ weights + planes
