@@ -50,8 +50,9 @@ def interface():
     for cls in (Scores, Results, Run, Failure):
         yield f"{cls.__name__}: {' '.join(field.name for field in fields(cls))}"
     yield from PROBLEMS
+    pendulum = ptme_gym.episodic_problem("Pendulum-v1", {"g": (5, 15)}, check_env=False)
     for name in AGENTS:
-        env = "PTMECartPole-v0" if name.endswith("-steps") else ARCHERY
+        env = pendulum if name.endswith("-steps") else ARCHERY
         yield f"agent {name}: {' '.join(sorted(make_agent(name, env).settings))}"
     for command in sorted(name for name in app if not name.startswith("-")):
         arguments = app[command].assemble_argument_collection()
