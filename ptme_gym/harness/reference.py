@@ -29,7 +29,7 @@ _MATERIAL = 0.01
 
 def takes_reference(agent: Agent, testing: Testing) -> bool:
     """Whether a run measures one. An agent that acts step by step has no solution to hold fixed."""
-    return testing.reference and getattr(agent, "has_solutions", True)
+    return testing.reference and agent.has_solutions
 
 
 def measure_reference(

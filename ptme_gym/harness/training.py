@@ -5,7 +5,6 @@ from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
-from ptme_gym.agents.ptbo.limits import suits
 from ptme_gym.core import console
 from ptme_gym.core.files import read_arrays
 from ptme_gym.evaluation.noise import salt_of
@@ -79,10 +78,6 @@ def _announce(plan: Plan, run: OpenRun, folder: Path, say: Callable[[str], None]
         say(notice)
     if spent:
         say(f"Reusing the {spent:,} evaluations in {folder}, and going on to {options.budget:,}.")
-    elif plan.contender.source == defaults.TRAINED_AGENT and suits(
-        options.budget, plan.problem.task_bounds.dim, plan.problem.solution_bounds.dim
-    ):
-        say("On a budget this small, ptbo usually finds a better policy (--agent ptbo).")
 
 
 def _learn(plan: Plan, run: OpenRun, folder: Path, stored: dict[str, str] | None) -> None:

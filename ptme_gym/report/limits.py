@@ -68,8 +68,8 @@ class Limits:
         first, total = self._active[0], len(self._test["tasks"])
         return (
             f"The policy breaks a limit on {n_broken:,} of {total:,} test tasks "
-            f"({percent(n_broken / total)}), most often {self.limits[first]}, by up to "
-            f"{self._amount(first, self._excess[:, first].max(), 3)}."
+            f"({percent(n_broken / total)}), most often {self.limits[first]} (by up to "
+            f"{self._amount(first, self._excess[:, first].max(), 3)})."
         )
 
     def impossible(self) -> str:

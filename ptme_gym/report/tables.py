@@ -102,7 +102,7 @@ def _steps(comparison: Comparison, agents: list[str]) -> dict[str, list[str]]:
     """A column of the steps in a run's episodes, if some agent learns from single steps."""
     steps = {agent: runs.astype(float) for agent, runs in comparison.column("n_steps").items()}
     cells = ["" if np.isnan(steps[a]).any() else f"{np.median(steps[a]):,.0f}" for a in agents]
-    return {"environment steps": cells} if any(cells) else {}
+    return {"steps": cells} if any(cells) else {}
 
 
 def _from_columns(columns: dict[str, list[str]]) -> Table:

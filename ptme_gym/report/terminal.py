@@ -63,9 +63,12 @@ def _table(comparison: Comparison) -> tables.Table:
 def _print(rows: tables.Table, texts: list[str]) -> None:
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
     for heading, *cells in zip(*rows, strict=True):
-        # Headings wrap at their spaces, and so take no room from the numbers.
-        width = max(map(len, [*heading.split(), *cells]))
-        table.add_column(Text(heading), overflow="fold", max_width=max(width, len(heading) // 3))
+        # Text wraps at its spaces, headings first, and so takes no room from the numbers.
+        least = max(map(len, " ".join([heading, *cells]).split()))
+        most = max(least, len(heading) // 3, *map(len, cells))
+        table.add_column(
+            Text(heading), overflow="fold", max_width=most, width=least if least == most else None
+        )
     for row in rows[1:]:
         table.add_row(*map(Text, row))
     with any_encoding():

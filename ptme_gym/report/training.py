@@ -49,7 +49,7 @@ def _write(agent: Agent, path: Path, texts: list[str], size: str, result: dict[s
     parts = [html.panel("verdict", texts), html.small(size)]
     if agent.evaluations.n_failed < len(agent.evaluations):
         solve, forecast = None, getattr(agent, "forecast", None)
-        if getattr(agent, "has_solutions", True):
+        if agent.has_solutions:
             solve = partial(learner_of(agent).solve, strict=False)
             picture = policy_picture(problem, solve, agent.evaluations, forecast)
             parts += ["<h2>The policy</h2>", html.flowing(picture)]

@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from ptme_gym import PTME, FitnessError, Problem, UsageError, compare, load_agent, train
+from ptme_gym import PTME, Problem, UsageError, compare, load_agent, train
 from ptme_gym.harness.fingerprint import changed_parts, fingerprint
 
 BOX = [(0, 1)]
@@ -89,13 +89,6 @@ def test_a_larger_budget_continues_the_run(name, capsys, same_evaluations):
     same_evaluations(longer, train(problem, name, budget=400, quiet=True))
     with pytest.raises(UsageError, match="400 evaluations, more than the budget of 300"):
         train(problem, name, budget=300, out="run")
-
-
-@pytest.mark.parametrize(("agent", "budget"), [("ptes", 50), ("ptes", 2_001), ("ptme", 50)])
-def test_the_default_agent_points_to_ptbo_on_a_small_budget(agent, budget, line, capsys):
-    with pytest.raises(FitnessError):
-        train(line(lambda *_: None), agent, budget=budget)
-    assert capsys.readouterr().out.count("--agent ptbo") == (agent == "ptes" and budget == 50)
 
 
 def test_a_reused_run_says_so_and_an_edited_fitness_is_warned_of(capsys):

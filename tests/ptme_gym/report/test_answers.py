@@ -94,7 +94,7 @@ def test_among_a_hundred_limits_it_says_which_break_and_bind_and_which_tasks_are
     problem = limited({"spare": (0, None), "stress": (None, 80)})
     agent, text = answered(problem, lambda _: 0.01, budget=1_000)
     count, worst = re.search(
-        r"on (\d+) of 1,000 .* stress\[99\] <= 80, by up to (\d+)", text
+        r"on (\d+) of 1,000 .* stress\[99\] <= 80 \(by up to (\d+)", text
     ).groups()
     assert int(count) == pytest.approx(210, abs=2) and worst == "20" and " kW against " in text
     share, task = re.search(

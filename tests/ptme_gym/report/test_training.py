@@ -117,3 +117,11 @@ def test_the_largest_float_as_a_penalty_does_not_cost_the_page():
 
     trained(loaded(crashing))
     assert "<td>1.798e308</td>" in Path("run/report.html").read_text(encoding="utf-8")
+
+
+def test_an_agent_that_acts_step_by_step_has_its_steps_given_and_no_solutions_drawn():
+    options = {"budget": 20, "n_test_tasks": 4, "n_policy_tests": 1, "quiet": True}
+    agent = train("PTMECartPole-v0", "ppo-steps", out="run", **options)
+    page, table = report(agent)
+    assert f"20 evaluations of {agent.n_steps:,} environment steps" in page
+    assert "<h2>The policy" not in page and "fixed solution" not in page and len(table) <= 5
