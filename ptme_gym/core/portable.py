@@ -24,15 +24,15 @@ def one_hot(indices: Array, count: int) -> Array:
 
 
 def look_up(table: Array, indices: Any) -> Array:
-    """The rows of a constant table at these indices, which are whole numbers of any dtype."""
-    if isinstance(indices, np.ndarray):
+    """The rows of a constant table at these indices, of any dtype and rounded down."""
+    if isinstance(indices, np.ndarray | np.generic):
         return table[indices.astype(np.intp)]
     return indices.looked_up(table)
 
 
 def rank(borders: Array, values: Array) -> Array:
     """How many of the ascending ``borders`` lie below each value."""
-    if isinstance(values, np.ndarray):
+    if isinstance(values, np.ndarray | float):
         return borders.searchsorted(values)
     return (values[..., None] > borders).sum(axis=-1) if len(borders) else 0.0 * values
 

@@ -3,6 +3,7 @@
 A *value* is in own units. Its *fraction* says how far along the side it lies, from 0 to 1. Its
 *code* is what searches, policies and Gymnasium see: the fraction, or for a Choice a column for
 each label. The methods take arrays whose last axis is the side's one value, or its code's columns.
+``nearest``, ``encode`` and ``decode`` are portable code, which the exports record.
 """
 
 from collections.abc import Sequence
@@ -12,6 +13,7 @@ import numpy as np
 
 from ptme_gym.core.checks import Array, as_floats
 from ptme_gym.core.errors import unknown_name
+from ptme_gym.core.portable import look_up, rank
 
 # Values that went through float32 may lie this far from a legal one, relative to its size.
 _ROUNDING = 2e-7
@@ -147,14 +149,14 @@ class LevelsSide(Side):
         return 1 / len(self.values)
 
     def fractions(self, values: Array) -> Array:
-        return (self._borders.searchsorted(values) + 0.5) * self.step
+        return (rank(self._borders, values) + 0.5) * self.step
 
     def from_fractions(self, fractions: Array) -> Array:
         count = len(self.values)
-        return self.values[(fractions * count).clip(0, count - 1).astype(int)]
+        return look_up(self.values, (fractions * count).clip(0, count - 1))
 
     def nearest(self, values: Array) -> Array:
-        return self.values[self._borders.searchsorted(values)]
+        return look_up(self.values, rank(self._borders, values))
 
     def holds(self, values: Array) -> Array:
         levels = self.nearest(values)
@@ -197,7 +199,7 @@ class ChoiceSide(IntegerSide):
         return (self.nearest(values) == self.indices).astype(float)
 
     def decode(self, codes: Array) -> Array:
-        return self.indices[codes.argmax(axis=-1, keepdims=True)]
+        return look_up(self.indices, codes.argmax(axis=-1)[..., None])
 
     def wanted(self) -> str:
         return f"one of {listed(self.labels)}, or in an array its index from 0 to {self.high:g}"
