@@ -152,6 +152,7 @@ def _refuse_split_values(path: Path, rows: list[Record], header: Header) -> None
             )
     # Where all rows spill alike, that is the file's habit, unless each has a decimal comma.
     is_habit = len(spilling) == len(rows) and len({len(row.cells) for row in rows}) == 1
+    is_habit &= not (len(rows[0].cells) > header.width and any(rows[0].cells[named:]))
     columns = header.columns.values() if is_habit else range(max(header.columns.values()) + 1)
     doubtful = [row for row in spilling if any(_reads_joined(row, c, header) for c in columns)]
     if doubtful and (len(doubtful) == len(rows) or not is_habit):

@@ -90,6 +90,7 @@ def test_one_column_has_decimal_commas_and_can_miss_a_value():
         ('note,size,distance,wind,id\n"tall,5" x,10,1,2', "over the next column"),
         ("10,1\ndistance,wind\n20,2\n", "row 1 looks like a task"),
         ("distance,wind,note\n10,5,1,\n20,2,\n", "row 2 .* two ways"),
+        ("note,distance,wind,\na,5,10,1,\n", "row 2 .* two ways"),
         ("distance,wind,,\n10,5,1,\n", "row 2 .* two ways"),
     ],
 )
