@@ -10,15 +10,15 @@ from ptme_gym.agents.ptes.experts import Experts
 from ptme_gym.agents.ptes.pairs import Generations
 from ptme_gym.core.checks import Array
 
-# So many sensitivities into the margin, the penalty's slope balances the objective's. A stiffer
-# penalty makes a narrower valley, and a softer one needs a wider margin.
-_SOFTNESS = 2.0
+# The penalty's slope balances the objective's this many sensitivities into the margin: a minimum,
+# and one for each solution dimension. A stiffer one makes a valley that is too narrow to follow.
+_LEAST_SOFTNESS, _SOFTNESS_PER_DIM = 0.7, 0.25
 # A generation's share in the logarithm of a sensitivity.
 _SENSITIVITY_RATE = 0.3
 # A margin adapts until a generation's worst mean is this many sensitivities inside the limit,
-_CLEARANCE = 1.0
-# at this rate, and within this range: tasks without a feasible solution must not push it for ever.
-_MARGIN_RATE, _MARGIN_RANGE = 0.3, (1.0, 16.0)
+_CLEARANCE = 0.2
+# at this rate. It ends at this many softnesses, since some tasks may have no feasible solution.
+_MARGIN_RATE, _MAX_MARGIN = 0.2, 8.0
 # No violation counts as more sensitivities than this, so that its square stays finite.
 _MAX_EXCESS = 1e12
 
@@ -30,7 +30,7 @@ def penalised(experts: Experts, rows: Array, fitness: Array, outputs: Array) -> 
     sensitivities = experts.sensitivities[rows]
     excess = (_in_units(outputs[..., 1:], sensitivities[..., 1:]) + experts.margins[rows]).clip(0.0)
     scale = np.where(sensitivities[..., 0] > 0, sensitivities[..., 0], 1.0)
-    penalty = scale * (excess**2).sum(axis=-1) / (2 * _SOFTNESS)
+    penalty = scale * (excess**2).sum(axis=-1) / (2 * _softness(experts))
     return np.where(np.isfinite(fitness), outputs[..., 0] - penalty, fitness)
 
 
@@ -38,7 +38,7 @@ def adapt(experts: Experts, rows: Array, batch: Generations, terms: Array) -> No
     """Update the experts' sensitivities and margins, and penalise their generations' fitness."""
     if not experts.margins.size:
         experts.sensitivities = np.zeros((len(experts), batch.outputs.shape[3]))
-        experts.margins = np.full_like(experts.sensitivities[:, 1:], _SOFTNESS)
+        experts.margins = np.full_like(experts.sensitivities[:, 1:], _softness(experts) / 2)
     at_means, changes = _at_means(batch, terms)
 
     # A geometric mean, which a rare huge value hardly moves. 0 stands for unknown.
@@ -51,7 +51,9 @@ def adapt(experts: Experts, rows: Array, batch: Generations, terms: Array) -> No
 
     worst = _in_units(np.fmax.reduce(at_means[..., 1:], axis=1), now[:, 1:])
     change = _MARGIN_RATE * np.nan_to_num(worst + _CLEARANCE).clip(-1.0, 1.0)
-    experts.margins[rows] = (experts.margins[rows] + change).clip(*_MARGIN_RANGE)
+    experts.margins[rows] = (experts.margins[rows] + change).clip(
+        0.0, _MAX_MARGIN * _softness(experts)
+    )
     batch.fitness = penalised(experts, rows[:, None, None], batch.fitness, batch.outputs)
 
 
@@ -68,6 +70,10 @@ def _at_means(batch: Generations, terms: Array) -> tuple[Array, Array]:
         targets = np.nan_to_num(np.where(single, first, at_means))
         at_means = np.where(single, terms @ (np.linalg.pinv(terms * used) @ targets), at_means)
     return at_means, np.abs(first - at_means)
+
+
+def _softness(experts: Experts) -> float:
+    return max(_LEAST_SOFTNESS, _SOFTNESS_PER_DIM * experts.mean.shape[2])
 
 
 def _in_units(values: Array, units: Array) -> Array:

@@ -29,7 +29,7 @@ def arrange(mixture: Mixture, pairs: Pairs, values: Array, rng: np.random.Genera
     claims[::2] = experts.claim.max()
     reach = _REACH * claims[:, None] ** (1 / space.task_dim)
     shift = reach * rng.standard_normal((len(tasks), space.task_dim))
-    owners, rivals = experts.find(pairs.key), mixture.owners(tasks, pairs.labels[:, 1], shift)
+    owners, rivals = experts.find(pairs.key), mixture.owners(tasks, pairs.modes[:, 1], shift)
     if not len(at := np.flatnonzero(rivals != owners)):
         return
     ours, theirs = values[at].mean(axis=1), mixture.means(rivals[at], tasks[at])
@@ -46,7 +46,7 @@ def settle(mixture: Mixture, pairs: Pairs, n_told: int) -> int:
         return 0
     duels = pairs.take(fought)
     owners, rivals = (
-        mixture.owners(duels.tasks[:, 0], duels.labels[:, 0]),
+        mixture.owners(duels.tasks[:, 0], duels.modes[:, 0]),
         experts.find(duels.rival),
     )
     advantage = duels.fitness - mixture.expected(owners[:, None], duels.tasks)
@@ -59,5 +59,5 @@ def settle(mixture: Mixture, pairs: Pairs, n_told: int) -> int:
     least = min(max(_CELL_EVALUATIONS / n_told, _MIN_CLAIM), MAX_CLAIM)
     experts.claim = (experts.claim * 2.0**change).clip(least, MAX_CLAIM)
     if won.any():
-        mixture.claim(duels.tasks[won, 1], duels.labels[won, 1], duels.rival[won], volumes)
+        mixture.claim(duels.tasks[won, 1], duels.modes[won, 1], duels.rival[won], volumes)
     return int(won.sum())

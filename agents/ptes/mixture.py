@@ -53,12 +53,10 @@ class Mixture:
         stack = space.limit(factors.independent(np.full((space.n_modes, space.dim), step_size)))
         self.experts = Experts.new(self.basis, np.tile(mean, (space.n_modes, 1, 1)), stack)
 
-    def owners(self, tasks: Array, labels: Array, shift: Array | None = None) -> Array:
+    def owners(self, tasks: Array, modes: Array, shift: Array | None = None) -> Array:
         """The row of the expert that answers for each task, or for a point ``shift`` from it."""
         points = self.space.axes(tasks) if shift is None else self.space.axes(tasks) + shift
-        return self.experts.key.searchsorted(
-            self.territory.owners(points, labels @ self.space.strides)
-        )
+        return self.experts.key.searchsorted(self.territory.owners(points, modes))
 
     def means(self, rows: Array, tasks: Array, averaged: bool = False) -> Array:
         """The experts' mean values, not clipped; ``averaged`` over the last generations."""
@@ -66,10 +64,10 @@ class Mixture:
         terms = self._terms(rows, self.space.axes(tasks))
         return self.space.start_values(tasks) + multiply(terms, coefficients, rows)
 
-    def answers(self, tasks: Array, labels: Array) -> Array:
-        """The best solutions known for these tasks that have these labels."""
-        values = self.means(self.owners(tasks, labels), tasks, averaged=True)
-        return self.space.solutions(self.space.project(tasks, values), labels)
+    def answers(self, tasks: Array, modes: Array) -> Array:
+        """The best solutions known for these tasks in these modes."""
+        values = self.means(self.owners(tasks, modes), tasks, averaged=True)
+        return self.space.solutions(self.space.project(tasks, values), modes)
 
     def expected(self, rows: Array, tasks: Array) -> Array:
         """The experts' baselines."""
@@ -82,9 +80,9 @@ class Mixture:
             tasks, self.means(rows, tasks)
         )
 
-    def sample(self, tasks: Array, labels: Array, rng: np.random.Generator) -> tuple[Pairs, Array]:
+    def sample(self, tasks: Array, modes: Array, rng: np.random.Generator) -> tuple[Pairs, Array]:
         """Pairs for pairs of tasks, and their owners' mirrored values."""
-        experts, rows = self.experts, self.owners(tasks[:, 0], labels)
+        experts, rows = self.experts, self.owners(tasks[:, 0], modes)
         draws = rng.standard_normal((len(tasks), self.space.dim))
         if np.array_equal(tasks[:, 0], tasks[:, 1]):
             means = self.means(rows, tasks[:, 0])[:, None]
@@ -92,15 +90,15 @@ class Mixture:
             means = self.means(rows.repeat(2), tasks.reshape(2 * len(rows), -1))
             means = means.reshape(len(rows), 2, -1)
         steps = factors.apply(draws, experts.factor, rows)
-        return Pairs.new(experts.key[rows], tasks, labels, draws), means + mirrored(steps)
+        return Pairs.new(experts.key[rows], tasks, modes, draws), means + mirrored(steps)
 
     def adopt(self, results: Batch) -> Pairs:
         """Evaluations from elsewhere as halves of pairs, if their owners might have made them."""
-        experts, labels = self.experts, self.space.labels(results.solutions)
-        rows = self.owners(results.tasks, labels)
+        experts, modes = self.experts, self.space.modes(results.solutions)
+        rows = self.owners(results.tasks, modes)
         steps = self.steps_to(self.space.values(results.solutions), rows, results.tasks)
         draws = factors.apply(steps, experts.inverse, rows)
-        singles = Pairs.new(experts.key[rows], twice(results.tasks), labels, draws)
+        singles = Pairs.new(experts.key[rows], twice(results.tasks), modes, draws)
         singles.enter(np.arange(len(singles)), 0, results)
         return singles.take(~experts.are_far(rows, steps))
 
@@ -123,10 +121,10 @@ class Mixture:
 
         It begins with the slopes of the task's owner, unless that is far off.
         """
-        experts, tasks, labels = self.experts, task[None], self.space.labels(solution[None])
+        experts, tasks, modes = self.experts, task[None], self.space.modes(solution[None])
         if len(experts) >= 2 * max(self._max_experts, self.space.n_modes):
             return False
-        rows = self.owners(tasks, labels)
+        rows = self.owners(tasks, modes)
         values = self.space.values(solution[None])
         is_near = np.mean((values - self.means(rows, tasks)) ** 2) < _FAR**2
         mean = experts.mean[rows] * (self.basis.degrees <= int(is_near))[:, None]
@@ -146,12 +144,12 @@ class Mixture:
         new.baseline[:, 0] += level - self.expected(rows, tasks)
         new.key = self.new_keys(1)
         experts.extend(new)
-        self.claim(tasks, labels, new.key, np.array([volume]))
+        self.claim(tasks, modes, new.key, np.array([volume]))
         return True
 
-    def claim(self, tasks: Array, labels: Array, keys: Array, volumes: Array) -> None:
+    def claim(self, tasks: Array, modes: Array, keys: Array, volumes: Array) -> None:
         """Give experts the cells around these tasks, and drop any that is left without one."""
-        self.territory.claim(self.space.axes(tasks), keys, volumes, labels @ self.space.strides)
+        self.territory.claim(self.space.axes(tasks), keys, volumes, modes)
         landed = np.isin(self.experts.key, self.territory.key)
         if not landed.all():
             self.experts.keep(landed)

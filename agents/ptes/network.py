@@ -13,7 +13,7 @@ _STEPS = 2_500
 def fit_network(
     tasks: Array,
     solutions: Array,
-    inverses: Array,
+    inverses: Array | None,
     rows: Array,
     rng: np.random.Generator,
     steps: int = _STEPS,

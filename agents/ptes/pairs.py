@@ -10,8 +10,8 @@ from ptme_gym.agents.ptes.table import Table
 from ptme_gym.agents.search import Batch
 from ptme_gym.core.checks import Array
 
-#: The keys of pairs that compare two labels, and of those that compare the start with the experts.
-LABEL_DUEL, START_CHECK = -2, -3
+#: The keys of pairs that compare two modes, and of those that compare the start with the experts.
+MODE_DUEL, START_CHECK = -2, -3
 # Pairs that stay unanswered while this many later ones are asked for are forgotten.
 _MAX_WAITING = 50_000
 # A generation holds at most this many times its least number of pairs, which bounds the padding.
@@ -25,7 +25,7 @@ def mirrored(steps: Array) -> Array:
 
 
 def twice(rows: Array) -> Array:
-    """For pairs whose two evaluations share a row: (n, 2, columns)."""
+    """For pairs whose two evaluations share a row: (n, 2, ...)."""
     return np.repeat(rows[:, None], 2, axis=1)
 
 
@@ -37,9 +37,8 @@ class Pairs(Table):
     two means.
     """
 
-    #: (n, 2, task columns), and (n, 2, Choices).
-    tasks: Array
-    labels: Array
+    tasks: Array  # (n, 2, task columns)
+    modes: Array  # (n, 2)
     draw: Array
     #: (n, 2); NaN where there is no result.
     fitness: Array
@@ -49,20 +48,17 @@ class Pairs(Table):
     rival: Array
 
     @classmethod
-    def new(cls, keys: Array, tasks: Array, labels: Array, draws: Array) -> Self:
-        """Pairs without results or rivals. Both evaluations of each have its ``labels``."""
+    def new(cls, keys: Array, tasks: Array, modes: Array, draws: Array) -> Self:
+        """Pairs without results or rivals. Both evaluations of each have its mode."""
         n = len(keys)
         fitness, outputs = np.full((n, 2), np.nan), np.empty((n, 2, 0))
-        return cls(keys, tasks, twice(labels), draws, fitness, outputs, np.full(n, -1))
+        return cls(keys, tasks, twice(modes), draws, fitness, outputs, np.full(n, -1))
 
     @classmethod
     def empty(cls, space: Space) -> Self:
         """A table without rows."""
-        tasks, labels = (
-            np.zeros((0, 2, space.domain.task_dim)),
-            np.zeros((0, len(space.strides)), int),
-        )
-        return cls.new(np.zeros(0, int), tasks, labels, np.zeros((0, space.dim)))
+        keys, tasks = np.zeros(0, int), np.zeros((0, 2, space.domain.task_dim))
+        return cls.new(keys, tasks, keys, np.zeros((0, space.dim)))
 
     def extend(self, other: Self) -> None:
         """Append rows. How many outputs there are is not known before the first success."""

@@ -1,12 +1,12 @@
 """Scouts: short restarts on one task each, which look for a better basin."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from ptme_gym.agents.ptes import factors
 from ptme_gym.agents.ptes.experts import MAX_CLAIM, NEAR
+from ptme_gym.agents.ptes.gate import Gate
 from ptme_gym.agents.ptes.gaussians import Gaussians, Signals
 from ptme_gym.agents.ptes.mixture import Mixture, population
 from ptme_gym.agents.ptes.pairs import Generations, Pairs, mirrored, twice
@@ -33,10 +33,10 @@ _FIND = 2.0
 
 @dataclass
 class Scouts(Gaussians):
-    """Gaussians with a constant mean, each bound to one task and its labels."""
+    """Gaussians with a constant mean, each bound to one task and mode."""
 
     task: Array
-    labels: Array
+    mode: Array
     #: The number of generations so far.
     age: Array
     #: The distance from the owner's mean within which the scout is given up.
@@ -52,7 +52,7 @@ class Scouting:
         self.generation = max(int(population(self._space.dim) / 2), _MIN_PAIRS)
         self._life = _LIFE + _LIFE_PER_DIM * self._space.dim
         self.pool = none = Pairs.empty(self._space)
-        self.scouts = self._new(none.tasks[:, 0], none.labels[:, 0], none.draw, np.zeros(0))
+        self.scouts = self._new(none.tasks[:, 0], none.modes[:, 0], none.draw, np.zeros(0))
         #: The pairs that scouts have earned and not yet used.
         self.credit = 0.0
         #: Their finds, and their evaluations since the last.
@@ -65,27 +65,25 @@ class Scouting:
 
     def earn(self, n_pairs: int, n_told: int) -> None:
         """Credit the scouts with their share, for so many pairs of the experts."""
-        if n_told > _START * self._life * 2 * self._mixture.generation and self._space.has_values:
+        if n_told > _START * self._life * 2 * self._mixture.generation:
             share = self._share * max(min(1.0, _PATIENCE / (1 + self.n_in_vain)) ** 2, _LEAST_SHARE)
             self.credit += n_pairs * share / (1 - share)
 
-    def sample(
-        self, label: Callable[[Array], Array], rng: np.random.Generator
-    ) -> tuple[Pairs, Array]:
-        """A generation from each scout that is due. New ones get labels from ``label(tasks)``."""
+    def sample(self, gate: Gate, rng: np.random.Generator) -> tuple[Pairs, Array]:
+        """A generation from each scout that is due, oldest first, sending new ones if need be."""
         mixture, scouts, count = self._mixture, self.scouts, self.due
         if count > len(scouts):
             tasks = self._space.domain.tasks.draw(rng, count - len(scouts))
-            labels, values = label(tasks), rng.random((len(tasks), self._space.dim))
-            steps = mixture.steps_to(values, mixture.owners(tasks, labels), tasks)
-            scouts.extend(self._new(tasks, labels, values, _RETURN * _length(steps)))
+            modes, values = gate.favourites(tasks), rng.random((len(tasks), self._space.dim))
+            steps = mixture.steps_to(values, mixture.owners(tasks, modes), tasks)
+            scouts.extend(self._new(tasks, modes, values, _RETURN * _length(steps)))
         rows = np.repeat(np.arange(count), self.generation)
         self.credit -= len(rows)
         self.n_in_vain += 2 * len(rows)
         draws = rng.standard_normal((len(rows), self._space.dim))
         values = scouts.mean[rows] + mirrored(factors.apply(draws, scouts.factor, rows))
         return Pairs.new(
-            scouts.key[rows], twice(scouts.task[rows]), scouts.labels[rows], draws
+            scouts.key[rows], twice(scouts.task[rows]), scouts.mode[rows], draws
         ), values
 
     def learn(self, pairs: Pairs) -> None:
@@ -100,13 +98,13 @@ class Scouting:
         rows = scouts.find(batch.key)
         levels, flat = self._update(rows, batch)
 
-        experts, tasks, labels = mixture.experts, scouts.task[rows], scouts.labels[rows]
-        owners, values = mixture.owners(tasks, labels), scouts.mean[rows, 0].clip(0.0, 1.0)
+        experts, tasks, modes = mixture.experts, scouts.task[rows], scouts.mode[rows]
+        owners, values = mixture.owners(tasks, modes), scouts.mean[rows, 0].clip(0.0, 1.0)
         steps = mixture.steps_to(values, owners, tasks)
         variation = np.maximum(experts.pair_gap, experts.scatter)[owners]
         found = levels - _FIND * variation > mixture.expected(owners, tasks)
         found &= experts.are_far(owners, steps)
-        solutions = self._space.solutions(values, labels)
+        solutions = self._space.solutions(values, modes)
         for i in np.flatnonzero(found):
             if mixture.add(tasks[i], solutions[i], scouts.factor[rows[i]], levels[i], MAX_CLAIM):
                 self.n_finds, self.n_in_vain = self.n_finds + 1, 0
@@ -117,11 +115,11 @@ class Scouting:
         if (finished := found | flat | back | spent).any():
             scouts.keep(~np.isin(scouts.key, batch.key[finished]))
 
-    def _new(self, tasks: Array, labels: Array, values: Array, homes: Array) -> Scouts:
+    def _new(self, tasks: Array, modes: Array, values: Array, homes: Array) -> Scouts:
         keys, means = self._mixture.new_keys(len(tasks)), values[:, None]
         deviations = np.full_like(values, _FIRST_STEP_SIZE)
         stack = factors.independent(deviations, self._mixture.experts.factor)
-        return Scouts(keys, means, stack, 0 * means, tasks, labels, 0 * keys, homes)
+        return Scouts(keys, means, stack, 0 * means, tasks, modes, 0 * keys, homes)
 
     def _update(self, rows: Array, batch: Generations) -> tuple[Array, Array]:
         """One step of each evolution strategy. Return its mean fitness, and whether all tied."""

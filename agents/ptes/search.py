@@ -14,7 +14,7 @@ import numpy as np
 from ptme_gym.agents.ptes import barrier, factors, formats
 from ptme_gym.agents.ptes import duels as duelling
 from ptme_gym.agents.ptes.experts import NEAR
-from ptme_gym.agents.ptes.labels import Labels
+from ptme_gym.agents.ptes.gate import Gate
 from ptme_gym.agents.ptes.mixture import Mixture
 from ptme_gym.agents.ptes.network import fit_network
 from ptme_gym.agents.ptes.opening import Opening
@@ -90,7 +90,7 @@ class PTESSearch(Search):
         self.mixture = mixture = Mixture(space, self.settings["max_experts"])
         self._scouting = Scouting(mixture, self.settings["scout_share"])
         self._revisits = Revisits(domain.task_dim, mixture.generation, self.parts)
-        self._labels = Labels(mixture)
+        self._gate = Gate(mixture)
         self._safeguard = Safeguard(over=not (domain.start and self.parts.safeguard))
         self._tasks = TaskPairs(domain.task_dim, domain.seed, sobol=task_sequence == "sobol")
         self._ledger = Ledger(space)
@@ -120,7 +120,7 @@ class PTESSearch(Search):
 
     def _open(self, opening: Opening, tasks: Array) -> _Proposals:
         values = opening.sample(len(tasks), self._n_told, self.rng, self.parts.centred_opening)
-        solutions = self._space.solutions(values, self._labels.draw(tasks, self.rng))
+        solutions = self._space.solutions(values, self._gate.draw(tasks, self.rng))
         return _Proposals(np.full(len(tasks), _UNPAIRED), tasks, solutions)
 
     def _end_opening(self, opening: Opening) -> None:
@@ -160,29 +160,26 @@ class PTESSearch(Search):
 
     def _fill_queue(self, n: int) -> None:
         if self._scouting.due:
-            pairs, values = self._scouting.sample(self._labels.favourites, self.rng)
-            self._enqueue(pairs, self._solutions(pairs, values))
+            pairs, values = self._scouting.sample(self._gate, self.rng)
+            self._enqueue(pairs, self._space.solutions(values, pairs.modes))
         tasks = self._task_pairs(max(0, n - len(self._queue) + 1) // 2)
         if self._opening:
             self._queue.extend(self._open(self._opening, tasks.reshape(-1, tasks.shape[2])))
         elif len(tasks):
-            labels = self._labels.draw(tasks[:, 0], self.rng)
-            pairs, values = self.mixture.sample(tasks, labels, self.rng)
+            modes = self._gate.draw(tasks[:, 0], self.rng)
+            pairs, values = self.mixture.sample(tasks, modes, self.rng)
             if self.settings["duels"]:
                 duelling.arrange(self.mixture, pairs, values, self.rng)
-            solutions = self._solutions(pairs, values)
-            if labels.size:
-                self._labels.arrange(pairs, solutions, self.rng)
-            self._arrange_checks(pairs, solutions)
-            self._enqueue(pairs, solutions)
+            if self._space.n_modes > 1:
+                self._gate.arrange(pairs, values, self.rng)
+            self._enqueue(pairs, self._with_checks(pairs, values))
             self._scouting.earn(len(tasks), self._n_told)
 
     def _singles(self, tasks: Array) -> _Proposals:
         """A task that we cannot choose has no twin, no duel and no scout."""
-        labels, rows = self._labels.draw(tasks, self.rng), np.arange(len(tasks))
-        pairs, values = self.mixture.sample(twice(tasks), labels, self.rng)
-        solutions = self._solutions(pairs, values)
-        self._arrange_checks(pairs, solutions)
+        modes, rows = self._gate.draw(tasks, self.rng), np.arange(len(tasks))
+        pairs, values = self.mixture.sample(twice(tasks), modes, self.rng)
+        solutions = self._with_checks(pairs, values)
         checks = pairs.key == START_CHECK  # these try the start and the experts by turns
         slots = checks * (self._safeguard.n_checks + checks.cumsum()) % 2
         tags = self._ledger.open(pairs, single=True)
@@ -194,24 +191,19 @@ class PTESSearch(Search):
             self._tasks.seed = self.domain.seed + len(self.history)
         visits = self._revisits.draw(count, self.rng)
         fresh, source = self._tasks.draw(count - len(visits)), self.domain.tasks
-        if self._space.twins_may_differ(self.history.has_limits):
+        if self._space.has_plain_tasks and self._space.n_modes == 1 and not self.history.has_limits:
             return np.concatenate([visits, fresh])
         return twice(np.concatenate([source.nearest(visits[:, 0]), source.place(fresh[:, 0])]))
 
-    def _arrange_checks(self, pairs: Pairs, solutions: Array) -> None:
-        """Have some of the pairs try the start and the experts' answer."""
-        if self._safeguard.over or self._space.start is None or not self._has_learnt():
-            return
-        at = self._safeguard.choose(len(pairs), self.rng) & (pairs.rival < 0)
-        if at.any():
+    def _with_checks(self, pairs: Pairs, values: Array) -> Array:
+        """The pairs' solutions. Some of them become checks of the experts against the start."""
+        solutions, start = self._space.solutions(values, pairs.modes), self._space.start
+        if start and not self._safeguard.over and self._has_learnt():
+            at = self._safeguard.choose(len(pairs), self.rng) & (pairs.rival < 0)
             tasks = pairs.tasks[at, 0]
             pairs.key[at], pairs.tasks[at, 1] = START_CHECK, tasks
-            solutions[at, 0], solutions[at, 1] = self._space.start(tasks), self.answers(tasks)
-
-    def _solutions(self, pairs: Pairs, values: Array) -> Array:
-        n = 2 * len(pairs)
-        labels = pairs.labels.reshape(n, pairs.labels.shape[2])
-        return self._space.solutions(values.reshape(n, -1), labels).reshape(len(pairs), 2, -1)
+            solutions[at, 0], solutions[at, 1] = start(tasks), self.answers(tasks)
+        return solutions
 
     def _enqueue(self, pairs: Pairs, solutions: Array) -> None:
         tags = self._ledger.open(pairs).ravel()
@@ -236,22 +228,19 @@ class PTESSearch(Search):
             self._learn(pairs)
 
     def _learn(self, pairs: Pairs) -> None:
-        mixture, tasks, labels = self.mixture, pairs.tasks[:, 0], pairs.labels[:, 0]
-        # Comparisons of labels, and with the start, put feasible first. The rest go by a penalty.
-        if labels.size:
-            self._labels.learn(pairs)
+        mixture, tasks, modes = self.mixture, pairs.tasks[:, 0], pairs.modes[:, 0]
+        # Comparisons with the start, and between modes, put feasible first. Steps go by a penalty.
         if not self._safeguard.over and (at := pairs.key == START_CHECK).any():
-            levels = mixture.expected(mixture.owners(tasks[at], labels[at]), tasks[at])
+            levels = mixture.expected(mixture.owners(tasks[at], modes[at]), tasks[at])
             self._safeguard.learn(pairs.fitness[at] - levels[:, None])
         if pairs.outputs.size:
-            owners = mixture.owners(tasks, labels)[:, None]
-            pairs.fitness = barrier.penalised(mixture.experts, owners, pairs.fitness, pairs.outputs)
-
+            owners = mixture.owners(tasks, modes)[:, None]
+            penalised = barrier.penalised(mixture.experts, owners, pairs.fitness, pairs.outputs)
+            pairs.fitness = np.where(pairs.key[:, None] < 0, pairs.fitness, penalised)
+        if self._space.n_modes > 1:
+            self._gate.learn(pairs, self.rng)
         self._n_duels_won += duelling.settle(mixture, pairs, self._n_told)
         steps = pairs.take((mixture.experts.find(pairs.key) >= 0) & (pairs.rival < 0))
-        if labels.size:
-            self._labels.learn_from_singles(steps, self.rng)
-        # Where all is flat, no fitness is the top.
         mixture.learn(steps, top=self._best if self._best > self._worst else np.inf)
         self._revisits.learn(steps)
         self._scouting.learn(pairs)
@@ -261,8 +250,8 @@ class PTESSearch(Search):
             self._opening.follow(self._n_told)
         else:
             # A record that is neither far off nor better by much needs no expert of its own.
-            experts, labels = self.mixture.experts, self._space.labels(solution[None])
-            owner = self.mixture.owners(task[None], labels)[0]
+            experts, modes = self.mixture.experts, self._space.modes(solution[None])
+            owner = self.mixture.owners(task[None], modes)[0]
             gain = self._best - np.partition(np.append(self.history.fitness(), -np.inf), -2)[-2]
             too_wide = np.isinf(experts.scatter[owner]) and experts.step_sizes()[owner] > NEAR
             self._search_around(task, solution, gain > experts.scatter[owner] or too_wide)
@@ -271,7 +260,7 @@ class PTESSearch(Search):
     def _search_around(self, task: Array, solution: Array, even_if_near: bool) -> None:
         """Give the best solution so far an expert, if it lies in another basin than its owner's."""
         mixture, space = self.mixture, self._space
-        rows = mixture.owners(task[None], space.labels(solution[None]))
+        rows = mixture.owners(task[None], space.modes(solution[None]))
         step = mixture.steps_to(space.values(solution[None]), rows, task[None])
         if even_if_near or mixture.experts.are_far(rows, step)[0]:
             stack = factors.independent(
@@ -282,8 +271,8 @@ class PTESSearch(Search):
     # 4. The policy.
 
     def answers(self, tasks: Array) -> Array:
-        """The experts' solutions, with the favourite labels."""
-        return self.mixture.answers(tasks, self._labels.favourites(tasks))
+        """The experts' solutions, with the favourite modes."""
+        return self.mixture.answers(tasks, self._gate.favourites(tasks))
 
     def policy(self) -> Policy:
         start, rng = self._space.start, np.random.default_rng(self.domain.seed)
@@ -295,13 +284,13 @@ class PTESSearch(Search):
             return self._inherited
         count = min(_EXAMPLES, _MAX_EXAMPLE_ENTRIES // self.domain.solution_dim)
         tasks = self.domain.tasks.draw(rng, count)
-        labels = self._labels.favourites(tasks)
-        solutions = start(tasks) if start and keeps_start else self.mixture.answers(tasks, labels)
-        whitening = self._space.whitening(self.mixture.experts.inverse)
-        return fit_network(tasks, solutions, whitening, self.mixture.owners(tasks, labels), rng)
+        modes = self._gate.favourites(tasks)
+        solutions = start(tasks) if start and keeps_start else self.mixture.answers(tasks, modes)
+        whitening = self.mixture.experts.inverse if self._space.n_modes == 1 else None
+        return fit_network(tasks, solutions, whitening, self.mixture.owners(tasks, modes), rng)
 
     def _has_learnt(self) -> bool:
-        return bool(np.isfinite(self.mixture.experts.scatter).any() or self._labels.n_duels)
+        return bool(np.isfinite(self.mixture.experts.scatter).any())
 
     def diagnostics(self) -> dict[str, float]:
         if self._opening:
@@ -344,6 +333,7 @@ class PTESSearch(Search):
             if name in state["numbers"]:
                 value = state["numbers"][name][0]
                 setattr(owner, attribute, value.copy() if value.ndim else value.item())
+        self._space.divide(self._space.codes)
         mixture.basis = Polynomials(state["powers"], mixture.experts.baseline.shape[1])
         self._opening = Opening.restored(state["opening"]) if state["opening"] else None
         if state.get("inherited"):
@@ -358,7 +348,7 @@ class PTESSearch(Search):
             "scout_pool": self._scouting.pool,
             "unjudged": self._revisits.unjudged,
             "visits": self._revisits.visits,
-            "label_duels": self._labels.duels,
+            "mode_duels": self._gate.duels,
             "start_checks": self._safeguard.of_start,
             "expert_checks": self._safeguard.of_experts,
             "waiting": self._ledger.pairs,
@@ -371,9 +361,9 @@ class PTESSearch(Search):
         own = ("n_told", "n_unasked", "n_duels_won", "best", "worst")
         return {
             **{name: (self, f"_{name}") for name in own},
-            **{name: (self._space, name) for name in ("strides", "n_modes", "task_range")},
+            **{name: (self._space, name) for name in ("codes", "task_box")},
             **{name: (self._scouting, name) for name in ("credit", "n_finds", "n_in_vain")},
-            **{f"labels_{name}": (self._labels, name) for name in ("n_pairs", "n_duels", "n_new")},
+            **{f"gate_{name}": (self._gate, name) for name in ("n_pairs", "n_duels", "n_new")},
             **{f"safeguard_{name}": (self._safeguard, name) for name in ("over", "n_checks")},
             "n_keys": (self.mixture, "n_keys"),
             "pairs_opened": (self._ledger, "count"),
