@@ -10,15 +10,18 @@ from ptme_gym.agents.ptes.experts import Experts
 from ptme_gym.agents.ptes.pairs import Generations
 from ptme_gym.core.checks import Array
 
-# The penalty's slope balances the objective's this many sensitivities into the margin: a minimum,
-# and one for each solution dimension. A stiffer one makes a valley that is too narrow to follow.
-_LEAST_SOFTNESS, _SOFTNESS_PER_DIM = 0.7, 0.25
+# The penalty's slope balances the objective's this many sensitivities into the margin, for each
+# solution dimension. A stiffer one makes a valley that is too narrow to follow.
+_SOFTNESS = 0.4
 # A generation's share in the logarithm of a sensitivity.
 _SENSITIVITY_RATE = 0.3
 # A margin adapts until a generation's worst mean is this many sensitivities inside the limit,
-_CLEARANCE = 0.2
+_CLEARANCE = 0.1
 # at this rate. It ends at this many softnesses, since some tasks may have no feasible solution.
-_MARGIN_RATE, _MAX_MARGIN = 0.2, 8.0
+_MARGIN_RATE, _MAX_MARGIN = 0.2, 16.0
+# It rises for a miss of up to so many sensitivities, and falls for up to one: less in a generation
+# of fewer pairs than this, whose worst is easily inside by chance.
+_MAX_RISE, _ENOUGH_PAIRS = 3.0, 64
 # No violation counts as more sensitivities than this, so that its square stays finite.
 _MAX_EXCESS = 1e12
 
@@ -50,7 +53,8 @@ def adapt(experts: Experts, rows: Array, batch: Generations, terms: Array) -> No
     experts.sensitivities[rows] = now = np.where(faded > 0, faded, np.maximum(old, new))
 
     worst = _in_units(np.fmax.reduce(at_means[..., 1:], axis=1), now[:, 1:])
-    change = _MARGIN_RATE * np.nan_to_num(worst + _CLEARANCE).clip(-1.0, 1.0)
+    fastest_fall = np.minimum(1.0, batch.real.sum(axis=1, keepdims=True) / _ENOUGH_PAIRS)
+    change = _MARGIN_RATE * np.nan_to_num(worst + _CLEARANCE).clip(-fastest_fall, _MAX_RISE)
     experts.margins[rows] = (experts.margins[rows] + change).clip(
         0.0, _MAX_MARGIN * _softness(experts)
     )
@@ -73,7 +77,7 @@ def _at_means(batch: Generations, terms: Array) -> tuple[Array, Array]:
 
 
 def _softness(experts: Experts) -> float:
-    return max(_LEAST_SOFTNESS, _SOFTNESS_PER_DIM * experts.mean.shape[2])
+    return _SOFTNESS * max(2, experts.mean.shape[2])
 
 
 def _in_units(values: Array, units: Array) -> Array:

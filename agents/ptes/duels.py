@@ -19,7 +19,7 @@ _RAISE, _CUT = 0.5, 0.2
 _CELL_EVALUATIONS, _MIN_CLAIM = 16, 2.0**-12
 
 
-def arrange(mixture: Mixture, pairs: Pairs, values: Array, rng: np.random.Generator) -> None:
+def arrange_duels(mixture: Mixture, pairs: Pairs, values: Array, rng: np.random.Generator) -> None:
     """Where a neighbour would solve a task quite differently, have the pair try both means."""
     experts, space, tasks = mixture.experts, mixture.space, pairs.tasks[:, 1]
     if len(experts) == space.n_modes:
@@ -39,7 +39,7 @@ def arrange(mixture: Mixture, pairs: Pairs, values: Array, rng: np.random.Genera
     pairs.rival[at[chosen]] = experts.key[rivals[at[chosen]]]
 
 
-def settle(mixture: Mixture, pairs: Pairs, n_told: int) -> int:
+def settle_duels(mixture: Mixture, pairs: Pairs, n_told: int) -> int:
     """Give each rival that has won the cell around the task, and return how many have."""
     experts = mixture.experts
     if not (fought := experts.find(pairs.rival) >= 0).any():

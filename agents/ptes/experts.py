@@ -58,7 +58,7 @@ class Experts(Gaussians):
     claim: Array
     #: The pairs since progress was last reviewed, and the baseline's mean at that time.
     age: Array
-    reviewed_level: Array
+    reviewed: Array
     #: What ``barrier.py`` keeps: how far a step moves each output, and each limit's margin.
     sensitivities: Array
     margins: Array
@@ -85,7 +85,7 @@ class Experts(Gaussians):
             pair_gap=np.full(k, np.inf),
             claim=np.full(k, MAX_CLAIM),
             age=np.zeros(k, int),
-            reviewed_level=np.full(k, -np.inf),
+            reviewed=np.full(k, -np.inf),
             sensitivities=np.zeros((k, 0)),
             margins=np.zeros((k, 0)),
         )

@@ -24,6 +24,8 @@ _STALL = 0.5
 _MIN_RADIUS = 2.0**-14
 # A basin further off than this need not move with the task as the known one does.
 _FAR = 0.25
+# What an expert for a new basin takes from the owner of its task.
+_INHERITED = "centre", "radius", "baseline", "scatter", "pair_gap", "sensitivities", "margins"
 
 
 def population(dim: int) -> float:
@@ -111,7 +113,7 @@ class Mixture:
         self.pool.keep(batch.find(self.pool.key) < 0)
         rows = self.experts.find(batch.key)
         terms = self._terms(rows[:, None, None], self.space.axes(batch.tasks))
-        if batch.outputs.size and self.space.parts.barrier:
+        if batch.outputs.size:
             barrier.adapt(self.experts, rows, batch, terms[:, :, 0, : self.basis.baseline_size])
         self.experts.learn(batch, terms, self.basis.degrees, top, self.space)
         self._split_the_stalled()
@@ -131,15 +133,7 @@ class Mixture:
         offset = values - self.space.start_values(tasks)
         mean[:, 0] += offset - self._terms(rows, self.space.axes(tasks)) @ mean[0]
         new = Experts.new(self.basis, mean, factor[None])
-        for name in (
-            "centre",
-            "radius",
-            "baseline",
-            "scatter",
-            "pair_gap",
-            "sensitivities",
-            "margins",
-        ):
+        for name in _INHERITED:
             setattr(new, name, getattr(experts, name)[rows])
         new.baseline[:, 0] += level - self.expected(rows, tasks)
         new.key = self.new_keys(1)
@@ -154,7 +148,7 @@ class Mixture:
         if not landed.all():
             self.experts.keep(landed)
             self.pool.keep(self.experts.find(self.pool.key) >= 0)
-        self._reframe()
+        self.reframe()
 
     def new_keys(self, n: int) -> Array:
         """Names for experts or scouts."""
@@ -169,7 +163,7 @@ class Mixture:
         experts = self.experts
         size = experts.mean[0].size + experts.factor[0].size
         due = np.flatnonzero(experts.age >= _REVIEW * size)
-        gain = experts.baseline[due, 0] - experts.reviewed_level[due]
+        gain = experts.baseline[due, 0] - experts.reviewed[due]
         stalled = (gain < _STALL * experts.scatter[due]) & (
             experts.radius[due].max(1) > _MIN_RADIUS
         )
@@ -182,10 +176,10 @@ class Mixture:
                 self.territory.split(owner, heir)
             due = np.r_[due, len(experts) + np.arange(len(old))]
             experts.extend(copies)
-            self._reframe()
-        experts.age[due], experts.reviewed_level[due] = 0, experts.baseline[due, 0]
+            self.reframe()
+        experts.age[due], experts.reviewed[due] = 0, experts.baseline[due, 0]
 
-    def _reframe(self) -> None:
+    def reframe(self) -> None:
         """Express the polynomials anew, for each expert whose territory's box has changed."""
         experts, basis, size = self.experts, self.basis, self.basis.baseline_size
         centre, radius = self.territory.boxes(experts.key)

@@ -11,14 +11,9 @@ _STEPS = 2_500
 
 
 def fit_network(
-    tasks: Array,
-    solutions: Array,
-    inverses: Array | None,
-    rows: Array,
-    rng: np.random.Generator,
-    steps: int = _STEPS,
-) -> Policy:
+    tasks: Array, solutions: Array, inverses: Array | None, rows: Array, rng: np.random.Generator
+) -> Network:
     """Regress solutions on tasks. ``inverses[rows[i]]`` whitens example i's error."""
     return fit_policy(
-        tasks, solutions, seed=rng, steps=steps, robust=True, whitening=inverses, groups=rows
+        tasks, solutions, seed=rng, steps=_STEPS, robust=True, whitening=inverses, groups=rows
     )

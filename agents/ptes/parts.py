@@ -19,6 +19,3 @@ class Parts:
     average: bool = True
     integers: bool = True
     modes: bool = True
-    barrier: bool = True
-    safeguard: bool = True
-    no_repeats: bool = True

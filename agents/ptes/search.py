@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from ptme_gym.agents.ptes import barrier, factors, formats
-from ptme_gym.agents.ptes import duels as duelling
+from ptme_gym.agents.ptes.duels import arrange_duels, settle_duels
 from ptme_gym.agents.ptes.experts import NEAR
 from ptme_gym.agents.ptes.gate import Gate
 from ptme_gym.agents.ptes.mixture import Mixture
@@ -91,7 +91,7 @@ class PTESSearch(Search):
         self._scouting = Scouting(mixture, self.settings["scout_share"])
         self._revisits = Revisits(domain.task_dim, mixture.generation, self.parts)
         self._gate = Gate(mixture)
-        self._safeguard = Safeguard(over=not (domain.start and self.parts.safeguard))
+        self._safeguard = Safeguard(over=domain.start is None)
         self._tasks = TaskPairs(domain.task_dim, domain.seed, sobol=task_sequence == "sobol")
         self._ledger = Ledger(space)
         shapes = (0, domain.task_dim), (0, domain.solution_dim)
@@ -99,7 +99,7 @@ class PTESSearch(Search):
         self._n_told = self._n_unasked = self._n_duels_won = 0
         self._best, self._worst = -np.inf, np.inf
         self._inherited: Policy | None = None
-        self._opening = None if domain.start else self._new_opening()
+        self._opening = Opening(space, 2 * mixture.generation * space.n_modes)
         if domain.start:
             mixture.begin(mixture.experts.mean[0], domain.start.spread)
 
@@ -108,30 +108,26 @@ class PTESSearch(Search):
     def take_over(self, policy: Policy) -> None:
         """On a new search: go on from another's policy, which stays ours until we beat it."""
         self._inherited = self._space.start = policy
-        self._opening, self._safeguard = None, Safeguard(over=False)
+        self._opening.over, self._safeguard.over = True, False
         latest = self.history(slice(int((1 - _LATEST_SHARE) * len(self.history)), None))
         steps = self._space.values(latest.solutions) - self._space.start_values(latest.tasks)
         step_size = np.sqrt(np.median((steps**2).mean(axis=1))) if len(latest) else np.inf
         self.mixture.begin(self.mixture.experts.mean[0], np.clip(step_size, *_TAKE_OVER_STEPS))
 
-    def _new_opening(self) -> Opening:
-        size = 2 * self.mixture.generation * self._space.n_modes
-        return Opening(size, size, np.full(self._space.dim, 0.5))
-
-    def _open(self, opening: Opening, tasks: Array) -> _Proposals:
-        values = opening.sample(len(tasks), self._n_told, self.rng, self.parts.centred_opening)
+    def _open(self, tasks: Array) -> _Proposals:
+        values = self._opening.sample(len(tasks), self.rng)
         solutions = self._space.solutions(values, self._gate.draw(tasks, self.rng))
         return _Proposals(np.full(len(tasks), _UNPAIRED), tasks, solutions)
 
-    def _end_opening(self, opening: Opening) -> None:
-        known, space = self.history(), self._space
-        examples = space.axes(known.tasks), space.values(known.solutions), known.fitness
-        mean, step_size = opening.first_gaussian(self.mixture.basis, *examples)
-        self.mixture.begin(mean, step_size)
-        self._opening = None
-        if opening.told:  # wide steps would lose a narrow peak
-            best = known.fitness.argmax()
-            self._search_around(known.tasks[best], known.solutions[best], step_size > NEAR)
+    def _review_opening(self) -> None:
+        opening, known = self._opening, self.history()
+        opening.review(known)
+        if opening.over:
+            mean, step_size = opening.first_gaussian(self.mixture.basis, known)
+            self.mixture.begin(mean, step_size)
+            if opening.told:  # wide steps would lose a narrow peak
+                best = known.fitness.argmax()
+                self._search_around(known.tasks[best], known.solutions[best], step_size > NEAR)
 
     # 2. Asking.
 
@@ -147,10 +143,10 @@ class PTESSearch(Search):
         return max(generation, min(max(busy, quiet), _MAX_BATCH_PAIRS))
 
     def ask(self, n: int, tasks: Array | None) -> Batch:
-        if self._opening and self._opening.is_over(self._n_told):
-            self._end_opening(self._opening)
+        if not self._opening.over and self._n_told >= self._opening.due:
+            self._review_opening()
         if tasks is not None:
-            batch = self._open(self._opening, tasks) if self._opening else self._singles(tasks)
+            batch = self._singles(tasks) if self._opening.over else self._open(tasks)
         else:
             if len(self._queue) < n:
                 self._fill_queue(n)
@@ -163,13 +159,13 @@ class PTESSearch(Search):
             pairs, values = self._scouting.sample(self._gate, self.rng)
             self._enqueue(pairs, self._space.solutions(values, pairs.modes))
         tasks = self._task_pairs(max(0, n - len(self._queue) + 1) // 2)
-        if self._opening:
-            self._queue.extend(self._open(self._opening, tasks.reshape(-1, tasks.shape[2])))
+        if not self._opening.over:
+            self._queue.extend(self._open(tasks.reshape(-1, tasks.shape[2])))
         elif len(tasks):
             modes = self._gate.draw(tasks[:, 0], self.rng)
             pairs, values = self.mixture.sample(tasks, modes, self.rng)
             if self.settings["duels"]:
-                duelling.arrange(self.mixture, pairs, values, self.rng)
+                arrange_duels(self.mixture, pairs, values, self.rng)
             if self._space.n_modes > 1:
                 self._gate.arrange(pairs, values, self.rng)
             self._enqueue(pairs, self._with_checks(pairs, values))
@@ -198,8 +194,9 @@ class PTESSearch(Search):
     def _with_checks(self, pairs: Pairs, values: Array) -> Array:
         """The pairs' solutions. Some of them become checks of the experts against the start."""
         solutions, start = self._space.solutions(values, pairs.modes), self._space.start
-        if start and not self._safeguard.over and self._has_learnt():
-            at = self._safeguard.choose(len(pairs), self.rng) & (pairs.rival < 0)
+        if start is None or self._safeguard.over or not self._has_learnt():
+            return solutions
+        if (at := self._safeguard.choose(len(pairs), self.rng) & (pairs.rival < 0)).any():
             tasks = pairs.tasks[at, 0]
             pairs.key[at], pairs.tasks[at, 1] = START_CHECK, tasks
             solutions[at, 0], solutions[at, 1] = start(tasks), self.answers(tasks)
@@ -216,8 +213,7 @@ class PTESSearch(Search):
         self._n_told += len(batch)
         self._best = max(self._best, float(batch.fitness.max()))
         self._worst = min(self._worst, float(batch.fitness.min()))
-        if self._opening:
-            self._opening.note(self._space.values(batch.solutions), batch.fitness)
+        if not self._opening.over:
             return
         unasked = ~self._ledger.enter(batch, patience=2 * self._expert_pairs())
         pairs = self._ledger.close()
@@ -239,15 +235,15 @@ class PTESSearch(Search):
             pairs.fitness = np.where(pairs.key[:, None] < 0, pairs.fitness, penalised)
         if self._space.n_modes > 1:
             self._gate.learn(pairs, self.rng)
-        self._n_duels_won += duelling.settle(mixture, pairs, self._n_told)
+        self._n_duels_won += settle_duels(mixture, pairs, self._n_told)
         steps = pairs.take((mixture.experts.find(pairs.key) >= 0) & (pairs.rival < 0))
         mixture.learn(steps, top=self._best if self._best > self._worst else np.inf)
         self._revisits.learn(steps)
         self._scouting.learn(pairs)
 
     def follow(self, task: Array, solution: Array) -> None:
-        if self._opening:
-            self._opening.follow(self._n_told)
+        if not self._opening.over:
+            self._opening.follow(solution, self._n_told)
         else:
             # A record that is neither far off nor better by much needs no expert of its own.
             experts, modes = self.mixture.experts, self._space.modes(solution[None])
@@ -263,9 +259,7 @@ class PTESSearch(Search):
         rows = mixture.owners(task[None], space.modes(solution[None]))
         step = mixture.steps_to(space.values(solution[None]), rows, task[None])
         if even_if_near or mixture.experts.are_far(rows, step)[0]:
-            stack = factors.independent(
-                np.full_like(step, WARM_START_SPREAD), mixture.experts.factor
-            )
+            stack = factors.independent(0 * step + WARM_START_SPREAD, mixture.experts.factor)
             mixture.add(task, solution, space.limit(stack)[0], self._best, _WARM_START_VOLUME)
 
     # 4. The policy.
@@ -293,7 +287,7 @@ class PTESSearch(Search):
         return bool(np.isfinite(self.mixture.experts.scatter).any())
 
     def diagnostics(self) -> dict[str, float]:
-        if self._opening:
+        if not self._opening.over:
             return {}
         experts = self.mixture.experts
         return {
@@ -311,7 +305,6 @@ class PTESSearch(Search):
             "tables": {name: table.state() for name, table in self._tables().items()},
             # Numbers are stored as arrays, since JSON has no infinity.
             "numbers": {name: np.array([getattr(*at)]) for name, at in self._numbers().items()},
-            "opening": self._opening.state() if self._opening else {},
             "powers": self.mixture.basis.powers,
             "inherited": self._inherited and store_policy(self._inherited),
         }
@@ -320,12 +313,10 @@ class PTESSearch(Search):
         mixture = self.mixture
         if "powers" not in state:
             self._safeguard.over = True
-            if "team" in state:
-                state = formats.from_format_1(
-                    state, mixture.basis, self._new_opening(), self.history
-                )
-            else:
+            if "numbers" in state:
                 state = formats.from_format_2(state)
+            else:
+                state = formats.from_format_1(state, mixture.basis, self.history.fitness())
         for name, table in self._tables().items():
             if name in state["tables"]:
                 table.restore(state["tables"][name])
@@ -335,7 +326,7 @@ class PTESSearch(Search):
                 setattr(owner, attribute, value.copy() if value.ndim else value.item())
         self._space.divide(self._space.codes)
         mixture.basis = Polynomials(state["powers"], mixture.experts.baseline.shape[1])
-        self._opening = Opening.restored(state["opening"]) if state["opening"] else None
+        mixture.reframe()
         if state.get("inherited"):
             self._inherited = self._space.start = restore_policy(state["inherited"])
 
@@ -358,9 +349,11 @@ class PTESSearch(Search):
 
     def _numbers(self) -> dict[str, tuple[object, str]]:
         """Where each stored number lives."""
-        own = ("n_told", "n_unasked", "n_duels_won", "best", "worst")
+        own = "n_told", "n_unasked", "n_duels_won", "best", "worst"
+        opening = "over", "due", "told", "anchor", "share"
         return {
             **{name: (self, f"_{name}") for name in own},
+            **{f"opening_{name}": (self._opening, name) for name in opening},
             **{name: (self._space, name) for name in ("codes", "task_box")},
             **{name: (self._scouting, name) for name in ("credit", "n_finds", "n_in_vain")},
             **{f"gate_{name}": (self._gate, name) for name in ("n_pairs", "n_duels", "n_new")},
