@@ -5,7 +5,7 @@ import numpy as np
 from ptme_gym.agents.smoothing import smooth
 from ptme_gym.core.checks import Array
 from ptme_gym.policy.fitting import fit_policy
-from ptme_gym.policy.network import Policy
+from ptme_gym.policy.network import Network
 from ptme_gym.spaces.cells import centroids, elite_rows, nearest
 
 # Elites scatter around the best solutions. A short, slow fit does not follow the scatter.
@@ -40,7 +40,7 @@ def select_elites(tasks: Array, fitness: Array, n_cells: int) -> Array:
 
 def distill(
     tasks: Array, solutions: Array, fitness: Array, *, seed: int, n_cells: int | None = None
-) -> Policy:
+) -> Network:
     """Fit the policy network to the elites of unit evaluations.
 
     With ``n_cells`` this is the paper's method. Without, the elites are smoothed first, as much as

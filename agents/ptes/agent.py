@@ -17,11 +17,21 @@ class PTES(SearchAgent):
     problem; the settings serve ablations.
 
     Args:
+        env: A problem, an environment, or an id.
+        seed: Fixes the result.
         max_experts: Experts stop splitting at this number. By default 512, and fewer above 90
             solution dimensions to bound the memory.
         scout_share: The largest share of the evaluations that scouts get.
         duels: Whether neighbouring experts compete for tasks.
         task_sequence: "sobol" or "random".
+
+    Raises:
+        UsageError: If a setting is unknown or out of range.
+
+    Example:
+        >>> agent = PTES("PTMEArchery-v0", seed=0).learn(1_000)
+        >>> agent.solve([20, -3]).shape
+        (2,)
     """
 
     search_class = PTESSearch

@@ -25,6 +25,8 @@ _NEWTON_STEPS, _REFIT_SHARE = 8, 1 / 8
 _EXPLORATION_GENERATIONS, _LEAST_EXPLORATION = 30, 0.1
 # This share of the pairs whose mode is not the favourite become duels against that.
 _DUEL_SHARE = 0.35
+# So many tasks are scored at once, which bounds the memory.
+_CHUNK = 4_096
 
 
 @dataclass
@@ -101,7 +103,9 @@ class Gate:
             duels.key = np.linalg.solve(system, upset * (1 - upset) * odds + upset)
 
     def _scores(self, tasks: Array) -> Array:
-        return self._kernel(tasks) @ (self.duels.key[:, None] * self.duels.outcome)
+        weights = self.duels.key[:, None] * self.duels.outcome
+        chunks = np.array_split(tasks, 1 + len(tasks) // _CHUNK)
+        return np.vstack([self._kernel(chunk) @ weights for chunk in chunks])
 
     def _kernel(self, tasks: Array) -> Array:
         """Between tasks and those of the duels. A Choice's own columns keep its labels apart."""

@@ -4,7 +4,7 @@ import numpy as np
 
 from ptme_gym.core.checks import Array
 from ptme_gym.policy.fitting import fit_policy
-from ptme_gym.policy.network import Policy
+from ptme_gym.policy.network import Network
 
 # Enough to keep the experts' precision.
 _STEPS = 2_500

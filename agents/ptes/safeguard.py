@@ -9,7 +9,7 @@ from ptme_gym.core.checks import Array
 
 # This share of the pairs are checks. It has halved after so many of them, and has this floor.
 _SHARE, _HALF_TIME, _LEAST_SHARE = 0.2, 64, 0.02
-# Experts change, so only the latest half of the checks count, within this range.
+# Experts change, so only the latest quarter of the checks count, within this range.
 _WINDOW = (4, 256)
 # The t-statistic at which the experts are ahead. One lucky task among ties gives 1.
 _AHEAD = 1.25
@@ -37,7 +37,7 @@ class Safeguard:
     def learn(self, advantages: Array) -> None:
         """Take in checks, (n, 2): the start's result, then the experts'; NaN if not tried."""
         self.n_checks += len(advantages)
-        window = np.clip(self.n_checks // 2, *_WINDOW)
+        window = np.clip(self.n_checks // 4, *_WINDOW)
         for results, column in zip((self.of_start, self.of_experts), advantages.T, strict=True):
             results.key = np.append(results.key, column[~np.isnan(column)])[-window:]
         self.over |= self._count >= _MIN_CHECKS and self._statistic() > _WON

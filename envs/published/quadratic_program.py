@@ -5,9 +5,11 @@ github.com/locuslab/DC3. It is their program with 100 variables, 10 equalities a
 minimise ``y'Qy / 2 + p'y`` subject to ``Ay = task`` and ``Gy <= h``.
 """
 
+from typing import Any
+
 import numpy as np
 
-from ptme_gym.core.checks import Array
+from ptme_gym.core.checks import Array, check_bool
 from ptme_gym.core.isolation import one_thread
 from ptme_gym.envs.published.base import SolvedProblem, apply
 
@@ -34,15 +36,22 @@ class QuadraticProgram(SolvedProblem):
     Fitness:
         The objective, plus 5 times the length of the inequalities' violation (our penalty),
         minimised. Searches start at the centre of the box with a spread of 0.01 (our start).
+
+    Arguments:
+        ``constraints=True`` states the inequalities, and has no penalty. The outputs are then
+        ``cost``, the objective, and ``excess``: 50 numbers that must be at most 0.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, constraints: bool = False) -> None:
         n_free = _VARIABLES - _EQUALITIES
+        self._is_stated = check_bool("constraints", constraints)
+        stated = {"objective": "cost", "constraints": {"excess": (None, 0.0)}}
         super().__init__(
             [(-_REACH, _REACH)] * n_free,
             [(-1.0, 1.0)] * _EQUALITIES,
             start=[0.0] * n_free,
             start_spread=_START_SPREAD,
+            **(stated if constraints else {}),
         )
         source = np.random.RandomState(_SOURCE_SEED)  # the order of the draws is the source's
         curvatures, slopes = source.random_sample((2, _VARIABLES))
@@ -61,12 +70,14 @@ class QuadraticProgram(SolvedProblem):
             self._rest_by_task = np.linalg.inv(of_rest)
             self._rest_by_solution = -self._rest_by_task @ of_free
 
-    def _cost(self, solutions: Array, tasks: Array) -> Array:
+    def _cost(self, solutions: Array, tasks: Array) -> Any:
         rest = apply(self._rest_by_solution, solutions) + apply(self._rest_by_task, tasks)
         y = np.hstack([solutions, rest])
-        violation = np.maximum(apply(self._inequalities, y) - self._limits, 0.0)
+        excess = apply(self._inequalities, y) - self._limits
         objective = ((self._curvatures / 2 * y + self._slopes) * y).sum(axis=1)
-        return objective + _PENALTY * np.linalg.norm(violation, axis=1)
+        if self._is_stated:
+            return {"cost": objective, "excess": excess}
+        return objective + _PENALTY * np.linalg.norm(np.maximum(excess, 0.0), axis=1)
 
     def _best(self, tasks: Array) -> Array:
         """Solve each task's program through its dual, which is non-negative least squares."""

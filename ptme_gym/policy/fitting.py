@@ -7,7 +7,7 @@ import numpy as np
 
 from ptme_gym.core.checks import Array
 from ptme_gym.core.isolation import one_thread
-from ptme_gym.policy.network import Policy
+from ptme_gym.policy.network import Network
 from ptme_gym.policy.soap import Perceptron, Soap
 
 HIDDEN = (64, 64)
@@ -39,7 +39,7 @@ def fit_policy(
     robust: bool = False,
     whitening: Array | None = None,
     groups: Array | None = None,
-) -> Policy:
+) -> Network:
     """Regress solutions on unit tasks: by default by least squares, for targets on any scale.
 
     Args:
@@ -84,7 +84,7 @@ def _train(
     steps: int,
     learning_rate: float,
     activation: str,
-) -> Policy:
+) -> Network:
     inputs, targets = inputs.astype(np.float32), targets.astype(np.float32)
     network = Perceptron([inputs.shape[1], *HIDDEN, targets.shape[1]], activation, rng)
     network.layers[-1][:] = 0.0
@@ -99,7 +99,7 @@ def _train(
         for soap, gradient in zip(optimisers, network.gradients(activations, slope), strict=True):
             soap.update(gradient, step, rate)
     layers = [layer.astype(np.float64) for layer in network.layers]
-    return Policy([layer[:-1] for layer in layers], [layer[-1] for layer in layers], activation)
+    return Network([layer[:-1] for layer in layers], [layer[-1] for layer in layers], activation)
 
 
 def _squared(errors: Array, rows: Array, progress: float) -> Array:
