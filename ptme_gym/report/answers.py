@@ -15,7 +15,7 @@ from ptme_gym.plots.tasks import describe
 from ptme_gym.problem.problem import Problem
 from ptme_gym.report.limits import Limits
 from ptme_gym.report.measure import digits_to_tell_apart
-from ptme_gym.report.weakest import FORECAST_TASKS
+from ptme_gym.report.weakest import expected
 
 # Progress is measured from a test at no more than this share of the budget. It is little if it is
 # below this share of the policy's lead over its reference.
@@ -79,17 +79,12 @@ def _gain(problem: Problem, gain: Gain) -> list[str]:
 
 
 def _forecast(agent: Agent) -> str:
-    if not (forecast := getattr(agent, "forecast", None)):
+    if not (evidence := expected(agent)):
         return ""
-    problem = agent.problem
-    means, deviations = forecast(problem.task_source.for_tests(FORECAST_TASKS))
-    if not np.isfinite(deviation := np.median(deviations)):
-        return ""
-    return (
-        f"The agent itself expects a mean {problem.output_spec.objective} of "
-        f"{_amounts(problem, means.mean())[0]}, give or take {plain_number(deviation, 2)} "
-        "on a task."
-    )
+    means, deviations = evidence.columns.values()
+    name, (mean,) = agent.problem.output_spec.objective, _amounts(agent.problem, means.mean())
+    spread = plain_number(float(np.median(deviations)), 2)
+    return f"The agent itself expects a mean {name} of {mean}, give or take {spread} on a task."
 
 
 def _progress(problem: Problem, result: dict[str, Any], gain: Gain | None) -> str:

@@ -48,15 +48,16 @@ def _write(agent: Agent, path: Path, texts: list[str], size: str, result: dict[s
     problem, test = agent.problem, result.get("test")
     parts = [html.panel("verdict", texts), html.small(size)]
     if agent.evaluations.n_failed < len(agent.evaluations):
-        solve, forecast = None, getattr(agent, "forecast", None)
+        solve = None
         if agent.has_solutions:
             solve = partial(learner_of(agent).solve, strict=False)
+            forecast = getattr(agent, "forecast", None)
             picture = policy_picture(problem, solve, agent.evaluations, forecast)
             parts += ["<h2>The policy</h2>", html.flowing(picture)]
         if problem.output_spec.limits:
             parts += _limits(Limits(agent, test))
         parts += ["<h2>Learning</h2>", html.flowing(_learning(agent, result.get("curve") or {}))]
-        weakness, weakest = weakest_tasks(agent, test, solve, forecast)
+        weakness, weakest = weakest_tasks(agent, test, solve)
         parts += ["<h2>Where it is weakest</h2>", html.flowing(weakness), html.table(weakest)]
     page = html.document(f"{agent.name} on {problem.name}", parts)
     write_bytes(path, page.encode(errors="replace"))

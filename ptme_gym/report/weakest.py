@@ -9,7 +9,7 @@ from ptme_gym.core.checks import Array
 from ptme_gym.learning.agent import Agent
 from ptme_gym.plots import tasks
 from ptme_gym.plots.picture import Panel, Picture
-from ptme_gym.plots.policy import Forecast, Solve
+from ptme_gym.plots.policy import Solve
 from ptme_gym.plots.scales import Scale, value_scale, value_text
 from ptme_gym.plots.style import FAILED, brighter, fitness_label, plain_number
 from ptme_gym.problem.problem import Problem
@@ -17,8 +17,8 @@ from ptme_gym.scores.penalties import usual_range
 from ptme_gym.spaces.bounds import Bounds
 from ptme_gym.spaces.cells import elite_rows
 
-#: As many tasks as fill a map, for a forecast that stands in for tests.
-FORECAST_TASKS = 1_000
+# As many tasks as fill a map, for a forecast that stands in for tests.
+_FORECAST_TASKS = 1_000
 # The worst tasks of all lie side by side. One from each of so many regions tells more.
 _REGIONS, _WEAKEST = 16, 5
 # As many panels as fit in a row, and as many columns of one box as a reader takes in.
@@ -47,14 +47,14 @@ class Evidence:
 
 
 def weakest_tasks(
-    agent: Agent, test: dict[str, Any] | None, solve: Solve | None, forecast: Forecast | None
+    agent: Agent, test: dict[str, Any] | None, solve: Solve | None
 ) -> tuple[Picture, list[list[str]]]:
     """A picture over all tasks, and a table of the weakest. ``test`` is a stored result's."""
     problem, bounds = agent.problem, agent.problem.task_bounds
     if test is not None:
         evidence = _tested(problem, test)
     else:
-        evidence = _expected(problem, forecast) if forecast else _searched(agent)
+        evidence = expected(agent) or _searched(agent)
     if not len(evidence.tasks):
         return Picture([], "There is no feasible result to compare."), []
     values = next(iter(evidence.columns.values()))
@@ -101,9 +101,12 @@ def _tested(problem: Problem, test: dict[str, Any]) -> Evidence:
     return Evidence(points, {fitness_label(problem): fitness}, sign, f"{source} {_HARDER}")
 
 
-def _expected(problem: Problem, forecast: Forecast) -> Evidence:
-    points = problem.task_source.for_tests(FORECAST_TASKS)
-    mean, deviation = forecast(points)
+def expected(agent: Any) -> Evidence | None:
+    """The agent's forecast and its deviation, unless it has no model to make one."""
+    problem, points = agent.problem, agent.problem.task_source.for_tests(_FORECAST_TASKS)
+    mean, deviation = agent.forecast(points) if hasattr(agent, "forecast") else (points, np.inf)
+    if not np.isfinite(np.median(deviation)):
+        return None
     return Evidence(
         points,
         {"expected fitness": mean, "standard deviation": deviation},

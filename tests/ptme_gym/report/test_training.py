@@ -79,7 +79,10 @@ def test_without_tests_it_says_so_and_uses_the_search_or_a_forecast():
     page, table = report(agent)
     assert "not tested" in page and numbers(table["best fitness found"])[0] > 700
     agent.forecast = lambda tasks: (1 / tasks[:, 0], np.full(len(tasks), np.inf))
+    assert "best fitness found" in report(agent)[1]
+    agent.forecast = lambda tasks: (1 / tasks[:, 0], np.full(len(tasks), 0.25))
     page, table = report(agent)
+    assert "give or take 0.25" in page
     assert "own forecast" in page and numbers(table["expected fitness"])[0] > 0.98
 
 
