@@ -187,7 +187,8 @@ class TableSearch(Search):
         self._visited = np.pad(self._visited, more, constant_values=-_STALE)
         self._solved = np.pad(self._solved, more)
         self._restarts = not n_new and not self._restarts and self._pass % 2 == 0
-        self._queue = np.argwhere((self._visited.T <= self._pass - _STALE) | (not n_new))
+        ages = self._pass - self._visited.T
+        self._queue = np.argwhere(ages >= (_STALE if n_new else 0))
 
     def _open_visit(self) -> int:
         if not len(self._queue):
