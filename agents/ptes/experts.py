@@ -9,7 +9,7 @@ from ptme_gym.agents.ptes import factors, integers
 from ptme_gym.agents.ptes.gaussians import Gaussians, Signals
 from ptme_gym.agents.ptes.pairs import Generations
 from ptme_gym.agents.ptes.polynomials import Polynomials
-from ptme_gym.agents.ptes.ranks import pair_utilities, without_penalties
+from ptme_gym.agents.ptes.ranks import pair_utilities, winsorised
 from ptme_gym.agents.ptes.relevance import relevance
 from ptme_gym.agents.ptes.space import Space
 from ptme_gym.core.checks import Array
@@ -173,7 +173,7 @@ class Experts(Gaussians):
         even = known.reshape(k, 1, 2 * n) / known.sum(axis=(1, 2), keepdims=True)
         fitness = batch.completed(np.nan)
         fitness = np.where(np.isnan(fitness), fitness[..., ::-1], fitness)  # these weigh nothing
-        fitness = without_penalties(fitness.reshape(k, 2 * n))[:, :, None]
+        fitness = winsorised(fitness.reshape(k, 2 * n))[:, :, None]
 
         # The shape is averaged with the earlier generations'; the level is this one's.
         baseline = self.baseline[rows, :, None]

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ptme_gym.agents.ptes.polynomials import Polynomials
-from ptme_gym.agents.ptes.ranks import without_penalties
+from ptme_gym.agents.ptes.ranks import winsorised
 from ptme_gym.agents.ptes.space import Space
 from ptme_gym.agents.search import Batch
 from ptme_gym.core.checks import Array
@@ -66,7 +66,7 @@ class Opening:
         solutions, fitness = self._space.values(known.solutions), known.fitness
         terms = basis(2 * self._space.axes(known.tasks) - 1, basis.baseline_size)
         succeeded, hits = np.isfinite(fitness), _hits(fitness)
-        trend = _ridge(terms[succeeded], without_penalties(fitness[None, succeeded])[0])
+        trend = _ridge(terms[succeeded], winsorised(fitness[None, succeeded])[0])
         hits = hits[np.argsort(terms[hits] @ trend - fitness[hits], kind="stable")]
         recent = np.cumsum(hits >= len(known) - self._size)
         elites = hits[recent <= _count(self._size)][: _count(len(known))]
