@@ -1,0 +1,101 @@
+"""Which search runs when. All of them share one record."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ptme_gym.agents.auto.search import MARGIN, MOST_ROWS, OutputSearch
+from ptme_gym.agents.ptbo import limits
+from ptme_gym.agents.ptbo.search import PTBOSearch
+from ptme_gym.agents.ptes.search import PTESSearch
+from ptme_gym.agents.search import UNASKED, Batch, Domain, History, Search
+from ptme_gym.core.checks import Array, check_float
+from ptme_gym.policy.kinds import Policy
+
+# The models of outputs take so many solution and task values together. Their time grows with the
+# square of that.
+_MOST_MODELLED = 50
+_WIDEST_MARGIN = 10.0
+
+
+class Handover(Search):
+    """Begins with a search that fits models, if one suits the problem, and goes on with PT-ES."""
+
+    def __init__(
+        self, domain: Domain, history: History, rng: np.random.Generator, *, margin: float = MARGIN
+    ) -> None:
+        super().__init__(domain, history, rng)
+        self.settings["margin"] = margin = check_float("margin", margin, 0.0, _WIDEST_MARGIN)
+        self._searches: dict[str, Search] = {}
+        if domain.task_dim + domain.solution_dim <= _MOST_MODELLED:
+            self._searches["outputs"] = OutputSearch(domain, history, rng, margin=margin)
+        if not history.has_limits and limits.suits(0, domain.task_dim, domain.solution_dim):
+            self._searches["ptbo"] = PTBOSearch(domain, history, rng)
+        if "ptbo" not in self._searches and not (history.has_limits and self._searches):
+            self._searches["ptes"] = PTESSearch(domain, history, rng)
+
+    @property
+    def name(self) -> str:
+        """Whose policy is the agent's. A log too long for PT-BO goes to the other models."""
+        if "ptes" in self._searches:
+            return "ptes"
+        suits = "ptbo" in self._searches and len(self.history) <= limits.MAX_BUDGET
+        return "ptbo" if suits else "outputs"
+
+    @property
+    def current(self) -> Search:
+        return self._searches[self.name]
+
+    @property
+    def outputs(self) -> Any:
+        """The search that models every output, whether or not it proposes; None if none can."""
+        return self._searches.get("outputs")
+
+    def batch_size(self) -> int:
+        self._hand_over_if_due(0)
+        left = np.inf if self.name == "ptes" else self._due() - len(self.history)
+        return int(min(self.current.batch_size(), left))
+
+    def ask(self, n: int, tasks: Array | None) -> Batch:
+        self._hand_over_if_due(n)
+        asked = self.current.ask(n, tasks)
+        # The tag 0 is kept for the models' proposals, which may come back after the handover.
+        return replace(asked, tags=asked.tags + 1) if self.name == "ptes" else asked
+
+    def tell(self, batch: Batch) -> None:
+        if self.name == "ptes":
+            self.current.tell(replace(batch, tags=np.maximum(batch.tags - 1, UNASKED)))
+
+    def follow(self, task: Array, solution: Array) -> None:
+        self.current.follow(task, solution)
+
+    def policy(self) -> Policy:
+        return self.current.policy()
+
+    def diagnostics(self) -> dict[str, float]:
+        return self.current.diagnostics()
+
+    def state(self) -> dict[str, Any]:
+        return {name: search.state() for name, search in self._searches.items()}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        if "ptes" in state:
+            self._searches["ptes"] = PTESSearch(self.domain, self.history, self.rng)
+        for name, search in self._searches.items():
+            search.restore(state[name])
+
+    def _due(self) -> int:
+        return limits.BEST_BUDGET if "ptbo" in self._searches else MOST_ROWS
+
+    def _hand_over_if_due(self, n: int) -> None:
+        """PT-ES starts from the models' policy, and keeps it until it has a better one."""
+        count = len(self.history)
+        if self.name == "ptes" or (count < self._due() and n <= self._due()):
+            return
+        known, successor = self.history(), PTESSearch(self.domain, self.history, self.rng)
+        if len(np.unique(known.fitness[np.isfinite(known.fitness)])) > 1:
+            successor.take_over(self.policy())
+        elif count:
+            successor.tell(replace(known, tags=np.full(count, UNASKED)))
+        self._searches["ptes"] = successor

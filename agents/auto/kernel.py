@@ -1,0 +1,154 @@
+"""The covariance of the Gaussian processes, and its fit by maximum likelihood.
+
+It is Matérn 5/2 along learnt axes, plus a linear trend and noise. A point is a solution and its
+task in one row, less their mean. Good solutions lie along a *ridge* that moves with the task, and
+kinks tend to move with it, so distances are taken after subtracting a learnt share of that ridge.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ptme_gym.core.checks import Array
+
+#: The prior variance of the trend's coefficients. The Matérn part has 1.
+TREND = 3.0
+# The prior deviations of the log noise, the ridge's share, each log scale, and a row of turns.
+_NOISE_PRIOR, _RIDGE_PRIOR, _SCALE_PRIOR, _TURN_PRIOR = 10.0, 1.0, 1.5, 0.6
+# What the optimiser takes for a step of 1 in each of these, and in the loss.
+_NOISE_UNIT, _RIDGE_UNIT, _TURN_UNIT, _LOSS_UNIT = 3.0, 0.3, 0.3, 20.0
+_LOG_NOISES, _RIDGE_SHARES, _LOG_SCALES, _TURNS = (-22.0, 2.0), (0.0, 1.2), (-5.0, 4.5), (-5.0, 5.0)
+_FIRST_LOG_NOISE, _FIRST_RIDGE_SHARE, _FIRST_SCALE = -8.0, 0.5, 3.0
+# A fit goes on from the last one, so a few steps will do.
+_STEPS = 8
+_JITTER = 1e-10
+
+
+class Kernel(NamedTuple):
+    """The parameters in one vector: log noise, the ridge's share, log scales, and turns."""
+
+    parameters: Array
+    dim: int
+
+    @classmethod
+    def first(cls, dim: int) -> "Kernel":
+        """The prior's mean."""
+        scale = np.log(_FIRST_SCALE / np.sqrt(dim))
+        return cls(_spread(dim, _FIRST_LOG_NOISE, _FIRST_RIDGE_SHARE, scale, 0.0), dim)
+
+    @property
+    def noise(self) -> float:
+        return float(np.exp(self.parameters[0]))
+
+    @property
+    def ridge_share(self) -> float:
+        return float(self.parameters[1])
+
+    @property
+    def scales(self) -> Array:
+        return np.exp(self.parameters[2 : 2 + self.dim])[:, None]
+
+    @property
+    def axes(self) -> Array:
+        """Distances are those between the rows of ``points @ axes``."""
+        turns = self.parameters[2 + self.dim :].reshape(self.dim, self.dim)
+        return self.scales * (np.eye(self.dim) + turns)
+
+    def factor(self, points: Array, placed: Array) -> tuple[Array, Array, Array]:
+        """The covariance's Cholesky factor, the distances r, and exp(-r)."""
+        from scipy.linalg import lapack
+
+        r = distances(placed, placed)
+        np.fill_diagonal(r, 0.0)
+        decay, jitter = np.exp(-r), _JITTER
+        while True:
+            covariance = matern(r, decay) + TREND * (1 + points @ points.T)
+            covariance.flat[:: len(r) + 1] += self.noise + jitter
+            lower, failed = lapack.dpotrf(covariance.T, lower=1, overwrite_a=1)
+            if not failed or jitter > 1:
+                return lower, r, decay
+            jitter *= 100
+
+    def fitted(self, points: Array, ridge: Array, values: Array, turns: bool = True) -> "Kernel":
+        """A more probable kernel for one output, with the ridge's position at each point."""
+        from scipy.optimize import minimize
+
+        dim, root = self.dim, np.sqrt(self.dim)
+        residuals = detrended(points, values)[1]
+        if not residuals.any():
+            return self
+        residuals, prior = residuals / residuals.std(), self.first(dim).parameters
+        widths = _spread(dim, _NOISE_PRIOR, _RIDGE_PRIOR, _SCALE_PRIOR, _TURN_PRIOR / root)
+        units = _spread(dim, _NOISE_UNIT, _RIDGE_UNIT, 1.0, _TURN_UNIT / root)
+        bounds = _spread(dim, _LOG_NOISES, _RIDGE_SHARES, _LOG_SCALES, _TURNS if turns else (0, 0))
+
+        def loss(change: Array) -> tuple[float, Array]:
+            kernel = Kernel(self.parameters + change * units, dim)
+            value, slope = kernel.surprise(points, ridge, residuals)
+            off = (kernel.parameters - prior) / widths
+            return (value + off @ off / 2) / _LOSS_UNIT, (slope + off / widths) * units / _LOSS_UNIT
+
+        found = minimize(
+            loss,
+            np.zeros(len(units)),
+            jac=True,
+            method="L-BFGS-B",
+            bounds=(bounds - self.parameters[:, None]) / units[:, None],
+            options={"maxiter": _STEPS, "maxfun": _STEPS + 3},
+        )
+        return Kernel(self.parameters + found.x * units, dim)
+
+    def surprise(self, points: Array, ridge: Array, values: Array) -> tuple[float, Array]:
+        """The negative log likelihood at the best amplitude, and its slope in the parameters."""
+        from scipy.linalg import lapack
+
+        axes, moved = self.axes, points - self.ridge_share * ridge
+        placed = moved @ axes
+        lower, r, decay = self.factor(points, placed)
+        log_determinant, count = np.log(lower.diagonal()).sum(), freedom(points)
+        half = lapack.dpotri(lower, lower=1, overwrite_c=1)[0]
+        inverse = half + half.T
+        np.fill_diagonal(inverse, half.diagonal())
+        weights = inverse @ values
+        variance = max(values @ weights / count, np.finfo(float).tiny)
+        # Twice the slope in the covariance (Rasmussen and Williams, equation 5.9).
+        pull = inverse - np.outer(weights / variance, weights)
+        by_noise = pull.trace() / 2 * self.noise
+        pull *= (1 + r) * decay
+        by_placed = (pull @ placed - pull.sum(axis=1)[:, None] * placed) / 3
+        by_axes = moved.T @ by_placed
+        slope = [
+            [by_noise, -np.vdot(by_placed, ridge @ axes)],
+            (by_axes * axes).sum(axis=1),
+            (by_axes * self.scales).ravel(),
+        ]
+        return count / 2 * np.log(variance) + log_determinant, np.concatenate(slope)
+
+
+def matern(r: Array, decay: Array) -> Array:
+    return (1 + r * (1 + r / 3)) * decay
+
+
+def distances(first: Array, second: Array) -> Array:
+    """Between each row of one and each row of the other, by a single matrix product."""
+    left = np.column_stack([first, (first**2).sum(axis=1), np.ones(len(first))])
+    right = np.column_stack([-2 * second, np.ones(len(second)), (second**2).sum(axis=1)])
+    squares = left @ right.T
+    return np.sqrt(np.maximum(squares, 0.0, out=squares), out=squares)
+
+
+def detrended(points: Array, values: Array) -> tuple[Array, Array]:
+    """The least-squares plane (its level first), and what it leaves: nothing of a linear output."""
+    basis = np.column_stack([np.ones(len(points)), points])
+    trend = np.linalg.solve(basis.T @ basis + _JITTER * np.eye(basis.shape[1]), basis.T @ values)
+    return trend, values - basis @ trend
+
+
+def freedom(points: Array) -> int:
+    """The degrees of freedom that the trend leaves."""
+    return max(len(points) - points.shape[1] - 1, 1)
+
+
+def _spread(dim: int, *parts: object) -> Array:
+    """A value for each parameter, from one for each of the four kinds."""
+    return np.repeat(np.array(parts, float), [1, 1, dim, dim * dim], axis=0)

@@ -1,0 +1,212 @@
+"""Models of the cost and of every limit, on one patch of the task space."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ptme_gym.agents.auto import warps
+from ptme_gym.agents.auto.data import Data, Ridge
+from ptme_gym.agents.auto.kernel import Kernel, detrended, freedom
+from ptme_gym.agents.auto.parts import Parts
+from ptme_gym.agents.auto.process import Process
+from ptme_gym.agents.auto.sqp import Expansion
+from ptme_gym.core.checks import Array
+
+# One kernel is fitted to the cost, one to each of so many limits that bind most often, and one to
+# failures. Every output uses the one that suits it best, so further limits cost little.
+_LIMIT_KERNELS = 3
+# A kernel is fitted to at most so many rows.
+_TUNING_ROWS = 250
+# An output that a plane explains but for this share needs no kernel of its own.
+_FLAT = 1e-6
+# Failure is one more limit, on labels of 1 and -1. This shift keeps back from where they meet, and
+# its deviation counts at most once, since a step is always far from certain.
+_FAILURE_SHIFT, _FAILURE_CAUTION = 0.4, 1.0
+# The optimism remembers about so many rows. One row's error counts as so many deviations at most.
+_MEMORY, _LARGEST_ERROR = 100, 6.0
+
+
+@dataclass(frozen=True)
+class Tuning:
+    """What all patches share, with a row for each kernel.
+
+    Attributes:
+        optimism: How many times larger the errors on new evaluations were than the leave-one-out
+            errors suggested. Kernels are fitted to the old ones, and a search seeks out errors.
+    """
+
+    kernels: Array
+    optimism: Array
+
+    @classmethod
+    def first(cls, dim: int) -> "Tuning":
+        count = _LIMIT_KERNELS + 2
+        return cls(np.tile(Kernel.first(dim).parameters, (count, 1)), np.ones(count))
+
+
+class Patch:
+    """Gaussian processes of some outputs, in units in which each has a slope of about 1.
+
+    Args:
+        data: Successful rows.
+        tried: Rows that may have failed too. If any did, failure is modelled as a last limit.
+    """
+
+    def __init__(self, tuning: Tuning, data: Data, tried: Data, parts: Parts) -> None:
+        self.data, self.ridge, self._tuning, self._parts = data, Ridge(data), tuning, parts
+        self._dim = data.solutions.shape[1]
+        self._centre = np.hstack([data.solutions, data.tasks]).mean(axis=0)
+        points, outputs = self._points(data.tasks, data.solutions), data.outputs
+        self._zero = np.append(np.median(outputs[:, 0]), np.zeros(outputs.shape[1] - 1))
+        self._units = np.abs(outputs - self._zero).max(axis=0) + np.finfo(float).tiny
+        outputs = (outputs - self._zero) / self._units
+
+        self._leaders = [0, *self._often_binding(points, outputs)]
+        processes = [self._process(slot, points) for slot in range(len(self._leaders))]
+        self._slots, self._bends = self._likeliest(processes, outputs)
+        warped = warps.warp(outputs, self._bends)
+        self._scales = self._slope_sizes(points, warped)
+        self._values = warped / self._scales
+        self._groups = []
+        for slot in np.unique(self._slots):
+            columns = np.flatnonzero(self._slots == slot)
+            processes[slot].learn(self._values[:, columns], max(tuning.optimism[slot], 1.0))
+            self._groups.append((processes[slot], columns))
+
+        #: How many outputs it predicts.
+        self.width = outputs.shape[1]
+        self._labels = np.where(tried.failed, 1.0, -1.0) + _FAILURE_SHIFT
+        self.can_fail = bool(tried.failed.any())
+        if self.can_fail:
+            process = self._process(-1, self._points(tried.tasks, tried.solutions))
+            process.learn(self._labels[:, None], 1.0)
+            self._groups.append((process, np.array([self.width])))
+            self.width += 1
+
+    def caution(self, cost: float, limits: float) -> Array:
+        """How many deviations to add to each output."""
+        each = np.append(cost, np.full(self.width - 1, limits))
+        if self.can_fail:
+            each[-1] = np.clip(limits, 0.0, _FAILURE_CAUTION)
+        return each
+
+    def predict(self, tasks: Array, solutions: Array, caution: Array | None = None) -> Array:
+        """Each output's mean, plus ``caution`` deviations."""
+        points, values = self._points(tasks, solutions), np.empty((len(tasks), self.width))
+        for process, columns in self._groups:
+            values[:, columns] = process.mean(points)
+            if caution is not None:
+                values[:, columns] += caution[columns] * process.deviation(points)
+        return values
+
+    def forecast(self, tasks: Array, solutions: Array) -> tuple[Array, Array, Array]:
+        """One evaluation's outputs: medians, deviations, and each one's chance to be at most 0.
+
+        If it can fail, the chances have a last column, for success.
+        """
+        from scipy.special import ndtr
+
+        points, means = self._points(tasks, solutions), self.predict(tasks, solutions)
+        spreads = np.empty_like(means)
+        for process, columns in self._groups:
+            spreads[:, columns] = process.deviation(points, noisy=True)
+        count = len(self._scales)
+        means[:, count:] -= _FAILURE_SHIFT
+        with np.errstate(over="ignore"):
+            chances = ndtr(-means / (spreads + np.finfo(float).tiny))
+        low, middle, high = (
+            warps.unwarp((means + step * spreads)[:, :count] * self._scales, self._bends)
+            for step in (-2, 0, 2)
+        )
+        deviations = np.maximum(high - middle, middle - low) / 2
+        return self._zero + self._units * middle, self._units * deviations, chances
+
+    def slope_covariances(self, tasks: Array, solutions: Array) -> list[Array]:
+        """What ``expand`` needs for the curvature of deviations near these solutions."""
+        points = self._points(tasks, solutions)
+        return [process.slope_covariance(points) for process, _ in self._groups]
+
+    def expand(
+        self, tasks: Array, solutions: Array, caution: Array, covariances: list[Array]
+    ) -> Expansion:
+        """``predict``, with its derivatives along the solution."""
+        points, curvatures = self._points(tasks, solutions), []
+        values = np.empty((len(tasks), self.width))
+        slopes = np.empty((*values.shape, self._dim))
+        for index, (process, columns) in enumerate(self._groups):
+            covariance = covariances[index] if covariances else 0.0
+            part = process.expand(points, caution[columns], covariance)
+            values[:, columns], slopes[:, columns] = part.values, part.slopes
+            curvatures.append((part.curvature, columns))
+        return Expansion(values, slopes, lambda w: sum(one(w[:, at]) for one, at in curvatures))
+
+    def retuned(self, n_seen: int, rng: np.random.Generator) -> Tuning:
+        """Better kernels. The old ones have seen the first ``n_seen`` rows on record."""
+        kernels, optimism = self._tuning.kernels.copy(), self._tuning.optimism.copy()
+        groups = {int(self._slots[at[0]]): (one, at) for one, at in self._groups[: self._n_groups]}
+        new = self.data.rows >= n_seen
+        for slot, column in enumerate(self._leaders):
+            old = self._slots[column]
+            process, columns = groups[old]
+            kernels[slot] = self._fitted(process, self._values[:, column], rng)
+            optimism[slot] = self._tuning.optimism[old]
+            if n_seen and new.any() and self._parts.optimism:
+                errors = process.errors[new, np.searchsorted(columns, column)]
+                square = np.minimum(errors**2, _LARGEST_ERROR**2).mean()
+                share = new.sum() / min(len(new), _MEMORY + new.sum())
+                optimism[slot] = np.sqrt((1 - share) * optimism[slot] ** 2 + share * square)
+        if self.can_fail:
+            kernels[-1] = self._fitted(self._groups[-1][0], self._labels, rng)
+        return Tuning(kernels, optimism)
+
+    @property
+    def _n_groups(self) -> int:
+        return len(self._groups) - self.can_fail
+
+    def _fitted(self, process: Process, values: Array, rng: np.random.Generator) -> Array:
+        rows = rng.permutation(len(values))[:_TUNING_ROWS]
+        points, turns = process.points[rows], self._parts.turned_axes
+        return process.kernel.fitted(points, self._ridge_at(points), values[rows], turns).parameters
+
+    def _points(self, tasks: Array, solutions: Array) -> Array:
+        return np.hstack([solutions, tasks]) - self._centre
+
+    def _ridge_at(self, points: Array) -> Array:
+        dim, positions = self._dim, np.zeros_like(points)
+        if self._parts.ridge:
+            positions[:, :dim] = self.ridge(points[:, dim:] + self._centre[dim:])
+            positions[:, :dim] -= self._centre[:dim]
+        return positions
+
+    def _process(self, slot: int, points: Array) -> Process:
+        kernel = Kernel(self._tuning.kernels[slot], points.shape[1])
+        return Process(kernel, points, self._ridge_at, self._dim)
+
+    def _slope_sizes(self, points: Array, values: Array) -> Array:
+        """About how fast each column changes with the solution, whatever level the task sets."""
+        trend, residuals = detrended(points, values)
+        solutions = points[:, : self._dim]
+        variances = (solutions @ trend[1 : 1 + self._dim]).var(axis=0) + residuals.var(axis=0)
+        return np.sqrt(variances / (solutions.var(axis=0).mean() + _FLAT**2)) + _FLAT
+
+    def _often_binding(self, points: Array, outputs: Array) -> list[int]:
+        """The columns of the curved limits that were most often the nearest, in the later rows."""
+        limits = outputs[:, 1:]
+        curved = np.flatnonzero(detrended(points, limits)[1].std(axis=0) > _FLAT)
+        if not len(curved) or not self._parts.own_kernels:
+            return []
+        scaled = limits[len(limits) // 2 :, curved] / self._slope_sizes(points, limits[:, curved])
+        counts = np.bincount(scaled.argmax(axis=1))
+        often = np.argsort(-counts, kind="stable")[:_LIMIT_KERNELS]
+        return [1 + curved[index] for index in often if counts[index]]
+
+    def _likeliest(self, processes: list[Process], outputs: Array) -> tuple[Array, Array]:
+        """Each output's kernel and bend."""
+        points = processes[0].points
+        tries = warps.bends(outputs)[: None if self._parts.warps else 1]
+        warped = np.hstack([warps.warp(outputs, bend) for bend in tries])
+        stretch = freedom(points) * np.hstack([warps.log_stretch(outputs, bend) for bend in tries])
+        residuals = detrended(points, warped)[1]
+        surprises = np.array([process.surprise(residuals) + stretch for process in processes])
+        slots, tried = np.divmod(surprises.reshape(-1, outputs.shape[1]).argmin(axis=0), len(tries))
+        return slots, tries[tried, np.arange(len(tried))]

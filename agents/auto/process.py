@@ -1,0 +1,121 @@
+"""A Gaussian process for several outputs that share a kernel, and so one factorisation."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ptme_gym.agents.auto.kernel import TREND, Kernel, detrended, distances, freedom, matern
+from ptme_gym.agents.auto.sqp import Expansion
+from ptme_gym.core.checks import Array
+
+_LEAST_VARIANCE = 1e-12
+
+
+class Process:
+    """Made from the points alone; ``learn`` then gives it outputs, a column each.
+
+    Args:
+        ridge: From points to the ridge's position on their tasks.
+        dim: How many leading columns are the solution. Slopes are taken along those.
+    """
+
+    def __init__(
+        self, kernel: Kernel, points: Array, ridge: Callable[[Array], Array], dim: int
+    ) -> None:
+        from scipy.linalg import lapack
+
+        self.kernel, self.points, self._ridge, self._dim = kernel, points, ridge, dim
+        self._axes = kernel.axes
+        self._placed = self._place(points)
+        self._pulled = self._placed @ self._axes[:dim].T
+        self._metric = self._axes[:dim] @ self._axes[:dim].T
+        lower = kernel.factor(points, self._placed)[0]
+        self._log_determinant = np.log(lower.diagonal()).sum()
+        self._whitening = lapack.dtrtri(lower, lower=1, overwrite_c=1)[0]
+
+    def surprise(self, residuals: Array) -> Array:
+        """The negative log likelihood of each detrended column."""
+        variances = (self._whiten(residuals.T.copy()) ** 2).mean(axis=1) + np.finfo(float).tiny
+        return freedom(self.points) / 2 * np.log(variances) + self._log_determinant
+
+    def learn(self, values: Array, optimism: float) -> None:
+        """Deviations are scaled to the later rows' leave-one-out errors, times ``optimism``."""
+        self._trend, residuals = detrended(self.points, values)
+        in_turn = self._whitening @ residuals
+        self._weights = self._whitening.T @ in_turn
+        self._trend += TREND * np.vstack([self._weights.sum(axis=0), self.points.T @ self._weights])
+        left_out = self._weights / np.linalg.norm(self._whitening, axis=0)[:, None]
+        sizes = np.sqrt((left_out[len(values) // 2 :] ** 2).mean(axis=0)) + np.finfo(float).tiny
+        #: Each row's error when it is predicted from the earlier rows, in unscaled deviations.
+        self.errors = in_turn / sizes
+        self.sizes = optimism * sizes
+
+    def mean(self, points: Array) -> Array:
+        return self._mean(points, self._near(points)[2])
+
+    def deviation(self, points: Array, noisy: bool = False) -> Array:
+        """Of the outputs themselves, or with ``noisy`` of one evaluation."""
+        spread = self._spread(points, self._near(points)[2])[0]
+        return np.sqrt(spread**2 + noisy * self.kernel.noise)[:, None] * self.sizes
+
+    def slope_covariance(self, points: Array) -> Array:
+        """Over the deviation, this stands in for the deviation's Hessian near the points."""
+        r, decay, _, pulled = self._near(points)
+        features = (-(1 + r) * decay / 3)[:, None] * (pulled[:, :, None] - self._pulled.T)
+        features += TREND * self.points[:, : self._dim].T
+        white = self._whiten(features.reshape(-1, len(self.points))).reshape(features.shape)
+        return self._metric / 3 + TREND * np.eye(self._dim) - white @ white.swapaxes(1, 2)
+
+    def expand(self, points: Array, caution: Array, covariance: Array | float = 0.0) -> Expansion:
+        """Each output's mean plus ``caution`` deviations, with derivatives along the solution."""
+        dim, count = self._dim, len(self.points)
+        r, decay, near, pulled = self._near(points)
+        falls = -(1 + r) * decay / 3  # the kernel's slope, over r
+        values, sums = self._mean(points, near), falls @ self._weights
+        moments = falls @ (self._weights[:, :, None] * self._pulled[:, None]).reshape(count, -1)
+        slopes = sums[:, :, None] * pulled[:, None] - moments.reshape(len(points), -1, dim)
+        slopes += self._trend[1 : 1 + dim].T
+        added, spread = caution * self.sizes, np.ones(len(points))
+        if caution.any():
+            spread, white = self._spread(points, near)
+            solved = self._whiten(white, transposed=True)
+            rise = TREND * (points[:, :dim] - solved @ self.points[:, :dim])
+            solved *= falls
+            rise += solved @ self._pulled - solved.sum(axis=1)[:, None] * pulled
+            values += spread[:, None] * added
+            slopes += (rise / spread[:, None])[:, None] * added[:, None]
+
+        def curvature(multipliers: Array) -> Array:
+            bends = (multipliers @ self._weights.T) * decay / 3
+            squares = (self._pulled[:, :, None] * self._pulled[:, None]).reshape(count, -1)
+            half = bends.sum(axis=1)[:, None] * pulled / 2 - bends @ self._pulled
+            cross = pulled[:, :, None] * half[:, None]
+            hessian = (bends @ squares).reshape(cross.shape) + cross + cross.swapaxes(1, 2)
+            hessian += (multipliers * sums).sum(axis=1)[:, None, None] * self._metric
+            return hessian + covariance * (multipliers @ added / spread)[:, None, None]
+
+        return Expansion(values, slopes, curvature)
+
+    def _place(self, points: Array) -> Array:
+        return (points - self.kernel.ridge_share * self._ridge(points)) @ self._axes
+
+    def _near(self, points: Array) -> tuple[Array, Array, Array, Array]:
+        placed = self._place(points)
+        r = distances(placed, self._placed)
+        decay = np.exp(-r)
+        return r, decay, matern(r, decay), placed @ self._axes[: self._dim].T
+
+    def _mean(self, points: Array, near: Array) -> Array:
+        return near @ self._weights + self._trend[0] + points @ self._trend[1:]
+
+    def _spread(self, points: Array, near: Array) -> tuple[Array, Array]:
+        white = self._whiten(near + TREND * (1 + points @ self.points.T))
+        prior = 1 + TREND * (1 + (points**2).sum(axis=1))
+        variances = prior - np.einsum("ij,ij->i", white, white)
+        return np.sqrt(np.maximum(variances, _LEAST_VARIANCE)), white
+
+    def _whiten(self, rows: Array, transposed: bool = False) -> Array:
+        """Multiply each row by the inverse Cholesky factor, overwriting them."""
+        from scipy.linalg.blas import dtrmm
+
+        return dtrmm(1.0, self._whitening, rows.T, lower=1, trans_a=transposed, overwrite_b=1).T

@@ -1,0 +1,188 @@
+"""The search that models every output. docs/auto.md describes it in the same order."""
+
+from collections.abc import Sequence
+from dataclasses import asdict, replace
+from typing import Any
+
+import numpy as np
+
+from ptme_gym.agents.auto.data import Data
+from ptme_gym.agents.auto.kernel import distances
+from ptme_gym.agents.auto.model import Model
+from ptme_gym.agents.auto.parts import Parts
+from ptme_gym.agents.auto.patch import Patch, Tuning
+from ptme_gym.agents.auto.solver import APART, Solver
+from ptme_gym.agents.auto.teacher import Teacher
+from ptme_gym.agents.ptbo.findings import Findings, examine
+from ptme_gym.agents.search import Batch, Domain, History, Search
+from ptme_gym.agents.search.base import LEAST_STEPS
+from ptme_gym.core.checks import Array
+from ptme_gym.core.isolation import one_thread
+from ptme_gym.policy.kinds import Policy
+
+#: How many deviations the policy keeps from each limit, unless the user says otherwise.
+MARGIN = 3.0
+#: The models take the latest so many evaluations.
+MOST_ROWS = 12_000
+# A batch adds this share to the evaluations, within these bounds. Kernels are fitted once for each
+# such growth, and at most so often in a row.
+_GROWTH, _BATCHES, _MOST_FITS = 1 / 8, (4, 1_024), 5
+# The opening draws its solutions towards the centre, to between this share of their distance and 1.
+_INNERMOST = 0.3
+# A proposal descends for so many steps. Then it takes a random step, whose length lies between
+# these two (evenly on a log scale) and shrinks with this power of the evaluations.
+_PROPOSAL_STEPS, _STEP_LENGTHS, _SHRINKING = 4, (0.03, 0.3), 0.3
+# This share of the proposals also try another basin, among the usual starts and so many random
+# ones. They go there if it could be better within so many deviations.
+_SCOUT_SHARE, _RANDOM_STARTS, _HOPE = 0.3, 8, 2.0
+
+
+class OutputSearch(Search):
+    """Models the cost and each limit, and solves every task's constrained problem on the models."""
+
+    #: An ablation sets its own.
+    parts = Parts()
+
+    def __init__(
+        self, domain: Domain, history: History, rng: np.random.Generator, *, margin: float = MARGIN
+    ) -> None:
+        super().__init__(domain, history, rng)
+        self._margin, dim = margin, domain.task_dim + domain.solution_dim
+        self._opening, self._fewest = 2 * dim + 2, dim + 4
+        self._tuning, self._n_tuned, self._n_drawn = Tuning.first(dim), 0, 0
+        #: What the user should know of the evaluations that the latest policy came from.
+        self.findings = Findings()
+
+    # 1. Proposals.
+
+    def batch_size(self) -> int:
+        count = len(self.history)
+        return max(self._opening - count, int(np.clip(_GROWTH * count, *_BATCHES)))
+
+    def ask(self, n: int, tasks: Array | None) -> Batch:
+        first = max(self._n_drawn, len(self.history))
+        self._n_drawn = first + n
+        if tasks is None:
+            tasks = self.domain.tasks.even(first, n, self.domain.seed)
+        with one_thread(scipy=True):
+            data = self.data()
+            if len(data) < self._opening or (~data.failed).sum() < self._fewest:
+                return Batch(tasks, self._open(tasks, data))
+            model, self._n_tuned = self._tuned(data, self.rng)
+            self._tuning, solutions = model.tuning, np.empty((n, self.domain.solution_dim))
+            for patch, rows in model.patches(tasks):
+                solutions[rows] = self._propose(patch, tasks[rows])
+        return Batch(tasks, solutions)
+
+    def _open(self, tasks: Array, data: Data) -> Array:
+        """Spread out, or around the start. While successes are rare, half stay near one."""
+        rng, n = self.rng, len(tasks)
+        solutions = self.domain.first_solutions(tasks, rng)
+        if not self.domain.start:
+            solutions = 0.5 + (solutions - 0.5) * rng.uniform(_INNERMOST, 1.0, (n, 1))
+        if len(data) >= self._opening and len(successes := data[~data.failed]):
+            near = successes.solutions[distances(tasks, successes.tasks).argmin(axis=1)]
+            near = near + self._random_steps(n, np.arange(near.shape[1]))
+            solutions = np.where(rng.random((n, 1)) < 0.5, near, solutions)
+        return solutions.clip(0.0, 1.0)
+
+    def _propose(self, patch: Patch, tasks: Array) -> Array:
+        """A random step from each task's best solution on the models' means."""
+        rng, n = self.rng, len(tasks)
+        solver = Solver(self.domain, patch, patch.caution(0.0, 0.0), np.empty(0, int))
+        candidates = solver.candidates(tasks, rng)
+        starts = candidates[np.arange(n), solver.promise(tasks, candidates).argmin(axis=1)]
+        solutions = solver.descend(tasks, starts, _PROPOSAL_STEPS)
+        scouts = np.flatnonzero(rng.random(n) < _SCOUT_SHARE * self.parts.scouts)
+        if len(scouts):
+            theirs, hope = tasks[scouts], patch.caution(-_HOPE, -_HOPE)
+            drawn = rng.random((len(scouts), _RANDOM_STARTS, self.domain.solution_dim))
+            others = np.concatenate([candidates[scouts], solver.legal(theirs, drawn)], axis=1)
+            promise = solver.promise(theirs, others, hope)
+            promise[np.abs(others - solutions[scouts, None]).max(axis=2) < APART] = np.inf
+            starts = others[np.arange(len(scouts)), promise.argmin(axis=1)]
+            found = solver.descend(theirs, starts, _PROPOSAL_STEPS)
+            usual = solver.promise(theirs, solutions[scouts, None])
+            better = (solver.promise(theirs, found[:, None], hope) < usual)[:, 0]
+            solutions[scouts[better]] = found[better]
+        return (solutions + self._random_steps(n, solver.free)).clip(0.0, 1.0)
+
+    def _random_steps(self, n: int, free: Array) -> Array:
+        lengths = np.exp(self.rng.uniform(*np.log(_STEP_LENGTHS), (n, 1)))
+        lengths *= (self._opening / min(len(self.history), MOST_ROWS)) ** _SHRINKING
+        spreads = np.maximum(lengths / np.sqrt(max(len(free), 1)), LEAST_STEPS * self.domain.steps)
+        steps = np.zeros_like(spreads)
+        steps[:, free] = spreads[:, free] * self.rng.standard_normal((n, len(free)))
+        return steps
+
+    # 2. The models.
+
+    def data(self, without: Sequence[int] = ()) -> Data:
+        """The evaluations to model."""
+        first = max(len(self.history) - MOST_ROWS, 0)
+        data = Data.of(self.history(slice(first, None)), first)
+        return data[~np.isin(data.rows, without)]
+
+    def _tuned(self, data: Data, rng: np.random.Generator) -> tuple[Model, int]:
+        """The model, with its kernels brought up to date, and how many rows they have then seen."""
+        model, seen, count = Model(self._tuning, data, self.parts), self._n_tuned, len(self.history)
+        batch = int(np.clip(_GROWTH * seen, *_BATCHES))
+        for _ in range(min((count - seen) // batch, _MOST_FITS)):
+            model, seen = model.retuned(seen, rng), count
+        return model, seen
+
+    def final_model(self) -> Model | None:
+        """The model behind the policy, if there are enough successes for one."""
+        data = self.data(without=self.findings.suspects)
+        if (~data.failed).sum() < self._fewest:
+            return None
+        return self._tuned(data, np.random.default_rng(self.domain.seed))[0]
+
+    def forecast(
+        self, tasks: Array, solutions: Array, values: Array | None
+    ) -> tuple[Array, Array, Array] | None:
+        """Means and deviations of the cost or of a recorded output, and the chance to be feasible.
+
+        It is None if there are too few evaluations for a model.
+        """
+        with one_thread(scipy=True):
+            if (model := self.final_model()) is None:
+                return None
+            data, middle, wanted = model.data, 0.0, slice(0, 1)
+            limits = slice(1, data.outputs.shape[1])
+            if values is not None:
+                values, wanted = values[data.rows].reshape(len(data), -1), slice(limits.stop, None)
+                usable = ~data.failed & np.isfinite(values).all(axis=1)
+                if usable.sum() < self._fewest:
+                    return None
+                middle = np.median(values[usable], axis=0)
+                data = replace(data, outputs=np.hstack([data.outputs, values - middle]))[usable]
+            means, deviations = np.empty((2, len(tasks), data.outputs.shape[1]))
+            chance = np.empty(len(tasks))
+            for patch, rows in Model(model.tuning, data, self.parts, every_output=True).patches(
+                tasks
+            ):
+                means[rows], deviations[rows], kept = patch.forecast(tasks[rows], solutions[rows])
+                chance[rows] = kept[:, 1:].prod(axis=1)
+        deviations[:, 0] = np.hypot(deviations[:, 0], self.findings.drift)
+        return means[:, wanted] + middle, deviations[:, wanted], chance
+
+    # 3. The policy.
+
+    def policy(self) -> Policy:
+        with one_thread(scipy=True):
+            self.findings = examine(self.domain, self.history)
+            if (model := self.final_model()) is None:
+                return super().policy()
+            return Teacher(self.domain, model, self._margin, self.findings.unvaried).policy()
+
+    def diagnostics(self) -> dict[str, float]:
+        return {"search/optimism": float(self._tuning.optimism.max())}
+
+    def state(self) -> dict[str, Any]:
+        counts = {"tuned": self._n_tuned, "drawn": self._n_drawn}
+        return {**counts, "tuning": asdict(self._tuning), "findings": asdict(self.findings)}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        self._n_tuned, self._n_drawn = state["tuned"], state["drawn"]
+        self._tuning, self.findings = Tuning(**state["tuning"]), Findings(**state["findings"])

@@ -1,0 +1,71 @@
+"""Textbook design problems with a load or a size as the task, which Auto was not designed on.
+
+They have what the simulators of ``engineering.py`` lack: outputs with long tails, failed
+evaluations, whole values and linear constraints. Each limit is a ratio that must stay below 1.
+"""
+
+import numpy as np
+
+from ptme_gym import Integer, Linear, Problem
+
+
+def _problem(outputs, solution_bounds, task_bounds, **options):
+    def simulate(solutions, tasks):
+        cost, *ratios = outputs(*solutions.T, *tasks.T)
+        return {"cost": cost, "ratios": np.column_stack(ratios)}
+
+    limits = {"objective": "cost", "minimize": True, "constraints": {"ratios": (None, 1)}}
+    return Problem(simulate, solution_bounds, task_bounds, vectorized=True, **limits, **options)
+
+
+def _welded_beam(weld, length, height, width, load, span):
+    radius = np.hypot(length, weld + height) / 2
+    inertia = 2 * 2**0.5 * weld * length * (length**2 / 12 + (weld + height) ** 2 / 4)
+    direct, twist = load / (2**0.5 * weld * length), load * (span + length / 2) * radius / inertia
+    shear = np.sqrt(direct**2 + direct * twist * length / radius + twist**2)
+    buckling = 4.013 * 30e6 * height * width**3 / 6 / span**2 * (1 - 0.395 * height / span)
+    return (
+        1.10471 * weld**2 * length + 0.04811 * height * width * (span + length),
+        shear / 13_600,
+        6 * load * span / (width * height**2) / 30_000,
+        4 * load * span**3 / (30e6 * height**3 * width) / 0.25,
+        load / buckling,
+        weld / width,
+    )
+
+
+def _spring(wire, coil, turns, load, travel):
+    index = coil / wire
+    stress = (
+        ((4 * index - 1) / (4 * index - 4) + 0.615 / index) * 8 * load * index / wire**2 / np.pi
+    )
+    deflection = 8 * load * coil**3 * turns / (11.5e6 * wire**4)
+    mass = np.where(index > 14, np.nan, (turns + 2) * coil * wire**2)  # too slender to be wound
+    return mass, stress / 80_000, travel / deflection, (wire + coil) / 1.5
+
+
+def _cantilever(*values):
+    """Five hollow sections, whose widths share a budget."""
+    widths, (load, slack) = np.array(values[:5]), values[5:]
+    bending = np.array([61, 37, 19, 7, 1]) @ widths**-3.0
+    return (1 + np.array([0.0, 0.1, 0.2, 0.3, 0.4])) @ widths, load * bending, widths[0] / slack / 7
+
+
+PROBLEMS = {
+    "beam": lambda: _problem(
+        _welded_beam,
+        {"weld": (0.1, 2), "length": (0.1, 10), "height": (0.1, 10), "width": (0.1, 2)},
+        {"load": (3_000, 9_000), "span": (10, 18)},
+    ),
+    "spring": lambda: _problem(
+        _spring,
+        {"wire": (0.04, 0.15), "coil": (0.25, 1.3), "turns": Integer(2, 15)},
+        {"load": (6, 20), "travel": (0.3, 0.8)},
+    ),
+    "cantilever": lambda: _problem(
+        _cantilever,
+        {f"width{index}": (1, 10) for index in range(5)},
+        {"load": (0.5, 1.5), "slack": (0.9, 1.3)},
+        linear_constraints=[Linear({"width3": 1, "width4": -1}, 0, 0)],
+    ),
+}
