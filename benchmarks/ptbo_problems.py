@@ -2,17 +2,21 @@
 
 An awkward problem has 2 task and 4 solution values, and a best solution with a bend and a kink.
 It is scored by its mean cost above the best, without noise or task offset; a failure counts 10.
+
+A labelled problem has a Choice of three and two real values. The right label depends on a Choice in
+the task and on a threshold in a real task value. It is scored by the share of wrong labels.
 """
 
 import gymnasium as gym
 import numpy as np
 from scipy.stats import qmc
 
-from ptme_gym import Problem
+from ptme_gym import Choice, Problem
 from ptme_gym.envs import SETS
 from ptme_gym.evaluation.noise import evaluation_seeds
 
 AWKWARD = ["Skewed", "Creased", "Offset", "Cliff", "Crash", "Flaky", "Outliers", "PassFail"]
+LABELLED = ["LabelStep", "LabelOwn", "LabelCrossing", "LabelWeak"]
 FAILURE = 10.0
 
 
@@ -55,6 +59,31 @@ def awkward(name, instance):
     return Problem(cost, [(0, 1)] * 4, [(0, 1)] * 2, vectorized=True, minimize=True), regret
 
 
+def right_label(t):
+    return np.where(t[:, 0] == 0, np.where(t[:, 1] < 0.4, 0, 1), np.where(t[:, 1] < 0.7, 2, 0))
+
+
+def labelled(name):
+    def cost(x, t):
+        label, (season, load) = x[:, 0].astype(int), t.T
+        wrong = label != right_label(t)
+        if name == "LabelStep":  # all labels share their best values
+            return wrong + ((x[:, 1:] - 0.3 - 0.4 * load[:, None]) ** 2).sum(axis=1)
+        own = np.array([[0.15, 0.8], [0.85, 0.7], [0.5, 0.15]])[label] + 0.1 * (load[:, None] - 0.5)
+        squares = ((x[:, 1:] - own) ** 2).sum(axis=1)
+        if name == "LabelCrossing":  # each label is a peak, and their heights cross smoothly
+            far = np.full(len(t), 0.5)
+            losses = np.where(season, [0.7 - load, far, load - 0.7], [load - 0.4, 0.4 - load, far])
+            return (np.choose(label, losses) - 2) * np.exp(-10 * squares)
+        if name == "LabelWeak":  # the task and the real values matter far more than the label
+            return 0.1 * wrong + 10 * squares + 5 * load
+        return 0.3 * wrong + 3 * squares
+
+    solutions = {"label": Choice("a", "b", "c"), "x": (0, 1), "y": (0, 1)}
+    tasks = {"season": Choice("dry", "wet"), "load": (0, 1)}
+    return Problem(cost, solutions, tasks, vectorized=True, minimize=True)
+
+
 def make(name, instance, n_tasks):
     """A problem, test tasks, and a function from solutions to their figures, lower being better.
 
@@ -63,6 +92,8 @@ def make(name, instance, n_tasks):
     """
     if name in AWKWARD:
         problem, regret = awkward(name, instance)
+    elif name in LABELLED:
+        problem = labelled(name)
     else:
         key = f"PTME{name}-v0"
         options = {"instance": instance} if key in SETS["suite"] else {}
@@ -71,6 +102,8 @@ def make(name, instance, n_tasks):
     tasks = bounds.from_unit(qmc.Sobol(bounds.dim, seed=1).random(n_tasks))
     if name in AWKWARD:
         return problem, tasks, lambda solutions: regret(solutions, tasks)
+    if name in LABELLED:
+        return problem, tasks, lambda solutions: solutions[:, 0] != right_label(tasks)
     if scale := problem.fitness_bounds:
         worst, best = scale(tasks) if callable(scale) else scale
         return problem, tasks, lambda x: (problem.fitness(x, tasks) - worst) / (worst - best)

@@ -1,27 +1,31 @@
 """The acquisition function, a confidence bound of the cost, and the search for its minimum."""
 
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from ptme_gym.agents.ptbo.algebra import squared_distances
 from ptme_gym.agents.ptbo.model import CHUNK, Model, Posterior, Surrogate
-from ptme_gym.agents.ptbo.region import Region, label_columns
+from ptme_gym.agents.ptbo.region import Region
 from ptme_gym.core.checks import Array
 
 #: So many deviations are added to the chance of failure, which keeps a search back from an edge.
 FAILURE_KAPPA = 2.0
 # Times the square of the risk, in warped costs: an even chance outweighs most of their range.
 _RISK_WEIGHT = 8.0
-# The square of a broken limit weighs this much in one descent after another. A light weight lets a
-# point slide along the limit, and a heavy one brings it inside.
-_LIMIT_WEIGHTS = (10.0, 300.0, 1e4)
+# Times how far a limit is broken: enough that any point inside wins.
+_LIMIT_WEIGHT = 1e3
+# A step is projected onto the linearised limits in so many rounds. It aims this far inside them,
+# since they bend.
+_ROUNDS, _INSIDE = 6, 1e-3
 # A safe search keeps this many deviations from a limit, and this margin for the network.
-_LIMIT_KAPPA, _LIMIT_MARGIN = 2.0, 0.005
+_LIMIT_KAPPA, _LIMIT_MARGIN = 2.0, 0.03
 # The best evaluation has a warped cost of 0. A mean far below is the process overshooting, as it
 # does in many dimensions, and a safe search takes it for no better than this.
 _MEAN_FLOOR = -0.01
+# A point clearly beats another by so many deviations.
+_PROOF = 1.0
 # A descent begins at the best of: the bowl's centre; the best few evaluations on the nearest tasks;
 # the best few of all; and some random points.
 _NEAREST_TASKS, _BEST_NEAR, _BEST_OF_ALL, _RANDOM = 64, 6, 2, 8
@@ -33,6 +37,7 @@ _MIN_RADIUS = 1e-4
 # Rprop: each value has its own step, as a share of the box. It grows while the slope keeps its
 # sign, and shrinks when that turns.
 _FIRST_STEP, _MAX_STEP, _GROW, _SHRINK = 0.03, 0.25, 1.4, 0.4
+_TINY = 1e-30
 
 
 @dataclass(frozen=True)
@@ -57,10 +62,18 @@ class Aims:
         return Aims(self.kappa[rows], self.distant[rows], self.radius[rows], self.safe)
 
 
-def acquisition(
-    posterior: Posterior, points: Array, aims: Aims, weight: float = _LIMIT_WEIGHTS[-1]
-) -> tuple[Array, Array]:
-    """The confidence bound of the cost, plus prices for risk and broken limits; and its slope."""
+class Acquired(NamedTuple):
+    """The acquisition function at some points."""
+
+    value: Array
+    #: Without the limits' part.
+    slope: Array
+    #: For each limit, how far each point is past it, and the slope of that.
+    limits: list[tuple[Array, Array]]
+
+
+def acquisition(posterior: Posterior, points: Array, aims: Aims) -> Acquired:
+    """The confidence bound of the cost, plus prices for the risk of failure and broken limits."""
     cost = posterior.cost(points, bool(aims.kappa.any()))
     if aims.safe and posterior.model.parts.mean_floor:
         slope = cost.mean_slope * (cost.mean > _MEAN_FLOOR)[:, None]
@@ -69,11 +82,12 @@ def acquisition(
     mean = cost.mean + _RISK_WEIGHT * risk**2
     slope = cost.mean_slope + 2 * _RISK_WEIGHT * risk[:, None] * slope
     value, slope = cost._replace(mean=mean, mean_slope=slope).bound(aims.kappa)
+    limits = []
     for limit in posterior.limits:
-        past, by_point = limit(points, aims.safe).bound(np.array([_LIMIT_KAPPA]))
-        past = np.maximum(past + _LIMIT_MARGIN * aims.safe, 0.0)
-        value, slope = value + weight * past**2, slope + 2 * weight * past[:, None] * by_point
-    return value, slope
+        past, normal = limit(points, aims.safe).bound(np.array([_LIMIT_KAPPA]))
+        limits.append((past + _LIMIT_MARGIN * aims.safe, normal))
+        value = value + _LIMIT_WEIGHT * limits[-1][0].clip(0.0)
+    return Acquired(value, slope, limits)
 
 
 def minimise(
@@ -88,6 +102,14 @@ def minimise(
     return points
 
 
+def unless_unproven(model: Model, region: Region, points: Array, defaults: Array) -> Array:
+    """The points where they clearly beat the defaults, and the defaults elsewhere."""
+    posterior, n = Posterior(model, model.best, region.tasks), len(region)
+    bound = acquisition(posterior, points, Aims.best(n, _PROOF, safe=True)).value
+    unproven = bound > acquisition(posterior, defaults, Aims.best(n)).value
+    return np.where(unproven[:, None], defaults, points)
+
+
 def _over_labels(
     posterior: Posterior, region: Region, aims: Aims, rng: np.random.Generator
 ) -> Array:
@@ -99,7 +121,7 @@ def _over_labels(
             relabelled = np.array([best, *starts])
             relabelled[..., columns] = (columns == column) - region.shift[:, columns]
             found = _from_best_start(posterior, region, relabelled, aims)
-            new, old = (acquisition(posterior, at, aims)[0] for at in (found, best))
+            new, old = (acquisition(posterior, at, aims).value for at in (found, best))
             best = np.where(((new < old) & ~aims.distant)[:, None], found, best)
     return best
 
@@ -112,14 +134,14 @@ def _starts(model: Model, region: Region, rng: np.random.Generator) -> Array:
     rows = np.vstack([near[:, :_BEST_NEAR].T, np.repeat(best[:, None], len(tasks), axis=1)])
     random = region.low + (region.high - region.low) * rng.random((_RANDOM, *region.low.shape))
     starts = [model.centres(tasks), *data.points[rows], *random]
-    return np.array([region.labelled(points).project(points) for points in starts])
+    return np.array([region.pinned(points).project(points) for points in starts])
 
 
 def _from_best_start(posterior: Posterior, region: Region, starts: Array, aims: Aims) -> Array:
     # A deviation is dear, and only exploring the whole region needs it to tell the starts apart.
     local, tasks = np.isfinite(aims.radius), np.arange(len(region))
     rough = replace(aims, kappa=np.where(local, 0.0, aims.kappa.clip(max=0.0)), safe=False)
-    values = np.array([acquisition(posterior, points, rough)[0] for points in starts])
+    values = np.array([acquisition(posterior, points, rough).value for points in starts])
     values[-_RANDOM:, local] = np.inf
     distances = ((starts - starts[values.argmin(axis=0), tasks]) ** 2).sum(axis=2)
     distances[:-_RANDOM] = -1.0
@@ -130,37 +152,51 @@ def _from_best_start(posterior: Posterior, region: Region, starts: Array, aims: 
     offsets = data.points[data.elites(region.tasks)] - points[:, None]
     radii = np.median(np.sqrt((offsets**2).mean(axis=2)), axis=1).clip(_MIN_RADIUS)
     reach = np.maximum((aims.radius * radii)[:, None], steps)
-    region = region.within(points - reach, points + reach).labelled(points)
-    for weight in _LIMIT_WEIGHTS if posterior.limits else (0.0,):
-        points = _descend(posterior, points, region, aims, weight)
-    if steps[~label_columns(region.domain)].any():  # the real values then adapt to the integers
-        region = region.pinned(points, steps > 0)
-        points = _descend(posterior, region.project(points), region, aims, _LIMIT_WEIGHTS[-1])
+    region = region.within(points - reach, points + reach).pinned(points)
+    points = _descend(posterior, points, region, aims)
+    if steps[~region.label_columns].any():  # the real values then adapt to the integers
+        region = region.pinned(points, integers=True)
+        points = _descend(posterior, region.project(points), region, aims)
     return points
 
 
-def _descend(
-    posterior: Posterior, points: Array, region: Region, aims: Aims, weight: float
-) -> Array:
-    """The best points that Rprop visits."""
-    steps = np.where(aims.distant, _DISTANT_STEPS, _STEPS)
+def _descend(posterior: Posterior, points: Array, region: Region, aims: Aims) -> Array:
+    """The best points that Rprop visits, with each step projected onto the constraints."""
+    steps, widths = np.where(aims.distant, _DISTANT_STEPS, _STEPS), region.high - region.low
     best, least = points.copy(), np.full(len(points), np.inf)
     shares, before = np.full(points.shape, _FIRST_STEP), np.zeros_like(points)
-    if not region.is_box:  # a projection rounds, which would undo a short step
-        shares = np.maximum(shares, region.domain.steps * (region.high > region.low))
+    if region.domain.has_linear:  # their projection rounds, which would undo a short step
+        shares = np.maximum(shares, region.domain.steps * (widths > 0))
     probe = shares.max()
     for step in range(steps.max()):
-        values, slopes = acquisition(posterior, points, aims, weight)
+        values, slopes, limits = acquisition(posterior, points, aims)
         better = (values < least) & (step < steps)
         best[better], least[better] = points[better], values[better]
-        if not region.is_box:  # only the slope along the constraints counts
-            slopes *= region.high > region.low
-            slopes /= np.abs(slopes).max(axis=1, keepdims=True) + np.finfo(float).tiny
-            slopes = points - region.project(points - probe * slopes)
+        if limits or not region.is_box:  # only the slope along the constraints counts
+            slopes *= widths > 0
+            slopes *= probe / (np.abs(slopes).max(axis=1, keepdims=True) + _TINY)
+            slopes = _project(points, 0.0, region, limits) - _project(
+                points, -slopes, region, limits
+            )
         signs = np.sign(slopes)
         turns = signs * before
         shares *= np.where(turns > 0, _GROW, np.where(turns < 0, _SHRINK, 1.0))
         shares = np.minimum(shares, max(_MAX_STEP, probe))
-        points = region.project(points - shares * (region.high - region.low) * signs)
+        points = _project(points, -shares * widths * signs, region, limits)
         before = np.where(turns < 0, 0.0, signs)
     return best
+
+
+def _project(
+    points: Array, moves: Array | float, region: Region, limits: list[tuple[Array, Array]]
+) -> Array:
+    """The points after some moves, brought into the region and inside their linearised limits."""
+    moved = region.project(points + moves)
+    for _ in range(_ROUNDS if limits else 0):
+        for past, normal in limits:
+            ends = np.where(normal > 0, region.low, region.high)
+            free = normal * (moved != ends)
+            excess = (past + _INSIDE + (normal * (moved - points)).sum(axis=1)).clip(0.0)
+            moved = moved - (excess / ((free**2).sum(axis=1) + _TINY))[:, None] * free
+        moved = region.project(moved.clip(points - _MAX_STEP, points + _MAX_STEP))
+    return moved

@@ -12,8 +12,20 @@ class PTBO(SearchAgent):
     """Parametric-task Bayesian optimisation, for budgets of about 50 to 2,000 evaluations.
 
     It models the fitness with a Gaussian process, guided by a bowl whose floor moves with the task
-    wherever that explains the evaluations better. It has no settings of its own; ``Agent`` lists
-    the options that all agents take.
+    wherever that explains the evaluations better. It has no settings of its own.
+
+    Args:
+        env: A ``Problem``, a one-step Gymnasium environment, or the id of one.
+        seed: Fixes the result. By default one is drawn.
+        options: Those of ``Agent``.
+
+    Raises:
+        UsageError: If more than 30 solution values or 10 task values vary.
+
+    Example:
+        >>> expected, deviation = PTBO("PTMEBranin-v0", seed=0).learn(50).forecast([3.14])
+        >>> round(expected, 1)
+        0.4
     """
 
     search_class = PTBOSearch

@@ -1,6 +1,5 @@
 """Cholesky factors through LAPACK. scipy loads on first use, which a loaded policy never needs."""
 
-from functools import cache
 from typing import Any
 
 import numpy as np
@@ -11,7 +10,6 @@ from ptme_gym.core.checks import Array
 _JITTERS = (0.0, 1e-10, 1e-7, 1e-4, 1.0)
 
 
-@cache
 def _lapack() -> Any:
     from scipy.linalg import lapack
 
@@ -37,9 +35,7 @@ def solve(factor: Array, right: Array) -> Array:
 def inverse(factor: Array) -> Array:
     """The inverse of a matrix, from its factor."""
     lower = _lapack().dpotri(factor, lower=True)[0]
-    whole = lower + lower.T
-    np.fill_diagonal(whole, lower.diagonal())
-    return whole
+    return lower + lower.T - np.diag(lower.diagonal())
 
 
 def inverse_factor(factor: Array) -> Array:

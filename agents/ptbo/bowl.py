@@ -41,6 +41,7 @@ class Terms(NamedTuple):
 
     cost: Array
     q: Array
+    offsets: Array
     #: The derivatives of the cost by the point, and by ``axes @ (point - centre)``.
     by_point: Array
     by_offset: Array
@@ -102,7 +103,8 @@ class Bowl:
         power = self.max_power - float(_exp(self.split().shape[0]))
         power = power if abs(power) > _MIN_POWER else _MIN_POWER
         depth, sharpness = _exp(heads[:, DEPTH]), _exp(heads[:, SHARPNESS])
-        round_offsets = (points - heads[:, : self.dim]) @ axes.T
+        offsets = points - heads[:, : self.dim]
+        round_offsets = offsets @ axes.T
         q = sharpness * (round_offsets * round_offsets).sum(axis=1)
         logarithm = np.log1p(q)
         rise = np.expm1(power * logarithm)
@@ -110,29 +112,23 @@ class Bowl:
         by_offset = (2 * by_q * sharpness)[:, None] * round_offsets
         by_shape = (depth * logarithm * (rise + 1) - height) / power * (power - self.max_power)
         cost = heads[:, LEVEL] + height
-        return Terms(cost, q, by_offset @ axes, by_offset, height, by_q * q, by_shape)
+        return Terms(cost, q, offsets, by_offset @ axes, by_offset, height, by_q * q, by_shape)
 
-    def jacobian(self, points: Array, tasks: Array, heads: Array, terms: Terms) -> Array:
+    def jacobian(self, tasks: Array, terms: Terms) -> Array:
         """The derivatives of each cost by all parameters. The first are those by the heads."""
-        parts, n, centred = self.split(), len(points), tasks - 0.5
+        parts, n, centred = self.split(), len(tasks), tasks - 0.5
         by_heads = np.c_[-terms.by_point, np.ones(n), terms.by_depth, terms.by_sharpness]
-        offsets = points - heads[:, : self.dim]
         rows, columns = np.tril_indices(self.dim, -1)
         phases, by_owner = centred @ parts.waves[:, 2:].T, by_heads[:, self.owners]
         by_waves = np.empty((n, *parts.waves.shape))
         by_waves[..., 0], by_waves[..., 1] = by_owner * np.cos(phases), by_owner * np.sin(phases)
         by_phase = by_waves[..., 0] * parts.waves[:, 1] - by_waves[..., 1] * parts.waves[:, 0]
         by_waves[..., 2:] = by_phase[..., None] * centred[:, None]
-        return np.hstack(
-            [
-                by_heads,
-                (centred[:, :, None] * by_heads[:, None]).reshape(n, -1),
-                terms.by_offset * (offsets @ self.axes().T),
-                (terms.by_offset * _exp(parts.stretches))[:, rows] * offsets[:, columns],
-                terms.by_shape[:, None],
-                by_waves.reshape(n, -1),
-            ]
-        )
+        by_slopes = (centred[:, :, None] * by_heads[:, None]).reshape(n, -1)
+        by_stretches = terms.by_offset * (terms.offsets @ self.axes().T)
+        by_shears = (terms.by_offset * _exp(parts.stretches))[:, rows] * terms.offsets[:, columns]
+        by_rest = by_stretches, by_shears, terms.by_shape, by_waves.reshape(n, -1)
+        return np.column_stack([by_heads, by_slopes, *by_rest])
 
 
 def _exp(exponents: Array) -> Array:

@@ -13,11 +13,11 @@ from ptme_gym.core.checks import Array
 
 # Errors follow Student's t with these degrees of freedom, so that other basins count little.
 # With the second number it is as good as normal.
-_FREEDOM, _NORMAL_FREEDOM = 4.0, 1e6
+_FREEDOM, _NORMAL = 4.0, 1e6
 # Steps in a round, trials for each, and the fall in chi-squared below which the round ends.
 _STEPS, _TRIALS, _MIN_PROGRESS = 4, 8, 1.0
 # The damping: at first, its range, and its factors after a good and a bad trial.
-_DAMPING, _MIN_DAMPING, _MAX_DAMPING, _EASE, _STIFFEN = 1e-3, 1e-9, 1e3, 1 / 8, 6.0
+_DAMPING, _DAMPING_RANGE, _EASE, _STIFFEN = 1e-3, (1e-9, 1e3), 1 / 8, 6.0
 # Prior deviations of the centre, level, depth and sharpness in the middle of the tasks: all wide.
 _MIDDLE_PRIORS = (0.5, 10.0, 5.0, 4.0)
 _FREQUENCY_PRIOR = 8.0
@@ -106,7 +106,7 @@ def improve(
     """Each round descends, then revises the noise and the priors. Between them the waves change."""
     fit, jacobian, errors = _round(fit, data, parts)
     for _ in range(rounds - 1):
-        for prune in (True, False)[: 1 + parts.careful_pruning]:
+        for prune in (parts.pruning, False)[: 1 + parts.careful_pruning]:
             bowl = revise_waves(fit.bowl, data.tasks, jacobian, errors, fit.root, prune, rng)
             outcome = _round(replace(fit, bowl=bowl) if parts.waves else fit, data, parts)
             if outcome[0].rank_error(data) <= _SETBACK * fit.rank_error(data):
@@ -117,97 +117,53 @@ def improve(
 
 def _round(fit: BowlFit, data: Data, parts: Parts) -> tuple[BowlFit, Array, Array]:
     """The next fit, with its Jacobian and its errors, both divided by the noise."""
-    loss = _Loss(fit, data, parts)
-    here = loss.descend()
-    root = inverse_factor(cholesky(here.curvature))
-    leverages = ((here.jacobian @ root.T) ** 2).sum(axis=1).clip(0.0, _MAX_LEVERAGE)
-    errors = here.errors / (1 - leverages)
-    left_out = np.where(here.counted, loss.costs - errors, here.terms.cost)
-    offset, factor = fit.scale(data)
-    determined, q = 1 - loss.precisions * (root**2).sum(axis=0), here.terms.q[here.counted]
+    bowl, (offset, factor), (means, precisions) = fit.bowl, fit.scale(data), _prior(fit)
+    costs, freedom = (data.costs - offset) / factor, _FREEDOM if parts.robust_loss else _NORMAL
+    on_low, on_high = (parts.censoring & (data.costs == end) for end in data.plateaus)
+    noise = fit.noise(bowl.terms(data.points, bowl.heads(data.tasks)).q)
+
+    @np.errstate(all="ignore")  # a wild trial gives infinity or NaN, and is turned down
+    def evaluate(bowl: Bowl) -> tuple[float, Terms, Array, Array]:
+        """Twice the negative log posterior. On a plateau, a prediction beyond it is no error."""
+        terms = bowl.terms(data.points, bowl.heads(data.tasks))
+        counted = ~(on_high & (costs < terms.cost) | on_low & (costs > terms.cost))
+        errors = np.where(counted, costs - terms.cost, 0.0)
+        misfit = (freedom + 1) * np.log1p((errors / noise) ** 2 / freedom).sum()
+        return misfit + precisions @ (bowl.values - means) ** 2, terms, errors, counted
+
+    damping = _DAMPING
+    for step in range(_STEPS + 1):
+        loss, terms, errors, counted = evaluate(bowl)
+        weights = counted * np.sqrt((freedom + 1) / (freedom * noise**2 + errors**2))
+        jacobian = bowl.jacobian(data.tasks, terms) * weights[:, None]
+        curvature = jacobian.T @ jacobian + np.diag(precisions)
+        slope, progress = jacobian.T @ (weights * errors) - precisions * (bowl.values - means), 0.0
+        for _ in range(_TRIALS if step < _STEPS else 0):
+            damped = curvature + np.diag(damping * curvature.diagonal())
+            trial = replace(bowl, values=bowl.values + solve(cholesky(damped), slope))
+            progress = loss - evaluate(trial)[0]
+            damping = np.clip(damping * (_EASE if progress > 0 else _STIFFEN), *_DAMPING_RANGE)
+            if progress > 0:
+                break
+        if not progress > _MIN_PROGRESS:
+            break
+        bowl = trial
+
+    root = inverse_factor(cholesky(curvature))
+    leverages = ((jacobian @ root.T) ** 2).sum(axis=1).clip(0.0, _MAX_LEVERAGE)
+    left_out, determined = errors / (1 - leverages), 1 - precisions * (root**2).sum(axis=0)
     fit = replace(
         fit,
-        bowl=here.bowl,
-        group_priors=_group_priors(here.bowl, determined) if parts.learnt_priors else _GROUP_PRIORS,
-        bands=_bands(q, errors[here.counted], parts) if len(q) > 2 else fit.bands,
+        bowl=bowl,
+        group_priors=_group_priors(bowl, determined) if parts.learnt_priors else _GROUP_PRIORS,
+        bands=_bands(terms.q[counted], left_out[counted], parts)
+        if counted.sum() > 2
+        else fit.bands,
         root=root,
-        left_out=offset + factor * left_out,
+        left_out=offset + factor * np.where(counted, costs - left_out, terms.cost),
         complexity=float(leverages.sum()),
     )
-    change = np.median(fit.noise(here.terms.q) / loss.noise)
-    return fit, here.jacobian, here.errors * here.weights / change
-
-
-@dataclass(frozen=True)
-class _Expansion:
-    """The loss about one bowl, to second order."""
-
-    bowl: Bowl
-    terms: Terms
-    errors: Array
-    #: False where both the cost and the prediction lie on a plateau.
-    counted: Array
-    weights: Array
-    #: Its rows are multiplied by ``weights``.
-    jacobian: Array
-    curvature: Array
-
-
-class _Loss:
-    """Twice the negative log posterior of a bowl, for one round's noise and priors."""
-
-    def __init__(self, fit: BowlFit, data: Data, parts: Parts) -> None:
-        offset, factor = fit.scale(data)
-        self._first, self._data = fit.bowl, data
-        self.costs = (data.costs - offset) / factor
-        self._freedom = _FREEDOM if parts.robust_loss else _NORMAL_FREEDOM
-        self._on_low, self._on_high = (parts.censoring & (data.costs == e) for e in data.plateaus)
-        self.noise = fit.noise(fit.bowl.terms(data.points, fit.bowl.heads(data.tasks)).q)
-        self._means, self.precisions = _prior(fit)
-
-    def descend(self) -> _Expansion:
-        """Take a few damped Gauss-Newton steps."""
-        here, damping = self._expand(self._first), _DAMPING
-        for _ in range(_STEPS):
-            values, value = here.bowl.values, self._value(here.bowl)
-            slope = here.jacobian.T @ (here.weights * here.errors)
-            slope -= self.precisions * (values - self._means)
-            for _ in range(_TRIALS):
-                damped = here.curvature + np.diag(damping * here.curvature.diagonal())
-                trial = replace(here.bowl, values=values + solve(cholesky(damped), slope))
-                if (progress := value - self._value(trial)) > 0:
-                    damping = max(damping * _EASE, _MIN_DAMPING)
-                    break
-                damping = min(damping * _STIFFEN, _MAX_DAMPING)
-            if not progress > _MIN_PROGRESS:
-                break
-            here = self._expand(trial)
-        return here
-
-    def _errors(self, terms: Terms) -> tuple[Array, Array]:
-        errors = self.costs - terms.cost
-        counted = ~(self._on_high & (errors < 0) | self._on_low & (errors > 0))
-        return np.where(counted, errors, 0.0), counted
-
-    def _value(self, bowl: Bowl) -> float:
-        with np.errstate(all="ignore"):  # a wild trial gives infinity or NaN, and is turned down
-            errors, _ = self._errors(bowl.terms(self._data.points, bowl.heads(self._data.tasks)))
-            misfit = (self._freedom + 1) * np.log1p(
-                (errors / self.noise) ** 2 / self._freedom
-            ).sum()
-            return float(misfit + self.precisions @ (bowl.values - self._means) ** 2)
-
-    def _expand(self, bowl: Bowl) -> _Expansion:
-        points, tasks = self._data.points, self._data.tasks
-        heads = bowl.heads(tasks)
-        terms = bowl.terms(points, heads)
-        errors, counted = self._errors(terms)
-        variances = self._freedom * self.noise**2 + errors**2
-        weights = counted * np.sqrt((self._freedom + 1) / variances)
-        jacobian = bowl.jacobian(points, tasks, heads, terms)
-        jacobian *= weights[:, None]
-        curvature = jacobian.T @ jacobian + np.diag(self.precisions)
-        return _Expansion(bowl, terms, errors, counted, weights, jacobian, curvature)
+    return fit, jacobian, errors * weights / np.median(fit.noise(terms.q) / noise)
 
 
 def _groups(bowl: Bowl) -> Array:

@@ -42,7 +42,7 @@ class Tuning:
     evidence: float = 0.0
 
 
-@dataclass(frozen=True)
+@dataclass
 class Fit:
     """All that has been learnt from the first ``count`` evaluations, besides those themselves.
 
@@ -69,11 +69,12 @@ class Fit:
         """The inverse of ``dataclasses.asdict``."""
 
         def tuning(fields: dict[str, Any]) -> Tuning:
-            return Tuning(**fields | {"kernel": Kernel(**fields["kernel"])})
+            return Tuning(Kernel(**fields["kernel"]), fields["warp"], fields["evidence"])
 
         bowl = state["bowl"] and BowlFit(**state["bowl"] | {"bowl": Bowl(**state["bowl"]["bowl"])})
-        tunings = {name: tuning(state[name]) for name in ("plain", "guided", "failure")}
-        return cls(**state | tunings | {"bowl": bowl, "limits": [*map(tuning, state["limits"])]})
+        state = state | {name: tuning(state[name]) for name in ("plain", "guided", "failure")}
+        state.update(bowl=bowl, limits=[*map(tuning, state["limits"])])
+        return cls(**state)
 
 
 def refit(old: Fit | None, data: Data, parts: Parts, rng: np.random.Generator) -> Fit:
@@ -82,20 +83,17 @@ def refit(old: Fit | None, data: Data, parts: Parts, rng: np.random.Generator) -
         first = Tuning(Kernel.first(data.points.shape[1], data.tasks.shape[1], parts, rng))
         limits = [first] * min(data.constraints.shape[1], _LIMIT_PROCESSES)
         old = Fit(0, None, first, first, first, limits)
+    fit = replace(old, count=data.count)
     repeats = _CATCHING_UP if data.count > max(2 * old.count, _MIN_TABLE) else 1
-    restart = not old.bowl or (parts.bowl_restarts and data.count > _RESTART_GROWTH * old.restarted)
-    bowl = _best_bowl(old.bowl, data, repeats, restart, parts, rng) if data.costs.any() else None
-    fit = replace(old, count=data.count, bowl=bowl)
-    fit = replace(fit, restarted=data.count) if restart else fit
-    if data.count > _TUNING_GROWTH * fit.tuned:
-        fit = _tuned(fit, data, repeats, parts, rng)
-    gain = (fit.guided.evidence - fit.plain.evidence) * len(data)
-    helps = bowl and parts.bowl and (gain > _CHARGE * bowl.complexity or not parts.model_selection)
-    return replace(fit, bowl_helps=bool(helps))
 
-
-def _tuned(fit: Fit, data: Data, repeats: int, parts: Parts, rng: np.random.Generator) -> Fit:
-    """The fit with new hyper-parameters for each process, from a sample of the evaluations."""
+    # Of the old bowl and new ones, keep the one that best predicts the ranks of costs left out.
+    warm = old.bowl if data.costs.any() else None
+    bowls = [improve(warm, data, _ROUNDS * repeats, parts, rng)] if warm else []
+    if not bowls or (parts.bowl_restarts and data.count > _RESTART_GROWTH * old.restarted):
+        fit.restarted, rounds = data.count, _FIRST_ROUNDS * min(repeats, 2)
+        for _ in range(repeats if data.costs.any() else 0):
+            bowls.append(improve(first_guess(data), data, rounds, parts, rng))
+    fit.bowl = min(bowls, key=lambda bowl: bowl.rank_error(data), default=None)
 
     def tune(tuning: Tuning, inputs: Array, values: Array, guide: Any = 0.0) -> Tuning:
         """On ``rows``. Only the costs are warped."""
@@ -104,32 +102,20 @@ def _tuned(fit: Fit, data: Data, repeats: int, parts: Parts, rng: np.random.Gene
         sample = inputs[rows], values[rows], np.broadcast_to(guide, len(values))[rows]
         return _tune(tuning.kernel, sample, warps, repeats, parts, rng)
 
-    rows = rng.permutation(len(data))[:_TUNING_ROWS]
-    if bowl := fit.bowl:
-        fit = replace(fit, plain=tune(fit.plain, data.inputs, data.costs))
-        fit = replace(fit, guided=tune(fit.guided, data.inputs, data.costs, bowl.guide(data)))
-    limits = zip(fit.limits, data.margins(len(fit.limits)), strict=True)
-    fit = replace(fit, limits=[tune(tuning, data.inputs, margins) for tuning, margins in limits])
-    if len(data.failed):
-        rows = rng.permutation(len(data) + len(data.failed))[:_TUNING_ROWS]
-        fit = replace(fit, failure=tune(fit.failure, *data.failures()))
-    return replace(fit, tuned=data.count)
-
-
-def _best_bowl(
-    old: BowlFit | None,
-    data: Data,
-    repeats: int,
-    restart: bool,
-    parts: Parts,
-    rng: np.random.Generator,
-) -> BowlFit:
-    """Of the old bowl and new ones, the one that best predicts the ranks of costs left out."""
-    bowls = [improve(old, data, _ROUNDS * repeats, parts, rng)] if old else []
-    if restart:
-        rounds = _FIRST_ROUNDS * (1 if repeats == 1 else 2)
-        bowls += [improve(first_guess(data), data, rounds, parts, rng) for _ in range(repeats)]
-    return min(bowls, key=lambda bowl: bowl.rank_error(data))
+    if data.count > _TUNING_GROWTH * fit.tuned:
+        fit.tuned, rows = data.count, rng.permutation(len(data))[:_TUNING_ROWS]
+        if fit.bowl:
+            fit.plain = tune(fit.plain, data.inputs, data.costs)
+            fit.guided = tune(fit.guided, data.inputs, data.costs, fit.bowl.guide(data))
+        pairs = zip(fit.limits, data.margins(len(fit.limits)), strict=True)
+        fit.limits = [tune(tuning, data.inputs, margins) for tuning, margins in pairs]
+        if len(data.failed):
+            rows = rng.permutation(len(data) + len(data.failed))[:_TUNING_ROWS]
+            fit.failure = tune(fit.failure, *data.failures())
+    gain = (fit.guided.evidence - fit.plain.evidence) * len(data)
+    wins = fit.bowl and (gain > _CHARGE * fit.bowl.complexity or not parts.model_selection)
+    fit.bowl_helps = bool(wins and parts.bowl)
+    return fit
 
 
 def _tune(

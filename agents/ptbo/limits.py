@@ -23,8 +23,8 @@ def check_dimensions(task_dim: int, solution_dim: int) -> None:
     for side, dim, most in sides:
         if dim > most:
             raise UsageError(
-                f"ptbo takes at most {most} {side} values that vary, and this problem has {dim}. "
-                "Use ptes, or fix some values by giving them equal bounds."
+                f"ptbo takes at most {most} {side} values that vary, and this problem has {dim} "
+                "(a Choice counts once for each label). Use ptes, or fix some by equal bounds."
             )
 
 

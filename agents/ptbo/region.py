@@ -6,12 +6,13 @@ models learn only how the best solution differs from the start.
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
 from ptme_gym.agents.ptbo.data import Data
-from ptme_gym.agents.search import Domain
+from ptme_gym.agents.ptbo.limits import MAX_BUDGET
+from ptme_gym.agents.search import Domain, History
 from ptme_gym.core.checks import Array
 
 # The first reach around a start, in spreads. It grows with the root of the evaluations,
@@ -20,11 +21,18 @@ _FIRST_REACH, _FIRST_COUNT = 3.0, 10
 _MARGIN, _BEST_SHARE = 2.0, 0.1
 
 
-def shift(domain: Domain, tasks: Array) -> Array:
+def _shift(domain: Domain, tasks: Array) -> Array:
     """A solution minus its point."""
-    if domain.start is None:
-        return np.zeros((len(tasks), domain.solution_dim))
-    return domain.start.solutions(tasks) - 0.5
+    start = domain.start
+    return start.solutions(tasks) - 0.5 if start else np.zeros((len(tasks), domain.solution_dim))
+
+
+def data_of(
+    domain: Domain, history: History, count: int, without: Any = (), penalties: bool = True
+) -> Data:
+    """The first evaluations, but for some rows. Those beyond the budget's limit are left out."""
+    known = history(np.setdiff1d(np.arange(min(count, MAX_BUDGET)), without))
+    return Data.of(known, known.solutions - _shift(domain, known.tasks), count, penalties)
 
 
 @dataclass(frozen=True)
@@ -48,7 +56,7 @@ class Region:
             offsets = np.abs(data.points[best[: 1 + int(_BEST_SHARE * len(data))]] - 0.5)
             reach *= max(1.0, data.count / _FIRST_COUNT) ** 0.5
             reach = max(reach, _MARGIN * offsets.max(initial=0.0))
-        moved, reaches = shift(domain, tasks), np.maximum(reach, domain.steps)
+        moved, reaches = _shift(domain, tasks), np.maximum(reach, domain.steps)
         low, high = np.maximum(-moved, 0.5 - reaches), np.minimum(1 - moved, 0.5 + reaches)
         return cls(domain, tasks, moved, low, high)
 
@@ -83,19 +91,15 @@ class Region:
         """The part of the region between these bounds, or else the nearest face."""
         return replace(self, low=low.clip(self.low, self.high), high=high.clip(self.low, self.high))
 
-    def pinned(self, points: Array, columns: Array) -> Self:
-        """The region in which some columns keep the legal values nearest to ``points``."""
-        if not columns.any():
+    def pinned(self, points: Array, integers: bool = False) -> Self:
+        """The region in which the labels, and perhaps the integers, stay those of ``points``."""
+        if not (columns := self.domain.steps > 0 if integers else self.label_columns).any():
             return self
         legal = self.solutions(points) - self.shift
         low, high = np.where(columns, legal, self.low), np.where(columns, legal, self.high)
         return replace(self, low=low, high=high)
 
-    def labelled(self, points: Array) -> Self:
-        """The region in which each Choice keeps the label that it has in ``points``."""
-        return self.pinned(points, label_columns(self.domain))
-
-
-def label_columns(domain: Domain) -> Array:
-    """Which columns belong to a Choice."""
-    return np.isin(np.arange(domain.solution_dim), np.concatenate([[], *domain.choices]))
+    @property
+    def label_columns(self) -> Array:
+        """Which columns belong to a Choice."""
+        return np.isin(range(self.low.shape[1]), np.concatenate([[], *self.domain.choices]))

@@ -2,63 +2,45 @@
 
 import numpy as np
 
-from ptme_gym.agents.ptbo.acquisition import Aims, acquisition
-from ptme_gym.agents.ptbo.model import Model, Posterior
 from ptme_gym.agents.ptbo.region import Region
 from ptme_gym.agents.search import Batch
 from ptme_gym.core.checks import Array
 
 # A fitness counts as free of noise once this many repeats have all given the same result.
 _EQUAL_REPEATS = 3
-# Candidates for a proposal that would be a repeat. Their distances from it spread over this range.
-_CANDIDATES, _DISTANCES = 512, (0.01, 1.0)
-# The new one with the least mean plus so many deviations is taken.
-_KAPPA = -1.0
-# Rows are the same if they agree to this many digits.
-_DIGITS = 9
+# A repeat gives way to the first new solution among random steps from it, of these lengths.
+_LENGTHS = np.geomspace(0.01, 1.0, 512)[:, None]
 
 
-def _keys(*columns: Array) -> list[bytes]:
-    return [row.tobytes() for row in np.column_stack(columns).round(_DIGITS) + 0.0]
-
-
-def noiseless_results(known: Batch) -> dict[bytes, float]:
-    """The fitness of each task and solution, if repeats have shown no noise. Otherwise empty."""
-    keys = _keys(known.tasks, known.solutions)
-    results = dict(zip(keys, known.fitness, strict=True))
-    agree = all(results[key] == fitness for key, fitness in zip(keys, known.fitness, strict=True))
-    return results if agree and len(keys) - len(results) >= _EQUAL_REPEATS else {}
-
-
-def untried(
-    solutions: Array, region: Region, known: Batch, model: Model | None, rng: np.random.Generator
-) -> Array:
-    """The solutions, with each noiseless repeat replaced by the most promising new one."""
-    if not (tried := set(noiseless_results(known))):
-        return solutions
-    for row, task in enumerate(region.domain.snap_tasks(region.tasks)):
-        if _keys(task[None], solutions[row, None])[0] in tried:
-            same, tasks = region[np.full(_CANDIDATES, row)], np.tile(task, (_CANDIDATES, 1))
-            steps = np.geomspace(*_DISTANCES, _CANDIDATES)[:, None] * rng.normal(
-                size=same.low.shape
-            )
+def untried(solutions: Array, region: Region, known: Batch, rng: np.random.Generator) -> Array:
+    """The solutions, with each noiseless repeat replaced by a new one nearby, if one is left."""
+    tried = _noiseless(known)
+    for row in range(len(region) if tried else 0):
+        same = region[np.full(len(_LENGTHS), row)]
+        if _keys(same.tasks[:1], solutions[row, None])[0] in tried:
+            steps = _LENGTHS * rng.normal(size=same.low.shape)
             others = same.solutions(solutions[row] - same.shift + steps)
-            rows = {key: at for at, key in enumerate(_keys(tasks, others)) if key not in tried}
-            if new := list(rows.values()):
-                points, values = (others - same.shift)[new], np.zeros(len(new))
-                if model:
-                    posterior = Posterior(model, model.plain, tasks[new])
-                    values = acquisition(posterior, points, Aims.best(len(new), _KAPPA))[0]
-                solutions[row] = others[new[values.argmin()]]
-        tried.update(_keys(task[None], solutions[row, None]))
+            solutions[row] = others[np.argmin([key in tried for key in _keys(same.tasks, others)])]
+        tried.update(_keys(same.tasks[:1], solutions[row, None]))
     return solutions
 
 
 def unless_beaten(solutions: Array, tasks: Array, known: Batch) -> Array:
     """The solutions, but where one has lost a noiseless comparison on its task, the winner."""
-    results, known = noiseless_results(known), known[np.argsort(known.fitness, kind="stable")]
-    winners = dict(zip(_keys(known.tasks), known.solutions, strict=True))
-    for row, (task, key) in enumerate(zip(_keys(tasks), _keys(tasks, solutions), strict=True)):
-        if key in results:
-            solutions[row] = winners[task]
+    if tried := _noiseless(known):
+        known = known[np.argsort(known.fitness, kind="stable")]
+        winners = dict(zip(_keys(known.tasks), known.solutions, strict=True))
+        for row in np.flatnonzero([key in tried for key in _keys(tasks, solutions)]):
+            solutions[row] = winners[_keys(tasks[row, None])[0]]
     return solutions
+
+
+def _noiseless(known: Batch) -> set[bytes]:
+    """The tasks and solutions on record, if repeats have shown no noise. Otherwise none."""
+    keys = _keys(known.tasks, known.solutions)
+    tried, results = set(keys), set(zip(keys, known.fitness, strict=True))
+    return tried if len(results) == len(tried) <= len(keys) - _EQUAL_REPEATS else set()
+
+
+def _keys(*columns: Array) -> list[bytes]:
+    return [row.tobytes() for row in np.hstack(columns).round(9) + 0.0]  # never -0

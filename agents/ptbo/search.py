@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 
 from ptme_gym.agents.ptbo import limits, opening, repeats
-from ptme_gym.agents.ptbo.acquisition import FAILURE_KAPPA, Aims, minimise
+from ptme_gym.agents.ptbo.acquisition import FAILURE_KAPPA, Aims, minimise, unless_unproven
 from ptme_gym.agents.ptbo.algebra import squared_distances
 from ptme_gym.agents.ptbo.bowl import Bowl
 from ptme_gym.agents.ptbo.data import Data
@@ -26,7 +26,7 @@ from ptme_gym.agents.ptbo.fitting import Fit, refit
 from ptme_gym.agents.ptbo.forecast import Forecast
 from ptme_gym.agents.ptbo.model import CHUNK, Model, Posterior
 from ptme_gym.agents.ptbo.parts import Parts
-from ptme_gym.agents.ptbo.region import Region, shift
+from ptme_gym.agents.ptbo.region import Region, data_of
 from ptme_gym.agents.search import Batch, Domain, History, Search
 from ptme_gym.core.checks import Array
 from ptme_gym.core.isolation import one_thread
@@ -126,13 +126,12 @@ class PTBOSearch(Search):
                 points = opening.scatter(even_points, first, region, self.parts, rng)
             if data and near.any():
                 points[near] = opening.points_near(data.points[anchors[near]], region[near], rng)
-            solutions = region.solutions(points)
-            if self.parts.no_repeats:
-                solutions = repeats.untried(solutions, region, known, model, rng)
-        return Batch(tasks, solutions)
+        return Batch(tasks, repeats.untried(region.solutions(points), region, known, rng))
 
     def follow(self, task: Array, solution: Array) -> None:
-        self._n_warm = _WARM_PROPOSALS * self.domain.solution_dim
+        # The best row of a log told to a new agent has had its turn, or it would have one each day.
+        spent = 0 if self._n_drawn else len(self.history) - 1
+        self._n_warm = max(0, _WARM_PROPOSALS * self.domain.solution_dim - spent)
 
     def _anchors(self, data: Data, model: Model | None, n: int) -> Array:
         """For each proposal the row of ``data`` to stay near: a rare hit, a warm start, or -1."""
@@ -174,7 +173,7 @@ class PTBOSearch(Search):
         offsets = (data.points[rows] - theirs) @ axes.T
         radii = np.sqrt((offsets**2).mean(axis=1)) * rng.lognormal(0.0, _JITTER, n)
         steps = radii[:, None] * rng.normal(size=(_TRIES, *offsets.shape)) @ np.linalg.inv(axes).T
-        region, posterior = region.labelled(centres), Posterior(model, model.best, region.tasks)
+        region, posterior = region.pinned(centres), Posterior(model, model.best, region.tasks)
         tries = np.array([region.project(centres + step) for step in steps])
         safest = np.argmin([posterior.risk(at, FAILURE_KAPPA)[0] for at in tries], axis=0)
         return tries[safest, np.arange(n)]
@@ -195,13 +194,11 @@ class PTBOSearch(Search):
     # ---- The model
 
     def _data(self, count: int, without: Any = ()) -> Data:
-        """The first evaluations. Results beyond the limit are taken back, but not modelled."""
-        known = self.history(np.setdiff1d(np.arange(min(count, limits.MAX_BUDGET)), without))
-        points = known.solutions - shift(self.domain, known.tasks)
-        return Data.of(known, points, count, self.parts.penalties)
+        return data_of(self.domain, self.history, count, without, self.parts.penalties)
 
     def _fitted(self, data: Data, old: Fit | None) -> Model:
-        if old is None or old.count != data.count:
+        # Since a file was stored, another rule for penalties may have set other rows apart.
+        if not old or old.count != data.count or (old.bowl and len(old.bowl.left_out) != len(data)):
             rng = np.random.default_rng([self.domain.seed, _FITTING, data.count])
             old = refit(old, data, self.parts, rng)
         return Model(old, data, self.parts)
@@ -243,9 +240,7 @@ class PTBOSearch(Search):
         # Errors count most where the valley is narrow.
         bowl = model.fit.bowl if model and model.fit.bowl_helps else None
         whitening = bowl.bowl.axes().T if bowl else np.eye(self.domain.solution_dim)
-        steps = int(
-            np.clip(_STEPS_EACH * (model.fit.count if model else 0), _MIN_STEPS, _MAX_STEPS)
-        )
+        steps = min(max(_STEPS_EACH * len(self.history) * bool(model), _MIN_STEPS), _MAX_STEPS)
         return fit_policy(tasks, solutions, seed=rng, steps=steps, robust=True, whitening=whitening)
 
     def best_solutions(self, tasks: Array, rng: np.random.Generator) -> Array:
@@ -266,13 +261,15 @@ class PTBOSearch(Search):
         # Every other task copies the nearest searched one, moving along with the bowl's centre.
         chunks = np.array_split(tasks, 1 + len(tasks) // len(searched))
         nearest = np.concatenate([squared_distances(c, searched.tasks).argmin(1) for c in chunks])
-        points = points[nearest]
+        moves = np.zeros(1)
         if model.fit.bowl_helps and self._centre_is_open(model, region):
             centres = region.project(model.centres(tasks))
-            points += model.best.process.trend.gain * (centres - centres[nearest])
-        return repeats.unless_beaten(
-            region.solutions(region.project(points)), tasks, self.history()
-        )
+            moves = model.best.process.trend.gain * (centres - centres[nearest])
+            if self.parts.centre_default:
+                legal = searched.solutions(centres[: len(searched)]) - searched.shift
+                points = unless_unproven(model, searched, points, legal)
+        solutions = region.solutions(region.project(points[nearest] + moves))
+        return repeats.unless_beaten(solutions, tasks, self.history())
 
     def forecast(self, policy: Policy, tasks: Array) -> tuple[Array, Array]:
         """The mean and deviation of the objective that a policy gets, with higher better."""

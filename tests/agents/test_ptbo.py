@@ -137,7 +137,7 @@ def test_one_told_hit_is_searched_around_at_once():
     assert (agent.learn(40).evaluations.fitness[-40:] > 0).mean() > 0.25
 
 
-def test_a_rounded_proposal_is_no_lead():
+def test_a_rounded_proposal_is_no_warm_start():
     exact, rounding = PTBO(needle(), seed=0), PTBO(needle(), seed=0)
     for agent, digits in ((exact, 20), (rounding, 2)):
         tasks, solutions = agent.ask(4)
@@ -145,7 +145,7 @@ def test_a_rounded_proposal_is_no_lead():
     np.testing.assert_array_equal(exact.ask(8)[1], rounding.ask(8)[1])
 
 
-def test_a_table_of_three_tasks_is_interpolated_calmly_and_with_doubt():
+def test_a_table_of_three_tasks_is_interpolated_calmly_and_with_a_wide_deviation():
     rng = np.random.default_rng(0)
     tasks, solutions = rng.choice([0.0, 0.5, 1.0], (60, 1)), rng.random((60, 1))
     agent = PTBO(Problem(None, [(0, 1)], [(0, 1)], minimize=True), seed=0)

@@ -5,7 +5,7 @@ import pytest
 
 from ptme_gym import Problem
 from ptme_gym.agents.ptbo import waves
-from ptme_gym.agents.ptbo.acquisition import Aims, acquisition, minimise
+from ptme_gym.agents.ptbo.acquisition import _LIMIT_WEIGHT, Aims, acquisition, minimise
 from ptme_gym.agents.ptbo.bowl import Bowl
 from ptme_gym.agents.ptbo.bowl_fit import first_guess, improve
 from ptme_gym.agents.ptbo.data import Data
@@ -48,7 +48,7 @@ def test_the_bowls_jacobian():
         return other.terms(points, other.heads(tasks)).cost
 
     heads = bowl.heads(tasks)
-    jacobian = bowl.jacobian(points, tasks, heads, bowl.terms(points, heads))
+    jacobian = bowl.jacobian(tasks, bowl.terms(points, heads))
     np.testing.assert_allclose(jacobian, differences(costs, bowl.values), atol=1e-6)
 
 
@@ -69,10 +69,17 @@ def test_the_slope_of_the_acquisition_function():
     model = model_of(tasks, points, np.where(points[:, 0] > 0.7, np.inf, costs), points - 0.4)
     assert model.best.guided
     posterior, at = Posterior(model, model.best, tasks[:8]), rng.random((8, 2))
-    assert posterior.risk(at, 0.0)[0].any() and (posterior.limits[1](at).mean > 0).any()
+    assert posterior.risk(at, 0.0)[0].any()
     for aims in (Aims.best(8, -1.0), Aims.best(8, 0.5, safe=True)):
-        expected = differences(lambda p, aims=aims: acquisition(posterior, p, aims, 3.0)[0], at)
-        np.testing.assert_allclose(acquisition(posterior, at, aims, 3.0)[1], expected, atol=1e-3)
+
+        def values(points, aims=aims):
+            value, _, limits = acquisition(posterior, points, aims)
+            pasts = np.array([past for past, _ in limits])
+            return np.vstack([value - _LIMIT_WEIGHT * pasts.clip(0).sum(axis=0), pasts])
+
+        _, slope, limits = acquisition(posterior, at, aims)
+        slopes = [slope, *(normal for _, normal in limits)]
+        np.testing.assert_allclose(slopes, differences(values, at, 1e-5), atol=1e-3)
 
 
 def test_a_hard_task_has_elites_of_its_own():
@@ -116,7 +123,7 @@ def test_a_wave_that_only_looks_spare_is_not_dropped(monkeypatch):
     fit = improve(first_guess(data), data, 12, ALL, rng)
     monkeypatch.setattr(waves, "_needed", lambda bowl, root: np.zeros(len(bowl.owners), bool))
     assert improve(fit, data, 2, ALL, rng).rank_error(data) < 1.25 * fit.rank_error(data)
-    assert improve(fit, data, 2, Parts(careful_pruning=False), rng).rank_error(
+    assert improve(fit, data, 2, Parts("careful_pruning"), rng).rank_error(
         data
     ) > 5 * fit.rank_error(data)
 
