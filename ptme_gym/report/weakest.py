@@ -51,10 +51,7 @@ def weakest_tasks(
 ) -> tuple[Picture, list[list[str]]]:
     """A picture over all tasks, and a table of the weakest. ``test`` is a stored result's."""
     problem, bounds = agent.problem, agent.problem.task_bounds
-    if test is not None:
-        evidence = _tested(problem, test)
-    else:
-        evidence = expected(agent) or _searched(agent)
+    evidence = _tested(problem, test) if test else expected(agent) or _searched(agent)
     if not len(evidence.tasks):
         return Picture([], "There is no feasible result to compare."), []
     values = next(iter(evidence.columns.values()))
@@ -103,8 +100,10 @@ def _tested(problem: Problem, test: dict[str, Any]) -> Evidence:
 
 def expected(agent: Any) -> Evidence | None:
     """The agent's forecast and its deviation, unless it has no model to make one."""
+    if not hasattr(agent, "forecast"):
+        return None
     problem, points = agent.problem, agent.problem.task_source.for_tests(_FORECAST_TASKS)
-    mean, deviation = agent.forecast(points) if hasattr(agent, "forecast") else (points, np.inf)
+    mean, deviation = agent.forecast(points)
     if not np.isfinite(np.median(deviation)):
         return None
     return Evidence(
