@@ -17,6 +17,7 @@ from ptme_gym.core.version import __version__ as __version__
 from ptme_gym.envs import register_problem
 
 if TYPE_CHECKING:
+    from ptme_gym.agents.auto import Auto
     from ptme_gym.agents.ptbo import PTBO
     from ptme_gym.agents.ptes import PTES
     from ptme_gym.agents.ptme import PTME
@@ -35,6 +36,7 @@ moved.install()
 
 _HOMES = {
     "Agent": "learning.agent",
+    "Auto": "agents.auto",
     "Choice": "spaces.sides",
     "FitnessError": "core.errors",
     "Integer": "spaces.sides",
@@ -60,6 +62,7 @@ __all__ = [
     "PTES",
     "PTME",
     "Agent",
+    "Auto",
     "Choice",
     "FitnessError",
     "Integer",

@@ -1,7 +1,7 @@
 """The defaults that Python and the command line share."""
 
 COMPARED_AGENTS = ("ptes", "ptme", "ppo", "cmaes", "random")
-TRAINED_AGENT = "ptes"
+TRAINED_AGENT = "auto"
 #: The default of releases 0.1 and 0.2. A folder that it began goes on with it.
 EARLIER_TRAINED_AGENT = "ptes"
 #: The fewest with which two of five agents can differ significantly.

@@ -34,6 +34,9 @@ _NO_REGRESSION = {"regression_probability": 0.0}
 _NO_TOURNAMENT = {"tournament_sizes": [1]}
 
 AGENTS = {
+    "auto": Entry(
+        "agents.auto:Auto", "The search that suits the problem and the evaluations so far"
+    ),
     "ptes": Entry("agents.ptes:PTES", "Parametric-task evolution strategy"),
     "ptbo": Entry("agents.ptbo:PTBO", "Parametric-task Bayesian optimisation, for small budgets"),
     "ptme": Entry(_PTME, "Parametric-Task MAP-Elites"),
@@ -44,6 +47,7 @@ AGENTS = {
     "botorch": Entry(
         "baselines.botorch:BoTorch", "BoTorch's Gaussian process, up to 2,000 evaluations"
     ),
+    "table": Entry("baselines.table:Table", "SciPy on each node of a grid of tasks, interpolated"),
     "mtme": Entry("baselines.mtme:MTME", "Multi-Task MAP-Elites, on 5,000 fixed tasks"),
     "cmaes-10": Entry(_CMAES, "cmaes, 10 generations a task", {"max_generations": 10}),
     "ppo-paper": Entry(_SB3, "PPO as the PT-ME paper ran it", {"preset": "ppo-paper"}),

@@ -128,8 +128,8 @@ def _side(name: Any, given: Any, form: str) -> Side:
         ends = as_floats(f"The bounds of {name}", list(pair) if listed else pair)
     except UsageError:
         if listed and any(isinstance(one, str) for one in pair):
-            labels = ", ".join(map(repr, pair))
-            raise UsageError(f"To let {name} be one of these, write Choice({labels}).") from None
+            texts = ", ".join(map(repr, pair))
+            raise UsageError(f"To let {name} be one of these, write Choice({texts}).") from None
         raise
     if listed and ends.ndim == 1 and len(ends) > 2:
         raise UsageError(f"{wrong} For one of several numbers, write Levels(...).")

@@ -41,6 +41,7 @@ def interface():
         ptme_gym.PTME,
         ptme_gym.PTES,
         ptme_gym.PTBO,
+        ptme_gym.Auto,
         Evaluations,
         Results,
     ):

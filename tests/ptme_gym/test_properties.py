@@ -57,7 +57,7 @@ RIG = Problem(
 CALLS = st.lists(st.tuples(st.sampled_from(["ask", "tell", "load"]), st.integers(1, 9)), max_size=9)
 
 
-@pytest.mark.parametrize("name", ["ptme", "cmaes", "ccmaes", "ptes", "ptbo"])
+@pytest.mark.parametrize("name", ["ptme", "cmaes", "ccmaes", "ptes", "ptbo", "auto", "table"])
 @settings(max_examples=8)
 @given(calls=CALLS)
 def test_saving_and_loading_between_any_calls_changes_nothing(name, calls, tmp_path_factory):

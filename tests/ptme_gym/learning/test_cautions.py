@@ -37,7 +37,9 @@ def test_save_keeps_a_file_of_another_kind():
     assert Path("log.csv.1.bak").read_text() == "flow,heat\n"
 
 
-@pytest.mark.parametrize("name", ["random", "ptme", "mtme", "cmaes", "ccmaes", "ptes", "ptbo"])
+@pytest.mark.parametrize(
+    "name", ["random", "ptme", "mtme", "cmaes", "ccmaes", "ptes", "ptbo", "auto"]
+)
 def test_an_agent_that_is_made_anew_from_its_log_asks_for_new_things(name):
     log = measured(make_agent(name, RIG, seed=0), 1).evaluations.columns()
     for _ in range(11):

@@ -13,7 +13,7 @@ from ptme_gym import PTME, Problem, UsageError, evaluate, load_agent, make_agent
 from ptme_gym.harness.registry import AGENTS
 
 ARM = "PTMEArm-v0"
-KINDS = ["ptme", "ptes", "ccmaes", "cmaes", "random", "ppo", "ptbo"]
+KINDS = ["ptme", "ptes", "ccmaes", "cmaes", "random", "ppo", "ptbo", "auto", "table"]
 #: Agents that model every evaluation take a tenth of the budgets below.
 SHARES = {"ptbo": 10, "auto": 10}
 
