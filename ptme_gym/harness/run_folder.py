@@ -99,11 +99,19 @@ def open_folder(folder: Path, agent: Agent, options: RunOptions, *, may_grow: bo
         "agent_settings": describe_agent(agent),
     }
     stored = read_run(folder) or {"settings": settings, "versions": _versions()}
-    budget = {"budget": options.budget} if may_grow else {}
-    results.require_same_settings(folder, stored["settings"] | budget, settings)
+    path = folder / results.AGENT
+    checkpoint = AgentFile.read(path) if path.exists() else None
+    free = ["budget"] if may_grow else []
+    if (
+        may_grow
+        and not (folder / results.RESULT).exists()
+        and not (checkpoint and checkpoint.trace.curve)
+    ):
+        free.append("n_test_tasks")  # no score rests on it yet
+    changed = {name: settings[name] for name in free}
+    results.require_same_settings(folder, stored["settings"] | changed, settings)
     files.remove_partial_files(folder)
-    if (path := folder / results.AGENT).exists():
-        checkpoint = AgentFile.read(path)
+    if checkpoint:
         if meaning := checkpoint.problem.get("meaning"):
             agent.problem.with_meaning(meaning)  # it refuses weights that would mean something else
         learner_of(agent).read(path, checkpoint)

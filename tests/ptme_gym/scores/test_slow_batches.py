@@ -4,7 +4,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from ptme_gym import make_agent, train
+from ptme_gym import load_agent, make_agent, train
 from ptme_gym.evaluation import evaluator
 
 
@@ -40,3 +40,18 @@ def test_slow_tests_are_announced_once_and_before_they_begin(how, timed, monkeyp
 def test_cheap_or_chosen_tests_are_not(each, options, timed, capsys):
     make_agent("ptme", timed(each, 3e-3, **options), tensorboard_log="log").learn(50)
     assert "--test-tasks" not in "".join(capsys.readouterr())
+
+
+def test_a_run_that_is_stopped_at_the_notice_goes_on_with_fewer_tests(timed, monkeypatch, capsys):
+    def stop_at_the_notice(text, **_):
+        if "--test-tasks" in text:
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr("ptme_gym.core.console.say", stop_at_the_notice)
+    with pytest.raises(KeyboardInterrupt):
+        train(timed(2.0, 0.0, fitness_bounds=(-8, 0)), "random", budget=50, out="run")
+    assert len(load_agent("run/agent.ptme").evaluations) > 0
+    problem = timed(2.0, 0.0, fitness_bounds=(-8, 0))
+    agent = train(problem, "random", budget=50, out="run", n_test_tasks=7)
+    output = capsys.readouterr().out
+    assert len(agent.evaluations) == 50 and "[7 rows]" in output and "[10000 rows]" not in output
