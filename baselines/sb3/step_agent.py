@@ -1,5 +1,6 @@
 """An SB3 algorithm as an agent that learns from every step of an episodic problem."""
 
+import warnings
 from pathlib import Path
 from typing import Any, ClassVar, NoReturn
 
@@ -67,8 +68,7 @@ class SB3StepAgent(SB3Agent):
 
         It is always deterministic.
         """
-        self._learner.policy()
-        trainer = self._method.trainer()
+        trainer = self._trained()
         values = checked_observations(observation, trainer.model.observation_space.shape)
         options = {"state": state, "episode_start": episode_start, "deterministic": True}
         return trainer.actor().predict(values, **options)
@@ -78,8 +78,18 @@ class SB3StepAgent(SB3Agent):
 
         It takes the observations of ``problem.make_env()`` as they are: their scaling is inside.
         """
-        self._learner.policy()
-        self._method.trainer().export(Path(path))
+        self._trained().export(Path(path))
+
+    def _trained(self) -> Any:
+        """The trainer, on its policy's way to the user."""
+        self._learner.policy()  # an agent without a successful evaluation is refused
+        if not (self._is_learning or vars(self.model)["_n_updates"]):
+            warnings.warn(
+                f"The policy is untrained: {self.n_steps:,} steps were too few for one update. "
+                "Learn for longer, or lower n_steps or learning_starts.",
+                stacklevel=3,
+            )
+        return self._method.trainer()
 
     def _current_policy(self) -> NoReturn:
         raise UsageError(

@@ -122,6 +122,7 @@ class Trainer(BaseCallback):
     def restore(self, state: dict[str, Any]) -> None:
         """The inverse of ``state``."""
         self._mark = state["mark"]
+        vars(self.model).update(self._mark["counters"])
         if "warm_up" not in self._mark:  # format 1: make the draws so far again
             space = self.model.action_space
             for _ in range(min(self._mark["cursor"], getattr(self.model, "learning_starts", 0))):

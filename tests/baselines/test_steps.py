@@ -100,6 +100,7 @@ def test_ppo_learns_the_task_and_is_tested_as_any_agent_is(read_log):
     ("algorithm", "env", "settings"),
     [(PPO, Dial, ON), (PPO, Switch, ON), (SAC, Dial, OFF), (TD3, Dial, OFF), (DQN, Switch, OFF)],
 )
+@pytest.mark.filterwarnings("error:The policy is untrained")
 def test_the_zip_is_sb3_s_own_and_holds_the_scaling(algorithm, env, settings):
     problem = dial(env)
     agent = make_agent(algorithm, problem, seed=0, steps=True, **settings).learn(20)
@@ -181,8 +182,10 @@ def test_what_it_cannot_do_is_explained():
     for call in (lambda: agent.solve([0.0]), agent.plot, lambda: agent.export_onnx("policy.onnx")):
         with pytest.raises(UsageError, match=r"no controller's weights.*predict"):
             call()
+    with pytest.warns(UserWarning, match="untrained"):
+        agent.predict([900, 7, 0.5])
     with pytest.raises(UsageError, match=r"give shape \(3,\)"):
-        agent.predict([900, 7])
+        agent.learn(10).predict([900, 7])
 
 
 def test_a_model_that_learnt_on_make_env_is_tested_with_its_own_scaling():
