@@ -57,17 +57,17 @@ def _gain(problem: Problem, gain: Gain) -> list[str]:
     name = "your start" if gain.fixed is None else "the best fixed solution found"
     how = {1: "better", 0: "not clearly better or worse", -1: "worse"}[gain.direction]
     verdict, figures = f"The policy is {how} than {name}", []
+    where = " where both are feasible" * (gain.n_shared < gain.n_tasks)
     if gain.direction * problem.reward_sign * (ours - theirs) > 0:
         way, share = "higher" if ours > theirs else "lower", abs(ours - theirs) / (theirs or np.inf)
         change = f"{way} by {_amounts(problem, abs(ours - theirs))[0]}"
         if ours > 0 and _TELLING[0] <= share <= _TELLING[1]:
             change = f"{percent(share)} {way}"
-        verdict += f": its mean {objective} is {change}"
+        verdict += f": its mean {objective} is {change}{where}"
     elif gain.direction * np.subtract(*gain.feasible_shares) > 0:
         verdict += f": it is feasible on {'more' if gain.direction > 0 else 'fewer'} tasks"
     if gain.n_shared:
-        tasks = f"{gain.n_shared:,} test task{'s' * (gain.n_shared > 1)}"
-        tasks += " where both are feasible" * (gain.n_shared < gain.n_tasks)
+        tasks = f"{gain.n_shared:,} test task{'s' * (gain.n_shared > 1)}{where}"
         means = " against ".join(_amounts(problem, ours, theirs))
         figures.append(f"On {tasks}, its mean {objective} is {means}.")
     if gain.n_shared < gain.n_tasks:
