@@ -39,6 +39,7 @@ def fit_policy(
     robust: bool = False,
     whitening: Array | None = None,
     groups: Array | None = None,
+    shuffle: bool = True,
 ) -> Network:
     """Regress solutions on unit tasks: by default by least squares, for targets on any scale.
 
@@ -49,6 +50,8 @@ def fit_policy(
         whitening: With ``robust``, an error counts by the length of ``error @ whitening``, so the
             fit is closest where the fitness is most sensitive. The matrix's scale does not matter.
         groups: If ``whitening`` is a stack of matrices, the index of each example's.
+        shuffle: Turn it off if the tasks are a Sobol sequence. Each batch is then evenly spread,
+            which halves the squared error of a close fit.
     """
     rng, dim = np.random.default_rng(seed), solutions.shape[1]
     if robust:
@@ -66,7 +69,7 @@ def fit_policy(
             loss = _Cauchy(float(scale[0]), solutions if axes is None else None, whitening, groups)
         if axes is not None:
             targets = targets @ axes / ratio
-        network = _train(inputs, targets, loss, rng, steps, learning_rate, activation)
+        network = _train(inputs, targets, loss, rng, steps, learning_rate, activation, shuffle)
         if axes is not None:
             network = replace(
                 network,
@@ -84,12 +87,14 @@ def _train(
     steps: int,
     learning_rate: float,
     activation: str,
+    shuffle: bool,
 ) -> Network:
     inputs, targets = inputs.astype(np.float32), targets.astype(np.float32)
     network = Perceptron([inputs.shape[1], *HIDDEN, targets.shape[1]], activation, rng)
     network.layers[-1][:] = 0.0
     optimisers = [Soap(layer) for layer in network.layers]
-    order, size = np.tile(rng.permutation(len(inputs)), 2), min(len(inputs), _BATCH)
+    order = np.tile(rng.permutation(len(inputs)) if shuffle else np.arange(len(inputs)), 2)
+    size = min(len(inputs), _BATCH)
     for step in range(steps):
         start = step * size % len(inputs)
         rows = order[start : start + size]
