@@ -39,9 +39,10 @@ def penalised(experts: Experts, rows: Array, fitness: Array, outputs: Array) -> 
 
 def adapt(experts: Experts, rows: Array, batch: Generations, terms: Array) -> None:
     """Update the experts' sensitivities and margins, and penalise their generations' fitness."""
+    softness = _softness(experts)
     if not experts.margins.size:
         experts.sensitivities = np.zeros((len(experts), batch.outputs.shape[3]))
-        experts.margins = np.full_like(experts.sensitivities[:, 1:], _softness(experts) / 2)
+        experts.margins = np.full_like(experts.sensitivities[:, 1:], softness / 2)
     at_means, changes = _at_means(batch, terms)
 
     # A geometric mean, which a rare huge value hardly moves. 0 stands for unknown.
@@ -55,9 +56,7 @@ def adapt(experts: Experts, rows: Array, batch: Generations, terms: Array) -> No
     worst = _in_units(np.fmax.reduce(at_means[..., 1:], axis=1), now[:, 1:])
     fastest_fall = np.minimum(1.0, batch.real.sum(axis=1, keepdims=True) / _ENOUGH_PAIRS)
     change = _MARGIN_RATE * np.nan_to_num(worst + _CLEARANCE).clip(-fastest_fall, _MAX_RISE)
-    experts.margins[rows] = (experts.margins[rows] + change).clip(
-        0.0, _MAX_MARGIN * _softness(experts)
-    )
+    experts.margins[rows] = (experts.margins[rows] + change).clip(0, _MAX_MARGIN * softness)
     batch.fitness = penalised(experts, rows[:, None, None], batch.fitness, batch.outputs)
 
 

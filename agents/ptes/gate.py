@@ -42,7 +42,7 @@ class Gate:
 
     def __init__(self, mixture: Mixture) -> None:
         self._mixture, self._space = mixture, mixture.space
-        shapes = 0, (0, self._space.domain.task_dim), (0, self._space.n_modes)
+        shapes = (0,), (0, self._space.domain.task_dim), (0, self._space.n_modes)
         self.duels = _Duels(*map(np.zeros, shapes))
         #: The pairs and the duels so far, and the duels since the last fit.
         self.n_pairs, self.n_duels, self.n_new = 0, 0, 0

@@ -107,9 +107,7 @@ class Gaussians(Table):
         fresh = np.sqrt(rate * (2 - rate)) * _ratio(direction, np.sqrt(_total(direction**2)))
         self.path[rows] = path = (1 - rate) * path + fresh
 
-        shape, length = _reshaping(
-            signals, path * space.parts.rank_one, factors.is_diagonal(factor)
-        )
+        shape, length = _reshaping(signals, path * space.parts.rank_one, factor)
         length *= max(1.0, np.sqrt(dim / _LENGTH_DIMS))
         growth = _PERSISTENCE * space.parts.persistence * np.sqrt(rate) * persistence
         growth += _LENGTH * length
@@ -117,7 +115,7 @@ class Gaussians(Table):
         self.factor[rows] = space.limit(np.exp(growth / 2) * factors.times(shape, factor))
 
 
-def _reshaping(signals: Signals, path: Array, diagonal_only: bool) -> tuple[Array, Array]:
+def _reshaping(signals: Signals, path: Array, factor: Array) -> tuple[Array, Array]:
     """The matrices that reshape the factors, and whether longer draws did better."""
     draws, count, utility = signals.draws, signals.count, signals.covariance_utility[:, None, :]
     dim = draws.shape[2]
@@ -126,7 +124,7 @@ def _reshaping(signals: Signals, path: Array, diagonal_only: bool) -> tuple[Arra
     full_rate = _RANK_MU_RATE * count / ((dim + 2) ** 2 / 2 + 2 * count)
     diagonal_rate = np.maximum(full_rate, _DIAGONAL_RATE * count / (2 * (dim + 2) + count))
     stretch = diagonal_rate * (diagonal - length)
-    if diagonal_only:
+    if factors.is_diagonal(factor):
         return np.exp(stretch.clip(*_GROWTH) / 2), length
     change = full_rate * (draws.swapaxes(1, 2) * utility) @ draws
     np.einsum("kii->ki", change)[:] = stretch[:, 0]

@@ -78,9 +78,8 @@ class Mixture:
 
     def steps_to(self, values: Array, rows: Array, tasks: Array) -> Array:
         """The way from the experts' means to these values, both as they would be evaluated."""
-        return self.space.project(tasks, values) - self.space.project(
-            tasks, self.means(rows, tasks)
-        )
+        means = self.means(rows, tasks)
+        return self.space.project(tasks, values) - self.space.project(tasks, means)
 
     def sample(self, tasks: Array, modes: Array, rng: np.random.Generator) -> tuple[Pairs, Array]:
         """Pairs for pairs of tasks, and their owners' mirrored values."""
@@ -163,10 +162,8 @@ class Mixture:
         experts = self.experts
         size = experts.mean[0].size + experts.factor[0].size
         due = np.flatnonzero(experts.age >= _REVIEW * size)
-        gain = experts.baseline[due, 0] - experts.reviewed[due]
-        stalled = (gain < _STALL * experts.scatter[due]) & (
-            experts.radius[due].max(1) > _MIN_RADIUS
-        )
+        stalled = experts.baseline[due, 0] - experts.reviewed[due] < _STALL * experts.scatter[due]
+        stalled &= experts.radius[due].max(axis=1) > _MIN_RADIUS
         old = due[stalled][: max(0, self._max_experts - len(experts))]
         if len(old):
             experts.claim[old] /= 2

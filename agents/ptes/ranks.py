@@ -45,9 +45,8 @@ def pair_utilities(
     total = first + second
     lowest = (total == total.min(axis=1, keepdims=True)) & real
     highest = (total == total.max(axis=1, keepdims=True)) & real
-    return utility, _centred_scores(
-        advantage[..., 0] + advantage[..., 1], lowest, highest, real
-    ) / count
+    sums = advantage[..., 0] + advantage[..., 1]
+    return utility, _centred_scores(sums, lowest, highest, real) / count
 
 
 def breakthroughs(fitness: Array, real: Array) -> Array:

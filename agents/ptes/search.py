@@ -281,7 +281,9 @@ class PTESSearch(Search):
         modes = self._gate.favourites(tasks)
         solutions = start(tasks) if start and keeps_start else self.mixture.answers(tasks, modes)
         whitening = self.mixture.experts.inverse if self._space.n_modes == 1 else None
-        return fit_network(tasks, solutions, whitening, self.mixture.owners(tasks, modes), rng)
+        rows = self.mixture.owners(tasks, modes)
+        may_jump = bool(self._scouting.n_finds or self._inherited)
+        return fit_network(tasks, solutions, whitening, rows, rng, self.domain.choices, may_jump)
 
     def _has_learnt(self) -> bool:
         return bool(np.isfinite(self.mixture.experts.scatter).any())

@@ -88,7 +88,7 @@ def test_it_picks_the_label_that_a_choice_and_a_threshold_call_for():
     tasks = np.vstack([np.hstack([0 * LINE + season, LINE]) for season in (0, 1)])
     solutions = PTES(labelled(), seed=0).learn(6_000).solve(tasks)
     assert (solutions[:, 0] == right_label(tasks)).mean() > 0.95
-    assert labelled().fitness(solutions, tasks).mean() < 0.004
+    assert labelled().fitness(solutions, tasks).max() < 0.06  # no blend of two labels' values
 
 
 def test_choices_beyond_the_modes_and_levels_are_learnt_too():
