@@ -10,7 +10,7 @@ DOCS = Path(__file__).resolve().parent
 #: For each page, the files that its code writes and the pictures that they become.
 PICTURES = {
     "tutorial-engineer.md": {"motor-policy.png": "motor-policy.png"},
-    "tutorial-rl.md": {"runs/archery/figures/*curve*.png": "archery-curves.png"},
+    "tutorial-rl.md": {"runs/archery/**/*inference-by-evaluations.png": "archery-curves.png"},
 }
 
 if __name__ == "__main__":

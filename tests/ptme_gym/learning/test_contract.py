@@ -75,7 +75,8 @@ def test_seeds_differ_and_the_global_generators_are_left_alone(name):
     first, after = draws(lambda: make_agent(name, ARM, seed=0).learn(budget))
     assert after == draws(lambda: None)[1]
     other = make_agent(name, ARM, seed=1).learn(budget)
-    assert (first.evaluations.fitness != other.evaluations.fitness).mean() > 0.9
+    least = 0.1 if name == "table" else 0.9  # its grid is the same for every seed
+    assert (first.evaluations.fitness != other.evaluations.fitness).mean() > least
 
 
 def test_noise_from_the_global_generator_stays_noise_under_sb3(line):
