@@ -1,17 +1,16 @@
-"""Contextual GP-UCB (Krause and Ong, 2011) from BoTorch's parts, as an ask and tell agent."""
+"""Contextual GP-UCB (Krause and Ong, 2011) from BoTorch's parts."""
 
-import math
+from dataclasses import asdict, dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ptme_gym.agents.search import SearchAgent
-from ptme_gym.baselines.botorch.inputs import raw_solutions, standardized
+from ptme_gym.agents.search import Batch, Domain, History, Search, SearchAgent
+from ptme_gym.baselines.botorch import inputs
 from ptme_gym.core.checks import Array, check_float, check_int
 from ptme_gym.core.errors import UsageError, require_extra
 from ptme_gym.policy.fitting import fit_policy
-from ptme_gym.policy.network import Policy
-from ptme_gym.problem.foreign import EnvLike
+from ptme_gym.policy.kinds import Policy
 
 if TYPE_CHECKING:
     from ptme_gym.baselines.botorch.surrogate import Parameters, Surrogate
@@ -22,20 +21,43 @@ MAX_EVALUATIONS = 2_000
 _BATCH_SHARE = 0.1
 #: The hyper-parameters are fitted again once the evaluations have grown by this factor.
 _REFIT_GROWTH = 1.15
+#: The least noise variances. BoTorch's own, 1e-4, takes an objective's fine detail for noise. For a
+#: limit it stays: any lower, and the chance to be feasible is too steep a wall to climb along.
+_OBJECTIVE_NOISE, _LIMIT_NOISE = 1e-6, 1e-4
+#: The warp's power stays in this range, where it cannot overflow or flatten a whole tail.
+_POWERS = -3.0, 5.0
 #: How many of a task's raw solutions are refined.
 _RESTARTS = 3
 #: The policy is fitted to the model's best solutions for so many tasks.
 _POLICY_TASKS, _POLICY_RESTARTS = 512, 1
+#: Its margin from each limit covers the network's error on this share of them.
+_COVERED = 0.98
 #: The model allows for so many unanswered proposals, the latest ones.
 _MAX_PENDING = 256
 
 
-class BoTorch(SearchAgent):
+@dataclass
+class _Fit:
+    """What was fitted to the first ``count`` evaluations.
+
+    Attributes:
+        power: That of the objective's warp.
+        own_limits: The limits that have a model of their own.
+    """
+
+    count: int = 0
+    power: float = 1.0
+    own_limits: Array = field(default_factory=lambda: np.empty(0, int))
+    objective: "Parameters | None" = None
+    limits: "Parameters | None" = None
+
+
+class BoTorchSearch(Search):
     """Contextual Bayesian optimisation on BoTorch, for up to 2,000 evaluations.
 
-    One ``SingleTaskGP`` models the fitness over tasks and solutions. The tasks are Sobol points,
-    and each gets the solution with the highest upper confidence bound. The policy is the network
-    fitted to the solutions with the highest posterior mean.
+    Gaussian processes model the objective and the limits over tasks and solutions. The tasks are
+    Sobol points, and each gets the solution with the highest upper confidence bound, weighed by its
+    chance to be feasible. The policy is the network fitted to the best solutions by the mean.
 
     Args:
         beta: The bound is the mean plus ``sqrt(beta)`` deviations, as in BoTorch.
@@ -45,29 +67,27 @@ class BoTorch(SearchAgent):
 
     def __init__(
         self,
-        env: EnvLike,
+        domain: Domain,
+        history: History,
+        rng: np.random.Generator,
         *,
-        seed: int | None = None,
         beta: float = 3.0,
         n_initial: int | None = None,
         batch_size: int | None = None,
-        **options: Any,
     ) -> None:
-        super().__init__(env, seed=seed, **options)
-        self._dim = self._task_dim + self._solution_dim
+        super().__init__(domain, history, rng)
+        self._dim = domain.task_dim + domain.solution_dim
         self._beta = check_float("beta", beta)
         self._n_initial = check_int(
             "n_initial", 2 * self._dim + 1 if n_initial is None else n_initial, 2
         )
         self._batch = None if batch_size is None else check_int("batch_size", batch_size)
-        self._settings.update(beta=self._beta, n_initial=self._n_initial, batch_size=self._batch)
-        self._n_asked = 0
-        self._parameters: Parameters | None = None
-        self._n_fitted = 0
-        #: The tags and the unit points of proposals that have not come back.
+        self.settings.update(beta=self._beta, n_initial=self._n_initial, batch_size=self._batch)
+        self._n_asked, self._fit = 0, _Fit()
+        #: The tags and the points of proposals that have not come back.
         self._open_tags, self._open_points = np.empty(0, np.int64), np.empty((0, self._dim))
 
-    def _check_total(self, total: int) -> None:
+    def check_total(self, total: int) -> None:
         require_extra("bo", "botorch")
         if total > MAX_EVALUATIONS:
             raise UsageError(
@@ -75,125 +95,167 @@ class BoTorch(SearchAgent):
                 f"their cube; this would make {total:,}. Lower the budget, or use another agent."
             )
 
-    def _batch_size(self) -> int:
-        count = len(self.evaluations)
+    def batch_size(self) -> int:
+        count = len(self.history)
         return min(max(self._n_initial - count, self._round_size()), MAX_EVALUATIONS - count)
 
-    def _round_size(self) -> int:
-        return self._batch or max(1, int(_BATCH_SHARE * len(self.evaluations)))
+    def ask(self, n: int, tasks: Array | None) -> Batch:
+        from scipy.stats import qmc
 
-    def _ask(self, n: int, tasks: Array | None) -> tuple[Array, Array, Array]:
-        self._check_total(len(self.evaluations) + n)
-        design, tags = self._design(n), self._n_asked + np.arange(n)
+        domain, seen = self.domain, self.history()
+        self.check_total(len(seen) + n)
+        # Told evaluations count as asked, so an agent that is made anew from its log goes on.
+        tags = max(self._n_asked, len(seen)) + np.arange(n)
+        sequence = qmc.Sobol(self._dim, seed=domain.seed)
+        design = sequence.random_base2(int(tags[-1]).bit_length())[tags]
         if tasks is None:
-            tasks = self.problem.task_bounds.snap(design[:, : self._task_dim])
-        points, values = self._data()
-        if len(values) >= self._n_initial and np.ptp(values) > 0:
-            solutions = self._acquire(tasks, points, values)
-        elif self._start:
-            solutions = self._start.sample(tasks, self._rng)
+            tasks = domain.snap_tasks(domain.tasks.place(design[:, : domain.task_dim]))
+        if len(seen) >= self._n_initial and _varies(seen):
+            solutions = self._acquire(tasks, seen)
+        elif domain.start:
+            solutions = domain.start.sample(tasks, self.rng)
         else:
-            solutions = design[:, self._task_dim :]
-        self._n_asked += n
+            solutions = design[:, domain.task_dim :]
+        self._n_asked = int(tags[-1]) + 1
         self._open_tags = np.append(self._open_tags, tags)[-_MAX_PENDING:]
-        asked = np.hstack([tasks, self._snap(solutions)])
+        asked = np.hstack([tasks, domain.snap(tasks, solutions)])
         self._open_points = np.vstack([self._open_points, asked])[-_MAX_PENDING:]
-        return tasks, solutions, tags
+        return Batch(tasks, solutions, tags)
 
-    def _tell(self, tasks: Array, solutions: Array, fitness: Array, tags: Array) -> None:
-        still = ~np.isin(self._open_tags, tags)
+    def tell(self, batch: Batch) -> None:
+        still = ~np.isin(self._open_tags, batch.tags)
         self._open_tags, self._open_points = self._open_tags[still], self._open_points[still]
 
-    def _design(self, n: int) -> Array:
-        """The next points of this seed's Sobol sequence over tasks and solutions."""
-        from scipy.stats import qmc
-
-        end = self._n_asked + n
-        sequence = qmc.Sobol(self._dim, seed=self.seed)
-        return sequence.random_base2(math.ceil(math.log2(end)))[self._n_asked : end]
-
-    def _data(self) -> tuple[Array, Array]:
-        """All unit points, and their fitness standardised."""
-        tasks, solutions, fitness = self._history()
-        return np.hstack([tasks, solutions]), standardized(fitness, self._n_initial)
-
-    def _acquire(self, tasks: Array, points: Array, values: Array) -> Array:
-        """Each task's solution.
-
-        Open proposals count as having met the model's mean, so a task asked twice gets two answers.
-        """
-        from ptme_gym.baselines.botorch.surrogate import Surrogate, contained
-
-        solutions, pending = np.empty((len(tasks), self._solution_dim)), self._open_points
-        with contained(int(self._rng.integers(2**32))):
-            observed = Surrogate(points, values, self._parameters)
-            if len(values) >= _REFIT_GROWTH * self._n_fitted:
-                self._parameters, self._n_fitted = observed.fit(), len(values)
-            for rows in _rounds(tasks, self._round_size()):
-                model = observed
-                if len(pending):
-                    believed = np.append(values, observed.mean(pending))
-                    model = Surrogate(np.vstack([points, pending]), believed, self._parameters)
-                raw = raw_solutions(tasks[rows], points, values, self._rng)
-                solutions[rows] = self._best(model, tasks[rows], raw, self._beta, _RESTARTS)
-                asked = np.hstack([tasks[rows], solutions[rows]])
-                pending = np.vstack([pending, asked])[-_MAX_PENDING:]
-        return solutions
-
-    def _best(
-        self, model: "Surrogate", tasks: Array, raw: Array, beta: float, restarts: int
-    ) -> Array:
-        """The model's best solution for each task, searched from its raw solutions."""
-        if self._start:
-            raw[:, 0] = self._start.solutions(tasks)
-        raw = self._snap(raw)
-        return model.best_solutions(
-            np.dstack([np.repeat(tasks[:, None], raw.shape[1], axis=1), raw]),
-            self._task_dim,
-            beta=beta,
-            restarts=restarts,
-            whole_sides=np.flatnonzero(self._steps),
-            snap=self._snap,
-        )
-
-    def _snap(self, solutions: Array) -> Array:
-        """Unit solutions with their whole-number sides at the middles of their steps."""
-        bounds = self.problem.solution_bounds
-        return np.where(self._steps > 0, bounds.snap(solutions), solutions)
-
-    def _make_policy(self) -> Policy:
-        points, values = self._data()
-        if self._resolution or not np.ptp(values):
-            return super()._make_policy()
+    def policy(self) -> Policy:
+        domain, seen = self.domain, self.history()
+        if self.resolution or not _varies(seen):
+            return super().policy()
         require_extra("bo", "botorch")
-        from scipy.stats import qmc
+        from ptme_gym.baselines.botorch.surrogate import Acquisition, contained
 
-        from ptme_gym.baselines.botorch.surrogate import Surrogate, contained
+        tasks = domain.snap_tasks(domain.tasks.even(0, _POLICY_TASKS, domain.seed))
+        raw = self._raw(tasks, seen, np.random.default_rng(domain.seed))
 
-        bounds, rng = self.problem.task_bounds, np.random.default_rng(self.seed)
-        spread = qmc.Sobol(self._task_dim, seed=self.seed).random(_POLICY_TASKS)
-        tasks = bounds.snap(spread)
-        with contained(self.seed):
-            model = Surrogate(points, values, self._parameters)
-            if len(values) >= _REFIT_GROWTH * self._n_fitted:
-                model.fit()
-            raw = raw_solutions(tasks, points, values, rng)
-            solutions = self._best(model, tasks, raw, 0.0, _POLICY_RESTARTS)
-        return fit_policy(tasks, solutions, seed=self.seed)
+        def fitted(raw: Array, margins: Array | float) -> tuple[Policy, Array]:
+            with contained(domain.seed):
+                by_mean = Acquisition(domain, *models, beta=0.0, margins=margins)
+                best = by_mean.best_solutions(tasks, raw, _POLICY_RESTARTS)
+            may_jump = bool(domain.choices) or self.history.has_limits
+            return fit_policy(tasks, best, seed=domain.seed, robust=may_jump), best
 
-    def _state(self) -> dict[str, Any]:
+        with contained(domain.seed):
+            models = self._models(seen, self._refitted(seen))
+        policy, best = fitted(raw, 0.0)
+        if len(models) == 1:
+            return policy
+        with contained(domain.seed):
+            copied, wanted = (
+                models[1].mean(np.hstack([tasks, domain.snap(tasks, solutions)]))
+                for solutions in (policy(tasks), best)
+            )
+        margins = np.quantile(copied - wanted.clip(min=0.0), _COVERED, axis=0).clip(min=0.0)
+        return fitted(best[:, None], margins)[0] if margins.any() else policy
+
+    def state(self) -> dict[str, Any]:
         return {
             "n_asked": self._n_asked,
-            "parameters": self._parameters,
-            "n_fitted": self._n_fitted,
+            "fit": asdict(self._fit),
             "open_tags": self._open_tags,
             "open_points": self._open_points,
         }
 
-    def _restore(self, state: dict[str, Any]) -> None:
-        self._n_asked, self._n_fitted = state["n_asked"], state["n_fitted"]
-        self._parameters = state["parameters"]
+    def restore(self, state: dict[str, Any]) -> None:
+        # Format 2 holds another kernel's hyper-parameters, so its model is fitted anew.
+        self._n_asked, self._fit = state["n_asked"], _Fit(**state.get("fit", {}))
         self._open_tags, self._open_points = state["open_tags"], state["open_points"]
+
+    def _round_size(self) -> int:
+        return self._batch or max(1, int(_BATCH_SHARE * len(self.history)))
+
+    def _acquire(self, tasks: Array, seen: Batch) -> Array:
+        from ptme_gym.baselines.botorch.surrogate import Acquisition, contained
+
+        solutions, pending = np.empty((len(tasks), self.domain.solution_dim)), self._open_points
+        raw = self._raw(tasks, seen, self.rng)
+        with contained(int(self.rng.integers(2**32))):
+            self._fit = self._refitted(seen)
+            for rows in _rounds(tasks, self._round_size()):
+                models = self._models(seen, self._fit, pending)
+                bound = Acquisition(self.domain, *models, beta=self._beta)
+                solutions[rows] = bound.best_solutions(tasks[rows], raw[rows], _RESTARTS)
+                asked = np.hstack([tasks[rows], solutions[rows]])
+                pending = np.vstack([pending, asked])[-_MAX_PENDING:]
+        return solutions
+
+    def _raw(self, tasks: Array, seen: Batch, rng: np.random.Generator) -> Array:
+        raw = inputs.raw_solutions(tasks, _points(seen), seen.fitness, rng)
+        if self.domain.start:
+            raw[:, 0] = self.domain.start.solutions(tasks)
+        return raw
+
+    def _refitted(self, seen: Batch) -> _Fit:
+        """The hyper-parameters, fitted again if that is due.
+
+        The warp that makes the objective most nearly normal helps where good values are rare, and
+        harms a smooth polynomial. So it is used only if it raises the marginal likelihood.
+        """
+        from scipy.stats import yeojohnson_normmax
+
+        from ptme_gym.baselines.botorch.surrogate import Surrogate
+
+        if len(seen) < _REFIT_GROWTH * self._fit.count:
+            return self._fit
+        fit, best = _Fit(len(seen), own_limits=inputs.most_broken(seen.constraints)), -np.inf
+        points, objective = _points(seen), inputs.tamed(seen.objective)
+        normal = yeojohnson_normmax(inputs.standardized(objective)) if np.ptp(objective) else 1.0
+        for power in dict.fromkeys([1.0, float(np.clip(normal, *_POWERS))]):
+            values, log_jacobian = inputs.warped(objective, power)
+            model = Surrogate(self.domain, points, values, _OBJECTIVE_NOISE, self._fit.objective)
+            parameters, log_likelihood = model.fit()
+            if log_likelihood + log_jacobian > best:
+                best, fit.power, fit.objective = log_likelihood + log_jacobian, power, parameters
+        if self.history.has_limits:
+            values = inputs.modelled_limits(seen.constraints, fit.own_limits)
+            model = Surrogate(self.domain, points, values, _LIMIT_NOISE, self._fit.limits)
+            fit.limits, _ = model.fit()
+        return fit
+
+    def _models(self, seen: Batch, fit: _Fit, pending: Array | None = None) -> "list[Surrogate]":
+        """The objective's model, and that of any limits.
+
+        Open proposals count as having met the mean, so a task asked twice gets two answers.
+        """
+        from ptme_gym.baselines.botorch.surrogate import Surrogate
+
+        objective, _ = inputs.warped(inputs.tamed(seen.objective), fit.power)
+        parts = [(objective, _OBJECTIVE_NOISE, fit.objective)]
+        if self.history.has_limits:
+            limits = inputs.modelled_limits(seen.constraints, fit.own_limits)
+            parts.append((limits, _LIMIT_NOISE, fit.limits))
+        points, models = _points(seen), []
+        for values, noise, parameters in parts:
+            model = Surrogate(self.domain, points, values, noise, parameters)
+            if pending is not None and len(pending):
+                believed = np.vstack([values, model.mean(pending)])
+                more = np.vstack([points, pending])
+                model = Surrogate(self.domain, more, believed, noise, parameters)
+            models.append(model)
+        return models
+
+
+class BoTorch(SearchAgent):
+    """Contextual Bayesian optimisation on BoTorch. ``BoTorchSearch`` has its settings."""
+
+    search_class = BoTorchSearch
+
+
+def _points(seen: Batch) -> Array:
+    return np.hstack([seen.tasks, seen.solutions])
+
+
+def _varies(seen: Batch) -> bool:
+    """Whether there is anything to model."""
+    return len(np.unique(inputs.tamed(seen.fitness))) > 1
 
 
 def _rounds(tasks: Array, size: int) -> list[Array]:

@@ -1,20 +1,25 @@
-"""All that touches BoTorch: fit a Gaussian process, and search it task by task."""
+"""All that touches BoTorch: fit Gaussian processes, and search them task by task."""
 
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
 import numpy as np
 import torch
 from botorch.acquisition import AcquisitionFunction, PosteriorMean, UpperConfidenceBound
-from botorch.exceptions import BotorchWarning, ModelFittingError
+from botorch.acquisition.analytic import LogProbabilityOfFeasibility
+from botorch.exceptions import ModelFittingError
 from botorch.fit import fit_gpytorch_mll
 from botorch.generation import gen_candidates_scipy
-from botorch.models import SingleTaskGP
+from botorch.models import MixedSingleTaskGP, SingleTaskGP
 from botorch.models.utils.gpytorch_modules import get_covar_module_with_dim_scaled_prior
+from gpytorch.constraints import GreaterThan
+from gpytorch.kernels import ScaleKernel
+from gpytorch.likelihoods import GaussianLikelihood
 from gpytorch.mlls import ExactMarginalLogLikelihood
-from linear_operator.utils.warnings import NumericalWarning
+from gpytorch.priors import LogNormalPrior
 
+from ptme_gym.agents.search import Domain
 from ptme_gym.core.checks import Array
 from ptme_gym.core.isolation import OwnGlobalRandom, one_thread, one_torch_thread
 
@@ -24,6 +29,13 @@ Parameters = dict[str, Array]
 _FIT_ITERATIONS, _SEARCH_ITERATIONS = 60, 50
 #: How many points the model predicts at once, to bound the memory.
 _CHUNK = 1_024
+#: The noise variance as a fit begins, and its log-normal prior, which is wider than BoTorch's own.
+_FIRST_NOISE, _NOISE_PRIOR = 1e-3, (-4.0, 2.0)
+#: A climb along a limit's steep wall stops short, so the first one sees it so much lower.
+_LOW_WALL = 0.003
+#: What the square of the distance past a linear constraint costs in the search. Projection takes
+#: the rest of the way. BoTorch's own linear constraints would climb from one start at a time.
+_LINEAR_PENALTY = 1e3
 
 
 @contextmanager
@@ -32,100 +44,154 @@ def contained(seed: int) -> Iterator[None]:
     with (
         OwnGlobalRandom(seed).swapped(),
         one_torch_thread(),
-        one_thread(),
-        warnings.catch_warnings(),
+        one_thread(scipy=True),
+        warnings.catch_warnings(record=True),  # it resets the filters, so none would hold
     ):
-        for category in (BotorchWarning, NumericalWarning, RuntimeWarning):
-            warnings.simplefilter("ignore", category)
+        warnings.simplefilter("ignore")
         yield
 
 
 class Surrogate:
-    """A ``SingleTaskGP`` of standardised fitness over unit points, each a task and a solution.
+    """A Gaussian process for each column of ``values``, over points of a task and a solution.
 
-    Use it inside ``contained``.
+    The values have a deviation of about 1. Use it inside ``contained``.
     """
 
-    def __init__(self, points: Array, values: Array, parameters: Parameters | None) -> None:
-        # A real fitness is rougher than the default squared exponential kernel assumes.
-        kernel = get_covar_module_with_dim_scaled_prior(points.shape[1], use_rbf_kernel=False)
-        self._model = SingleTaskGP(
-            torch.tensor(points),
-            torch.tensor(values[:, None]),
-            covar_module=kernel,
-            outcome_transform=None,
+    def __init__(
+        self,
+        domain: Domain,
+        points: Array,
+        values: Array,
+        least_noise: float,
+        parameters: Parameters | None,
+    ) -> None:
+        #: What is subtracted from each column.
+        self.levels = values.mean(axis=0)
+        data = torch.tensor(points), torch.tensor(values - self.levels)
+        batch = SingleTaskGP.get_batch_dimensions(*data)[1]
+        likelihood = GaussianLikelihood(
+            noise_prior=LogNormalPrior(*_NOISE_PRIOR),
+            noise_constraint=GreaterThan(least_noise),
+            batch_shape=batch,
         )
-        stored = {name: torch.tensor(value) for name, value in (parameters or {}).items()}
-        for name, parameter in self._model.named_parameters():
-            parameter.data = stored.get(name, parameter.data).reshape(parameter.shape)
+        options = {"likelihood": likelihood, "outcome_transform": None}
+        choices = [*domain.task_choices, *(domain.task_dim + np.array(c) for c in domain.choices)]
+        if choices:
+            self.model = MixedSingleTaskGP(*data, np.concatenate(choices).tolist(), **options)
+        else:
+            kernel = get_covar_module_with_dim_scaled_prior(points.shape[1], batch)
+            scaled = ScaleKernel(kernel, batch_shape=batch)
+            self.model = SingleTaskGP(*data, covar_module=scaled, **options)
+        for name, parameter in self.model.named_parameters():
+            if parameters and np.size(parameters.get(name, ())) == parameter.numel():
+                parameter.data = torch.tensor(parameters[name]).reshape(parameter.shape)
+        self.model.eval()
 
-    def fit(self) -> Parameters:
-        """Fit the hyper-parameters and return them. If every attempt fails, they stay."""
-        likelihood = ExactMarginalLogLikelihood(self._model.likelihood, self._model)
+    def fit(self) -> tuple[Parameters, float]:
+        """Fit the hyper-parameters; if every attempt fails, they stay. Return them, and the log of
+        the marginal likelihood.
+        """
+        model = self.model
+        model.likelihood.noise = _FIRST_NOISE  # from its floor it could never rise again
+        likelihood = ExactMarginalLogLikelihood(model.likelihood, model)
         with suppress(ModelFittingError):
             fit_gpytorch_mll(likelihood, optimizer_kwargs={"options": {"maxiter": _FIT_ITERATIONS}})
-        return {
-            name: value.detach().numpy().copy() for name, value in self._model.named_parameters()
-        }
+        with torch.no_grad():
+            each = likelihood(model.train()(*model.train_inputs), model.train_targets).sum()
+        fitted = {name: value.detach().numpy().copy() for name, value in model.named_parameters()}
+        return fitted, float(each) * model.eval().train_targets.shape[-1]
 
     def mean(self, points: Array) -> Array:
-        """The posterior mean."""
-        return _values(self._acquisition(0.0), points)
+        """The posterior mean of each column."""
+        with torch.no_grad():
+            return self.model.posterior(torch.tensor(points)).mean.numpy() + self.levels
 
-    def best_solutions(
+
+class Acquisition(AcquisitionFunction):
+    """The objective's ``mean + sqrt(beta) * deviation``, plus the log of the chance to be feasible.
+
+    Args:
+        margins: How far below 0 each column of the limits must lie.
+    """
+
+    def __init__(
         self,
-        raw: Array,
-        task_dim: int,
+        domain: Domain,
+        objective: Surrogate,
+        limits: Surrogate | None = None,
         *,
         beta: float,
-        restarts: int,
-        whole_sides: Array,
-        snap: Callable[[Array], Array],
-    ) -> Array:
-        """For each task, the solution with the highest ``mean + sqrt(beta) * deviation``.
+        margins: Array | float = 0.0,
+    ) -> None:
+        super().__init__(model := objective.model)
+        self._domain, self._wall, self._chance = domain, 1.0, None
+        self._bound = UpperConfidenceBound(model, beta) if beta else PosteriorMean(model)
+        if limits:
+            ends = {at: (None, float(end)) for at, end in enumerate(-limits.levels - margins)}
+            self._chance = LogProbabilityOfFeasibility(limits.model, ends)
 
-        This is ``optimize_acqf``'s method with the task as fixed features, for all tasks at once.
+    def forward(self, X: torch.Tensor) -> torch.Tensor:
+        value = self._bound(X).reshape(len(X))
+        if self._chance is not None:
+            value = value + self._wall * self._chance(X).reshape(len(X))
+        if (linear := self._domain.linear) is None:
+            return value
+        sums = X[:, 0] @ torch.tensor(np.hstack([linear.task_matrix, linear.solution_matrix]).T)
+        excess = sums - sums.clamp(torch.tensor(linear.low), torch.tensor(linear.high))
+        lengths = np.linalg.norm(linear.solution_matrix, axis=1)
+        distances = excess / torch.tensor(np.where(lengths > 0, lengths, np.inf))
+        return value - _LINEAR_PENALTY * (distances**2).sum(dim=1)
 
-        Args:
-            raw: (tasks, samples, dimensions) points. The best ``restarts`` of a task are refined.
-            whole_sides: The solution's sides that take whole numbers.
-            snap: Rounds those sides of a batch of solutions.
+    def best_solutions(self, tasks: Array, raw: Array, restarts: int) -> Array:
+        """For each task, the best solution found by climbing from the best of its raw solutions.
+
+        This is ``optimize_acqf``'s method with the task and the labels as fixed features, for all
+        tasks at once. A side with steps is relaxed and rounded, and then the others adapt to it.
         """
-        acquisition, (n_tasks, _, dim) = self._acquisition(beta), raw.shape
-        order = np.argsort(-_values(acquisition, raw), axis=1, kind="stable")[:, :restarts, None]
+        domain, task_dim = self._domain, self._domain.task_dim
+        raw = self._snapped(np.dstack([np.repeat(tasks[:, None], raw.shape[1], axis=1), raw]))
+        order = np.argsort(-self._values(raw), axis=1, kind="stable")[:, :restarts, None]
         starts = np.take_along_axis(raw, order, axis=1)
-        points = _climb(acquisition, starts.reshape(-1, dim), list(range(task_dim)))
-        if len(whole_sides):  # round the relaxed optimum, and let the other sides adapt to that
-            points[:, task_dim:] = snap(points[:, task_dim:])
-            points = _climb(acquisition, points, [*range(task_dim), *(task_dim + whole_sides)])
-        found = np.hstack([points.reshape(starts.shape), starts[:, :1]])
-        return found[np.arange(n_tasks), _values(acquisition, found).argmax(axis=1), task_dim:]
+        labels = [column for columns in domain.choices for column in columns]
+        stepped = np.flatnonzero(domain.steps).tolist()
+        self._wall = _LOW_WALL
+        points = self._climb(starts, labels)
+        self._wall = 1.0
+        if self._chance is not None or stepped != labels:
+            points = self._climb(points, stepped)
+        found = np.hstack([points, starts[:, :1]])
+        return found[np.arange(len(tasks)), self._values(found).argmax(axis=1), task_dim:]
 
-    def _acquisition(self, beta: float) -> AcquisitionFunction:
-        self._model.eval()
-        return UpperConfidenceBound(self._model, beta) if beta else PosteriorMean(self._model)
+    def _snapped(self, points: Array) -> Array:
+        tasks, solutions = np.hsplit(points.reshape(-1, points.shape[-1]), [self._domain.task_dim])
+        return np.hstack([tasks, self._domain.snap(tasks, solutions)]).reshape(points.shape)
+
+    def _values(self, points: Array) -> Array:
+        with torch.no_grad():
+            values = torch.cat([self(part) for part in _chunks(points)])
+        return values.numpy().reshape(points.shape[:-1])
+
+    def _climb(self, points: Array, held: list[int]) -> Array:
+        """A legal point by a local maximum from each point, with some of the solution held."""
+        task_dim = self._domain.task_dim
+        fixed = [*range(task_dim), *(task_dim + column for column in held)]
+        if len(fixed) == points.shape[-1]:
+            return points
+        options = {"maxiter": _SEARCH_ITERATIONS, "max_optimization_problem_aggregation_size": 1}
+        ends = [
+            gen_candidates_scipy(
+                part.clamp(0.0, 1.0),
+                self,
+                lower_bounds=0.0,
+                upper_bounds=1.0,
+                fixed_features={int(column): part[:, 0, column] for column in fixed},
+                options=options,
+            )[0]
+            for part in _chunks(points)
+        ]
+        return self._snapped(torch.cat(ends).detach().numpy().reshape(points.shape))
 
 
-def _values(acquisition: AcquisitionFunction, points: Array) -> Array:
-    batch = torch.tensor(points.reshape(-1, 1, points.shape[-1]))
-    with torch.no_grad():
-        values = torch.cat([acquisition(part) for part in batch.split(_CHUNK)])
-    return values.numpy().reshape(points.shape[:-1])
-
-
-def _climb(acquisition: AcquisitionFunction, points: Array, fixed: list[int]) -> Array:
-    """A local maximum from each point, with some columns held."""
-    if len(fixed) == points.shape[1]:
-        return points
-    ends = [
-        gen_candidates_scipy(
-            part[:, None],
-            acquisition,
-            lower_bounds=0.0,
-            upper_bounds=1.0,
-            fixed_features={int(column): part[:, column] for column in fixed},
-            options={"maxiter": _SEARCH_ITERATIONS, "max_optimization_problem_aggregation_size": 1},
-        )[0]
-        for part in torch.tensor(points).split(_CHUNK)
-    ]
-    return torch.cat(ends).detach().numpy()[:, 0]
+def _chunks(points: Array) -> tuple[torch.Tensor, ...]:
+    """Points in BoTorch's shape for one candidate each, a few at a time."""
+    return torch.tensor(points.reshape(-1, 1, points.shape[-1])).split(_CHUNK)

@@ -4,12 +4,28 @@ import numpy as np
 import pytest
 import torch
 
-from ptme_gym import Integer, Log, Problem, UsageError, compare, evaluate, load_agent, make_agent
+from ptme_gym import (
+    Choice,
+    Integer,
+    Linear,
+    Log,
+    Problem,
+    UsageError,
+    compare,
+    evaluate,
+    load_agent,
+    make_agent,
+)
 
 pytest.importorskip("botorch")
 pytestmark = pytest.mark.filterwarnings(
     "error::UserWarning", "error::RuntimeWarning", "ignore:.*evaluations failed"
 )
+
+
+@pytest.fixture(autouse=True)
+def _quick_policies(monkeypatch):
+    monkeypatch.setattr("ptme_gym.baselines.botorch.agent._POLICY_TASKS", 64)
 
 
 def bowl(wrap=lambda cost, x: cost, **options):
@@ -25,7 +41,8 @@ def error(agent):
     return np.abs(agent.solve(tasks) - tasks).max()
 
 
-def test_it_scores_0_9_on_arm_with_100_evaluations():
+def test_it_scores_0_9_on_arm_with_100_evaluations(monkeypatch):
+    monkeypatch.setattr("ptme_gym.baselines.botorch.agent._POLICY_TASKS", 512)
     agent = make_agent("botorch", "PTMEArm-v0", seed=0).learn(100)
     assert evaluate(agent, n_test_tasks=1_000).inference_score >= 0.9
 
@@ -65,6 +82,58 @@ def test_it_finds_a_gain_on_a_log_scale_and_a_whole_number():
     solutions = make_agent("botorch", problem, seed=0, batch_size=4).learn(35).solve([[2], [3]])
     np.testing.assert_array_equal(solutions[:, 1:], [[2, 2], [3, 2]])
     np.testing.assert_allclose(np.log10(solutions[:, 0]), -4, atol=0.3)
+
+
+def test_it_keeps_the_limits_and_picks_the_label(monkeypatch):
+    def simulate(x, t):
+        cost = (x["kind"] == "bad") - x["a"]
+        return {"cost": cost, "excess": np.column_stack([x["a"] - t["t"] - k for k in range(9)])}
+
+    monkeypatch.setattr("ptme_gym.baselines.botorch.inputs._MOST_LIMITS", 2)
+    problem = Problem(
+        simulate,
+        {"kind": Choice("bad", "good"), "a": (0, 1), "b": (0, 1)},
+        {"t": (0.2, 0.7)},
+        objective="cost",
+        minimize=True,
+        constraints={"excess": (None, 0)},
+        linear_constraints=[Linear({"a": 1, "b": 1}, 1, 1)],
+        named=True,
+        vectorized=True,
+    )
+    agent = make_agent("botorch", problem, seed=0, n_initial=20, batch_size=6).learn(26)
+    assert agent.evaluations.feasible[20:].all()
+    tasks = np.array([0.3, 0.45, 0.6])
+    found = agent.solve(tasks[:, None], named=True)
+    assert found["kind"].tolist() == ["good"] * 3
+    assert ((tasks - 0.05 < found["a"]) & (found["a"] <= tasks)).all()
+
+
+@pytest.mark.parametrize(
+    ("shape", "is_warped"),
+    [(lambda cost: cost, False), (lambda cost: np.exp(12 * cost**0.5), True)],
+    ids=["a polynomial", "a long tail"],
+)
+def test_it_warps_only_where_that_fits_better(shape, is_warped):
+    agent = make_agent("botorch", bowl(lambda cost, x: shape(cost)), seed=0, n_initial=30)
+    assert (agent.learn(31)._search._fit.power != 1) == is_warped
+
+
+def test_a_new_agent_that_is_told_the_log_asks_for_new_tasks():
+    first = make_agent("botorch", bowl(), seed=0, n_initial=20).learn(8)
+    second = make_agent("botorch", bowl(), seed=0, n_initial=20)
+    second.tell(first.evaluations.columns())
+    assert len(np.unique(second.learn(8).evaluations.tasks)) == 16
+
+
+def test_it_takes_back_all_that_it_asked_for_even_past_its_limit(monkeypatch):
+    monkeypatch.setattr("ptme_gym.baselines.botorch.agent.MAX_EVALUATIONS", 10)
+    agent = make_agent("botorch", problem := bowl(), seed=0)
+    for tasks, solutions in [agent.ask(8), agent.ask(8)]:
+        agent.tell(tasks, solutions, problem.fitness(solutions, tasks))
+    assert len(agent.evaluations) == 16
+    with pytest.raises(UsageError, match="at most 10"):
+        agent.ask()
 
 
 def test_it_opens_around_the_start():
