@@ -67,10 +67,8 @@ class Data:
         unit = float(np.ptp(rewards[kept])) or abs(zero) or 1.0
         costs, good = (-rewards[kept] - zero) / unit, known[kept]
         ranks = -good.fitness if good.constraints.size else costs
-        failed, worst = (
-            np.hstack([points, known.tasks])[~kept],
-            min((-lowest - zero) / unit, _WORST),
-        )
+        failed = np.hstack([points, known.tasks])[~kept]
+        worst = min((-lowest - zero) / unit, _WORST)
         columns = good.tasks, points[kept], costs, zero, unit, good.constraints, ranks
         return cls(*columns, np.flatnonzero(kept), failed, worst, count)
 
@@ -144,6 +142,5 @@ def _penalised(tasks: Array, rewards: Array) -> Array:
     np.fill_diagonal(distances, np.inf)
     own = below[:_CHECKED_ROWS]
     by_chance = np.where(own, 1 - below.mean(), below.mean()).mean()
-    return below & (
-        (own != below[distances.argmin(axis=1)]).mean() >= _MIN_DISAGREEMENT * by_chance
-    )
+    disagreement = (own != below[distances.argmin(axis=1)]).mean()
+    return below & (disagreement >= _MIN_DISAGREEMENT * by_chance)

@@ -241,7 +241,9 @@ class PTBOSearch(Search):
         bowl = model.fit.bowl if model and model.fit.bowl_helps else None
         whitening = bowl.bowl.axes().T if bowl else np.eye(self.domain.solution_dim)
         steps = min(max(_STEPS_EACH * len(self.history) * bool(model), _MIN_STEPS), _MAX_STEPS)
-        return fit_policy(tasks, solutions, seed=rng, steps=steps, robust=True, whitening=whitening)
+        return fit_policy(
+            tasks, solutions, seed=rng, steps=steps, robust=True, whitening=whitening, shuffle=False
+        )
 
     def best_solutions(self, tasks: Array, rng: np.random.Generator) -> Array:
         """The model's best unit solution for each task. The first tasks must be evenly spread."""
