@@ -20,8 +20,9 @@ class Data:
     """Rows in the order of the record.
 
     Attributes:
-        outputs: The cost, and then how far the row is past each limit.
-        failed: Which rows failed, or got a penalty that dwarfs the other values.
+        outputs: The cost, and then how far the row is past each limit. Values that dwarf all
+            others are cut off.
+        failed: Which rows failed, or cost a penalty that dwarfs the other costs.
         rows: Their places on record.
     """
 
@@ -35,8 +36,9 @@ class Data:
     def of(cls, known: Batch, first: int) -> "Data":
         outputs = np.column_stack([-known.objective, known.constraints])
         failed = ~np.isfinite(outputs).all(axis=1)
-        worst = [-usual_range(-column)[0] for column in outputs[~failed].T]
-        failed |= (outputs > np.maximum(worst, [-np.inf] + [0.0] * (len(worst) - 1))).any(axis=1)
+        worst = np.array([-usual_range(-column)[0] for column in outputs[~failed].T])
+        failed |= outputs[:, 0] > worst[0]
+        outputs[:, 1:] = np.minimum(outputs[:, 1:], np.where(worst > 0, worst, np.inf)[1:])
         return cls(known.tasks, known.solutions, outputs, failed, first + np.arange(len(known)))
 
     def __len__(self) -> int:
@@ -60,7 +62,7 @@ class Ridge:
         kept = (first == 0) | (len(data) >= _ROWS_PER_TERM * len(first))
         self._terms = first[kept], second[kept]
         basis = self._basis(data.tasks)
-        self._mean = data.solutions.mean(axis=0)
+        self._mean, self.dim = data.solutions.mean(axis=0), data.solutions.shape[1]
         targets = data.solutions - self._mean
         weights = recency = np.linspace(_FIRST_WEIGHT**0.5, 1, len(data))[:, None] ** 2
         for _ in range(_ROUNDS):

@@ -13,6 +13,8 @@ from ptme_gym.core.checks import Array
 
 #: The prior variance of the trend's coefficients. The Matérn part has 1.
 TREND = 3.0
+#: An output that a plane explains but for this share needs no kernel of its own.
+FLAT = 1e-6
 # The prior deviations of the log noise, the ridge's share, each log scale, and a row of turns.
 _NOISE_PRIOR, _RIDGE_PRIOR, _SCALE_PRIOR, _TURN_PRIOR = 10.0, 1.0, 1.5, 0.6
 # What the optimiser takes for a step of 1 in each of these, and in the loss.
@@ -75,7 +77,7 @@ class Kernel(NamedTuple):
 
         dim, root = self.dim, np.sqrt(self.dim)
         residuals = detrended(points, values)[1]
-        if not residuals.any():
+        if residuals.std() <= FLAT * values.std():
             return self
         residuals, prior = residuals / residuals.std(), self.first(dim).parameters
         widths = _spread(dim, _NOISE_PRIOR, _RIDGE_PRIOR, _SCALE_PRIOR, _TURN_PRIOR / root)

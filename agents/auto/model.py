@@ -23,7 +23,7 @@ _CHUNK = 256
 
 
 class Model:
-    """Builds each patch when it is first needed.
+    """Builds each patch when it is needed.
 
     Args:
         every_output: Also model the limits that are far from binding.
@@ -39,15 +39,16 @@ class Model:
         self._centres = np.array([region.mean(axis=0) for region in regions])
         self._patches: dict[int, Patch] = {}
 
-    def patches(self, tasks: Array) -> Iterator[tuple[Patch, Array]]:
+    def patches(self, tasks: Array, keep: bool = False) -> Iterator[tuple[Patch, Array]]:
         """Each patch that answers for some of the tasks, with their indices."""
         owners = distances(tasks, self._centres).argmin(axis=1)
         for owner in np.unique(owners):
-            if owner not in self._patches:
-                self._patches[owner] = self._patch(self._centres[owner])
+            patch = self._patches.get(owner) or self._patch(self._centres[owner])
+            if keep:
+                self._patches[owner] = patch
             rows = np.flatnonzero(owners == owner)
             for first in range(0, len(rows), _CHUNK):
-                yield self._patches[owner], rows[first : first + _CHUNK]
+                yield patch, rows[first : first + _CHUNK]
 
     def retuned(self, n_seen: int, rng: np.random.Generator) -> "Model":
         """The model after its kernels are fitted further, on a random patch."""

@@ -11,7 +11,7 @@ class Parts:
     ridge: bool = True
     warps: bool = True
     own_kernels: bool = True
-    optimism: bool = True
+    inflation: bool = True
     scouts: bool = True
     jumps: bool = True
     network_margin: bool = True

@@ -1,12 +1,13 @@
 """Models of the cost and of every limit, on one patch of the task space."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from ptme_gym.agents.auto import warps
 from ptme_gym.agents.auto.data import Data, Ridge
-from ptme_gym.agents.auto.kernel import Kernel, detrended, freedom
+from ptme_gym.agents.auto.kernel import FLAT, Kernel, detrended, freedom
 from ptme_gym.agents.auto.parts import Parts
 from ptme_gym.agents.auto.process import Process
 from ptme_gym.agents.auto.sqp import Expansion
@@ -17,12 +18,10 @@ from ptme_gym.core.checks import Array
 _LIMIT_KERNELS = 3
 # A kernel is fitted to at most so many rows.
 _TUNING_ROWS = 250
-# An output that a plane explains but for this share needs no kernel of its own.
-_FLAT = 1e-6
 # Failure is one more limit, on labels of 1 and -1. This shift keeps back from where they meet, and
 # its deviation counts at most once, since a step is always far from certain.
 _FAILURE_SHIFT, _FAILURE_CAUTION = 0.4, 1.0
-# The optimism remembers about so many rows. One row's error counts as so many deviations at most.
+# The inflation remembers about so many rows. One row's error counts as so many deviations at most.
 _MEMORY, _LARGEST_ERROR = 100, 6.0
 
 
@@ -31,12 +30,12 @@ class Tuning:
     """What all patches share, with a row for each kernel.
 
     Attributes:
-        optimism: How many times larger the errors on new evaluations were than the leave-one-out
+        inflation: How many times larger the errors on new evaluations were than the leave-one-out
             errors suggested. Kernels are fitted to the old ones, and a search seeks out errors.
     """
 
     kernels: Array
-    optimism: Array
+    inflation: Array
 
     @classmethod
     def first(cls, dim: int) -> "Tuning":
@@ -56,6 +55,7 @@ class Patch:
         self.data, self.ridge, self._tuning, self._parts = data, Ridge(data), tuning, parts
         self._dim = data.solutions.shape[1]
         self._centre = np.hstack([data.solutions, data.tasks]).mean(axis=0)
+        self._ridge_at = partial(_positions, self.ridge if parts.ridge else None, self._centre)
         points, outputs = self._points(data.tasks, data.solutions), data.outputs
         self._zero = np.append(np.median(outputs[:, 0]), np.zeros(outputs.shape[1] - 1))
         self._units = np.abs(outputs - self._zero).max(axis=0) + np.finfo(float).tiny
@@ -67,10 +67,10 @@ class Patch:
         warped = warps.warp(outputs, self._bends)
         self._scales = self._slope_sizes(points, warped)
         self._values = warped / self._scales
-        self._groups = []
+        self._groups: list[tuple[Process, Array]] = []
         for slot in np.unique(self._slots):
             columns = np.flatnonzero(self._slots == slot)
-            processes[slot].learn(self._values[:, columns], max(tuning.optimism[slot], 1.0))
+            processes[slot].learn(self._values[:, columns], max(tuning.inflation[slot], 1.0))
             self._groups.append((processes[slot], columns))
 
         #: How many outputs it predicts.
@@ -138,30 +138,27 @@ class Patch:
             part = process.expand(points, caution[columns], covariance)
             values[:, columns], slopes[:, columns] = part.values, part.slopes
             curvatures.append((part.curvature, columns))
-        return Expansion(values, slopes, lambda w: sum(one(w[:, at]) for one, at in curvatures))
+        return Expansion(
+            values, slopes, lambda w: np.sum([one(w[:, at]) for one, at in curvatures], axis=0)
+        )
 
     def retuned(self, n_seen: int, rng: np.random.Generator) -> Tuning:
         """Better kernels. The old ones have seen the first ``n_seen`` rows on record."""
-        kernels, optimism = self._tuning.kernels.copy(), self._tuning.optimism.copy()
-        groups = {int(self._slots[at[0]]): (one, at) for one, at in self._groups[: self._n_groups]}
+        kernels, inflation = self._tuning.kernels.copy(), self._tuning.inflation.copy()
         new = self.data.rows >= n_seen
         for slot, column in enumerate(self._leaders):
             old = self._slots[column]
-            process, columns = groups[old]
+            process, columns = next(group for group in self._groups if column in group[1])
             kernels[slot] = self._fitted(process, self._values[:, column], rng)
-            optimism[slot] = self._tuning.optimism[old]
-            if n_seen and new.any() and self._parts.optimism:
+            inflation[slot] = self._tuning.inflation[old]
+            if n_seen and new.any() and self._parts.inflation:
                 errors = process.errors[new, np.searchsorted(columns, column)]
                 square = np.minimum(errors**2, _LARGEST_ERROR**2).mean()
                 share = new.sum() / min(len(new), _MEMORY + new.sum())
-                optimism[slot] = np.sqrt((1 - share) * optimism[slot] ** 2 + share * square)
+                inflation[slot] = np.sqrt((1 - share) * inflation[slot] ** 2 + share * square)
         if self.can_fail:
             kernels[-1] = self._fitted(self._groups[-1][0], self._labels, rng)
-        return Tuning(kernels, optimism)
-
-    @property
-    def _n_groups(self) -> int:
-        return len(self._groups) - self.can_fail
+        return Tuning(kernels, inflation)
 
     def _fitted(self, process: Process, values: Array, rng: np.random.Generator) -> Array:
         rows = rng.permutation(len(values))[:_TUNING_ROWS]
@@ -170,13 +167,6 @@ class Patch:
 
     def _points(self, tasks: Array, solutions: Array) -> Array:
         return np.hstack([solutions, tasks]) - self._centre
-
-    def _ridge_at(self, points: Array) -> Array:
-        dim, positions = self._dim, np.zeros_like(points)
-        if self._parts.ridge:
-            positions[:, :dim] = self.ridge(points[:, dim:] + self._centre[dim:])
-            positions[:, :dim] -= self._centre[:dim]
-        return positions
 
     def _process(self, slot: int, points: Array) -> Process:
         kernel = Kernel(self._tuning.kernels[slot], points.shape[1])
@@ -187,12 +177,12 @@ class Patch:
         trend, residuals = detrended(points, values)
         solutions = points[:, : self._dim]
         variances = (solutions @ trend[1 : 1 + self._dim]).var(axis=0) + residuals.var(axis=0)
-        return np.sqrt(variances / (solutions.var(axis=0).mean() + _FLAT**2)) + _FLAT
+        return np.sqrt(variances / (solutions.var(axis=0).mean() + FLAT**2)) + FLAT
 
     def _often_binding(self, points: Array, outputs: Array) -> list[int]:
         """The columns of the curved limits that were most often the nearest, in the later rows."""
         limits = outputs[:, 1:]
-        curved = np.flatnonzero(detrended(points, limits)[1].std(axis=0) > _FLAT)
+        curved = np.flatnonzero(detrended(points, limits)[1].std(axis=0) > FLAT)
         if not len(curved) or not self._parts.own_kernels:
             return []
         scaled = limits[len(limits) // 2 :, curved] / self._slope_sizes(points, limits[:, curved])
@@ -210,3 +200,12 @@ class Patch:
         surprises = np.array([process.surprise(residuals) + stretch for process in processes])
         slots, tried = np.divmod(surprises.reshape(-1, outputs.shape[1]).argmin(axis=0), len(tries))
         return slots, tries[tried, np.arange(len(tried))]
+
+
+def _positions(ridge: Ridge | None, centre: Array, points: Array) -> Array:
+    """The ridge on the tasks of centred points, with zeros in place of the tasks."""
+    positions = np.zeros_like(points)
+    if ridge:
+        dim = ridge.dim
+        positions[:, :dim] = ridge(points[:, dim:] + centre[dim:]) - centre[:dim]
+    return positions

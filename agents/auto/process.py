@@ -38,8 +38,8 @@ class Process:
         variances = (self._whiten(residuals.T.copy()) ** 2).mean(axis=1) + np.finfo(float).tiny
         return freedom(self.points) / 2 * np.log(variances) + self._log_determinant
 
-    def learn(self, values: Array, optimism: float) -> None:
-        """Deviations are scaled to the later rows' leave-one-out errors, times ``optimism``."""
+    def learn(self, values: Array, inflation: float) -> None:
+        """Deviations are scaled to the later rows' leave-one-out errors, times ``inflation``."""
         self._trend, residuals = detrended(self.points, values)
         in_turn = self._whitening @ residuals
         self._weights = self._whitening.T @ in_turn
@@ -48,7 +48,7 @@ class Process:
         sizes = np.sqrt((left_out[len(values) // 2 :] ** 2).mean(axis=0)) + np.finfo(float).tiny
         #: Each row's error when it is predicted from the earlier rows, in unscaled deviations.
         self.errors = in_turn / sizes
-        self.sizes = optimism * sizes
+        self.sizes = inflation * sizes
 
     def mean(self, points: Array) -> Array:
         return self._mean(points, self._near(points)[2])

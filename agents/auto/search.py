@@ -26,7 +26,7 @@ MARGIN = 3.0
 MOST_ROWS = 12_000
 # A batch adds this share to the evaluations, within these bounds. Kernels are fitted once for each
 # such growth, and at most so often in a row.
-_GROWTH, _BATCHES, _MOST_FITS = 1 / 8, (4, 1_024), 5
+_GROWTH, _BATCHES, _MOST_FITS = 1 / 7, (4, 1_024), 5
 # The opening draws its solutions towards the centre, to between this share of their distance and 1.
 _INNERMOST = 0.3
 # A proposal descends for so many steps. Then it takes a random step, whose length lies between
@@ -34,7 +34,7 @@ _INNERMOST = 0.3
 _PROPOSAL_STEPS, _STEP_LENGTHS, _SHRINKING = 4, (0.03, 0.3), 0.3
 # This share of the proposals also try another basin, among the usual starts and so many random
 # ones. They go there if it could be better within so many deviations.
-_SCOUT_SHARE, _RANDOM_STARTS, _HOPE = 0.3, 8, 2.0
+_SCOUT_SHARE, _RANDOM_STARTS, _LOWER_BOUND = 0.3, 8, 2.0
 
 
 class OutputSearch(Search):
@@ -95,15 +95,15 @@ class OutputSearch(Search):
         solutions = solver.descend(tasks, starts, _PROPOSAL_STEPS)
         scouts = np.flatnonzero(rng.random(n) < _SCOUT_SHARE * self.parts.scouts)
         if len(scouts):
-            theirs, hope = tasks[scouts], patch.caution(-_HOPE, -_HOPE)
+            theirs, lower = tasks[scouts], patch.caution(-_LOWER_BOUND, -_LOWER_BOUND)
             drawn = rng.random((len(scouts), _RANDOM_STARTS, self.domain.solution_dim))
             others = np.concatenate([candidates[scouts], solver.legal(theirs, drawn)], axis=1)
-            promise = solver.promise(theirs, others, hope)
+            promise = solver.promise(theirs, others, lower)
             promise[np.abs(others - solutions[scouts, None]).max(axis=2) < APART] = np.inf
             starts = others[np.arange(len(scouts)), promise.argmin(axis=1)]
             found = solver.descend(theirs, starts, _PROPOSAL_STEPS)
             usual = solver.promise(theirs, solutions[scouts, None])
-            better = (solver.promise(theirs, found[:, None], hope) < usual)[:, 0]
+            better = (solver.promise(theirs, found[:, None], lower) < usual)[:, 0]
             solutions[scouts[better]] = found[better]
         return (solutions + self._random_steps(n, solver.free)).clip(0.0, 1.0)
 
@@ -177,7 +177,7 @@ class OutputSearch(Search):
             return Teacher(self.domain, model, self._margin, self.findings.unvaried).policy()
 
     def diagnostics(self) -> dict[str, float]:
-        return {"search/optimism": float(self._tuning.optimism.max())}
+        return {"search/inflation": float(self._tuning.inflation.max())}
 
     def state(self) -> dict[str, Any]:
         counts = {"tuned": self._n_tuned, "drawn": self._n_drawn}

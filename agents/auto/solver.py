@@ -83,7 +83,7 @@ class Solver:
         if not sizes[self.free].any():
             return found
         offsets = np.random.default_rng(0).permuted(
-            np.tile(np.linspace(-0.49, 0.49, _ROUNDINGS - 1), (len(sizes), 1)), axis=1
+            np.tile(np.linspace(-0.9, 0.9, _ROUNDINGS - 1), (len(sizes), 1)), axis=1
         )
         tries = np.stack([starts, *(found + one * sizes for one in offsets.T)], axis=1)
         owner = np.arange(len(tasks)).repeat(_ROUNDINGS)

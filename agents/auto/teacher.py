@@ -1,6 +1,7 @@
 """From the models to a network that keeps within the limits."""
 
 from collections.abc import Iterator, Sequence
+from functools import partial
 
 import numpy as np
 
@@ -8,13 +9,14 @@ from ptme_gym.agents.auto.model import Model
 from ptme_gym.agents.auto.solver import Solver
 from ptme_gym.agents.search import Domain
 from ptme_gym.core.checks import Array
+from ptme_gym.policy.fitting import fit_policy
 from ptme_gym.policy.jumps import fit_jumping_policy, refit
 from ptme_gym.policy.kinds import Policy
 
 # Effort grows from the first of each pair to the second, as the evaluations do between these.
 _EVALUATIONS = (200, 4_000)
 # So many tasks are solved from scratch, and so many are corrected in each later round.
-_SOLVED, _CORRECTED = (192, 1_024), (512, 4_096)
+_SOLVED, _CORRECTED = (160, 1_024), (384, 3_072)
 # The last fit's steps, and the share of them that the two before it take.
 _STEPS, _EARLIER_SHARES = (600, 4_000), (0.4, 0.7)
 # A task is solved from so many basins, and one more if there is a Choice, in so many steps.
@@ -26,7 +28,9 @@ _OVERHANG = 0.03
 # The network's errors count most across a limit that lies within about this distance.
 _NEAR_LIMIT, _ISOTROPY = 0.01, 0.02
 # Its margin is this share of the models', in its own errors on this share of the nearest tasks.
-_NETWORK_SHARE, _NEIGHBOUR_SHARE, _LARGEST_ERROR = 0.7, 0.03, 0.03
+_NETWORK_SHARE, _NEIGHBOUR_SHARE, _LARGEST_ERROR = 0.6, 0.03, 0.03
+# The next fit errs in other places, so everywhere this share of the mean square counts.
+_LEAST_SHARE = 0.5
 
 
 class Teacher:
@@ -45,13 +49,11 @@ class Teacher:
         """Three fits: to find the branches, to meet the limits, and to allow for its own errors."""
         domain, parts, seed = self._domain, self._model.parts, self._domain.seed
         tasks, steps = self._tasks(self._effort(_SOLVED)), self._effort(_STEPS)
-        policy = fit_jumping_policy(
-            tasks,
-            self.best_solutions(tasks),
-            choices=domain.choices,
-            most_branches=None if parts.jumps else 1,
-            seed=seed,
-            steps=int(_EARLIER_SHARES[0] * steps),
+        solutions, first_steps = self.best_solutions(tasks), int(_EARLIER_SHARES[0] * steps)
+        wholes = np.flatnonzero(domain.steps).tolist()
+        fit = partial(fit_jumping_policy, choices=domain.choices, wholes=wholes)
+        policy = (fit if parts.jumps else fit_policy)(
+            tasks, solutions, seed=seed, steps=first_steps
         )
         for is_last in (False, True):
             tasks = self._tasks(self._effort(_CORRECTED))
@@ -96,7 +98,7 @@ class Teacher:
         return solutions, errors, np.linalg.cholesky(metrics)
 
     def _solvers(self, tasks: Array) -> Iterator[tuple[Solver, Array]]:
-        for patch, rows in self._model.patches(tasks):
+        for patch, rows in self._model.patches(tasks, keep=True):
             caution = patch.caution(_COST_CAUTION, self._margin)
             yield Solver(self._domain, patch, caution, self._held), rows
 
@@ -117,4 +119,5 @@ def _local_size(tasks: Array, errors: Array) -> Array:
     from scipy.spatial import KDTree
 
     near = KDTree(tasks).query(tasks, range(1, 2 + int(_NEIGHBOUR_SHARE * len(tasks))))[1]
-    return np.sqrt((np.minimum(errors, _LARGEST_ERROR)[near] ** 2).mean(axis=1))
+    squares = np.minimum(errors, _LARGEST_ERROR) ** 2
+    return np.sqrt(np.maximum(squares[near].mean(axis=1), _LEAST_SHARE * squares.mean()))

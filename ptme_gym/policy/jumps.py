@@ -34,7 +34,7 @@ def fit_jumping_policy(
     solutions: Array,
     *,
     choices: Sequence[Array] = (),
-    most_branches: int | None = None,
+    wholes: Sequence[int] = (),
     seed: int | np.random.Generator = 0,
     **options: Any,
 ) -> Network | Switching:
@@ -42,9 +42,10 @@ def fit_jumping_policy(
 
     Args:
         choices: The one-hot columns of each Choice among the solution's values.
+        wholes: Columns of whole values. If they take few values, each gets its own branch.
         options: Those of ``fit_policy``, whose robust loss is used.
     """
-    branches = find_branches(tasks, solutions, choices, most_branches or _MOST_BRANCHES)
+    branches = find_branches(tasks, solutions, choices, wholes)
     gate = None
     if branches.any():
         flags, activation = np.eye(branches.max() + 1)[branches], options.get("activation", "tanh")
@@ -79,16 +80,16 @@ def _with_experts(
 
 
 def find_branches(
-    tasks: Array, solutions: Array, choices: Sequence[Array] = (), most: int = _MOST_BRANCHES
+    tasks: Array, solutions: Array, choices: Sequence[Array] = (), wholes: Sequence[int] = ()
 ) -> Array:
     """Number the examples from 0, so that few jumps remain between neighbours with one number."""
-    branches = _by_labels(solutions, choices, most)
+    branches = _by_labels(solutions, choices, wholes)
     if len(tasks) <= _LINKS:
         return branches
     links, lengths, is_jump = _links(tasks, solutions)
     # Dividing gains the length of each jump that it cuts, and loses that of each other link.
     gains, fewest = np.where(is_jump, lengths, -lengths), max(_LEAST_SHARE * len(tasks), 2)
-    while branches.max() + 1 < most:
+    while branches.max() + 1 < _MOST_BRANCHES:
         inside = branches[links[0]] == branches[links[1]]
         jumps, best, parted = np.flatnonzero(inside & is_jump), 0.0, None
         for first, second in links[:, jumps[:: len(jumps) // _TRIES + 1]].T:
@@ -103,13 +104,16 @@ def find_branches(
     return branches
 
 
-def _by_labels(solutions: Array, choices: Sequence[Array], most: int) -> Array:
+def _by_labels(solutions: Array, choices: Sequence[Array], wholes: Sequence[int]) -> Array:
     """A number for each combination of labels. The rarest share one, if there are too many."""
     labels = [solutions[:, columns].argmax(axis=1) for columns in choices]
-    rows = np.column_stack([np.zeros(len(solutions), int), *labels])
+    rows = np.column_stack([np.zeros(len(solutions)), *labels])
+    for column in wholes:
+        finer = np.column_stack([rows, solutions[:, column]])
+        rows = finer if len(np.unique(finer, axis=0)) <= _MOST_BRANCHES else rows
     _, kinds, counts = np.unique(rows, axis=0, return_inverse=True, return_counts=True)
     ranks = np.argsort(np.argsort(-counts, kind="stable"))
-    return np.minimum(ranks, most - 1)[kinds.ravel()]
+    return np.minimum(ranks, _MOST_BRANCHES - 1)[kinds.ravel()]
 
 
 def _links(tasks: Array, solutions: Array) -> tuple[Array, Array, Array]:

@@ -1,0 +1,83 @@
+"""Auto's numerical parts, against finite differences and scipy."""
+
+import numpy as np
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy.optimize import approx_fprime, minimize
+
+from ptme_gym.agents.auto import sqp, warps
+from ptme_gym.agents.auto.kernel import Kernel
+from ptme_gym.agents.auto.process import Process
+
+RNG = np.random.default_rng(0)
+POINTS = RNG.random((40, 3)) - 0.5
+VALUES = np.column_stack([np.sin(4 * POINTS).prod(axis=1), POINTS @ [1.0, -2.0, 0.5] + 3])
+KERNEL = Kernel(Kernel.first(3).parameters + 0.2 * RNG.normal(size=14), 3)
+
+
+def ridge(points):
+    return points[:, 2:] ** 2 * [1.0, -1.0, 0.0]
+
+
+def process():
+    made = Process(KERNEL, POINTS, ridge, 2)
+    made.learn(VALUES, 1.0)
+    return made
+
+
+def test_the_likelihood_has_the_slope_that_it_states():
+    def surprise(parameters):
+        return Kernel(parameters, 3).surprise(POINTS, ridge(POINTS), VALUES[:, 0])
+
+    measured = approx_fprime(KERNEL.parameters, lambda one: surprise(one)[0], 1e-6)
+    np.testing.assert_allclose(surprise(KERNEL.parameters)[1], measured, atol=2e-3)
+
+
+def test_a_process_has_the_derivatives_that_it_states():
+    model, point, steps = process(), np.array([[0.1, -0.2, 0.3]]), 1e-5 * np.eye(3)[:2]
+    for caution in (np.array([2.0, 2.0]), np.zeros(2)):
+        here, up, down = (model.expand(point + s, caution) for s in (0, steps, -steps))
+        np.testing.assert_allclose(
+            here.values, model.mean(point) + caution * model.deviation(point)
+        )
+        np.testing.assert_allclose(here.slopes[0].T, (up.values - down.values) / 2e-5, atol=1e-5)
+    bends = (up.slopes - down.slopes)[:, 0] / 2e-5
+    np.testing.assert_allclose(here.curvature(np.array([[1.0, 0.0]]))[0], bends, atol=1e-4)
+
+
+def test_a_linear_output_is_known_exactly_far_from_the_data():
+    far = np.array([[2.0, -2.0, 1.0]])
+    np.testing.assert_allclose(process().mean(far)[0, 1], 9.5, atol=1e-6)
+    assert process().deviation(far)[0, 1] < 1e-6 < process().deviation(far)[0, 0]
+
+
+def test_sqp_agrees_with_slsqp_on_balls_that_cut_off_the_optimum():
+    goals, centres = RNG.uniform(-0.3, 1.3, (20, 3)), RNG.uniform(0.4, 0.6, (20, 2, 3))
+
+    def expand(rows, x):
+        gaps = x[:, None] - np.concatenate([goals[rows, None], centres[rows]], axis=1)
+        values = (gaps**2).sum(axis=2) - [0.0, 0.25, 0.25]
+        return sqp.Expansion(values, 2 * gaps, lambda w: 2 * w.sum(1)[:, None, None] * np.eye(3))
+
+    found = sqp.minimise(expand, np.full((20, 3), 0.5), np.arange(3), np.full(2, 20.0), 0.1, 12)
+    for row, ours in enumerate(found):
+
+        def values(x, row=row):
+            return expand([row], x[None]).values[0]
+
+        limits = {"type": "ineq", "fun": lambda x: -values(x)[1:]}
+        theirs = minimize(
+            lambda x: values(x)[0], [0.5] * 3, bounds=[(0, 1)] * 3, constraints=limits, tol=1e-10
+        )
+        np.testing.assert_allclose(ours, theirs.x, atol=1e-3)
+
+
+@settings(derandomize=True, max_examples=50, deadline=None)
+@given(st.lists(st.integers(-1_000, 1_000), min_size=1, max_size=12))
+def test_every_warp_keeps_order_and_sign_and_can_be_undone(numbers):
+    values = np.sort(numbers)[:, None] / 1_000
+    for bend in warps.bends(values):
+        warped = warps.warp(values, bend)
+        assert (np.diff(warped, axis=0) >= 0).all()
+        np.testing.assert_array_equal(np.sign(warped), np.sign(values))
+        np.testing.assert_allclose(warps.unwarp(warped, bend), values, atol=1e-9)
