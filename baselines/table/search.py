@@ -186,7 +186,7 @@ class TableSearch(Search):
         self._merits = np.pad(self._merits, more, constant_values=np.inf)
         self._visited = np.pad(self._visited, more, constant_values=-_STALE)
         self._solved = np.pad(self._solved, more)
-        self._restarts = not n_new and not self._restarts and self._pass % 2 == 0
+        self._restarts = not n_new and self._pass % 2 == 0
         ages = self._pass - self._visited.T
         self._queue = np.argwhere(ages >= (_STALE if n_new else 0))
 

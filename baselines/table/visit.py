@@ -17,9 +17,11 @@ from ptme_gym.core.checks import Array
 # Slopes lead nowhere from a point that fails, and seldom from one that is so many spreads past a
 # limit, such as an unstable loop. So many random points around it are tried then.
 _FAR_PAST, _RESCUES = 1.0, 8
-# A method that has improved on its start is stopped once it has gained less than the tolerance in
-# so many gradients' worth of evaluations. At a kink it would go on to its last iteration.
+# A method that has found a better, feasible point is stopped once it gains less than the tolerance
+# in so many gradients' worth of evaluations. At a kink it would go on to its last iteration.
 _PATIENCE = 3
+# No fixed penalty outweighs every gain, so a node's infeasible solutions rank this much lower.
+_INFEASIBLE = 1e6
 
 
 class _Wanted(Exception):
@@ -85,10 +87,10 @@ class Visit:
         return len(self.points) - self.n_asked
 
     def tell(self, rows: Array, solutions: Array, values: Array) -> Array:
-        """Take in the results of some points, and return their merits."""
+        """Take in the results of some points. Return their merits, with the feasible first."""
         self.solutions[rows], self.values[rows] = solutions, values
         self.values[rows, 1:] += self.margin
-        return merit(self.values[rows])
+        return merit(self.values[rows]) + _INFEASIBLE * (values[:, 1:] > 0).any(axis=1)
 
     def advance(self, domain: Domain) -> bool:
         """Find what to evaluate next, if all so far is told. Return whether the visit is over."""
@@ -195,7 +197,9 @@ class Visit:
         return _Descent(local, seen)
 
     def _has_stalled(self, descent: _Descent) -> bool:
-        merits = merit(self.values[list(descent.rows)])
+        merits = merit(values := self.values[list(descent.rows)])
+        if (values[merits.argmin(), 1:] > self.margin).any():
+            return False
         earlier = merits[: -_PATIENCE * (len(descent.local.start) + 1)].min(initial=np.inf)
         return bool(earlier - merits.min() < self.tolerance < merits[0] - earlier)
 

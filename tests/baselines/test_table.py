@@ -92,6 +92,16 @@ def test_a_margin_keeps_the_limits_between_the_nodes_too():
     assert shares[0] < 0.5 < 0.9 < shares[1]
 
 
+def test_a_limit_on_a_steep_output_is_kept_though_breaking_it_looks_cheap():
+    problem = Problem(
+        lambda x, t: {"fitness": x[0], "stress": np.exp(20 * (x[0] - 0.2))},
+        [(0, 1)],
+        [Integer(0, 1)],
+        constraints={"stress": (None, 1)},
+    )
+    assert 0.19 < table(problem).learn(400).solve([0])[0] <= 0.2
+
+
 @pytest.mark.parametrize("method", ["slsqp", "cobyqa", "nelder-mead", "sweep"])
 def test_each_method_solves_the_bowl(method):
     agent = table(bowl(), method=method)
