@@ -18,7 +18,7 @@ APART = 0.25
 # The length of a descent's first step.
 _FIRST_STEP = 0.08
 # Whole values are rounded in so many ways, after each of which the others take so many steps.
-_ROUNDINGS, _STEPS_AFTER_ROUNDING = 4, 3
+_ROUNDINGS, _STEPS_AFTER_ROUNDING = 4, 6
 # A correction takes so many steps. A spring lets the cost pull a guess about this far.
 _CORRECTING_STEPS, _REACH, _LEAST_STIFFNESS = 3, 0.02, 1.0
 
