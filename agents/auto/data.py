@@ -8,6 +8,8 @@ from ptme_gym.agents.search import Batch
 from ptme_gym.core.checks import Array
 from ptme_gym.scores.penalties import usual_range
 
+# Penalties lie so many times further above the best cost than all others. A long tail has no gap.
+_GAP = 10.0
 # The ridge is quadratic in the task if there are so many rows for each term, and else linear.
 _ROWS_PER_TERM = 3
 # Its fit weighs the first row by this, the last by 1, and stray rows less in so many rounds.
@@ -37,7 +39,9 @@ class Data:
         outputs = np.column_stack([-known.objective, known.constraints])
         failed = ~np.isfinite(outputs).all(axis=1)
         worst = np.array([-usual_range(-column)[0] for column in outputs[~failed].T])
-        failed |= outputs[:, 0] > worst[0]
+        costs = outputs[:, 0] - outputs[~failed, 0].min(initial=worst[0])
+        if (dear := ~failed & (outputs[:, 0] > worst[0])).any():
+            failed |= dear & (costs[dear].min() > _GAP * costs[~failed & ~dear].max())
         outputs[:, 1:] = np.minimum(outputs[:, 1:], np.where(worst > 0, worst, np.inf)[1:])
         return cls(known.tasks, known.solutions, outputs, failed, first + np.arange(len(known)))
 

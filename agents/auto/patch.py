@@ -70,7 +70,7 @@ class Patch:
         self._groups: list[tuple[Process, Array]] = []
         for slot in np.unique(self._slots):
             columns = np.flatnonzero(self._slots == slot)
-            processes[slot].learn(self._values[:, columns], max(tuning.inflation[slot], 1.0))
+            processes[slot].learn(self._values[:, columns], tuning.inflation[slot].clip(1.0))
             self._groups.append((processes[slot], columns))
 
         #: How many outputs it predicts.
@@ -113,7 +113,8 @@ class Patch:
         count = len(self._scales)
         means[:, count:] -= _FAILURE_SHIFT
         with np.errstate(over="ignore"):
-            chances = ndtr(-means / (spreads + np.finfo(float).tiny))
+            # An output that lies exactly on its limit keeps it, but for rounding.
+            chances = ndtr((FLAT - means) / (spreads + np.finfo(float).tiny))
         low, middle, high = (
             warps.unwarp((means + step * spreads)[:, :count] * self._scales, self._bends)
             for step in (-2, 0, 2)

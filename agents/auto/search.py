@@ -108,7 +108,8 @@ class OutputSearch(Search):
         return (solutions + self._random_steps(n, solver.free)).clip(0.0, 1.0)
 
     def _random_steps(self, n: int, free: Array) -> Array:
-        lengths = np.exp(self.rng.uniform(*np.log(_STEP_LENGTHS), (n, 1)))
+        shortest, longest = np.log(_STEP_LENGTHS)
+        lengths = np.exp(self.rng.uniform(shortest, longest, (n, 1)))
         lengths *= (self._opening / min(len(self.history), MOST_ROWS)) ** _SHRINKING
         spreads = np.maximum(lengths / np.sqrt(max(len(free), 1)), LEAST_STEPS * self.domain.steps)
         steps = np.zeros_like(spreads)
@@ -148,7 +149,7 @@ class OutputSearch(Search):
         with one_thread(scipy=True):
             if (model := self.final_model()) is None:
                 return None
-            data, middle, wanted = model.data, 0.0, slice(0, 1)
+            data, middle, wanted = model.data, np.zeros(1), slice(0, 1)
             limits = slice(1, data.outputs.shape[1])
             if values is not None:
                 values, wanted = values[data.rows].reshape(len(data), -1), slice(limits.stop, None)

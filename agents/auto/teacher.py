@@ -30,7 +30,8 @@ _NEAR_LIMIT, _ISOTROPY = 0.01, 0.02
 # Its margin is this share of the models', in its own errors on this share of the nearest tasks.
 _NETWORK_SHARE, _NEIGHBOUR_SHARE, _LARGEST_ERROR = 0.6, 0.03, 0.03
 # The next fit errs in other places, so everywhere this share of the mean square counts.
-_LEAST_SHARE = 0.5
+# So does the rounding in an export.
+_LEAST_SHARE, _LEAST_ERROR = 0.5, 1e-5
 
 
 class Teacher:
@@ -120,4 +121,5 @@ def _local_size(tasks: Array, errors: Array) -> Array:
 
     near = KDTree(tasks).query(tasks, range(1, 2 + int(_NEIGHBOUR_SHARE * len(tasks))))[1]
     squares = np.minimum(errors, _LARGEST_ERROR) ** 2
-    return np.sqrt(np.maximum(squares[near].mean(axis=1), _LEAST_SHARE * squares.mean()))
+    least = max(_LEAST_SHARE * squares.mean(), _LEAST_ERROR**2)
+    return np.sqrt(np.maximum(squares[near].mean(axis=1), least))

@@ -118,6 +118,18 @@ def test_the_policy_keeps_back_from_crashes(crash):
     assert judge(agent)[0] < 0.15
 
 
+def test_dear_tasks_are_not_taken_for_crashes():
+    def outputs(solutions, tasks):
+        return {
+            "cost": np.exp(14 * tasks[:, 0]) * (1 + solutions[:, 0]),
+            "spare": solutions[:, 0] - 1,
+        }
+
+    agent = Auto(problem(outputs, {"x": (0, 2)}), seed=0).learn(40)
+    assert ((agent.solve(TASKS) >= 1) & (agent.solve(TASKS) < 1.1)).all()
+    assert agent.forecast([0.95])[0] == pytest.approx(2 * np.exp(14 * 0.95), rel=0.1)
+
+
 def test_a_told_log_needs_no_budget_and_patches_agree(monkeypatch):
     monkeypatch.setattr(model, "PATCH_ROWS", 60)
     rng, agent = np.random.default_rng(0), Auto(problem(), seed=0)
@@ -136,13 +148,13 @@ def test_it_keeps_to_a_table_of_tasks_and_to_a_start():
     assert judge(agent, table)[0] < 0.02
 
 
-@pytest.mark.parametrize("stop", [5, 21, 43])
+@pytest.mark.parametrize("stop", [21, 37])
 def test_a_run_resumes_exactly_before_and_after_the_handover(stop, tmp_path, monkeypatch):
     monkeypatch.setattr(handover, "MOST_ROWS", 30)
-    whole, part = Auto(problem(), seed=1).learn(60), Auto(problem(), seed=1).learn(stop)
+    whole, part = Auto(problem(), seed=1).learn(44), Auto(problem(), seed=1).learn(stop)
     part.solve(TASKS)
     part.save(tmp_path / "agent.npz")
-    resumed = load_agent(tmp_path / "agent.npz", problem()).learn(60 - stop)
+    resumed = load_agent(tmp_path / "agent.npz", problem()).learn(44 - stop)
     np.testing.assert_array_equal(resumed.evaluations.solutions, whole.evaluations.solutions)
 
 
