@@ -4,6 +4,7 @@
 
 Each part is switched off on the problems that it is there for, or on those that are named. To save
 the time of fitting networks, the figure is the mean fitness of what the network would be fitted to.
+On Integers it is the median, and on QuadraticProgram the share of tasks with a broken limit.
 """
 
 import argparse
@@ -26,6 +27,7 @@ BUDGETS = {
     "Large": 5_000,
     "Integers": 3_000,
     "Labels": 6_000,
+    "QuadraticProgram": 100_000,
 }
 #: The problems of each field of ``Parts``, and of each setting below.
 PROBLEMS = {
@@ -43,6 +45,7 @@ PROBLEMS = {
     "duels": ["Jump"],
     "integers": ["Integers"],
     "modes": ["Labels"],
+    "average": ["QuadraticProgram"],
 }
 SETTINGS = {
     "splitting": {"max_experts": 1},
@@ -69,21 +72,30 @@ OWN = {
 }
 
 
+def figure(name, outputs):
+    if name == "QuadraticProgram":
+        return (outputs["excess"] > 0).any(axis=1).mean()
+    return (np.median if name == "Integers" else np.mean)(outputs["fitness"])
+
+
 @cache
-def median_fitness(name, without, n_seeds):
+def median_figure(name, without, n_seeds):
     if name in OWN:
         problem = Problem(*OWN[name], [(0, 1)] * 2, vectorized=True, minimize=True)
     else:
-        problem = gym.make(f"PTME{name}-v0").unwrapped.problem
+        stated = {"constraints": True} if name == "QuadraticProgram" else {}
+        problem = gym.make(f"PTME{name}-v0", **stated).unwrapped.problem
     parts = Parts(**{without: False}) if without and without not in SETTINGS else Parts()
     search_class = type("Ablated", (PTESSearch,), {"parts": parts})
     agent_class = type("Ablated", (PTES,), {"search_class": search_class})
-    tasks, means = np.random.default_rng(0).random((1_000, problem.task_bounds.dim)), []
+    tasks, figures = np.random.default_rng(0).random((1_000, problem.task_bounds.dim)), []
     for seed in range(n_seeds):
         agent = agent_class(problem, seed=seed, **SETTINGS.get(without, {})).learn(BUDGETS[name])
         solutions = problem.solution_bounds.from_unit(agent._search.answers(tasks))
-        means.append(problem.fitness(solutions, problem.task_bounds.from_unit(tasks)).mean())
-    return np.median(means)
+        figures.append(
+            figure(name, problem.outputs(solutions, problem.task_bounds.from_unit(tasks)))
+        )
+    return np.median(figures)
 
 
 def main():
@@ -95,7 +107,7 @@ def main():
     print("| part | problem | evaluations | with it | without it |\n|---|---|---|---|---|")
     for part in arguments.parts:
         for name in arguments.problems or PROBLEMS[part]:
-            on, off = (median_fitness(name, without, arguments.seeds) for without in (None, part))
+            on, off = (median_figure(name, without, arguments.seeds) for without in (None, part))
             print(f"| `{part}` | {name} | {BUDGETS[name]:,} | {on:.4g} | {off:.4g} |", flush=True)
 
 

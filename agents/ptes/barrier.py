@@ -22,6 +22,9 @@ _MARGIN_RATE, _MAX_MARGIN = 0.2, 16.0
 # It rises for a miss of up to so many sensitivities, and falls for up to one: less in a generation
 # of fewer pairs than this, whose worst is easily inside by chance.
 _MAX_RISE, _ENOUGH_PAIRS = 3.0, 64
+# A mean this many softnesses beyond a limit may be on a task without a feasible solution. It
+# widens no margin, and counts as no further out, so that it cannot swamp the other tasks.
+_FAR = 4.0
 # No violation counts as more sensitivities than this, so that its square stays finite.
 _MAX_EXCESS = 1e12
 
@@ -34,7 +37,9 @@ def penalised(experts: Experts, rows: Array, fitness: Array, outputs: Array) -> 
     excess = (_in_units(outputs[..., 1:], sensitivities[..., 1:]) + experts.margins[rows]).clip(0.0)
     scale = np.where(sensitivities[..., 0] > 0, sensitivities[..., 0], 1.0)
     penalty = scale * (excess**2).sum(axis=-1) / (2 * _softness(experts))
-    return np.where(np.isfinite(fitness), outputs[..., 0] - penalty, fitness)
+    # Where a broken limit has no slope, the rule that puts feasible first stands.
+    walled = ((outputs[..., 1:] > 0) & (sensitivities[..., 1:] == 0)).any(axis=-1)
+    return np.where(np.isfinite(fitness) & ~walled, outputs[..., 0] - penalty, fitness)
 
 
 def adapt(experts: Experts, rows: Array, batch: Generations, terms: Array) -> None:
@@ -45,19 +50,25 @@ def adapt(experts: Experts, rows: Array, batch: Generations, terms: Array) -> No
         experts.margins = np.full_like(experts.sensitivities[:, 1:], softness / 2)
     at_means, changes = _at_means(batch, terms)
 
-    # A geometric mean, which a rare huge value hardly moves. 0 stands for unknown.
+    # A geometric mean, which a rare huge value hardly moves. It is 0 while unknown, and for a limit
+    # on an output that most steps leave as it is, such as pass or fail.
     moved = changes > 0
     logs = np.log(changes, where=moved, out=np.zeros_like(changes))
     new = np.exp(logs.sum(axis=1) / np.maximum(1, moved.sum(axis=1))) * moved.any(axis=1)
     old = experts.sensitivities[rows]
     faded = old ** (1 - _SENSITIVITY_RATE) * new**_SENSITIVITY_RATE
-    experts.sensitivities[rows] = now = np.where(faded > 0, faded, np.maximum(old, new))
+    now = np.where(faded > 0, faded, np.maximum(old, new))
+    now[:, 1:] *= (2 * moved.sum(axis=1) >= np.isfinite(changes).sum(axis=1))[:, 1:]
+    experts.sensitivities[rows] = now
 
-    worst = _in_units(np.fmax.reduce(at_means[..., 1:], axis=1), now[:, 1:])
+    excess = _in_units(at_means[..., 1:], now[:, None, 1:])
+    worst = np.fmax.reduce(np.where(excess < _FAR * softness, excess, np.nan), axis=1)
     fastest_fall = np.minimum(1.0, batch.real.sum(axis=1, keepdims=True) / _ENOUGH_PAIRS)
     change = _MARGIN_RATE * np.nan_to_num(worst + _CLEARANCE).clip(-fastest_fall, _MAX_RISE)
     experts.margins[rows] = (experts.margins[rows] + change).clip(0, _MAX_MARGIN * softness)
-    batch.fitness = penalised(experts, rows[:, None, None], batch.fitness, batch.outputs)
+    outputs, beyond = batch.outputs.copy(), np.fmax(excess - _FAR * softness, 0.0)
+    outputs[..., 1:] -= (beyond * now[:, None, 1:])[:, :, None]
+    batch.fitness = penalised(experts, rows[:, None, None], batch.fitness, outputs)
 
 
 def _at_means(batch: Generations, terms: Array) -> tuple[Array, Array]:

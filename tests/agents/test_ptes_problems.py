@@ -214,3 +214,21 @@ def test_a_checkpoint_goes_on_exactly(problem, same_evaluations):
 def test_a_resolution_gets_a_warning():
     with pytest.warns(UserWarning, match="resolution has no effect"):
         PTES(disc(), resolution=20)
+
+
+@pytest.mark.parametrize(
+    ("radius", "least"),
+    [
+        (lambda r, t: np.where(r > 0.8, 1.0, 0.8), 0.7),
+        (lambda r, t: r + 2 * (t > 0.85), 0.75),
+    ],
+    ids=["pass or fail", "beside tasks without a feasible solution"],
+)
+def test_it_keeps_an_awkward_limit(radius, least):
+    def fitness(x, t):
+        return {**disc().outputs(x, t), "radius": radius(np.hypot(*x.T), t[:, 0])}
+
+    limits = {"objective": "reach", "constraints": {"radius": (None, 0.8)}}
+    problem = Problem(fitness, [(-1, 1)] * 2, [(0, 1)], vectorized=True, **limits)
+    outputs = problem.outputs(answers(PTES(problem, seed=0).learn(5_000), LINE[:80]), LINE[:80])
+    assert (outputs["radius"] <= 0.8).mean() > 0.9 and outputs["reach"].mean() > least
