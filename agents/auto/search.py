@@ -160,9 +160,8 @@ class OutputSearch(Search):
                 data = replace(data, outputs=np.hstack([data.outputs, values - middle]))[usable]
             means, deviations = np.empty((2, len(tasks), data.outputs.shape[1]))
             chance = np.empty(len(tasks))
-            for patch, rows in Model(model.tuning, data, self.parts, every_output=True).patches(
-                tasks
-            ):
+            model = Model(model.tuning, data, self.parts, every_output=True)
+            for patch, rows in model.patches(tasks):
                 means[rows], deviations[rows], kept = patch.forecast(tasks[rows], solutions[rows])
                 chance[rows] = kept[:, 1:].prod(axis=1)
         deviations[:, 0] = np.hypot(deviations[:, 0], self.findings.drift)

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from ptme_gym import Choice, Integer, Linear, Problem, UsageError, load_agent
+from ptme_gym import PTES, Choice, Integer, Linear, Problem, UsageError, load_agent
 from ptme_gym.agents.auto import Auto, handover, model, teacher
 from ptme_gym.agents.ptbo import PTBO, limits
 
@@ -170,7 +170,9 @@ def test_without_limits_it_is_ptbo_and_then_keeps_that_policy(monkeypatch):
 
 
 def test_a_wide_problem_goes_to_ptes_and_says_that_the_margin_is_idle():
-    agent = Auto(problem(sides=[(0, 2)] * 60), seed=0, margin=1).learn(20)
+    wide = problem(sides=[(0, 2)] * 60, start=[1.0] * 60)
+    agent, alone = Auto(wide, seed=0, margin=1).learn(150), PTES(wide, seed=0).learn(150)
+    np.testing.assert_array_equal(agent.evaluations.solutions, alone.evaluations.solutions)
     with pytest.warns(UserWarning, match="margin has no effect"):
         assert agent.forecast([0.5])[1] == np.inf
 
