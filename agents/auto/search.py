@@ -171,7 +171,9 @@ class OutputSearch(Search):
 
     def policy(self) -> Policy:
         with one_thread(scipy=True):
-            self.findings = examine(self.domain, self.history)
+            found, feasible = examine(self.domain, self.history), self.history().feasible
+            # It is no surprise if a row that breaks a limit costs far less than those around it.
+            self.findings = replace(found, suspects=[at for at in found.suspects if feasible[at]])
             if (model := self.final_model()) is None:
                 return super().policy()
             return Teacher(self.domain, model, self._margin, self.findings.unvaried).policy()
