@@ -96,7 +96,38 @@ def test_a_stored_agent_keeps_its_scales_and_its_start(path):
     assert len(load_agent(path, problem).learn(20).evaluations) == 80
 
 
-@pytest.mark.parametrize("version", [1, 2])
+def cooler():
+    """The problem of the files of format 3."""
+
+    def simulate(solution, task):
+        cost = (solution["fluid"] != "oil") + solution["pipe"] / 10 + solution["b"]
+        return {"cost": cost, "gaps": [solution["b"], solution["a"]], "note": task["c"]}
+
+    sides = {"fluid": ptme_gym.Choice("oil", "air"), "pipe": ptme_gym.Levels(10, 25, 32)}
+    return ptme_gym.Problem(
+        simulate,
+        sides | {"a": (0, 100), "b": (0, 100)},
+        {"c": (0, 40)},
+        objective="cost",
+        minimize=True,
+        constraints={"gaps": (10, None)},
+        linear_constraints=[ptme_gym.Linear({"a": 1, "b": 1, "c": 1}, 100, 100)],
+        tasks=[5, 10, 15, 20],
+        named=True,
+    )
+
+
+@pytest.mark.parametrize("path", sorted(HERE.glob("stored/format-3/*.ptme")), ids=lambda p: p.stem)
+def test_a_stored_agent_keeps_its_outputs_limits_and_labels(path):
+    expected = json.loads((path.parent / "expected.json").read_text())[path.stem]
+    agent = load_agent(path)
+    assert agent.evaluations.outputs["gaps"].sum() == pytest.approx(expected["sum_of_gaps"])
+    assert agent.evaluations.feasible.sum() == expected["n_feasible"]
+    assert agent.solve([10], named=True) == pytest.approx(expected["solution"])
+    assert len(load_agent(path, cooler()).learn(10).evaluations) == len(agent.evaluations) + 10
+
+
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_a_stored_study_opens_whole_and_takes_more_seeds(version):
     shutil.copytree(HERE / "stored" / f"format-{version}" / "study", "study")
     table = Path("study/results.csv").read_text()
