@@ -78,7 +78,7 @@ class Evaluations:
 
         ``pandas.DataFrame`` and ``tell`` take this. A Choice is its label, and the entries of a
         vector are ``name[0]``, ``name[1]`` and so on. A problem that names no objective has the
-        column ``fitness``. A name that is used twice gets "task_" or "solution_".
+        column ``fitness``. A name that is used twice gets ``task_`` or ``solution_``.
         """
         results: dict[str, Array] = {}
         for name, values in self.outputs.items():
