@@ -19,8 +19,8 @@ from ptme_gym.policy.kinds import Policy
 from ptme_gym.policy.lookup import INTERPOLATIONS
 
 # The first pass solves its nodes to this share of the cost's spread. Each pass has twice the nodes
-# and so about half the error between them, and halves this too, down to the second number.
-_TOLERANCE, _LEAST_TOLERANCE = 1e-2, 1e-8
+# and so under half their error. It tightens this by that factor, down to the last number.
+_TOLERANCE, _TIGHTENING, _LEAST_TOLERANCE = 1e-2, 0.4, 1e-8
 # A node is solved again after so many passes, to the tolerance that holds then.
 _STALE = 3
 # A neighbour's solution is a start of its own if it lies this far from the interpolated one, since
@@ -197,7 +197,7 @@ class TableSearch(Search):
         starts, radius = self._starts(node, layer)
         task = self._nodes.tasks[node]
         starts = np.where(np.isnan(self._layers[layer]), starts, self._layers[layer])
-        tolerance = max(_TOLERANCE * 0.5**self._pass, _LEAST_TOLERANCE)
+        tolerance = max(_TOLERANCE * _TIGHTENING**self._pass, _LEAST_TOLERANCE)
         n_real = np.count_nonzero(self.domain.steps == 0)
         has_slopes = n_real <= _MOST_FOR_SLSQP and not self._opening.is_noisy
         self._visited[layer, node] = self._pass

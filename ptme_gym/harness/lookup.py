@@ -151,6 +151,10 @@ def _parse(text: str) -> dict[str, Any]:
             words = {"true": True, "false": False, "null": None}
             return ast.Constant(words.get(node.id, node.id))
 
+        def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
+            text = ast.unparse(node).replace(" ", "")  # a word may have hyphens: nelder-mead
+            return ast.Constant(text) if re.fullmatch(r"[a-zA-Z]\w*(-\w+)+", text) else node
+
     try:
         call: Any = ast.parse(f"settings({text})", mode="eval").body
         return {item.arg: ast.literal_eval(Words().visit(item.value)) for item in call.keywords}

@@ -17,6 +17,7 @@ from ptme_gym import (
     make_agent,
 )
 from ptme_gym.envs.motor import Motor
+from ptme_gym.harness.lookup import find_contender
 
 pytestmark = pytest.mark.filterwarnings(
     "error::UserWarning", "error::RuntimeWarning", "ignore:.*evaluations failed"
@@ -235,3 +236,7 @@ def test_a_saved_table_solves_with_numpy_alone(python):
     table(bowl()).learn(60).save("agent.ptme")
     code = "import sys, ptme_gym; ptme_gym.load_agent('agent.ptme').solve([0.5]); "
     assert python("-c", code + "print({'scipy', 'torch'} & {*sys.modules})") == "set()\n"
+
+
+def test_a_method_with_a_hyphen_needs_no_quotes_on_the_command_line():
+    assert find_contender("table:method=nelder-mead").settings == {"method": "nelder-mead"}
