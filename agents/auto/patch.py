@@ -70,7 +70,7 @@ class Patch:
         self._groups: list[tuple[Process, Array]] = []
         for slot in np.unique(self._slots):
             columns = np.flatnonzero(self._slots == slot)
-            processes[slot].learn(self._values[:, columns], tuning.inflation[slot].clip(1.0))
+            processes[slot].learn(self._values[:, columns], tuning.inflation.clip(1.0)[slot].item())
             self._groups.append((processes[slot], columns))
 
         #: How many outputs it predicts.

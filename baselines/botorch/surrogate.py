@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from typing import Any
 
 import numpy as np
 import torch
@@ -74,7 +75,7 @@ class Surrogate:
             noise_constraint=GreaterThan(least_noise),
             batch_shape=batch,
         )
-        options = {"likelihood": likelihood, "outcome_transform": None}
+        options: dict[str, Any] = {"likelihood": likelihood, "outcome_transform": None}
         choices = [*domain.task_choices, *(domain.task_dim + np.array(c) for c in domain.choices)]
         if choices:
             self.model = MixedSingleTaskGP(*data, np.concatenate(choices).tolist(), **options)
@@ -127,7 +128,9 @@ class Acquisition(AcquisitionFunction):
         self._domain, self._wall, self._chance = domain, 1.0, None
         self._bound = UpperConfidenceBound(model, beta) if beta else PosteriorMean(model)
         if limits:
-            ends = {at: (None, float(end)) for at, end in enumerate(-limits.levels - margins)}
+            ends: dict[int, Any] = {
+                at: (None, float(end)) for at, end in enumerate(-limits.levels - margins)
+            }
             self._chance = LogProbabilityOfFeasibility(limits.model, ends)
 
     def forward(self, X: torch.Tensor) -> torch.Tensor:
@@ -152,7 +155,7 @@ class Acquisition(AcquisitionFunction):
         raw = self._snapped(np.dstack([np.repeat(tasks[:, None], raw.shape[1], axis=1), raw]))
         order = np.argsort(-self._values(raw), axis=1, kind="stable")[:, :restarts, None]
         starts = np.take_along_axis(raw, order, axis=1)
-        labels = [column for columns in domain.choices for column in columns]
+        labels = [int(column) for columns in domain.choices for column in columns]
         stepped = np.flatnonzero(domain.steps).tolist()
         self._wall = _LOW_WALL
         points = self._climb(starts, labels)

@@ -155,6 +155,8 @@ class OutputSpec:
 
     def violation(self, results: Results) -> Array:
         """The sum of all excesses over limits, each in its own unit."""
+        if not self.limits:  # every step of every environment comes here
+            return np.zeros(len(results))
         return np.maximum(self.constraints(results), 0.0).sum(axis=1)
 
     def _ends(self, results: Results) -> Iterator[tuple[str, Array, Array, float, Array]]:
