@@ -186,3 +186,11 @@ def test_a_terminal_that_lacks_a_name_s_letters_still_gets_the_message(python, m
     )
     code += "compare(p, ['random'], seeds=1, budget=9, workers=1, n_test_tasks=4)"
     assert "\\u0394" in python("-c", code)
+
+
+@pytest.mark.parametrize("out", [None, "run"])
+def test_auto_is_the_default_except_in_a_folder_that_ptes_began(out, line):
+    options = {"budget": 12, "n_test_tasks": 0, "quiet": True}
+    train(line(), "ptes", out=out, **options)
+    assert train(line(), out=out, **options).name == "ptes"
+    assert train(line(), out="new", **options).name == "auto"

@@ -8,13 +8,14 @@ from stable_baselines3 import PPO
 from ptme_gym import PTME, evaluate, make_agent
 
 ARCHERY = "PTMEArchery-v0"
-NAMES = ["ptme", "ptes", "ppo", "ppo-paper", "sac", "td3"]
+NAMES = ["ptme", "ptes", "ptbo", "ppo", "ppo-paper", "sac", "td3"]
 OBSERVATIONS = np.random.default_rng(0).random((100, 2), np.float32)
 
 
 @pytest.fixture(scope="module")
 def agents():
-    return {name: make_agent(name, ARCHERY, seed=0).learn(700) for name in NAMES}
+    budgets = dict.fromkeys(NAMES, 700) | {"ptbo": 100}
+    return {name: make_agent(name, ARCHERY, seed=0).learn(n) for name, n in budgets.items()}
 
 
 def test_ppo_loads_and_trains_the_export_without_this_package(agents, python):
