@@ -70,7 +70,7 @@ class Scale:
     def colours(self) -> dict[str, Any]:
         """The arguments that colour a map or dots by it."""
         (low, high), palette = self.limits or (0, 1), self.palette
-        colours = colormaps[palette] if isinstance(palette, str) else ListedColormap(palette)
+        colours = colormaps[palette] if isinstance(palette, str) else ListedColormap([*palette])
         norm = (LogNorm if self.log else Normalize)(low, high)
         if self.whole and high - low <= MAX_STEPS:
             norm = BoundaryNorm(np.arange(low, high + 1), colours.N)
