@@ -5,10 +5,10 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from ptme_gym.agents.ptbo.algebra import squared_distances
 from ptme_gym.agents.ptbo.model import CHUNK, Model, Posterior, Surrogate
 from ptme_gym.agents.ptbo.region import Region
 from ptme_gym.core.checks import Array
+from ptme_gym.spaces.cells import squared_distances
 
 #: So many deviations are added to the chance of failure, which keeps a search back from an edge.
 FAILURE_KAPPA = 2.0

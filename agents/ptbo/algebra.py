@@ -41,11 +41,3 @@ def inverse(factor: Array) -> Array:
 def inverse_factor(factor: Array) -> Array:
     """``R`` such that ``R.T @ R`` is the inverse of the matrix."""
     return np.ascontiguousarray(_lapack().dtrtri(factor, lower=True)[0])
-
-
-def squared_distances(a: Array, b: Array) -> Array:
-    """From each row of ``a`` to each row of ``b``."""
-    squares = a @ (-2 * b.T)
-    squares += (a * a).sum(axis=1)[:, None]
-    squares += (b * b).sum(axis=1)
-    return np.maximum(squares, 0.0, out=squares)

@@ -6,9 +6,9 @@ from typing import Self
 
 import numpy as np
 
-from ptme_gym.agents.ptbo.algebra import squared_distances
 from ptme_gym.agents.search import Batch
 from ptme_gym.core.checks import Array
+from ptme_gym.spaces.cells import squared_distances
 
 # Some people return the largest float as a penalty. Below these, a fitness can be subtracted and
 # a cost can be squared.

@@ -9,7 +9,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ptme_gym.agents.ptbo.algebra import squared_distances
 from ptme_gym.agents.ptbo.data import Data
 from ptme_gym.agents.ptbo.kernel import Kernel
 from ptme_gym.agents.ptbo.parts import Parts
@@ -19,6 +18,7 @@ from ptme_gym.agents.search import Domain, History
 from ptme_gym.core.checks import Array
 from ptme_gym.evaluation.record import Evaluations
 from ptme_gym.problem.problem import Problem
+from ptme_gym.spaces.cells import squared_distances
 from ptme_gym.spaces.codes import listed
 
 # A check takes at least so many evaluations, and so many for each dimension. It fits its models to

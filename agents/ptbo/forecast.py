@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from ptme_gym.agents.ptbo.algebra import squared_distances
 from ptme_gym.agents.ptbo.model import CHUNK, Model, Posterior
 from ptme_gym.agents.ptbo.region import Region
 from ptme_gym.agents.search import Domain
 from ptme_gym.core.checks import Array
 from ptme_gym.policy.kinds import Policy
+from ptme_gym.spaces.cells import squared_distances
 
 # Deviations are scaled to fit the errors of this share of the evaluations, those nearest the
 # policy, and at least so many: this share of them should lie within two deviations.

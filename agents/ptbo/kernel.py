@@ -10,9 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ptme_gym.agents.ptbo.algebra import cholesky, inverse, squared_distances
+from ptme_gym.agents.ptbo.algebra import cholesky, inverse
 from ptme_gym.agents.ptbo.parts import Parts
 from ptme_gym.core.checks import Array
+from ptme_gym.spaces.cells import squared_distances
 
 _DIRECTIONS = 2
 # The directions begin at this share of their prior deviation. At zero they would have no gradient.

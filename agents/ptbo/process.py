@@ -4,9 +4,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ptme_gym.agents.ptbo.algebra import cholesky, inverse_factor, solve, squared_distances
+from ptme_gym.agents.ptbo.algebra import cholesky, inverse_factor, solve
 from ptme_gym.agents.ptbo.kernel import Kernel, matern, trend
 from ptme_gym.core.checks import Array
+from ptme_gym.spaces.cells import squared_distances
 
 # Below this share of the prior variance, rounding is all that is left.
 _MIN_VARIANCE = 1e-9

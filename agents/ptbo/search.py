@@ -18,7 +18,6 @@ import numpy as np
 
 from ptme_gym.agents.ptbo import limits, opening, repeats
 from ptme_gym.agents.ptbo.acquisition import FAILURE_KAPPA, Aims, minimise, unless_unproven
-from ptme_gym.agents.ptbo.algebra import squared_distances
 from ptme_gym.agents.ptbo.bowl import Bowl
 from ptme_gym.agents.ptbo.data import Data
 from ptme_gym.agents.ptbo.findings import Findings, TriedSpan, examine
@@ -32,6 +31,8 @@ from ptme_gym.core.checks import Array
 from ptme_gym.core.isolation import one_thread
 from ptme_gym.policy.fitting import fit_policy
 from ptme_gym.policy.kinds import Policy
+from ptme_gym.spaces.cells import squared_distances
+from ptme_gym.spaces.tasks import sobol_rows
 
 # A batch of learn() is this share of the evaluations so far, and at least so many.
 _BATCH_SHARE, _MIN_BATCH = 1 / 10, 4
@@ -99,14 +100,11 @@ class PTBOSearch(Search):
     # ---- Proposals
 
     def ask(self, n: int, tasks: Array | None) -> Batch:
-        from scipy.stats import qmc
-
         domain, known, rng = self.domain, self.history(), self.rng
         limits.check_total(len(known) + n)
         first = max(self._n_drawn, len(known))  # told rows count, or a rebuilt agent would repeat
         self._n_drawn = first + n
-        sobol = qmc.Sobol(domain.task_dim + domain.solution_dim, seed=domain.seed)
-        even = sobol.random_base2(self._n_drawn.bit_length())[first : self._n_drawn]
+        even = sobol_rows(first, n, domain.task_dim + domain.solution_dim, domain.seed)
         even_tasks, even_points = np.hsplit(even, [domain.task_dim])
 
         with one_thread(scipy=True):

@@ -11,6 +11,7 @@ from ptme_gym.core.checks import Array, check_float, check_int
 from ptme_gym.core.errors import UsageError, require_extra
 from ptme_gym.policy.fitting import fit_policy
 from ptme_gym.policy.kinds import Policy
+from ptme_gym.spaces.tasks import sobol_rows
 
 if TYPE_CHECKING:
     from ptme_gym.baselines.botorch.surrogate import Parameters, Surrogate
@@ -100,14 +101,11 @@ class BoTorchSearch(Search):
         return min(max(self._n_initial - count, self._round_size()), MAX_EVALUATIONS - count)
 
     def ask(self, n: int, tasks: Array | None) -> Batch:
-        from scipy.stats import qmc
-
         domain, seen = self.domain, self.history()
         self.check_total(len(seen) + n)
         # Told evaluations count as asked, so an agent that is made anew from its log goes on.
         tags = max(self._n_asked, len(seen)) + np.arange(n)
-        sequence = qmc.Sobol(self._dim, seed=domain.seed)
-        design = sequence.random_base2(int(tags[-1]).bit_length())[tags]
+        design = sobol_rows(int(tags[0]), n, self._dim, domain.seed)
         if tasks is None:
             tasks = domain.snap_tasks(domain.tasks.place(design[:, : domain.task_dim]))
         if len(seen) >= self._n_initial and _varies(seen):

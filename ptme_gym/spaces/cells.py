@@ -18,6 +18,14 @@ _TREE_DIMENSIONS = 8
 _CACHED_FROM = 1_000
 
 
+def squared_distances(a: Array, b: Array) -> Array:
+    """From each row of ``a`` to each row of ``b``, in NumPy alone."""
+    squares = a @ (-2 * b.T)
+    squares += (a * a).sum(axis=1)[:, None]
+    squares += (b * b).sum(axis=1)
+    return np.maximum(squares, 0.0, out=squares)
+
+
 class Voronoi:
     """Finds the centre nearest to each point."""
 

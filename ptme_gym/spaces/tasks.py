@@ -8,6 +8,7 @@ import numpy as np
 from ptme_gym.core.checks import Array
 from ptme_gym.core.errors import UsageError
 from ptme_gym.spaces.bounds import Bounds
+from ptme_gym.spaces.cells import squared_distances
 
 # A sampler is drawn from once, so that workers and files need only arrays: so many tasks to search
 # on, which few budgets exhaust, and so many to test on.
@@ -31,6 +32,13 @@ def spread_tasks(count: int, dim: int) -> Array:
     return (points + np.sqrt(2.0) * np.sqrt(np.arange(1, dim + 1) + 0.25)) % 1.0
 
 
+def sobol_rows(first: int, n: int, dim: int, seed: int) -> Array:
+    """A stretch of Sobol's sequence in the unit cube, scrambled by the seed."""
+    from scipy.stats import qmc
+
+    return qmc.Sobol(dim, seed=seed).random_base2((first + n).bit_length())[first : first + n]
+
+
 class TaskSource:
     """The tasks of a whole box. Its methods take and give unit tasks, unless they say otherwise."""
 
@@ -48,10 +56,7 @@ class TaskSource:
 
     def even(self, first: int, n: int, seed: int) -> Array:
         """A stretch of an evenly spread sequence of tasks: Sobol's, scrambled by the seed."""
-        from scipy.stats import qmc
-
-        points = qmc.Sobol(self.dim, seed=seed).random_base2((first + n).bit_length())
-        return self.place(points[first : first + n])
+        return self.place(sobol_rows(first, n, self.dim, seed))
 
     def place(self, points: Array) -> Array:
         """Turn points that are spread over the unit cube into tasks, spread as they occur."""
@@ -127,7 +132,7 @@ class TaskTable(TaskSource):
         far = np.ones(len(tasks), bool)
         for known in _chunks(self._all):  # the first usually settles nearly all
             for rows in _chunks(np.flatnonzero(far)):
-                far[rows] = _distances(tasks[rows], known).min(axis=1) > self._reach
+                far[rows] = squared_distances(tasks[rows], known).min(axis=1) > self._reach**2
         return far
 
     def state(self) -> dict[str, Array]:
@@ -140,7 +145,8 @@ class TaskTable(TaskSource):
     @cached_property
     def _reach(self) -> float:
         some = np.unique(self.table[:_CHUNK], axis=0)
-        gaps = (_distances(some, some) + np.diag(np.full(len(some), np.inf))).min(axis=1)
+        squares = squared_distances(some, some) + np.diag(np.full(len(some), np.inf))
+        gaps = np.sqrt(squares.min(axis=1))
         return float(np.clip(_FAR_GAPS * np.median(gaps), *_FAR_RANGE))
 
 
@@ -175,9 +181,3 @@ def _sample(bounds: Bounds, sampler: Any, rng: np.random.Generator, n: int) -> A
 
 def _chunks(rows: Array) -> list[Array]:
     return [rows[start : start + _CHUNK] for start in range(0, len(rows), _CHUNK)]
-
-
-def _distances(first: Array, second: Array) -> Array:
-    """In NumPy alone, since ``solve`` needs them."""
-    squares = (first**2).sum(axis=1)[:, None] + (second**2).sum(axis=1) - 2 * first @ second.T
-    return np.sqrt(squares.clip(0.0))
