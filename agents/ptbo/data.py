@@ -8,6 +8,7 @@ import numpy as np
 
 from ptme_gym.agents.search import Batch
 from ptme_gym.core.checks import Array
+from ptme_gym.scores.penalties import below_cliff
 from ptme_gym.spaces.cells import squared_distances
 
 # Some people return the largest float as a penalty. Below these, a fitness can be subtracted and
@@ -124,18 +125,9 @@ class Data:
         return [group.max(axis=0) for group in np.array_split(margins, groups)]
 
 
-def below_cliff(rewards: Array, height: float, fewest: int) -> Array:
-    """Which finite rewards lie below a gap of ``height`` times the range of all the better ones."""
-    values = np.unique(rewards)[::-1]
-    least = np.maximum(height * (values[0] - values[:-1]), _CLIFF_SHARE * np.ptp(values))
-    cliffs = -np.diff(values) > least
-    cliffs[: fewest - 1] = False
-    return rewards < (values[cliffs.argmax()] if cliffs.any() else -np.inf)
-
-
 def _penalised(tasks: Array, rewards: Array) -> Array:
     """Which rewards are penalties. Tasks that simply cost far more still have a best solution."""
-    below = below_cliff(rewards, _CLIFF_HEIGHT, _ABOVE_CLIFF)
+    below = below_cliff(rewards, _CLIFF_HEIGHT, _ABOVE_CLIFF, _CLIFF_SHARE)
     if not below.any() or not np.ptp(rewards[below]):
         return below
     distances = squared_distances(tasks[:_CHECKED_ROWS], tasks)

@@ -9,10 +9,11 @@ from ptme_gym.agents.ptes import factors, integers
 from ptme_gym.agents.ptes.gaussians import Gaussians, Signals
 from ptme_gym.agents.ptes.pairs import Generations
 from ptme_gym.agents.ptes.polynomials import Polynomials
-from ptme_gym.agents.ptes.ranks import pair_utilities, winsorised
+from ptme_gym.agents.ptes.ranks import pair_utilities
 from ptme_gym.agents.ptes.relevance import relevance
 from ptme_gym.agents.ptes.space import Space
 from ptme_gym.core.checks import Array
+from ptme_gym.scores.penalties import winsorised
 
 #: The largest share of all tasks that one duel can win.
 MAX_CLAIM = 1 / 32

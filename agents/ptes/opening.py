@@ -3,10 +3,10 @@
 import numpy as np
 
 from ptme_gym.agents.ptes.polynomials import Polynomials
-from ptme_gym.agents.ptes.ranks import winsorised
 from ptme_gym.agents.ptes.space import Space
 from ptme_gym.agents.search import Batch
 from ptme_gym.core.checks import Array
+from ptme_gym.scores.penalties import winsorised
 
 # How many evaluations must beat the worst before they say where to look.
 _MIN_HITS = 3

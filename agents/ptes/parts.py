@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Parts:
-    """Which refinements of PT-ES are on. docs/pt-es.md says what each does, and what it gains."""
+    """Which refinements are on. docs/pt-es.md explains each, and docs/ablations.md has its gain."""
 
     centred_opening: bool = True
     high_degrees: bool = True

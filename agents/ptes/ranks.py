@@ -8,9 +8,6 @@ from ptme_gym.core.checks import Array
 _SIZE_POWER, _MERIT_POWER = 0.75, 0.2
 # The covariance's is logarithmic in the rank at both ends. Good pairs count for more than bad ones.
 _GOOD_WEIGHT, _BAD_WEIGHT = 0.66, 0.44
-# Fitness is clipped this many times further below the median than the best is above it. This is
-# tighter than the rule for huge penalties, which would leave Gate's crashes to swamp the baseline.
-_OUTLIER = 30.0
 # A pair is a breakthrough if its gain is this many times the lower quartile of the differences,
 _USUAL_GAPS, _USUAL_QUANTILE = 4.0, 0.25
 # and this many times the range between these quantiles of the pairs' better fitness. So tasks that
@@ -70,14 +67,6 @@ def _quantiles(values: Array, real: Array, shares: tuple[float, ...]) -> Array:
     """(shares, k, 1), of each row's real values."""
     places = np.multiply.outer(shares, real.sum(axis=1)).astype(int)
     return np.sort(np.where(real, values, np.inf), axis=1)[np.arange(len(real)), places, None]
-
-
-def winsorised(fitness: Array) -> Array:
-    """Each row with its low outliers raised, for a robust regression."""
-    ordered = np.sort(fitness, axis=1)
-    median = ordered[:, fitness.shape[1] // 2, None]
-    headroom = ordered[:, -1:] - median
-    return np.maximum(fitness, np.where(headroom > 0, median - _OUTLIER * headroom, -np.inf))
 
 
 def _centred_scores(values: Array, lowest: Array, highest: Array, real: Array) -> Array:

@@ -33,10 +33,21 @@ class Search(ABC):
 
     #: How many cells the distilled archive has, if the user has said so.
     resolution: int | None = None
+    #: Where ``next_in_sequence`` stands. A search that calls it keeps this in its ``state``.
+    n_drawn = 0
 
     def __init__(self, domain: Domain, history: History, rng: np.random.Generator) -> None:
         self.domain, self.history, self.rng = domain, history, rng
         self.settings: dict[str, Any] = {}
+
+    def next_in_sequence(self, n: int) -> int:
+        """Take ``n`` places in a fixed sequence, such as Sobol's, and return the first.
+
+        Told rows count as drawn, or an agent that is made anew from its log would repeat itself.
+        """
+        first = max(self.n_drawn, len(self.history))
+        self.n_drawn = first + n
+        return first
 
     @abstractmethod
     def batch_size(self) -> int:

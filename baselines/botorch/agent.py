@@ -84,7 +84,7 @@ class BoTorchSearch(Search):
         )
         self._batch = None if batch_size is None else check_int("batch_size", batch_size)
         self.settings.update(beta=self._beta, n_initial=self._n_initial, batch_size=self._batch)
-        self._n_asked, self._fit = 0, _Fit()
+        self._fit = _Fit()
         #: The tags and the points of proposals that have not come back.
         self._open_tags, self._open_points = np.empty(0, np.int64), np.empty((0, self._dim))
 
@@ -103,8 +103,7 @@ class BoTorchSearch(Search):
     def ask(self, n: int, tasks: Array | None) -> Batch:
         domain, seen = self.domain, self.history()
         self.check_total(len(seen) + n)
-        # Told evaluations count as asked, so an agent that is made anew from its log goes on.
-        tags = max(self._n_asked, len(seen)) + np.arange(n)
+        tags = self.next_in_sequence(n) + np.arange(n)
         design = sobol_rows(int(tags[0]), n, self._dim, domain.seed)
         if tasks is None:
             tasks = domain.snap_tasks(domain.tasks.place(design[:, : domain.task_dim]))
@@ -114,7 +113,6 @@ class BoTorchSearch(Search):
             solutions = domain.start.sample(tasks, self.rng)
         else:
             solutions = design[:, domain.task_dim :]
-        self._n_asked = int(tags[-1]) + 1
         self._open_tags = np.append(self._open_tags, tags)[-_MAX_PENDING:]
         asked = np.hstack([tasks, domain.snap(tasks, solutions)])
         self._open_points = np.vstack([self._open_points, asked])[-_MAX_PENDING:]
@@ -156,7 +154,7 @@ class BoTorchSearch(Search):
 
     def state(self) -> dict[str, Any]:
         return {
-            "n_asked": self._n_asked,
+            "n_asked": self.n_drawn,
             "fit": asdict(self._fit),
             "open_tags": self._open_tags,
             "open_points": self._open_points,
@@ -164,7 +162,7 @@ class BoTorchSearch(Search):
 
     def restore(self, state: dict[str, Any]) -> None:
         # Format 2 holds another kernel's hyper-parameters, so its model is fitted anew.
-        self._n_asked, self._fit = state["n_asked"], _Fit(**state.get("fit", {}))
+        self.n_drawn, self._fit = state["n_asked"], _Fit(**state.get("fit", {}))
         self._open_tags, self._open_points = state["open_tags"], state["open_points"]
 
     def _round_size(self) -> int:

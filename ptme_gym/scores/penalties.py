@@ -1,4 +1,14 @@
-"""The one rule for a huge penalty, such as the 1e9 that a fitness returns for a crash."""
+"""Tell a huge penalty, such as the 1e9 that a fitness returns for a crash, from a poor result.
+
+There are two signs of one: a *cliff* between it and all better rewards, and a place far below the
+median. ``usual_range`` takes either, but only at a hundredfold, since a steep cost such as
+Rosenbrock's spans decades too. Two searches need a keener test, and each can afford it:
+
+- PT-BO sets aside what lies below a far lower cliff, which would already flatten its smooth model.
+  It cannot go by the median: as it converges, its early evaluations all lie far below that.
+- PT-ES goes by the median of one generation, whose evaluations lie close together. It only raises
+  the outliers, and sets none aside, since both results of a pair must stay.
+"""
 
 import numpy as np
 
@@ -6,18 +16,39 @@ from ptme_gym.core.checks import Array
 
 # A reward is a penalty if it falls this many times further short of the best than the next better
 # one, or than the median. So many distinct rewards must lie above it, since two may nearly tie.
-_CLIFF = 100
+_TIMES = 100
 _FEWEST = 4
+# ``winsorised`` clips this many times further below the median than the best is above it. At the
+# hundredfold, Gate's crashes would swamp PT-ES's baseline.
+_OUTLIER = 30.0
+
+
+def below_cliff(rewards: Array, height: float, fewest: int, share: float = 0.0) -> Array:
+    """Which finite rewards lie below a gap of ``height`` times the range of all the better ones.
+
+    At least ``fewest`` of those must differ, and the gap must pass a ``share`` of the whole range.
+    """
+    values = np.unique(rewards)[::-1]
+    with np.errstate(over="ignore"):
+        least = np.maximum(height * (values[0] - values[:-1]), share * np.ptp(values))
+    cliffs = -np.diff(values) > least
+    cliffs[: fewest - 1] = False
+    return rewards < (values[cliffs.argmax()] if cliffs.any() else -np.inf)
 
 
 def usual_range(rewards: Array) -> tuple[float, float]:
     """The lowest and the highest of some rewards, without penalties that dwarf all the rest."""
-    values = np.unique(rewards[np.isfinite(rewards)])[::-1]
+    values = np.unique(rewards[np.isfinite(rewards)])
     if not len(values):
         return 0.0, 0.0
-    shortfalls = values[0] - values
-    cliffs = np.flatnonzero(shortfalls[_FEWEST:] / _CLIFF > shortfalls[_FEWEST - 1 : -1])
-    if len(cliffs):
-        shortfalls = shortfalls[: _FEWEST + cliffs[0]]
-    usual = shortfalls / _CLIFF <= np.median(shortfalls)
-    return float(values[usual.sum() - 1]), float(values[0])
+    values = values[~below_cliff(values, _TIMES - 1, _FEWEST)]
+    shortfalls = values[-1] - values
+    return float(values[shortfalls / _TIMES <= np.median(shortfalls)][0]), float(values[-1])
+
+
+def winsorised(rewards: Array) -> Array:
+    """Each row with its low outliers raised, for a robust regression."""
+    ordered = np.sort(rewards, axis=1)
+    median = ordered[:, rewards.shape[1] // 2, None]
+    headroom = ordered[:, -1:] - median
+    return np.maximum(rewards, np.where(headroom > 0, median - _OUTLIER * headroom, -np.inf))
