@@ -55,11 +55,7 @@ class _Replayed(Search):
         self, domain: Domain, learner: Learner, optimizer: Any, size: int, settings: dict[str, Any]
     ) -> None:
         super().__init__(domain, learner.history, learner.rng)
-        self.problem, self._record, self._identity = (
-            learner.problem,
-            learner.record,
-            learner.identity,
-        )
+        self.problem, self._learner = learner.problem, learner
         self._source, self._size, self._own_settings = optimizer, size, settings
         named = optimizer if callable(optimizer) or is_description(optimizer) else type(optimizer)
         self.settings.update(optimizer=named, batch_size=size, **settings)
@@ -106,28 +102,23 @@ class _Replayed(Search):
             raise UsageError("To go on, pass the optimiser: load_agent(path, env, optimizer=...).")
         if tasks is not None:
             self._require_taking_tasks()
-        result, given = (
-            None,
-            {**self._given, len(self._calls): tasks} if tasks is not None else self._given,
-        )
         with self._random.swapped():
-            calls = [*self._calls[self._replayed :], (first, stop)]
-            for place, (start, end) in enumerate(calls, self._replayed):
-                if end:
-                    self._tell_rows(start, end)
-                elif place in given:
-                    result = self._optimizer.ask(start, tasks=given[place].copy())
-                else:
-                    result = self._optimizer.ask(start)
+            for place, call in enumerate(self._calls[self._replayed :], self._replayed):
+                self._make(*call, self._given.get(place))
+                self._replayed += 1
+            result = self._make(first, stop, tasks)
+        if tasks is not None:
+            self._given[len(self._calls)] = tasks
         self._calls.append((first, stop))
-        self._replayed, self._given = len(self._calls), given
+        self._replayed += 1
         return result
 
-    def _tell_rows(self, start: int, stop: int) -> None:
-        known, ranked = self._record, self.history.fitness(start, stop)
-        rows = start + np.flatnonzero(ranked > -np.inf)
-        if len(rows):
-            fitness = self.problem.reward_sign * ranked[rows - start]
+    def _make(self, first: int, stop: int, tasks: Array | None) -> Any:
+        if not stop:
+            return self._optimizer.ask(first, **{} if tasks is None else {"tasks": tasks.copy()})
+        known, ranked = self._learner.record, self.history.fitness(first, stop)
+        if len(rows := first + np.flatnonzero(ranked > -np.inf)):
+            fitness = self.problem.reward_sign * ranked[rows - first]
             self._optimizer.tell(known.tasks[rows], known.solutions[rows], fitness)
 
     def batch_size(self) -> int:
@@ -135,23 +126,17 @@ class _Replayed(Search):
 
     def ask(self, n: int, tasks: Array | None) -> Batch:
         given = None if tasks is None else self.problem.task_bounds.from_unit(tasks)
-        proposal = self._call(n, 0, given)
+        proposal, name = self._call(n, 0, given), self._learner.identity.name
         if not isinstance(proposal, tuple | list) or len(proposal) != 2:
-            raise UsageError(
-                f"{self._identity.name} must have {_PROTOCOL}; ask gave {proposal!r:.80}."
-            )
+            raise UsageError(f"{name} must have {_PROTOCOL}; ask gave {proposal!r:.80}.")
         task_bounds, solution_bounds = self.problem.task_bounds, self.problem.solution_bounds
         tasks, _ = task_bounds.read(proposal[0])
         tasks, _ = task_bounds.rows(np.where(task_bounds.integer, tasks.round(), tasks))
         if given is not None and (tasks.shape != given.shape or not np.allclose(tasks, given)):
-            raise UsageError(
-                f"{self._identity.name} must return the tasks that its ask() is given."
-            )
+            raise UsageError(f"{name} must return the tasks that its ask() is given.")
         solutions, _ = solution_bounds.rows(proposal[1], clip=True)
         if not 0 < len(tasks) == len(solutions):
-            raise UsageError(
-                f"{self._identity.name} gave {len(tasks)} tasks and {len(solutions)} solutions."
-            )
+            raise UsageError(f"{name} gave {len(tasks)} tasks and {len(solutions)} solutions.")
         return Batch(task_bounds.to_unit(tasks), solution_bounds.to_unit(solutions))
 
     def tell(self, batch: Batch) -> None:

@@ -160,13 +160,11 @@ class ContextualCMAESSearch(Search):
             run.covariance = run.covariance + np.diag(lacking.clip(0.0))
         if self._restarts and self._has_stalled():
             self._retire()
-            centre, sigma = self.rng.uniform(0.2, 0.8, self.domain.solution_dim), self._sigma
-            if self.domain.start:  # look ever further from it
-                centre = np.full(self.domain.solution_dim, 0.5)
-                sigma = min(
-                    self.domain.start.spread * 2.0 ** (self._n_restarts + 1),
-                    max(sigma, self.domain.start.spread),
-                )
+            dim = self.domain.solution_dim
+            centre, sigma = self.rng.uniform(0.2, 0.8, dim), self._sigma
+            if start := self.domain.start:  # look ever further from it
+                centre, widest = np.full(dim, 0.5), max(sigma, start.spread)
+                sigma = min(start.spread * 2.0 ** (self._n_restarts + 1), widest)
             self._run = self._new_run(min(2 * run.population, _MAX_POPULATION), centre, sigma)
             self._n_restarts += 1
 

@@ -1,6 +1,7 @@
 """CMA-ES from pycma, restarted on one random task after another."""
 
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property
 from typing import Any
@@ -101,24 +102,19 @@ class _Setup:
         return list(es.ask())
 
 
+@dataclass(eq=False)
 class _Strategy:
     """pycma on one task. Its seed and the fitness told so far rebuild it, without a pickle."""
 
-    def __init__(
-        self,
-        setup: _Setup,
-        task: Array,
-        seed: int,
-        fitness: Array,
-        asked: int,
-        origin: _Origin | None = None,
-    ) -> None:
-        self._setup, self.task, self.seed = setup, task, seed
-        #: A row for each generation. The last is the open one, with NaN where results are awaited.
-        self.fitness = list(fitness)
-        #: How many of the open generation have been handed out.
-        self.asked, self.origin = asked, origin
-        self._generation: list[Array] = []
+    _setup: _Setup
+    task: Array
+    seed: int
+    #: A row for each generation. The last is the open one, with NaN where results are awaited.
+    fitness: Array
+    #: How many of the open generation have been handed out.
+    asked: int
+    origin: _Origin | None = None
+    _generation: Sequence[Array] = ()
 
     @cached_property
     def _es(self) -> Any:
@@ -160,7 +156,7 @@ class _Strategy:
         if len(self.fitness) == 1 and (self.fitness[0] == self.fitness[0][0]).all():
             return False  # as pycma would decide
         going = self._advance(self._es, self.fitness[-1])
-        self.fitness.append(np.full_like(self.fitness[-1], np.nan))
+        self.fitness = np.vstack([self.fitness, np.full_like(self.fitness[-1], np.nan)])
         self.asked = 0
         return going
 
@@ -189,21 +185,16 @@ class CMAESSearch(Search):
         population: int | None = None,
     ) -> None:
         super().__init__(domain, history, rng)
-        self._sigma = check_float("sigma", sigma, 1e-9, 1)
+        sigma = check_float("sigma", sigma, 1e-9, 1)
         if population is None:
-            population = 4 + int(3 * np.log(max(2, self.domain.solution_dim)))
-        self._population = check_int("population", population, 2, 100_000)
-        self._max_generations = None
+            population = 4 + int(3 * np.log(max(2, domain.solution_dim)))
+        self._population = population = check_int("population", population, 2, 100_000)
         if max_generations is not None:
-            self._max_generations = check_int("max_generations", max_generations)
-        self.settings.update(
-            sigma=self._sigma, max_generations=self._max_generations, population=self._population
-        )
+            max_generations = check_int("max_generations", max_generations)
+        self.settings.update(sigma=sigma, max_generations=max_generations, population=population)
+        self._setup = _Setup(LEAST_STEPS * domain.steps, **self.settings)
         self._strategies: dict[int, _Strategy] = {}
         self._n_opened = 0
-        self._setup = _Setup(
-            LEAST_STEPS * self.domain.steps, self._sigma, self._population, self._max_generations
-        )
 
     def batch_size(self) -> int:
         return self._population
@@ -215,14 +206,13 @@ class CMAESSearch(Search):
             key = ready.pop(0) if ready else self._open(self.domain.tasks.draw(self.rng, 1)[0])
             solutions, places = self._strategies[key].take(n)
             repeated = np.tile(self._strategies[key].task, (len(places), 1))
-            parts.append((repeated, solutions, key * self._population + places))
+            parts.append(Batch(repeated, solutions, key * self._population + places))
             n -= len(places)
-        chosen, solutions, tags = (np.concatenate(column) for column in zip(*parts, strict=True))
-        if tasks is not None and self.domain.start:
-            solutions = (
-                solutions + self.domain.start.solutions(tasks) - self.domain.start.solutions(chosen)
-            )
-        return Batch(chosen if tasks is None else tasks, solutions.clip(0.0, 1.0), tags)
+        asked, start = Batch.joined(parts), self.domain.start
+        solutions = asked.solutions
+        if tasks is not None and start:
+            solutions = solutions + start.solutions(tasks) - start.solutions(asked.tasks)
+        return Batch(asked.tasks if tasks is None else tasks, solutions.clip(0.0, 1.0), asked.tags)
 
     def follow(self, task: Array, solution: Array) -> None:
         if (self.history().tasks == task).all(axis=1).sum() >= self._population:
@@ -253,7 +243,7 @@ class CMAESSearch(Search):
 
     def state(self) -> dict[str, Any]:
         strategies = [
-            [key, one.task, one.seed, np.array(one.fitness), one.asked, one.origin]
+            [key, one.task, one.seed, one.fitness, one.asked, one.origin]
             for key, one in self._strategies.items()
         ]
         return {"strategies": strategies, "n_opened": self._n_opened}

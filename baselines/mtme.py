@@ -5,14 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from ptme_gym.agents.ptme.bandit import DEFAULT_SIZES
-from ptme_gym.agents.ptme.elites import RANDOM, MapElites
+from ptme_gym.agents.ptme.elites import MapElites
 from ptme_gym.agents.ptme.operators import nearest_random_row
-from ptme_gym.agents.search import (
-    Batch,
-    Domain,
-    History,
-    SearchAgent,
-)
+from ptme_gym.agents.search import Batch, Domain, History, SearchAgent
 from ptme_gym.core.checks import Array, check_int
 
 
@@ -37,18 +32,17 @@ class MTMESearch(MapElites):
         sbx_eta: float = 10.0,
         batch_size: int | None = None,
     ) -> None:
-        super().__init__(domain, history, rng)
         n_tasks = check_int("n_tasks", n_tasks, 1, 100_000)
-        self._set_up(n_tasks, tournament_sizes, sbx_eta, batch_size)
+        super().__init__(domain, history, rng, n_tasks, tournament_sizes, sbx_eta, batch_size)
         self._n_initial = check_int("n_initial", n_initial)
         self.settings.update(n_tasks=n_tasks, n_initial=self._n_initial)
 
-    def _vary(self, n: int, tasks: Array | None) -> tuple[Array, Array, Array]:
+    def _vary(self, n: int, tasks: Array | None) -> Batch:
         if len(self.history) >= self._n_initial and len(self._archive.filled):
             return self._ask_sbx(n, tasks)
         if tasks is None:
             tasks = self._archive.centroids[self.rng.integers(len(self._archive), size=n)]
-        return tasks, self.domain.first_solutions(tasks, self.rng), np.full(n, RANDOM)
+        return self._ask_random(tasks)
 
     def _near_task(self, task: Array, n: int) -> Array:
         archive = self._archive

@@ -1,6 +1,6 @@
 """The problems and their Gymnasium faces. Importing this registers them."""
 
-from ptme_gym.envs.registration import register_builtin, register_problem
+from ptme_gym.envs.registration import register, register_problem
 
 #: Each id, with the module and name of what builds its problem from ``gym.make``'s arguments.
 PROBLEMS = {
@@ -36,6 +36,6 @@ SETS = {
 }
 
 for _id, _builder in PROBLEMS.items():
-    register_builtin(_id, f"ptme_gym.envs.{_builder}")
+    register(_id, f"ptme_gym.envs.{_builder}")
 
 __all__ = ["register_problem"]

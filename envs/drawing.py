@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from ptme_gym.core.checks import Array
 
-BLUE, RED, GREY = "#0072B2", "#D55E00", "#888888"
+BLUE, RED = "#0072B2", "#D55E00"
 
 
 def new_figure(title: str) -> Figure:

@@ -15,11 +15,6 @@ _ENTRY_POINTS = {
 }
 
 
-def register_builtin(env_id: str, builder: str) -> None:
-    """Register a problem by ``module:name``, so that nothing loads before it is made."""
-    _register(env_id, builder)
-
-
 def register_problem(env_id: str, problem: Problem) -> None:
     """Make ``gym.make(env_id)`` and ``gym.make_vec(env_id)`` give environments of a problem.
 
@@ -49,8 +44,9 @@ def register_problem(env_id: str, problem: Problem) -> None:
         del gym.registry[env_id]
     named = copy.copy(problem)
     named.name = env_id
-    _register(env_id, lambda: named)  # Gymnasium deep-copies arguments, but not functions
+    register(env_id, lambda: named)  # Gymnasium deep-copies arguments, but not functions
 
 
-def _register(env_id: str, builder: Any) -> None:
+def register(env_id: str, builder: Any) -> None:
+    """Register what builds a problem. By ``module:name``, nothing loads before it is made."""
     gym.register(env_id, kwargs={"problem": builder}, **_ENTRY_POINTS)  # type: ignore[arg-type]

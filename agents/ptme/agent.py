@@ -7,14 +7,9 @@ from typing import Any
 import numpy as np
 
 from ptme_gym.agents.ptme.bandit import DEFAULT_SIZES
-from ptme_gym.agents.ptme.elites import RANDOM, REGRESSION, MapElites, rows_of
+from ptme_gym.agents.ptme.elites import REGRESSION, MapElites, rows_of
 from ptme_gym.agents.ptme.operators import local_regression, nearest_random_row, nearest_random_task
-from ptme_gym.agents.search import (
-    Batch,
-    Domain,
-    History,
-    SearchAgent,
-)
+from ptme_gym.agents.search import Batch, Domain, History, SearchAgent
 from ptme_gym.core.checks import Array, check_float, check_int
 from ptme_gym.problem.foreign import EnvLike
 
@@ -35,10 +30,8 @@ class PTMESearch(MapElites):
         regression_probability: float,
         batch_size: int | None,
     ) -> None:
-        super().__init__(domain, history, rng)
-        self._set_up(
-            check_int("n_cells", n_cells, 1, 100_000), tournament_sizes, sbx_eta, batch_size
-        )
+        n_cells = check_int("n_cells", n_cells, 1, 100_000)
+        super().__init__(domain, history, rng, n_cells, tournament_sizes, sbx_eta, batch_size)
         self._sigma = check_float("regression_sigma", regression_sigma)
         self._probability = check_float("regression_probability", regression_probability, 0, 1)
         self.settings.update(
@@ -49,22 +42,21 @@ class PTMESearch(MapElites):
         self._initialised = 0  # the cells before this one have been offered a random solution
         self._regressions = np.zeros(2, np.int64)  # tried, succeeded
 
-    def _vary(self, n: int, tasks: Array | None) -> tuple[Array, Array, Array]:
+    def _vary(self, n: int, tasks: Array | None) -> Batch:
         parts = [self._ask_initial(n, tasks)] if self._is_initialising() else []
-        left = n - sum(len(tags) for _, _, tags in parts)
+        left = n - sum(map(len, parts))
         n_regression = self.rng.binomial(left, self._probability)
         if n_regression:
             parts.append(self._ask_regression(n_regression, rows_of(tasks, n - left, n_regression)))
         if left > n_regression:
             n_sbx = left - n_regression
             parts.append(self._ask_sbx(n_sbx, rows_of(tasks, n - n_sbx, n_sbx)))
-        chosen, solutions, tags = (np.concatenate(column) for column in zip(*parts, strict=True))
-        return chosen, solutions, tags
+        return Batch.joined(parts)
 
     def _is_initialising(self) -> bool:
         return self._initialised < len(self._archive) or not len(self._archive.filled)
 
-    def _ask_initial(self, n: int, tasks: Array | None) -> tuple[Array, Array, Array]:
+    def _ask_initial(self, n: int, tasks: Array | None) -> Batch:
         """Initialisation: a random solution on the centroid of each cell that is still empty."""
         archive = self._archive
         if tasks is None:
@@ -76,15 +68,15 @@ class PTMESearch(MapElites):
                 tasks = np.vstack([tasks, self.domain.tasks.draw(self.rng, n - len(cells))])
         else:
             self._initialised += n
-        return tasks, self.domain.first_solutions(tasks, self.rng), np.full(len(tasks), RANDOM)
+        return self._ask_random(tasks)
 
-    def _ask_regression(self, n: int, tasks: Array | None) -> tuple[Array, Array, Array]:
+    def _ask_regression(self, n: int, tasks: Array | None) -> Batch:
         """Variation operator 2: a random task, and a local linear guess at its solution."""
         if tasks is None:
             tasks = self.domain.tasks.draw(self.rng, n)
         unknown = partial(self.domain.first_solutions, rng=self.rng)
         solutions = local_regression(self._archive, tasks, self._sigma, self.rng, unknown)
-        return tasks, solutions, np.full(n, REGRESSION)
+        return Batch(tasks, solutions, np.full(n, REGRESSION))
 
     def _tournament(self, targets: Array, size: int) -> Array:
         """Variation operator 1 (``_ask_sbx``) draws its candidates from all tasks."""

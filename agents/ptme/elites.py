@@ -9,12 +9,7 @@ import numpy as np
 from ptme_gym.agents.ptme.archive import Archive
 from ptme_gym.agents.ptme.bandit import TournamentBandit
 from ptme_gym.agents.ptme.operators import nearest_random_row, sbx
-from ptme_gym.agents.search import (
-    LEAST_STEPS,
-    WARM_START_SPREAD,
-    Batch,
-    Search,
-)
+from ptme_gym.agents.search import LEAST_STEPS, WARM_START_SPREAD, Batch, Domain, History, Search
 from ptme_gym.core.checks import Array, check_float, check_int
 
 # Tags say which operator proposed an evaluation. SBX + i stands for the i-th tournament size.
@@ -33,14 +28,18 @@ def rows_of(tasks: Array | None, first: int, count: int) -> Array | None:
 class MapElites(Search):
     """An archive of elites, crossed by SBX on tasks that win a bandit-sized tournament."""
 
-    def _set_up(
+    def __init__(
         self,
+        domain: Domain,
+        history: History,
+        rng: np.random.Generator,
         n_cells: int,
         tournament_sizes: Sequence[int],
         sbx_eta: float,
         batch_size: int | None,
     ) -> None:
-        self._archive = Archive(n_cells, self.domain.task_dim, self.domain.solution_dim)
+        super().__init__(domain, history, rng)
+        self._archive = Archive(n_cells, domain.task_dim, domain.solution_dim)
         self._bandit = TournamentBandit(tournament_sizes)
         self._sbx_eta = check_float("sbx_eta", sbx_eta)
         #: A warm start's task and solution, and how many more proposals are drawn around it.
@@ -59,16 +58,14 @@ class MapElites(Search):
         return self._fixed_batch_size or min(512, max(32, len(self.history) // 32))
 
     @abstractmethod
-    def _vary(self, n: int, tasks: Array | None) -> tuple[Array, Array, Array]:
+    def _vary(self, n: int, tasks: Array | None) -> Batch:
         """``ask``, by the algorithm's own operators."""
 
     def ask(self, n: int, tasks: Array | None) -> Batch:
-        chosen, solutions, tags = self._vary(n, tasks)
-        rng = self.rng
+        varied, rng = self._vary(n, tasks), self.rng
+        chosen, solutions, tags = varied.tasks, varied.solutions, varied.tags
         if self.domain.steps.any():  # elites that agree on an Integer would never try another value
-            solutions = solutions + LEAST_STEPS * self.domain.steps * rng.standard_normal(
-                solutions.shape
-            )
+            solutions = rng.normal(solutions, LEAST_STEPS * self.domain.steps)
         if self._warm_start:
             task, solution, left = self._warm_start
             rows = np.flatnonzero(rng.random(n) < 1 / 2)[:left]
@@ -85,11 +82,15 @@ class MapElites(Search):
     def _near_task(self, task: Array, n: int) -> Array:
         return self.rng.normal(task, _WARM_START_TASK_SPREAD, (n, len(task))).clip(0.0, 1.0)
 
+    @abstractmethod
     def _tournament(self, targets: Array, size: int) -> Array:
         """For each target, the nearest of ``size`` candidate tasks."""
-        raise NotImplementedError
 
-    def _ask_sbx(self, n: int, tasks: Array | None) -> tuple[Array, Array, Array]:
+    def _ask_random(self, tasks: Array) -> Batch:
+        solutions = self.domain.first_solutions(tasks, self.rng)
+        return Batch(tasks, solutions, np.full(len(tasks), RANDOM))
+
+    def _ask_sbx(self, n: int, tasks: Array | None) -> Batch:
         archive, rng, filled = self._archive, self.rng, self._archive.filled
         parents = filled[rng.integers(len(filled), size=(2, n))]
         first, second = parents[0], parents[1]
@@ -104,7 +105,7 @@ class MapElites(Search):
                 winners = nearest_random_row(archive.tasks[filled], chosen[rows], size, rng)
                 first[rows] = filled[winners]
         solutions = sbx(archive.solutions[first], archive.solutions[second], self._sbx_eta, rng)
-        return chosen, solutions, SBX + np.repeat(np.arange(len(pulls)), pulls)
+        return Batch(chosen, solutions, SBX + np.repeat(np.arange(len(pulls)), pulls))
 
     def _add(self, batch: Batch) -> Array:
         """Update the archive and the bandit. Return which evaluations succeeded."""

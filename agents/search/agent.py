@@ -6,7 +6,7 @@ import numpy as np
 
 from ptme_gym.agents.search.base import Search
 from ptme_gym.agents.search.domain import Domain
-from ptme_gym.agents.search.hooks import AbsentSearch, Hooks, NoSearch, with_overrides
+from ptme_gym.agents.search.hooks import AbsentSearch, Hooks, NoSearch
 from ptme_gym.agents.search.scheduler import Scheduler
 from ptme_gym.agents.told import Told, told_rows
 from ptme_gym.core.checks import Array, check_bool, check_int
@@ -46,7 +46,7 @@ class SearchAgent(Hooks, Agent):
             self._settings.update(resolution=search.resolution)
         self._settings.update(search.settings)
         self._adopt(search)
-        learner.method = self._scheduler = Scheduler(learner, with_overrides(self, search))
+        learner.method = self._scheduler = Scheduler(learner, search)
 
     def ask(self, n: int = 1, *, tasks: Any = None, named: bool = False) -> tuple[Any, Any]:
         """Propose evaluations for you to run: a batch of tasks and of solutions, in own units.

@@ -9,16 +9,33 @@ from ptme_gym.agents.search.base import Search
 from ptme_gym.core.checks import Array
 from ptme_gym.core.errors import UsageError
 from ptme_gym.learning.history import Batch
-from ptme_gym.policy.kinds import Policy
+
+# Each hook that is a search's method under another name.
+_RENAMED = {
+    "_batch_size": "batch_size",
+    "_follow": "follow",
+    "_state": "state",
+    "_restore": "restore",
+    "_make_policy": "policy",
+    "_diagnostics": "diagnostics",
+    "_check_total": "check_total",
+}
 
 
 class Hooks:
-    """The methods that such an agent overrides or calls. Each passes on to the class's search."""
+    """The methods that such an agent overrides or calls. Each passes on to its search's class."""
 
     def _adopt(self, search: Search) -> None:
+        """Take a search, and put each hook that the agent overrides in the place of its method."""
         self._search, self._rng, self._resolution = search, search.rng, search.resolution
         self._task_dim, self._solution_dim = search.domain.task_dim, search.domain.solution_dim
         self._steps, self._start = search.domain.steps, search.domain.start
+        methods = {hook: (name, getattr(self, hook)) for hook, name in _RENAMED.items()}
+        methods["_ask"] = "ask", lambda n, tasks: Batch(*map(np.asarray, self._ask(n, tasks)))
+        methods["_tell"] = "tell", lambda b: self._tell(b.tasks, b.solutions, b.fitness, b.tags)
+        for hook, (name, method) in methods.items():
+            if getattr(type(self), hook) is not getattr(Hooks, hook):
+                setattr(search, name, method)
 
     def _history(self) -> tuple[Array, Array, Array]:
         known = self._search.history()
@@ -27,45 +44,24 @@ class Hooks:
     def _first_solutions(self, tasks: Array) -> Array:
         return self._search.domain.first_solutions(tasks, self._search.rng)
 
-    def _batch_size(self) -> int:
-        return self._search.batch_size()
-
     def _ask(self, n: int, tasks: Array | None) -> tuple[Array, Array, Array]:
-        asked = self._search.ask(n, tasks)
+        asked = _passed_on("ask")(self, n, tasks)
         return asked.tasks, asked.solutions, asked.tags if len(asked.tags) else np.zeros(n, int)
 
     def _tell(self, tasks: Array, solutions: Array, fitness: Array, tags: Array) -> None:
         limits = np.empty((len(tasks), 0))
-        self._search.tell(Batch(tasks, solutions, tags, fitness, fitness, limits))
-
-    def _follow(self, task: Array, solution: Array) -> None:
-        self._search.follow(task, solution)
-
-    def _state(self) -> dict[str, Any]:
-        return self._search.state()
-
-    def _restore(self, state: dict[str, Any]) -> None:
-        self._search.restore(state)
-
-    def _make_policy(self) -> Policy:
-        return self._search.policy()
-
-    def _diagnostics(self) -> dict[str, float]:
-        return self._search.diagnostics()
-
-    def _check_total(self, total: int) -> None:
-        self._search.check_total(total)
+        _passed_on("tell")(self, Batch(tasks, solutions, tags, fitness, fitness, limits))
 
 
-_PLAIN_HOOKS = {
-    "batch_size": "_batch_size",
-    "follow": "_follow",
-    "state": "_state",
-    "restore": "_restore",
-    "policy": "_make_policy",
-    "diagnostics": "_diagnostics",
-    "check_total": "_check_total",
-}
+def _passed_on(name: str) -> Callable[..., Any]:
+    def hook(self: Any, *arguments: Any, **named: Any) -> Any:
+        return getattr(type(self._search), name)(self._search, *arguments, **named)
+
+    return hook
+
+
+for _hook, _name in _RENAMED.items():
+    setattr(Hooks, _hook, _passed_on(_name))
 
 
 class NoSearch(Search):
@@ -95,27 +91,3 @@ class AbsentSearch(NoSearch):
 
     def restore(self, state: dict[str, Any]) -> None:
         self._stored = state
-
-
-def with_overrides(agent: Hooks, search: Search) -> Search:
-    """The search itself, or if the agent's class overrides hooks, one that goes through them."""
-
-    def overridden(hook: str) -> Callable[..., Any] | None:
-        return None if getattr(type(agent), hook) is getattr(Hooks, hook) else getattr(agent, hook)
-
-    methods = {name: own for name, hook in _PLAIN_HOOKS.items() if (own := overridden(hook))}
-    if ask := overridden("_ask"):
-        methods["ask"] = lambda n, tasks: Batch(*map(np.asarray, ask(n, tasks)))
-    if tell := overridden("_tell"):
-        methods["tell"] = lambda told: tell(told.tasks, told.solutions, told.fitness, told.tags)
-    return _Overridden(search, methods) if methods else search  # type: ignore[return-value]
-
-
-class _Overridden:
-    def __init__(self, search: Search, methods: dict[str, Callable[..., Any]]) -> None:
-        vars(self).update(methods, _search=search)
-
-    def __getattr__(self, name: str) -> Any:
-        if name == "_search":  # while it is being unpickled
-            raise AttributeError(name)
-        return getattr(self._search, name)

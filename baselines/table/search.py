@@ -116,11 +116,10 @@ class TableSearch(Search):
             n -= len(parts[-1])
         if n:
             parts.append(self._spare(self.domain.tasks.draw(self.rng, n)))
-        columns = zip(*((part.tasks, part.solutions, part.tags) for part in parts), strict=True)
-        tasks, solutions, tags = map(np.concatenate, columns)
+        asked = Batch.joined(parts)
         if self.domain.has_linear:  # a finite difference must know where it was evaluated
-            solutions = self.domain.snap(tasks, solutions)
-        return Batch(tasks, solutions, tags)
+            asked.solutions[:] = self.domain.snap(asked.tasks, asked.solutions)
+        return asked
 
     def tell(self, batch: Batch) -> None:
         numbers, rows = np.divmod(batch.tags, _ROWS)

@@ -45,14 +45,14 @@ def hinge_position(task: Array) -> Array:
     return np.array([task[0], task[1], 0.0])
 
 
-def handle_position(task: Array, angle: float = 0.0) -> Array:
-    """The middle of the handle in the world, with the door open by ``angle``."""
-    return hinge_position(task) + rotation_z(task[2] + angle) @ HANDLE
+def handle_position(task: Array) -> Array:
+    """The middle of the handle in the world, with the door shut."""
+    return hinge_position(task) + rotation_z(task[2]) @ HANDLE
 
 
-def distance_to(box: Box, points: Array, task: Array, angle: float = 0.0) -> Array:
-    """The distance from world points, shape (..., 3), to a part of the door."""
-    local = (points - hinge_position(task)) @ rotation_z(task[2] + angle)
+def distance_to(box: Box, points: Array, task: Array) -> Array:
+    """The distance from world points, shape (..., 3), to a part of the shut door."""
+    local = (points - hinge_position(task)) @ rotation_z(task[2])
     outside = np.maximum(np.abs(local - box.centre) - box.half_size, 0.0)
     return np.sqrt((outside * outside).sum(axis=-1))
 

@@ -48,6 +48,12 @@ class Batch:
     def __getitem__(self, rows: Any) -> "Batch":
         return Batch(*(v if v is _UNKNOWN else v[rows] for v in vars(self).values()))
 
+    @classmethod
+    def joined(cls, parts: list["Batch"]) -> "Batch":
+        """The rows of several batches of tagged proposals."""
+        columns = zip(*((part.tasks, part.solutions, part.tags) for part in parts), strict=True)
+        return cls(*map(np.concatenate, columns))
+
     @property
     def feasible(self) -> Array:
         """Which evaluations did not fail, and keep every limit."""

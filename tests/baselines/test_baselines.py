@@ -114,3 +114,24 @@ def test_a_user_s_optimiser_is_seeded_and_resumes(source, line, same_evaluations
     assert whole.name == "climber" and whole.evaluations.fitness.max() > -0.05
     with pytest.raises(UsageError, match="optimizer="):
         load_agent("agent.ptme", line()).learn(100)
+
+
+def test_a_resumed_optimiser_whose_ask_fails_is_not_told_its_past_twice(line):
+    class Flaky(Climber):
+        n_told, fails = 0, False
+
+        def ask(self, n):
+            if self.fails and self.n_told == 20:
+                self.fails = False
+                raise OSError("the licence server is away")
+            return np.full((n, 1), 3.0), np.full((n, 1), self.n_told / 10)
+
+        def tell(self, tasks, solutions, fitness):
+            self.n_told += len(tasks)
+
+    make_agent(Flaky, line(), seed=0, batch_size=10).learn(20).save("agent.ptme")
+    Flaky.fails = True
+    agent = load_agent("agent.ptme", line(), optimizer=Flaky)
+    with pytest.raises(OSError, match="licence"):
+        agent.learn(10)
+    assert agent.learn(10).evaluations.solutions[-1] == pytest.approx([2])
