@@ -9,6 +9,8 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from loky import cpu_count
+
 from ptme_gym.core import console
 from ptme_gym.core.checks import check_int
 from ptme_gym.core.errors import UsageError
@@ -74,23 +76,16 @@ def compare(
         >>> [(run.agent, run.budget) for run in results]
         [('random', 50)]
     """
-    return run_study(envs, agents, seeds, out, _options(locals()))
-
-
-def run_study(
-    envs: Any, agents: Any, seeds: int | Iterable[int], out: PathLike | None, options: RunOptions
-) -> results.Results:
-    """``compare``, given its options as one object."""
-    home = Path.cwd()
+    options, home = _options(locals(), cpu_count()), Path.cwd()
     with lookup.files_from_here():
         problems, contenders = lookup.find_problems(envs), lookup.find_contenders(agents)
-    budget = check_int("budget", options.budget)
+    budget = check_int("budget", budget)
     folder = _folder(out, *(problem.name for problem in problems), str(budget))
     study = Study(home / folder, problems, contenders, _seed_list(seeds), options)
     with exclusive(study.folder / ".lock", folder):
-        with console.progress_bar(options.quiet) as progress:
-            study.run(partial(console.say, quiet=options.quiet), progress)
-        return write_outputs(_still_reached(folder, home), options.quiet)
+        with console.progress_bar(quiet) as progress:
+            study.run(partial(console.say, quiet=quiet), progress)
+        return write_outputs(_still_reached(folder, home), quiet)
 
 
 def write_outputs(folder: Path, quiet: bool = False) -> results.Results:
@@ -104,8 +99,7 @@ def write_outputs(folder: Path, quiet: bool = False) -> results.Results:
             write(found)
             written.append(folder / name)
     if not quiet:
-        with console.any_encoding():
-            terminal.print_summary(found, written)
+        terminal.print_summary(found, written)
     return found
 
 
@@ -141,28 +135,23 @@ def train(
         >>> len(load_agent("arm/agent.ptme").evaluations)
         50
     """
-    return run_training(env, agent, seed, out, _options(locals()))
-
-
-def run_training(
-    env: EnvLike, agent: Any, seed: int, out: PathLike | None, options: RunOptions
-) -> Agent:
-    """``train``, given its options as one object."""
+    options = _options(locals(), 1)
     from ptme_gym.report.answers import answers
     from ptme_gym.report.training import write_training_report
 
-    home, say = Path.cwd(), partial(console.say, quiet=options.quiet)
+    home, say = Path.cwd(), partial(console.say, quiet=quiet)
     with lookup.files_from_here():
         problem = lookup.find_problem(env)
-        seed, budget = check_int("seed", seed, 0, MAX_SEED), check_int("budget", options.budget)
+        seed, budget = check_int("seed", seed, 0, MAX_SEED), check_int("budget", budget)
 
         def folder_of(name: str) -> Path:
             return _folder(out, problem.name, name, str(budget), f"seed-{seed}")
 
         if agent is None:
             earlier = defaults.EARLIER_TRAINED_AGENT
-            begun = read_run(home / folder_of(earlier)) or {}
-            goes_on = begun.get("settings", {}).get("agent") == earlier
+            goes_on = (
+                read_run(home / folder_of(earlier)).get("settings", {}).get("agent") == earlier
+            )
             agent = earlier if goes_on else defaults.TRAINED_AGENT
         contender = lookup.find_contender(agent)
     folder = folder_of(contender.name)
@@ -199,10 +188,12 @@ def _still_reached(folder: Path, home: Path) -> Path:
     return home / folder
 
 
-def _options(arguments: dict[str, Any]) -> RunOptions:
+def _options(arguments: dict[str, Any], default_workers: int) -> RunOptions:
     """The options among a public function's arguments."""
-    names = {field.name for field in fields(RunOptions)}
-    return RunOptions(**{name: value for name, value in arguments.items() if name in names})
+    given = {one.name: arguments[one.name] for one in fields(RunOptions) if one.name in arguments}
+    if given["workers"] is None:
+        given["workers"] = default_workers
+    return RunOptions(**given)
 
 
 def _seed_list(seeds: int | Iterable[int]) -> list[int]:

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, Literal
+from typing import Annotated, Any, Literal
 
 from cyclopts import App, Parameter
 
@@ -15,9 +15,6 @@ from ptme_gym.core.errors import UsageError
 from ptme_gym.core.version import __version__
 from ptme_gym.harness import defaults
 from ptme_gym.harness import paper as protocol
-
-if TYPE_CHECKING:
-    from ptme_gym.harness.options import RunOptions
 
 app = App(
     name="ptme",
@@ -53,13 +50,11 @@ class _Shared:
 
 
 @contextmanager
-def _options(shared: _Shared | None, **own: Any) -> Iterator["RunOptions"]:
-    """The shared flags and a command's own as one object, connected to any cluster."""
-    from ptme_gym.harness.options import RunOptions
-
+def _options(shared: _Shared | None, **own: Any) -> Iterator[dict[str, Any]]:
+    """The shared flags and a command's own as arguments, connected to any cluster."""
     flags = asdict(shared or _Shared())
     with connected(flags.pop("cluster")) as executor:
-        yield RunOptions(executor=executor, **flags, **own)
+        yield {**flags, **own, "executor": executor}
 
 
 def _default_budget(agents: Iterable[str], shared: _Shared | None) -> int:
@@ -105,7 +100,7 @@ def compare(
 
     budget = _default_budget(agents, shared) if budget is None else budget
     with _options(shared, budget=budget, workers=workers, cells=cells) as options:
-        results = api.run_study(list(envs), agents, seeds, out, options)
+        results = api.compare(list(envs), agents, seeds=seeds, out=out, **options)
     if results.failures:
         print(f"ptme: failed runs: {len(results.failures)}; see the report.", file=sys.stderr)
     return 1 if results.failures else 0
@@ -139,7 +134,7 @@ def train(
 
     budget = _default_budget([agent] if agent else [], shared) if budget is None else budget
     with _options(shared, budget=budget, workers=workers) as options:
-        api.run_training(env, agent, seed, out, options)
+        api.train(env, agent, seed=seed, out=out, **options)
 
 
 @app.command

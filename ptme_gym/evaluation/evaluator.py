@@ -6,7 +6,7 @@ import time
 import warnings
 from collections import deque
 from collections.abc import Generator, Iterator
-from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
+from concurrent.futures import BrokenExecutor, Future
 from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from itertools import islice
@@ -19,7 +19,7 @@ from ptme_gym.evaluation.calls import Evaluable, Outcome
 from ptme_gym.evaluation.noise import Seeds, salt_of
 from ptme_gym.evaluation.options import EvaluationOptions
 from ptme_gym.evaluation.outputs import Results
-from ptme_gym.evaluation.remote import Remote
+from ptme_gym.evaluation.pool import Pool
 from ptme_gym.evaluation.shipment import Shipment, load, too_slow, work
 from ptme_gym.evaluation.timing import Timing
 from ptme_gym.evaluation.workers import Worker, pack
@@ -52,15 +52,6 @@ class _Request:
             self.waiting.extendleft((row, row + 1) for row in reversed(range(start, stop)))
 
 
-@dataclass
-class _Job:
-    request: _Request
-    start: int
-    stop: int
-    worker: Worker | None
-    sent: float
-
-
 class Evaluator(Generic[ProblemT]):
     """Evaluates rows in own units. Use it as a context, which ends its worker processes."""
 
@@ -68,16 +59,14 @@ class Evaluator(Generic[ProblemT]):
         calls.require_function(problem)
         self.problem = problem
         self.options = options
-        self._executor = None if options.executor is None else Remote(options.executor)
+        self._pool = Pool(options.executor)
         self._packed, self._prepare = b"", None
         if options.elsewhere:
             salt = salt_of(problem.fitness_function) if options.salt is None else options.salt
             self._packed = pack(Shipment(problem, salt), problem.name)
         elif options.salt is not None:
             self._prepare = Shipment(problem, options.salt, options.sender).reseeder()
-        self._idle: list[Worker] = []
         self._loading: list[Future[None]] = []
-        self._jobs: dict[Future[Any], _Job] = {}
         self._seconds_each = math.inf
         self._has_warned = False
         self.timing = Timing()
@@ -88,9 +77,7 @@ class Evaluator(Generic[ProblemT]):
         return self
 
     def __exit__(self, *exception: object) -> None:
-        self._abandon(list(self._jobs))
-        while self._idle:
-            self._idle.pop().close()
+        self._pool.close()
         if (folder := _working_folder()) != self._folder:
             warnings.warn(
                 f"The fitness changed the working directory to {folder or 'one that is gone'}. "
@@ -161,7 +148,7 @@ class Evaluator(Generic[ProblemT]):
                     self._dispatch(request, width)
                     self._collect()
         finally:
-            self._abandon([future for future, job in self._jobs.items() if job.request is request])
+            self._pool.abandon(f for f, call in self._pool.busy.items() if call.job[0] is request)
 
     def _chunks(self, count: int, width: int) -> list[tuple[int, int]]:
         """Row ranges: long enough to hide the cost of sending, short enough to share out evenly."""
@@ -176,10 +163,11 @@ class Evaluator(Generic[ProblemT]):
         return [(start, min(count, start + size)) for start in range(0, count, size)]
 
     def _start_workers(self) -> None:
-        if self.options.elsewhere and self.options.executor is None:
-            for _ in range(self.options.workers - len(self._idle) - len(self._jobs)):
-                self._idle.append(Worker())
-                self._loading.append(self._idle[-1].submit(load, self._packed))
+        pool = self._pool
+        if self.options.elsewhere and not pool.remote:
+            for _ in range(self.options.workers - len(pool.idle) - len(pool.busy)):
+                pool.idle.append(Worker())
+                self._loading.append(pool.idle[-1].submit(load, self._packed))
 
     def _await_workers(self) -> None:
         """Let new processes load the problem, so that this is not charged to a timeout."""
@@ -192,65 +180,36 @@ class Evaluator(Generic[ProblemT]):
 
     def _dispatch(self, request: _Request, width: int) -> None:
         """Give waiting chunks to whoever is free."""
-        executor, timeout = self._executor, self.options.timeout
-        while request.waiting and (len(self._jobs) < width if executor else self._idle):
+        pool = self._pool
+        # A local worker has the problem already, and the pool keeps its time.
+        packed, timeout = (self._packed, self.options.timeout) if pool.remote else (None, None)
+        while request.waiting and (len(pool.busy) < width if pool.remote else pool.idle):
             start, stop = request.waiting.popleft()
-            rows = (
-                request.solutions[start:stop],
-                request.tasks[start:stop],
-                request.seeds.after(start),
-            )
-            future: Future[Any]
-            if executor:
-                worker, future = None, executor.submit(work, self._packed, *rows, timeout)
-            else:
-                worker = self._idle.pop()
-                future = worker.submit(work, None, *rows)
-            self._jobs[future] = _Job(request, start, stop, worker, time.monotonic())
+            rows = request.solutions[start:stop], request.tasks[start:stop]
+            seeds = request.seeds.after(start)
+            pool.submit((request, start, stop), work, packed, *rows, seeds, timeout)
 
     def _collect(self) -> None:
-        """Wait a moment, and settle the jobs that ended or ran out of time."""
-        wait(self._jobs, _SLICE_SECONDS, FIRST_COMPLETED)
-        if self._executor:
-            self._executor.watch(self._jobs)
-        timeout = self.options.timeout
-        for future, job in list(self._jobs.items()):
-            result: Any
-            warning = ""
-            if future.done():
-                try:
-                    result, seconds, warning = future.result()
-                    self.timing.note(job.stop - job.start, seconds)
-                    self._seconds_each = max(1e-9, seconds / (job.stop - job.start))
-                except Exception as error:
-                    ours = job.worker is not None and isinstance(error, BrokenExecutor)
-                    if not ours and type(error).__name__ != "KilledWorker":  # Dask's word for it
-                        raise
-                    result = "killed its worker process"
-            elif job.worker and timeout is not None and time.monotonic() - job.sent > timeout:
-                result = too_slow(timeout)
-            else:
-                continue
-            del self._jobs[future]
-            if job.worker and isinstance(result, str):
-                job.worker.close(kill=True)
-            elif job.worker:
-                self._idle.append(job.worker)
-            job.request.settle(job.start, job.stop, result)
-            self._warn_once(warning)
+        """Wait a moment, and settle the chunks that ended or ran out of time."""
+        timeout: Any = self.options.timeout
+        for (request, start, stop), future in self._pool.ended(_SLICE_SECONDS, timeout):
+            result = self._result(future, stop - start) if future else too_slow(timeout)
+            request.settle(start, stop, result)
 
-    def _warn_once(self, warning: str) -> None:
+    def _result(self, future: "Future[Any]", n_rows: int) -> list[Outcome] | str:
+        try:
+            result, seconds, warning = future.result()
+        except Exception as error:
+            ours = isinstance(error, BrokenExecutor) and not self._pool.remote
+            if not ours and type(error).__name__ != "KilledWorker":  # Dask's word for it
+                raise
+            return "killed its worker process"
+        self.timing.note(n_rows, seconds)
+        self._seconds_each = max(1e-9, seconds / n_rows)
         if warning and not self._has_warned:
             self._has_warned = True
             warnings.warn(f"The fitness of {self.problem.name} {warning}", stacklevel=1)
-
-    def _abandon(self, futures: list["Future[Any]"]) -> None:
-        for future in futures:
-            job = self._jobs.pop(future)
-            if job.worker:
-                job.worker.close(kill=True)
-            else:
-                future.cancel()
+        return result
 
 
 def _working_folder() -> str | None:

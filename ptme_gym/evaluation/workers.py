@@ -1,21 +1,21 @@
-"""Local worker processes that can be watched and ended one by one."""
+"""Local processes that can be watched and ended one by one, and the signals that end them."""
 
 import math
 import os
 import signal
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from typing import Any
 
-from ptme_gym.core.errors import UsageError
+from ptme_gym.core.errors import Terminated, UsageError
 
 _ONE_THREAD = dict.fromkeys(
     ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
 )
-#: Windows asks a program to end with SIGBREAK: on Ctrl-Break, or when its console is closed.
-REQUESTS_TO_END = {signal.SIGTERM, getattr(signal, "SIGBREAK", signal.SIGTERM)}
+# Windows asks a program to end with SIGBREAK: on Ctrl-Break, or when its console is closed.
+_REQUESTS_TO_END = {signal.SIGTERM, getattr(signal, "SIGBREAK", signal.SIGTERM)}
 # What a parent can tell its worker while that is busy.
 _TERMINATE, _RETIRE = b"terminate", b"retire"
 _PARENT_CHECK_SECONDS = 0.1
@@ -34,6 +34,28 @@ def pack(value: Any, what: str) -> bytes:
         ) from None
 
 
+@contextmanager
+def stops_handled(handle: Callable[[BaseException], None]) -> Iterator[None]:
+    """Hand Ctrl-C and a request to end to ``handle``, as the exception that stands for each.
+
+    The program's own handlers, and its wish to ignore a signal, stay in force.
+    """
+
+    def on_signal(number: int, frame: Any) -> None:
+        handle(KeyboardInterrupt() if number == signal.SIGINT else Terminated(128 + number))
+
+    previous = {}
+    if threading.current_thread() is threading.main_thread():
+        for number in (signal.SIGINT, *_REQUESTS_TO_END):
+            if signal.getsignal(number) in (signal.SIG_DFL, signal.default_int_handler):
+                previous[number] = signal.signal(number, on_signal)
+    try:
+        yield
+    finally:
+        for number, handler in previous.items():
+            signal.signal(number, handler)
+
+
 class Worker:
     """One process with one thread. Having its own executor, it can die without harming others."""
 
@@ -48,8 +70,6 @@ class Worker:
         self._executor = ProcessPoolExecutor(
             1, initializer=_settle_in, initargs=(os.getpid(), self._far_end), env=_ONE_THREAD
         )
-        #: Resolves to the process id once the process is up.
-        self.started: Future[int] = self.submit(os.getpid)
 
     def submit(self, function: Callable[..., Any], *args: Any) -> "Future[Any]":
         """Call a function in the process. Its death shows as ``BrokenExecutor`` in the future."""

@@ -8,10 +8,11 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, contextmanager, nullcontext, suppress
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from ptme_gym.evaluation.evaluator import Evaluator
 from ptme_gym.harness.options import RunOptions
-from ptme_gym.harness.run import Plan, execute
+from ptme_gym.harness.run import Plan, opened
 from ptme_gym.learning.loop import Paused
 from ptme_gym.problem.problem import FitnessBounds, Problem
 from ptme_gym.scores import scale
@@ -59,13 +60,9 @@ def run_here(packed: bytes, folder: Path) -> str:
                 (folder / PROGRESS).write_text(str(count))
 
     try:
-        with closing(plan.problem):
-            execute(plan, folder, progress=progress)
-    except Exception as error:
-        return error_text(error)
+        return _execute(plan, folder, progress=progress)
     finally:
         (folder / PROGRESS).unlink(missing_ok=True)
-    return ""
 
 
 def run_remotely(packed: bytes, files: dict[str, bytes]) -> tuple[dict[str, bytes], int, str]:
@@ -75,17 +72,12 @@ def run_remotely(packed: bytes, files: dict[str, bytes]) -> tuple[dict[str, byte
     dies so loses no more than one checkpoint's worth of work.
     """
     plan: Plan = pickle.loads(packed)
-    counts, failure = [0], ""
-    with tempfile.TemporaryDirectory() as name, closing(plan.problem), _kept_here(plan) as plan:
+    counts = [0]
+    with tempfile.TemporaryDirectory() as name, _kept_here(plan) as plan:
         folder = Path(name)
         for file, content in files.items():
             (folder / file).write_bytes(content)
-        try:
-            execute(plan, folder, progress=counts.append, pause_at_checkpoint=True)
-        except Paused:
-            pass
-        except Exception as error:
-            failure = error_text(error)
+        failure = _execute(plan, folder, progress=counts.append, pause_at_checkpoint=True)
         changed = {file: new for file, new in read_files(folder).items() if files.get(file) != new}
     return changed, counts[-1], failure
 
@@ -98,6 +90,17 @@ def read_files(folder: Path) -> dict[str, bytes]:
 def error_text(error: BaseException) -> str:
     """An error as a study reports it."""
     return f"{type(error).__name__}: {error}"
+
+
+def _execute(plan: Plan, folder: Path, **running: Any) -> str:
+    """Bring a run to its end or to a pause, without repeating anything. Return its error."""
+    try:
+        with suppress(Paused), closing(plan.problem), opened(plan, folder) as run:
+            if not run.is_finished:
+                run.finish(run.learn(**running))
+    except Exception as error:
+        return error_text(error)
+    return ""
 
 
 @contextmanager
@@ -114,7 +117,7 @@ def _evaluator(packed: bytes, remote: bool) -> Iterator[tuple[RunOptions, Evalua
     with (
         closing(plan.problem),
         _kept_here(plan) if remote else nullcontext(plan) as plan,
-        Evaluator(plan.problem, plan.options.evaluation) as evaluator,
+        Evaluator(plan.problem, plan.options) as evaluator,
         evaluator.skipping_failures(),
     ):
         yield plan.options, evaluator

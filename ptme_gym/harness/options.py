@@ -1,8 +1,7 @@
 """How a run is carried out, as one object from the command line to the worker."""
 
 from collections.abc import Mapping
-from concurrent.futures import Executor
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 from ptme_gym.core.checks import check_budget, check_choice, check_float
@@ -15,7 +14,7 @@ from ptme_gym.scores.testing import Testing
 
 
 @dataclass(frozen=True, kw_only=True)
-class RunOptions:
+class RunOptions(EvaluationOptions):
     """The options of ``compare`` and ``train``, which document them. None takes a default."""
 
     budget: int = defaults.BUDGET
@@ -23,45 +22,22 @@ class RunOptions:
     n_policy_tests: int | None = None
     cells: str = "grid"
     checkpoint_seconds: float = defaults.CHECKPOINT_SECONDS
-    workers: int | None = None
-    executor: Executor | None = None
-    timeout: float | None = None
-    on_error: str = "raise"
     quiet: bool = False
-    #: Whether a reference, such as the start, is tested after the policy.
-    reference: bool = False
     #: The tests of each run, which ``for_problem`` settles.
     testing: Testing = field(default_factory=lambda: Testing(0, 0))
-    #: What a study adds for its workers: see ``EvaluationOptions``.
-    isolate: bool = False
-    salt: int | None = None
-    sender: str = ""
 
-    @property
-    def evaluation(self) -> EvaluationOptions:
-        """Where one run's evaluations take place."""
-        chosen = {one.name: getattr(self, one.name) for one in fields(EvaluationOptions)}
-        chosen["workers"] = 1 if self.workers is None else self.workers
-        return EvaluationOptions(**chosen)
-
-    def for_problem(self, problem: Problem, stored: Mapping[str, Any] | None = None) -> Self:
-        """A checked copy with all numbers filled in, by a folder's ``stored`` settings if any."""
-        self.evaluation.check(problem)
+    def for_problem(
+        self, problem: Problem, stored: Mapping[str, Any] | None, *, reference: bool = False
+    ) -> Self:
+        """A checked copy with its tests, by a folder's ``stored`` settings if there are any."""
+        self.check(problem)
         budget = check_budget(self.budget, len(problem.task_bounds), len(problem.solution_bounds))
-        n_tasks = self.n_test_tasks
+        n_tasks, n_tests = self.n_test_tasks, self.n_policy_tests
         if stored and n_tasks is None and problem.given_test_tasks is None:
             n_tasks = stored["n_test_tasks"]
-        testing = Testing.afforded(
-            problem, budget, n_tasks, self.n_policy_tests, reference=self.reference
-        )
+        testing = Testing.afforded(problem, budget, n_tasks, n_tests, reference=reference)
         if stored:
             testing = replace(testing, sample_size=stored.get("sample_size", SAMPLE_SIZE))
-        return replace(
-            self,
-            budget=budget,
-            n_test_tasks=testing.n_tasks,
-            n_policy_tests=testing.n_tests,
-            testing=testing,
-            cells=check_choice("cells", self.cells, CELLS),
-            checkpoint_seconds=check_float("checkpoint_seconds", self.checkpoint_seconds),
-        )
+        check_choice("cells", self.cells, CELLS)
+        check_float("checkpoint_seconds", self.checkpoint_seconds)
+        return replace(self, budget=budget, testing=testing)

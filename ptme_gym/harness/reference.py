@@ -138,5 +138,5 @@ def warn_if_worse_than_start(result: dict[str, Any]) -> None:
         warnings.warn(
             f"The policy is worse than your start on the {gain.n_tasks:,} test tasks: {evidence}. "
             "Keep the start for now, and train with a larger budget or a smaller start_spread.",
-            stacklevel=5,
+            stacklevel=4,
         )

@@ -1,8 +1,8 @@
 """One run in its own folder: start or resume it, score it, and store all that it made."""
 
 import time
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -19,7 +19,7 @@ from ptme_gym.harness.run_result import summarize
 from ptme_gym.learning.agent import Agent, learner_of
 from ptme_gym.learning.events import forget_after
 from ptme_gym.learning.loop import Loop
-from ptme_gym.learning.monitor import Logging
+from ptme_gym.learning.monitor import Logging, Monitor
 from ptme_gym.problem.problem import FitnessBounds, Problem
 
 
@@ -35,77 +35,28 @@ class Plan:
     sampled_bounds: FitnessBounds | None = None
 
 
-def execute(
-    plan: Plan,
-    folder: Path,
-    *,
-    progress: Callable[[int], None] | None = None,
-    pause_at_checkpoint: bool = False,
-) -> None:
-    """Bring a study's run in ``folder`` to its end. Nothing that is already done is repeated."""
-    with opened(plan, folder) as run:
-        if not run.is_finished:
-            run.learn(progress, pause_at_checkpoint, in_study=True)
-            run.write_result()
-
-
-@contextmanager
-def opened(plan: Plan, folder: Path, *, may_grow: bool = False) -> Iterator["OpenRun"]:
-    """The run in ``folder``, new or from its last checkpoint, and locked.
-
-    With ``may_grow`` its budget may differ from the folder's, unless more is spent already.
-    """
-    problem, options = plan.problem, plan.options
-    agent = plan.contender.make(problem, seed=plan.seed, on_error=options.on_error)
-    learner = learner_of(agent)
-    learner.options = options.evaluation
-    learner.check_total(options.budget)
-    results.require_no_other_results(folder, results.RUN)
-    with Evaluator(problem, options.evaluation) as evaluator, exclusive(folder / ".lock", folder):
-        open_folder(folder, agent, options, may_grow=may_grow)
-        with ExitStack() as stack:
-            yield OpenRun(plan, folder, agent, evaluator, stack)
-
-
+@dataclass(frozen=True)
 class OpenRun:
     """A run that this process has the lock of."""
 
-    def __init__(
-        self,
-        plan: Plan,
-        folder: Path,
-        agent: Agent,
-        evaluator: Evaluator[Problem],
-        stack: ExitStack,
-    ) -> None:
-        self.agent, self._learner = agent, learner_of(agent)
-        self._plan, self._folder, self._evaluator, self._stack = plan, folder, evaluator, stack
+    plan: Plan
+    folder: Path
+    agent: Agent
+    evaluator: Evaluator[Problem]
 
     @property
     def is_finished(self) -> bool:
         """Whether the folder has its result."""
-        return (self._folder / results.RESULT).exists()
+        return (self.folder / results.RESULT).exists()
 
-    def learn(
-        self,
-        progress: Callable[[int], None] | None,
-        pause_at_checkpoint: bool = False,
-        *,
-        in_study: bool = False,
-    ) -> None:
-        """Spend what is left of the budget. A study has announced the cost of its tests."""
-        learner, options, path = self._learner, self._plan.options, self._folder / results.AGENT
-        forget_after(self._folder, learner.trace.logged)
-        bounds, announces = self._plan.sampled_bounds, not (in_study or options.quiet)
-        logging = Logging(self._folder, options.testing, bounds, options.cells, announces)
-        loop = self._stack.enter_context(Loop(learner, self._evaluator, options.budget, logging))
-        self._monitor: Any = loop.monitor
-        loop.run(
-            checkpoint=path,
-            checkpoint_seconds=options.checkpoint_seconds,
-            pause_at_checkpoint=pause_at_checkpoint,
-            progress=progress,
-        )
+    def learn(self, *, announces: bool = False, **running: Any) -> Any:
+        """Spend what is left of the budget, and return the monitor. ``Loop.run`` takes the rest."""
+        learner, options = learner_of(self.agent), self.plan.options
+        path, bounds = self.folder / results.AGENT, self.plan.sampled_bounds
+        forget_after(self.folder, learner.trace.logged)
+        logging = Logging(self.folder, options.testing, bounds, options.cells, announces)
+        loop = Loop(learner, self.evaluator, options.budget, logging)
+        loop.run(checkpoint=path, checkpoint_seconds=options.checkpoint_seconds, **running)
         if learner.record.n_failed == options.budget:
             raise UsageError(
                 f"All {options.budget:,} evaluations failed. To see why, run it in another "
@@ -116,8 +67,26 @@ class OpenRun:
             learner.policy()
             learner.trace.seconds += time.perf_counter() - began
             learner.write(path)
+        return loop.monitor
 
-    def write_result(self) -> None:
-        """Mark the run as finished, after ``learn``."""
-        result = summarize(self.agent, self._monitor, self._evaluator, self._plan.options)
-        files.write_arrays(self._folder / results.RESULT, "result", result)
+    def finish(self, monitor: Monitor) -> None:
+        """Score the run that has learnt under this monitor, and mark it as finished."""
+        result = summarize(self.agent, monitor, self.evaluator, self.plan.options)
+        files.write_arrays(self.folder / results.RESULT, "result", result)
+
+
+@contextmanager
+def opened(plan: Plan, folder: Path, *, may_grow: bool = False) -> Iterator[OpenRun]:
+    """The run in ``folder``, new or from its last checkpoint, and locked.
+
+    With ``may_grow`` its budget may differ from the folder's, unless more is spent already.
+    """
+    problem, options = plan.problem, plan.options
+    agent = plan.contender.make(problem, seed=plan.seed, on_error=options.on_error)
+    learner = learner_of(agent)
+    learner.options = options
+    learner.method.check_total(options.budget)
+    results.require_no_other_results(folder, results.RUN)
+    with Evaluator(problem, options) as evaluator, exclusive(folder / ".lock", folder):
+        open_folder(folder, agent, options, may_grow=may_grow)
+        yield OpenRun(plan, folder, agent, evaluator)

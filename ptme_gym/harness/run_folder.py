@@ -41,8 +41,8 @@ def describe(problem: Problem, options: RunOptions) -> dict[str, Any]:
     bounds = problem.fitness_bounds
     settings: dict[str, Any] = {
         "budget": options.budget,
-        "n_test_tasks": options.n_test_tasks,
-        "n_policy_tests": options.n_policy_tests,
+        "n_test_tasks": options.testing.n_tasks,
+        "n_policy_tests": options.testing.n_tests,
         "cells": options.cells,
         "task_bounds": problem.task_bounds.as_dict(),
         "solution_bounds": problem.solution_bounds.as_dict(),
@@ -74,17 +74,15 @@ def describe_agent(agent: Agent) -> dict[str, Any]:
     return {"class": type(agent).__name__, **agent.settings}
 
 
-def read_run(folder: Path) -> dict[str, Any] | None:
-    """What ``run.json`` holds, if the folder has one."""
-    return (
-        files.read_json(folder / results.RUN, "run") if (folder / results.RUN).is_file() else None
-    )
+def read_run(folder: Path) -> dict[str, Any]:
+    """What ``run.json`` holds; nothing if the folder has none."""
+    path = folder / results.RUN
+    return files.read_json(path, "run") if path.is_file() else {}
 
 
 def amend_run(folder: Path, **entries: Any) -> None:
     """Set entries of ``run.json``."""
-    stored = read_run(folder) or {}
-    content = {k: v for k, v in stored.items() if k not in ("format", "format_version")}
+    content = {k: v for k, v in read_run(folder).items() if k not in ("format", "format_version")}
     if content | entries != content:
         files.write_json(folder / results.RUN, "run", content | entries)
 
@@ -101,14 +99,9 @@ def open_folder(folder: Path, agent: Agent, options: RunOptions, *, may_grow: bo
     stored = read_run(folder) or {"settings": settings, "versions": _versions()}
     path = folder / results.AGENT
     checkpoint = AgentFile.read(path) if path.exists() else None
-    free = ["budget"] if may_grow else []
-    if (
-        may_grow
-        and not (folder / results.RESULT).exists()
-        and not (checkpoint and checkpoint.trace.curve)
-    ):
-        free.append("n_test_tasks")  # no score rests on it yet
-    changed = {name: settings[name] for name in free}
+    is_scored = (folder / results.RESULT).exists() or (checkpoint and checkpoint.trace.curve)
+    free = ["budget"] if is_scored else ["budget", "n_test_tasks"]
+    changed = {name: settings[name] for name in free if may_grow}
     results.require_same_settings(folder, stored["settings"] | changed, settings)
     files.remove_partial_files(folder)
     if checkpoint:
@@ -120,15 +113,13 @@ def open_folder(folder: Path, agent: Agent, options: RunOptions, *, may_grow: bo
             f"{folder} holds a run with {spent:,} evaluations, more than the budget of "
             f"{options.budget:,}. Give at least that budget, or choose another output folder."
         )
+    versions = dict(stored["versions"])
     if spent < options.budget:
         (folder / results.RESULT).unlink(missing_ok=True)
         # A run that other versions began lists them all.
-        used = dict.fromkeys([*stored["versions"].get("ptme-gym", "").split(), __version__])
-        amend_run(
-            folder, settings=settings, versions=stored["versions"] | {"ptme-gym": " ".join(used)}
-        )
-    else:
-        amend_run(folder, settings=settings)
+        used = dict.fromkeys([*versions.get("ptme-gym", "").split(), __version__])
+        versions["ptme-gym"] = " ".join(used)
+    amend_run(folder, settings=settings, versions=versions)
 
 
 @cache

@@ -124,7 +124,7 @@ def _sweep_resolutions(
 ) -> dict[str, Array] | None:
     """The inference score at other distillation resolutions: drawn, never used to choose."""
     fast = agent.problem.vectorized and not evaluator.timing.slow_seconds
-    cheap = fast and (options.n_policy_tests or 0) >= _SWEEP_MIN_TESTS
+    cheap = fast and options.testing.n_tests >= _SWEEP_MIN_TESTS
     search = getattr(learner_of(agent).method, "search", None)
     distilled = getattr(search and search.policy, "__func__", None) is Search.policy
     resolutions = [10**power for power in range(1, 6) if 10**power <= options.budget]

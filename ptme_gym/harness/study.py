@@ -1,15 +1,13 @@
 """A study: several agents and seeds on some problems, in one folder that can be added to."""
 
 import copy
-from collections import Counter
-from collections.abc import Callable, Generator, Sequence
+from collections import Counter, deque
+from collections.abc import Callable, Generator, Iterable, Sequence
 from concurrent.futures import BrokenExecutor, Future
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
-
-from loky import cpu_count
+from typing import Any, NoReturn
 
 from ptme_gym.core import files
 from ptme_gym.core.checks import check_int
@@ -17,20 +15,26 @@ from ptme_gym.core.errors import UsageError
 from ptme_gym.core.locks import exclusive
 from ptme_gym.evaluation.calls import require_function
 from ptme_gym.evaluation.noise import salt_of
+from ptme_gym.evaluation.pool import Pool
 from ptme_gym.evaluation.shipment import this_process
 from ptme_gym.evaluation.timing import duration
-from ptme_gym.evaluation.workers import pack
+from ptme_gym.evaluation.workers import pack, stops_handled
 from ptme_gym.harness import jobs, results
 from ptme_gym.harness.fingerprint import fingerprint, warn_if_changed
 from ptme_gym.harness.lookup import Contender, require_distinct
 from ptme_gym.harness.options import RunOptions
-from ptme_gym.harness.pool import Job, Pool
 from ptme_gym.harness.run import Plan
 from ptme_gym.harness.run_folder import describe, describe_agent
 from ptme_gym.learning.agent import learner_of
 from ptme_gym.problem.problem import FitnessBounds, Problem
 from ptme_gym.scores.scale import sample_cost
 from ptme_gym.scores.testing import TIMING_CALLS
+
+#: Yields calls as ``(function, *arguments)``, and is sent each one's finished future.
+Job = Generator[tuple[Any, ...], "Future[Any]", None]
+
+# When a study is stopped, its local runs have so many seconds to write their checkpoints.
+_CHECKPOINT_PATIENCE = 60
 
 
 @dataclass
@@ -52,10 +56,9 @@ class Study:
         seeds: Sequence[int],
         options: RunOptions,
     ) -> None:
-        self.folder, self._executor = folder, options.executor
+        self.folder, self._pool = folder, Pool(options.executor)
         self._remote = options.executor is not None
-        self._workers = cpu_count() if options.workers is None else options.workers
-        check_int("workers", self._workers, 1, 4_096)
+        self._workers = check_int("workers", options.workers, 1, 4_096)
         # The workers and the executor share out runs, not evaluations.
         each = replace(options, workers=1, executor=None, sender=this_process())
         results.require_no_other_results(folder, results.STUDY)
@@ -71,7 +74,7 @@ class Study:
             chosen[problem.name] = replace(own, salt=salt_of(problem.fitness_function))
             agents = {one.name: one.make(problem, seed=0) for one in contenders}
             for agent in agents.values():
-                learner_of(agent).check_total(own.budget)
+                learner_of(agent).method.check_total(own.budget)
             self._settings[problem.name] = {
                 "settings": describe(problem, own),
                 "task_units": problem.task_bounds.units,
@@ -91,11 +94,7 @@ class Study:
             for one in contenders
         ]
 
-    def run(
-        self,
-        announce: Callable[[str], None],
-        progress: Callable[[int, int], None],
-    ) -> None:
+    def run(self, announce: Callable[[str], None], progress: Callable[[int, int], None]) -> None:
         """Finish the runs that are not finished. Hold the folder's lock."""
         self._settings = self._merged()
         files.remove_partial_files(self.folder)
@@ -112,30 +111,40 @@ class Study:
         )
         samples = list({plan.problem.name: plan for plan in plans}.values())
         counts = self._counts(unfinished, samples)
+        budgets, total = sum(run.plan.options.budget for run in unfinished), counts.total()
         if unfinished:
-            budgets, total = (
-                sum(run.plan.options.budget for run in unfinished),
-                sum(counts.values()),
-            )
             announce(
                 f"{len(unfinished)} runs to do, with up to {total:,} evaluations: {budgets:,} in "
                 f"their budgets, and {total - budgets:,} to test, scale and time them."
                 + " A lower n_test_tasks (--test-tasks) saves most of those."
                 * (total > 2 * budgets)
             )
-        with Pool(self._workers, self._executor) as pool:
+        with stops_handled(_raise), ExitStack() as stack:
+            stack.callback(self._pool.close, _CHECKPOINT_PATIENCE)
             seconds: dict[str, float] = {}
-            pool.drive(self._time(plan, seconds) for plan in samples)
+            self._drive(self._time(plan, seconds) for plan in samples)
             if seconds:
-                announce(
-                    self._estimate(sum(counts[k] * v for k, v in seconds.items()), len(unfinished))
-                )
-            pool.drive(map(self._fix_scale, samples))
+                in_all = sum(counts[name] * each for name, each in seconds.items())
+                announce(self._estimate(in_all, len(unfinished)))
+            self._drive(map(self._fix_scale, samples))
             files.write_json(self.folder / results.STUDY, "study", {"problems": self._settings})
-            total = sum(run.plan.options.budget for run in unfinished)
-            pool.drive(
-                map(self._finish, unfinished), lambda: progress(sum(map(_count, unfinished)), total)
-            )
+            runs = map(self._finish, unfinished)
+            self._drive(runs, lambda: progress(sum(map(_count, unfinished)), budgets))
+
+    def _drive(self, all_jobs: Iterable[Job], tick: Callable[[], None] = lambda: None) -> None:
+        """Take jobs to their end, calling ``tick`` a few times a second."""
+        pool, waiting = self._pool, deque(all_jobs)
+
+        def advance(job: Job, finished: Any) -> None:
+            with suppress(StopIteration):
+                pool.submit(job, *job.send(finished))
+
+        while waiting or pool.busy:
+            while waiting and (self._remote or len(pool.busy) < self._workers):
+                advance(waiting.popleft(), None)
+            for job, future in pool.ended(0.25):
+                advance(job, future)
+            tick()
 
     def _stored(self) -> dict[str, Any]:
         """The settings of the problems that the folder has already."""
@@ -229,6 +238,10 @@ class Study:
             files.write_json(run.folder / results.FAILURE, "failure", {"error": error})
         else:
             (run.folder / results.FAILURE).unlink(missing_ok=True)
+
+
+def _raise(stop: BaseException) -> NoReturn:
+    raise stop
 
 
 def _store(folder: Path, changed: dict[str, bytes]) -> None:

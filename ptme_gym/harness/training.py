@@ -15,35 +15,35 @@ from ptme_gym.harness.reference import takes_reference, warn_if_worse_than_start
 from ptme_gym.harness.run import OpenRun, Plan, opened
 from ptme_gym.harness.run_folder import amend_run, read_run
 from ptme_gym.learning.agent import Agent, learner_of
+from ptme_gym.learning.monitor import Monitor
 from ptme_gym.problem.problem import Problem
 
 
 def train(plan: Plan, folder: Path, say: Callable[[str], None]) -> Agent:
     """Start, resume or continue the run in ``folder``, and return its agent."""
-    problem, options, stored = plan.problem, plan.options, read_run(folder) or {}
+    problem, options, stored = plan.problem, plan.options, read_run(folder)
     if options.n_policy_tests is None:  # the policy is the point, and a test costs a distillation
         n_tests = min(problem.n_policy_tests, defaults.TRAINING_POLICY_TESTS)
         options = replace(options, n_policy_tests=n_tests)
-    options = replace(options, reference=True)
     salt = salt_of(problem.fitness_function)
     if salt == stored.get("salt"):  # a restarted program would replay the run's first noise
         options = replace(options, salt=salt, sender=this_process())
-    plan = replace(plan, options=options.for_problem(problem, stored.get("settings")))
+    options = options.for_problem(problem, stored.get("settings"), reference=True)
     in_study = (folder.parent.parent.parent / results.STUDY).exists() and "seed-" in folder.name
-    with opened(plan, folder, may_grow=not in_study) as run:
+    with opened(replace(plan, options=options), folder, may_grow=not in_study) as run:
         spent = len(run.agent.evaluations)
         if spent:
             warn_if_changed(stored.get("fingerprint"), problem, folder)
         if run.is_finished:
             say(f"{folder} holds this run already, finished. It is reused: nothing is evaluated.")
+            if not (folder / results.EXPORT).exists():
+                run.agent.export_sb3(folder / results.EXPORT)
         else:
-            _announce(plan, run, folder, say)
+            _announce(run, say)
             amend_run(folder, salt=stored.get("salt", salt))
-            _learn(plan, run, folder, stored.get("fingerprint") if spent else None)
-        if not (run.is_finished and (folder / results.EXPORT).exists()):
+            monitor = _learn(run, stored.get("fingerprint") if spent else None)
             run.agent.export_sb3(folder / results.EXPORT)
-        if not run.is_finished:
-            run.write_result()
+            run.finish(monitor)
     warn_if_worse_than_start(read_arrays(folder / results.RESULT, "result"))
     return run.agent
 
@@ -69,25 +69,26 @@ def summary(problem: Problem, folder: Path) -> str:
     return f"{run.agent} on {run.env}, {run.budget:,} evaluations{steps}{failed}: {figures}"
 
 
-def _announce(plan: Plan, run: OpenRun, folder: Path, say: Callable[[str], None]) -> None:
-    options, spent = plan.options, len(run.agent.evaluations)
+def _announce(run: OpenRun, say: Callable[[str], None]) -> None:
+    options, folder, spent = run.plan.options, run.folder, len(run.agent.evaluations)
     needs_scale = learner_of(run.agent).trace.scale is None
     before = min(spent, options.budget - 1)  # the final test is made in any case
     testing = replace(options.testing, reference=takes_reference(run.agent, options.testing))
-    if notice := testing.notice(plan.problem, options.budget, before, needs_scale=needs_scale):
+    if notice := testing.notice(run.plan.problem, options.budget, before, needs_scale=needs_scale):
         say(notice)
     if spent:
         say(f"Reusing the {spent:,} evaluations in {folder}, and going on to {options.budget:,}.")
 
 
-def _learn(plan: Plan, run: OpenRun, folder: Path, stored: dict[str, str] | None) -> None:
+def _learn(run: OpenRun, stored: dict[str, str] | None) -> Monitor:
     """Learn, and keep the fingerprint of the fitness that the run began with."""
-    before = fingerprint(plan.problem)
+    problem, options, folder = run.plan.problem, run.plan.options, run.folder
+    before = fingerprint(problem)
     kept = before if stored is None else stored
     amend_run(folder, fingerprint=kept)
     try:
-        with console.progress_bar(plan.options.quiet) as bar:
-            run.learn(lambda done: bar(done, plan.options.budget))
+        with console.progress_bar(options.quiet) as bar:
+            return run.learn(announces=not options.quiet, progress=lambda n: bar(n, options.budget))
     finally:  # what changes as the fitness runs, such as a counter, is not part of its definition
-        state = changed_parts(before, fingerprint(plan.problem))
+        state = changed_parts(before, fingerprint(problem))
         amend_run(folder, fingerprint={k: v for k, v in kept.items() if k not in state})

@@ -155,20 +155,17 @@ class Agent:
                 stack.enter_context(exclusive(path.with_name(f".{path.name}.lock"), path))
                 self._claim(path)
             logging = self._logging(self._log_root, total) if self._log_root else None
-            bar = (
-                stack.enter_context(console.progress_bar(False, stays=True))
-                if progress_bar
-                else None
-            )
+            bar = None
+            if progress_bar:
+                bar = stack.enter_context(console.progress_bar(False, stays=True))
             self._is_learning = True
             stack.callback(setattr, self, "_is_learning", False)
-            with Loop(self._learner, evaluator, total, logging) as loop:
-                loop.run(
-                    checkpoint=path,
-                    checkpoint_seconds=checkpoint_seconds,
-                    progress=bar and (lambda count: bar(count - spent, total - spent)),
-                    callback=callback and partial(callback, self),
-                )
+            Loop(self._learner, evaluator, total, logging).run(
+                checkpoint=path,
+                checkpoint_seconds=checkpoint_seconds,
+                progress=bar and (lambda count: bar(count - spent, total - spent)),
+                callback=callback and partial(callback, self),
+            )
         warn_of_repeats(self._learner)
         if failed := self.evaluations.n_failed - failed:
             made = len(self.evaluations) - spent

@@ -24,11 +24,10 @@ class EventLog:
     """A new event file in a run's folder."""
 
     def __init__(self, folder: Path) -> None:
-        folder.mkdir(parents=True, exist_ok=True)
         # TensorBoard reads a folder's files in the order of their names.
         order = len(list(folder.glob(f"{_PREFIX}*")))
         name = f"{_PREFIX}{order:06d}.{int(time.time())}.{secrets.token_hex(2)}"
-        self._writer = RecordWriter(open(folder / name, "wb"))  # noqa: SIM115
+        self._path = folder.absolute() / name
         self._write(0, file_version="brain.Event:2")
 
     def scalars(self, step: int, values: dict[str, float]) -> None:
@@ -53,12 +52,11 @@ class EventLog:
         plain = {k: v if isinstance(v, bool | int | float) else str(v) for k, v in values.items()}
         self._write(step, summary=hparams_pb(plain))
 
-    def close(self) -> None:
-        self._writer.close()
-
     def _write(self, step: int, **content: Any) -> None:
-        self._writer.write(Event(wall_time=time.time(), step=step, **content).SerializeToString())
-        self._writer.flush()
+        event = Event(wall_time=time.time(), step=step, **content)
+        self._path.parent.mkdir(parents=True, exist_ok=True)  # it may have been cleared meanwhile
+        with open(self._path, "ab") as file:
+            RecordWriter(file).write(event.SerializeToString())
 
 
 def forget_after(folder: Path, step: int) -> None:

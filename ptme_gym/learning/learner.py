@@ -84,12 +84,8 @@ class Learner:
         """Return ``budget`` as an int, if so many more evaluations can be taken."""
         problem, spent = self.problem, len(self.record)
         count = check_budget(budget, len(problem.task_bounds), len(problem.solution_bounds), spent)
-        self.check_total(spent + count)
+        self.method.check_total(spent + count)
         return count
-
-    def check_total(self, total: int) -> None:
-        """Refuse a number of evaluations in all that the method cannot take."""
-        self.method.check_total(total)
 
     def policy(self) -> Policy:
         """The policy as of now."""

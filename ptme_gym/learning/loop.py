@@ -1,22 +1,19 @@
 """The one loop that every agent learns in: budget, evaluations, log, checkpoints, interrupts."""
 
-import signal
-import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
 from pathlib import Path
-from typing import Any, NoReturn, Self
+from typing import Any, NoReturn
 
 import numpy as np
 
 from ptme_gym.core.checks import Array
-from ptme_gym.core.errors import Terminated
 from ptme_gym.core.isolation import global_random_kept
 from ptme_gym.evaluation.evaluator import Evaluator
 from ptme_gym.evaluation.noise import Seeds
 from ptme_gym.evaluation.outputs import Results
-from ptme_gym.evaluation.workers import REQUESTS_TO_END
+from ptme_gym.evaluation.workers import stops_handled
 from ptme_gym.learning.learner import Learner
 from ptme_gym.learning.monitor import Logging, Monitor
 from ptme_gym.problem.problem import Problem
@@ -50,13 +47,6 @@ class Loop:
         self._stop: BaseException | None = None
         self._clean_stop: BaseException | None = None  # raised where the agent can be saved
 
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *exception: object) -> None:
-        if self.monitor:
-            self.monitor.close()
-
     @property
     def remaining(self) -> int:
         """How many evaluations the budget still allows."""
@@ -77,7 +67,7 @@ class Loop:
         self._progress, self._callback = progress, callback
         self._saved_at = self._clock = time.perf_counter()
         self._learner.record.reserve(self.total)
-        with self._signals_deferred():
+        with stops_handled(self._defer):
             try:
                 self._learner.method.advance(self)
                 self._look_if_due()
@@ -181,23 +171,7 @@ class Loop:
             stop, self._stop, self._may_stop = self._stop, None, False
             raise stop
 
-    @contextmanager
-    def _signals_deferred(self) -> Iterator[None]:
-        def on_signal(number: int, frame: Any) -> None:
-            self._stop = (
-                KeyboardInterrupt() if number == signal.SIGINT else Terminated(128 + number)
-            )
-            if self._may_stop:
-                self._stop_if_asked()
-
-        previous = {}
-        if threading.current_thread() is threading.main_thread():
-            # The program's own handlers, and its wish to ignore a signal, stay in force.
-            for number in (signal.SIGINT, *REQUESTS_TO_END):
-                if signal.getsignal(number) in (signal.SIG_DFL, signal.default_int_handler):
-                    previous[number] = signal.signal(number, on_signal)
-        try:
-            yield
-        finally:
-            for number, handler in previous.items():
-                signal.signal(number, handler)
+    def _defer(self, stop: BaseException) -> None:
+        self._stop = stop
+        if self._may_stop:
+            self._stop_if_asked()

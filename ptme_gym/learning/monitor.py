@@ -112,9 +112,6 @@ class Monitor:
         trace.scale = None if callable(self._bounds) else list(self._bounds)
         return self._bounds
 
-    def close(self) -> None:
-        self._log.close()
-
     def _test(self, count: int) -> dict[str, Any] | None:
         learner = self._learner
         if learner.record.n_failed == count:

@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 
 from ptme_gym.core.checks import Array
-from ptme_gym.core.files import read_arrays, read_json
-from ptme_gym.harness.results import AGENT, RESULT, RUN, Results, read_study, run_folder
+from ptme_gym.core.files import read_arrays
+from ptme_gym.harness.results import AGENT, RESULT, Results, read_study, run_folder
+from ptme_gym.harness.run_folder import read_run
 from ptme_gym.harness.run_result import end_of_search
 from ptme_gym.report.measure import INFERENCE, Measure
 from ptme_gym.spaces.bounds import Bounds
@@ -145,8 +146,8 @@ def version_notice(results: Results) -> str:
     """A warning if the runs come from more than one version of ptme-gym, or else ""."""
     counts: Counter[str] = Counter()
     for run in results:
-        path = run_folder(results.folder, run.env, run.agent, run.seed) / RUN
-        versions = read_json(path, "run").get("versions", {}) if path.exists() else {}
+        folder = run_folder(results.folder, run.env, run.agent, run.seed)
+        versions = read_run(folder).get("versions", {})
         # A run that was resumed by another version lists both.
         counts.update(versions.get("ptme-gym", "").split() or ["an unknown one"])
     if len(counts) < 2:
