@@ -102,13 +102,10 @@ def with_leeways(
 
 def fault(problem: Problem, told: Told, row: int, number: int) -> str:
     """Why a row is not legal. The user knows it by ``number``."""
-    for box, points in (
-        (problem.task_bounds, told.tasks),
-        (problem.solution_bounds, told.solutions),
-    ):
-        for side in np.flatnonzero(box.outside(points[[row]])):
-            cause = box.sides[side].fault(points[row, side])
-            return f"{box.names[side]} of the {box.kind} in row {number} is {cause}."
+    boxes = problem.task_bounds, problem.solution_bounds
+    for box, point in zip(boxes, (told.tasks[row], told.solutions[row]), strict=True):
+        for side in np.flatnonzero(box.outside(point)).tolist():
+            return box.fault(side, point[side], number)
     linear: Any = problem.gym_spaces.linear
     broken = _broken(problem, told.only([row])).argmax()
     return f"Row {number} breaks the linear constraint {linear.describe(broken)}."

@@ -36,6 +36,7 @@ class Scheduler:
 
     def __init__(self, learner: Learner, search: Search) -> None:
         self._learner, self._problem, self.search = learner, learner.problem, search
+        self._spaces = learner.problem.gym_spaces
         #: The proposals that the user has yet to answer.
         self.pending = Pending()
         self._open: _OpenBatch | None = None
@@ -53,17 +54,17 @@ class Scheduler:
                 batch = self._open = _OpenBatch(asked.tasks, asked.solutions, asked.tags)
             done = len(batch.fitness)
             tasks = self._problem.task_source.in_own_units(batch.tasks[done:])
-            budget.spend(tasks, self._solutions(batch.solutions[done:], tasks), self._take)
+            budget.spend(tasks, self._spaces.from_unit(batch.solutions[done:], tasks), self._take)
 
     def ask(self, n: int, tasks: Array | None) -> tuple[Array, Array]:
         """Proposals for the user, in own units, on checked tasks if there are any."""
-        spaces = self._problem.gym_spaces
+        spaces = self._spaces
         if tasks is not None and spaces.linear:  # refuse a task without a solution first
-            self._solutions(np.full((n, spaces.solution.dim), 0.5), tasks)
+            spaces.from_unit(np.full((n, spaces.solution.dim), 0.5), tasks)
         asked = self._propose(n, None if tasks is None else spaces.task.to_unit(tasks).copy())
         if tasks is None:
             tasks = self._problem.task_source.in_own_units(asked.tasks)
-        solutions = self._solutions(asked.solutions, tasks)
+        solutions = spaces.from_unit(asked.solutions, tasks)
         self.pending.add(tasks, solutions, asked.tags, len(self._learner.record))
         return tasks, solutions
 
@@ -117,10 +118,6 @@ class Scheduler:
             asked.tags if len(asked.tags) else np.zeros(len(asked), np.int64),
         )
 
-    def _solutions(self, unit: Array, tasks: Array) -> Array:
-        spaces = self._problem.gym_spaces
-        return spaces.project(spaces.solution.from_unit(unit), tasks)
-
     def _take(self, results: Results) -> None:
         batch: Any = self._open
         history, count = self._learner.history, len(self._learner.record)
@@ -138,15 +135,9 @@ class Scheduler:
 
     def _is_warm_start(self, batch: Batch, row: int, n_earlier: int) -> bool:
         earlier = self._learner.history.fitness()[:n_earlier].max(initial=-np.inf)
-        spaces = self._problem.gym_spaces
-        recent = self.pending.latest(_RECENT).reshape(-1, len(spaces.task) + len(spaces.solution))
-        tasks, solutions = np.hsplit(recent, [len(spaces.task)])
-        gaps = np.abs(
-            np.hstack(
-                [
-                    spaces.task.to_unit(tasks) - batch.tasks[row],
-                    spaces.solution.to_unit(solutions) - batch.solutions[row],
-                ]
-            )
-        )
+        task, solution = self._spaces.task, self._spaces.solution
+        recent = self.pending.latest(_RECENT).reshape(-1, len(task) + len(solution))
+        tasks, solutions = np.hsplit(recent, [len(task)])
+        points = np.hstack([task.to_unit(tasks), solution.to_unit(solutions)])
+        gaps = np.abs(points - np.append(batch.tasks[row], batch.solutions[row]))
         return bool(batch.fitness[row] > earlier and not (gaps.max(axis=1) < _ROUNDING).any())

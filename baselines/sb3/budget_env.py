@@ -57,8 +57,7 @@ class BudgetEnv(VecEnv):
 
     def step_async(self, actions: Array) -> None:
         unit = self.meaning.solutions(actions, self._unit_tasks)
-        spaces = self._problem.gym_spaces
-        self._solutions = spaces.project(spaces.solution.from_unit(unit), self._tasks)
+        self._solutions = self._problem.gym_spaces.from_unit(unit, self._tasks)
 
     def step_wait(self) -> tuple[Array, Array, Array, list[dict[str, Any]]]:
         record = self._learner.record

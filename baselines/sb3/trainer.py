@@ -18,11 +18,7 @@ from stable_baselines3.common.vec_env import VecEnv
 
 from ptme_gym.core.checks import Array
 from ptme_gym.core.errors import UsageError, unknown_name
-from ptme_gym.core.isolation import (
-    OwnGlobalRandom,
-    global_random_state,
-    one_torch_thread,
-)
+from ptme_gym.core.isolation import OwnGlobalRandom, global_random_state, one_torch_thread
 from ptme_gym.core.naming import is_description
 from ptme_gym.learning.learner import Budget, Learner
 

@@ -67,10 +67,11 @@ def tell(agent_file: Path, path: Path, *, correct: bool, replicates: bool) -> No
         if is_new.any():
             scheduler_of(agent).tell(sheet.told.only(is_new))
         if is_new.any() or (replaced >= 0).any():
-            learner_of(agent).write(agent_file.resolve())  # safe, whatever befalls the policy's fit
-            agent.save(agent_file.resolve())
-            if agent.evaluations.n_failed < len(agent.evaluations):
-                agent._current_policy()  # noqa: SLF001  (it warns of suspect results)
+            try:
+                if agent.evaluations.n_failed < len(agent.evaluations):
+                    agent._current_policy()  # noqa: SLF001  (it warns of suspect results)
+            finally:  # the results are kept, whatever befalls the policy's fit
+                learner_of(agent).write(agent_file.resolve())
     for row in np.flatnonzero(replaced >= 0).tolist():
         console.say(f"Corrected {_change(sheet, earlier, row, replaced[row])}.")
     counts = {

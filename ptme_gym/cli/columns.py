@@ -2,21 +2,24 @@
 
 import math
 import unicodedata
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from ptme_gym.cli.numbers import MARKS, is_number, readings
+from ptme_gym.cli.numbers import MARKS, readings
 from ptme_gym.core.csv_writing import cell_of
 from ptme_gym.core.errors import unknown_name
 from ptme_gym.spaces.bounds import Bounds
 from ptme_gym.spaces.codes import ChoiceSide, FixedSide, IntegerSide, LevelsSide, Side
 from ptme_gym.spaces.rounding import unrounded
 
+_MISSING = "the value is missing."
 
-class Column:
-    """A column of numbers, under ``name``. ``label`` has its unit too.
+
+class Column(ABC):
+    """A column under ``name``. ``label`` has its unit too.
 
     Attributes:
         default: The value of every row if the file lacks the column, or None if it must be there.
@@ -33,15 +36,11 @@ class Column:
 
     def is_like(self, cell: str) -> bool:
         """Whether a cell has the right kind of content, whatever its size."""
-        return is_number(cell)
+        return self.holds(cell)
 
+    @abstractmethod
     def meanings(self, cell: str, marks: frozenset[str]) -> list[float]:
         """The values that a cell can stand for, given the decimal ``marks``, or a ValueError."""
-        if not cell:
-            raise ValueError("the value is missing.")
-        if not (numbers := readings(cell, marks)):
-            raise ValueError(f"{cell!r} is not a number.")
-        return numbers
 
     def holds(self, cell: str) -> bool:
         """Whether a cell can stand for a legal value."""
@@ -57,8 +56,13 @@ class _NumberColumn(Column):
         self._side, self._rounded = side, rounded
         self._is_range = not isinstance(side.declared, IntegerSide | LevelsSide)
 
+    def is_like(self, cell: str) -> bool:
+        return bool(readings(cell, MARKS))
+
     def meanings(self, cell: str, marks: frozenset[str]) -> list[float]:
-        side, numbers = self._side, super().meanings(cell, marks)
+        side, numbers = self._side, readings(cell, marks)
+        if not numbers:
+            raise ValueError(f"{cell!r} is not a number." if cell else _MISSING)
         if legal := list(filter(self._is_legal, numbers)):
             return legal
         is_between = any(side.low < number < side.high for number in numbers)
@@ -86,12 +90,9 @@ class _LabelColumn(Column):
         self._indices = {text: index for index, text in enumerate(self._texts)}
         self._indices |= {cell_of(one).strip(): index for index, one in enumerate(labels)}
 
-    def is_like(self, cell: str) -> bool:
-        return self.holds(cell)
-
     def meanings(self, cell: str, marks: frozenset[str]) -> list[float]:
         if not cell:
-            raise ValueError("the value is missing.")
+            raise ValueError(_MISSING)
         if cell in self._indices:
             return [self._indices[cell]]
         # A spreadsheet turns True into TRUE, 2.0 into 2, and 1.5 into 1,5.

@@ -18,7 +18,6 @@ from ptme_gym.harness.lookup import find_problem
 from ptme_gym.harness.registry import load_agent
 from ptme_gym.problem.foreign import as_problem, make_env
 from ptme_gym.problem.problem import Problem
-from ptme_gym.scores.test_tasks import spread_tasks
 from ptme_gym.spaces.bounds import Bounds
 from ptme_gym.spaces.codes import listed
 
@@ -36,7 +35,7 @@ def write_gif(
     bounds = problem.task_bounds
     tasks = [_typed_task(text, bounds) for text in typed]
     tasks += list(read_tasks(table, bounds)) if table else []
-    tasks = tasks or list(bounds.from_unit(spread_tasks(4, bounds.dim)))
+    tasks = tasks or list(problem.task_source.for_tests(4))
     if len(tasks) > _MAX_TASKS:
         raise UsageError(f"A GIF shows at most {_MAX_TASKS} tasks, got {len(tasks):,}.")
 
@@ -54,10 +53,8 @@ def write_gif(
 
 def _typed_task(text: str, bounds: Bounds) -> Array:
     """A task as a row of CSV, with a value for each side in order."""
-    cells, values = (
-        next(csv.reader([text.replace("\n", " ").replace("\r", " ")], skipinitialspace=True)),
-        [],
-    )
+    line, values = text.replace("\n", " ").replace("\r", " "), []
+    cells = next(csv.reader([line], skipinitialspace=True))
     if len(cells) != len(bounds):
         raise UsageError(f"--task {text}: give {listed(bounds.names)}, with commas between.")
     for column, cell in zip(side_columns(bounds, bounds.names), cells, strict=True):

@@ -66,15 +66,8 @@ def find_header(
             f"row with {listed(needed)}, in any order."
             + (f" If {alike[0]!r} is {alike[1]}, rename it." if alike else "")
         )
-    return placed(path, delimiter, record, columns, others)
-
-
-def placed(
-    path: Path, delimiter: str, record: Record, columns: Sequence[Column], others: Collection[str]
-) -> Header:
-    """A row as the header of these columns."""
     try:
-        found = places(record.cells, {one.name: one.label for one in columns}, others, strict=True)
+        found = places(record.cells, names, others, strict=True)
     except UsageError as error:
         raise UsageError(f"{path}, row {record.number}: {error}") from None
     return Header(delimiter, record, {one: found[one.name] for one in columns if one.name in found})

@@ -21,11 +21,6 @@ _PLAIN_FORMS = str.maketrans(
 )
 
 
-def is_number(cell: str) -> bool:
-    """Whether a cell is a number with either decimal mark."""
-    return bool(readings(cell, MARKS))
-
-
 def decimal_mark(cell: str) -> str:
     """The decimal mark that a cell shows beyond doubt if it is a number, or ""."""
     cell = cell.translate(_PLAIN_FORMS)

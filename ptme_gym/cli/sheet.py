@@ -47,9 +47,6 @@ class _ResultColumn(Column):
         failures = (*_FAILED_WORDS, *(_NOT_FINITE_WORDS if nan_fails else ()))
         self._words = dict.fromkeys(_EMPTY_WORDS, _EMPTY) | dict.fromkeys(failures, _FAILED)
 
-    def is_like(self, cell: str) -> bool:
-        return self.holds(cell)
-
     def meanings(self, cell: str, marks: frozenset[str]) -> list[float]:
         if cell.casefold() in self._words:
             return [self._words[cell.casefold()]]

@@ -17,7 +17,7 @@ from ptme_gym.cli.records import Record, read_text, records, splits
 from ptme_gym.core.checks import Array
 from ptme_gym.core.csv_writing import write_columns
 from ptme_gym.core.errors import UsageError
-from ptme_gym.evaluation.record import column_names
+from ptme_gym.evaluation.record import as_columns
 from ptme_gym.problem.problem import Problem
 from ptme_gym.spaces.bounds import Bounds
 
@@ -79,12 +79,9 @@ def write_solutions(
     stream: TextIO, problem: Problem, tasks: Array, solutions: Array, empty: Sequence[str] = ()
 ) -> None:
     """Write each task and its solution as a row, under their names, and some ``empty`` columns."""
-    columns: dict[str, Array] = {}
     boxes = problem.task_bounds, problem.solution_bounds
-    headers = column_names(*boxes, list(empty))
-    for box, names, points in zip(boxes, headers, (tasks, solutions), strict=True):
-        columns |= zip(names, box.named(points).values(), strict=True)
-    write_columns(stream, columns | dict.fromkeys(empty, np.full(len(tasks), None)))
+    results = dict.fromkeys(empty, np.full(len(tasks), None))
+    write_columns(stream, as_columns(boxes, tasks, solutions, results))
 
 
 def _filled_rows(path: Path, text: str, header: Header) -> list[Record]:

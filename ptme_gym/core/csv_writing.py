@@ -7,7 +7,6 @@ from collections.abc import Mapping
 from typing import Any, TextIO
 
 from ptme_gym.core.checks import Array
-from ptme_gym.core.naming import csv_text
 
 
 def write_columns(stream: TextIO, columns: Mapping[str, Array]) -> None:
@@ -38,4 +37,5 @@ def cell_of(value: Any) -> str:
     if not isinstance(value, str):
         return str(value)
     bare = value.lstrip("'")  # so that =a and '=a stay apart
-    return value if not bare or csv_text(bare) == bare else f"'{value}"
+    is_formula = bare.lstrip().startswith(tuple("=+-@")) or bare.startswith(("\t", "\r"))
+    return f"'{value}" if is_formula else value

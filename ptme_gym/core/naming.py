@@ -64,8 +64,3 @@ def split_settings(cls: type, settings: dict[str, Any]) -> tuple[dict[str, Any],
         {name: value for name, value in settings.items() if name in known},
         {name: value for name, value in settings.items() if name not in known},
     )
-
-
-def csv_text(text: str) -> str:
-    """Text that a spreadsheet shows as it is, and never runs as a formula."""
-    return f"'{text}" if text.lstrip().startswith(tuple("=+-@")) or text[:1] in "\t\r" else text

@@ -37,12 +37,17 @@ def rank(borders: Array, values: Array) -> Array:
     return (values[..., None] > borders).sum(axis=-1) if len(borders) else 0.0 * values
 
 
-def in_parts(function: Callable[[Array], Array], rows: Array, numbers_per_row: int) -> Array:
-    """``function(rows)``, computed a few rows at a time so that its arrays stay small."""
+def parts(count: int, numbers_per_row: int) -> list[slice]:
+    """Cut so many rows into parts whose arrays stay small."""
     size = max(1, _PART // numbers_per_row)
-    if not isinstance(rows, np.ndarray) or len(rows) <= size:
+    return [slice(start, start + size) for start in range(0, count, size)]
+
+
+def in_parts(function: Callable[[Array], Array], rows: Array, numbers_per_row: int) -> Array:
+    """``function(rows)``, computed part by part."""
+    if not isinstance(rows, np.ndarray) or len(cuts := parts(len(rows), numbers_per_row)) < 2:
         return function(rows)
-    return np.concatenate([function(rows[at : at + size]) for at in range(0, len(rows), size)])
+    return np.concatenate([function(rows[part]) for part in cuts])
 
 
 def iterate(step: Callable[[State], State], state: State, most: int) -> State:

@@ -15,7 +15,8 @@ def column_names(tasks: Bounds, solutions: Bounds, results: list[str]) -> list[l
 
     A name that is used twice, or is one of ``results``, gets "task_" or "solution_" before it.
     """
-    names = [*results, *tasks.names, *solutions.names]
+    vectors = {name.rpartition("[")[0] for name in results}  # of entries such as gaps[0]
+    names = [*vectors.union(results), *tasks.names, *solutions.names]
     twice = {name for name, count in Counter(names).items() if count > 1}
     labels: list[str] = []
     for box in (tasks, solutions):
@@ -25,6 +26,17 @@ def column_names(tasks: Bounds, solutions: Bounds, results: list[str]) -> list[l
                 label = f"{box.kind}_{label}"
             labels.append(label)
     return [labels[: len(tasks)], labels[len(tasks) :]]
+
+
+def as_columns(
+    boxes: tuple[Bounds, Bounds], tasks: Array, solutions: Array, results: dict[str, Array]
+) -> dict[str, Array]:
+    """Tasks and solutions under their ``column_names``, and then some columns of results."""
+    columns: dict[str, Array] = {}
+    labels = column_names(*boxes, list(results))
+    for names, box, rows in zip(labels, boxes, (tasks, solutions), strict=True):
+        columns |= zip(names, box.named(rows).values(), strict=True)
+    return columns | {name: values.copy() for name, values in results.items()}
 
 
 class Evaluations:
@@ -86,11 +98,7 @@ class Evaluations:
             results |= entries or {name: values}
         if not self._spec.is_named:
             results[FITNESS] = self.fitness
-        columns: dict[str, Array] = {}
-        labels = column_names(*self._boxes, list(results))
-        for names, box, rows in zip(labels, self._boxes, (self.tasks, self.solutions), strict=True):
-            columns |= zip(names, box.named(rows).values(), strict=True)
-        return columns | {name: values.copy() for name, values in results.items()}
+        return as_columns(self._boxes, self.tasks, self.solutions, results)
 
     def _results(self) -> Results:
         return Results(self.fitness, {k: self._view(v) for k, v in self._outputs.items()})

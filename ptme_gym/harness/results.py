@@ -1,6 +1,5 @@
 """What runs and studies leave in their folders, and how it is read back."""
 
-import csv
 import io
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, fields
@@ -10,9 +9,10 @@ from typing import Any
 import numpy as np
 
 from ptme_gym.core.checks import Array
+from ptme_gym.core.csv_writing import write_columns
 from ptme_gym.core.errors import UsageError
 from ptme_gym.core.files import damage_reported, read_arrays, read_json, write_bytes
-from ptme_gym.core.naming import csv_text, folder_name
+from ptme_gym.core.naming import folder_name
 
 STUDY, TABLE, REPORT = "study.json", "results.csv", "report.html"
 RUN, AGENT, EXPORT = "run.json", "agent.ptme", "policy.zip"
@@ -116,17 +116,12 @@ def read_results(folder: Path) -> Results:
 
 def write_table(results: Results) -> None:
     """Write ``results.csv``. It has an optional column only if some run has a value for it."""
-    names = [
-        column.name
-        for column in fields(Run)
-        if column.default is not None or any(vars(run)[column.name] is not None for run in results)
-    ]
-    text = io.StringIO()
-    writer = csv.writer(text)
-    writer.writerow(names)
-    for run in results:
-        cells = (getattr(run, name) for name in names)
-        writer.writerow(csv_text(cell) if isinstance(cell, str) else cell for cell in cells)
+    columns = {
+        one.name: np.array([getattr(run, one.name) for run in results], object)
+        for one in fields(Run)
+        if one.default is not None or any(getattr(run, one.name) is not None for run in results)
+    }
+    write_columns(text := io.StringIO(newline="\r\n"), columns)
     write_bytes(results.folder / TABLE, text.getvalue().encode())
 
 

@@ -109,7 +109,7 @@ class Learner:
         """
         spaces = self.problem.gym_spaces
         unit = (policy or self.policy())(spaces.task.to_unit(tasks))
-        return spaces.project(spaces.solution.from_unit(unit), tasks, strict=strict)
+        return spaces.from_unit(unit, tasks, strict=strict)
 
     def test(self, evaluator: Evaluator[Problem], count: int, bounds: FitnessBounds) -> PolicyTest:
         """Test the policy on the evaluator's problem. A method without solutions has an actor."""

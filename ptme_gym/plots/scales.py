@@ -32,6 +32,8 @@ _MAX_TICKS, _MAX_NAMES, _NAME_WIDTH, _ROW_WIDTH = 6, 14, 18, 32
 _LOG_TICKS = ((40, (1, 2, 5)), (400, (1, 3)), (np.inf, (1,)))
 # Below this ratio even 1, 2 and 5 are too few.
 _UNDER_A_DECADE = 6
+# So many digits place a value on a side that starts near 0.
+_DIGITS = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -190,7 +192,7 @@ def value_scale(
     return Distances(label, log=True, origin=origin, side=side, floor=floor)
 
 
-def value_text(bounds: Bounds, index: int, value: float, digits: int = 4) -> str:
+def value_text(bounds: Bounds, index: int, value: float) -> str:
     """A label, or a number with the digits that it takes to place it on its side."""
     side = bounds.sides[index].declared
     if isinstance(side, ChoiceSide):
@@ -199,4 +201,4 @@ def value_text(bounds: Bounds, index: int, value: float, digits: int = 4) -> str
         return f"{value:,.0f}"
     if isinstance(side, LevelsSide) or not bounds.width[index]:
         return plain_number(value, 10)
-    return plain_number(value, digits + int(np.log10(max(1.0, abs(value) / bounds.width[index]))))
+    return plain_number(value, _DIGITS + int(np.log10(max(1.0, abs(value) / bounds.width[index]))))

@@ -16,7 +16,7 @@ from ptme_gym.core.csv_writing import write_columns
 from ptme_gym.core.errors import UsageError, unknown_name
 from ptme_gym.core.files import write_bytes
 from ptme_gym.core.portable import in_parts
-from ptme_gym.evaluation.record import column_names
+from ptme_gym.evaluation.record import as_columns
 from ptme_gym.policy.kinds import Policy
 from ptme_gym.policy.lookup import Grid
 from ptme_gym.spaces.bounds import Bounds
@@ -64,20 +64,16 @@ def export_table(
     nodes = _nodes(axes)
 
     def solve(tasks: Array) -> Array:
-        solutions = spaces.solution.from_unit(in_parts(policy, box.to_unit(tasks), 16))
-        return spaces.project(solutions, tasks, strict=False)
+        return spaces.from_unit(in_parts(policy, box.to_unit(tasks), 16), tasks, strict=False)
 
     solutions = solve(nodes)
     accuracy = TableAccuracy(
         *_strays(spaces, axes, solutions, solve), _jumps(spaces, axes, nodes, solutions, solve)
     )
     unsolved = _unsolved(spaces, solutions, nodes)
-    task_names, solution_names, *_ = column_names(box, spaces.solution, [])
-    columns = dict(zip(task_names, box.named(nodes).values(), strict=True))
-    for header, column in zip(
-        solution_names, spaces.solution.named(solutions).values(), strict=True
-    ):
-        columns[header] = np.where(unsolved, None, column) if unsolved.any() else column
+    columns = as_columns((box, spaces.solution), nodes, solutions, {})
+    for header in list(columns)[len(box) :] if unsolved.any() else ():
+        columns[header] = np.where(unsolved, np.array(None), columns[header])
     write_columns(stream := io.StringIO(), columns)
     text = stream.getvalue()
     # Excel takes a file for UTF-8 only if it starts with a byte-order mark.
@@ -142,7 +138,7 @@ def _axis(side: Side, count: int) -> Array:
 
 
 def _nodes(axes: list[Array]) -> Array:
-    """All combinations, with the last axis changing fastest."""
+    """All combinations, with the last axis changing fastest. NumPy's grids end at 32 axes."""
     places, lengths = np.arange(math.prod(map(len, axes))), list(map(len, axes))
     return np.column_stack(
         [axis[places // math.prod(lengths[at + 1 :]) % len(axis)] for at, axis in enumerate(axes)]

@@ -84,15 +84,15 @@ class Traced(NDArrayOperatorsMixin):
             return _elementwise("where", inputs)
         if function is np.round:
             return np.rint(*inputs)
-        if function is np.concatenate and options == {"axis": 1}:
+        if function is np.concatenate and options in ({"axis": 1}, {"axis": -1}):
             (parts,) = inputs
             width = sum(part.shape[1] for part in parts)
             return Traced("concatenate", parts, [width]) if len(parts) > 1 else parts[0]
         return NotImplemented
 
     def __getitem__(self, key: tuple[Any, ...]) -> "Traced":
-        """``[:, start:stop]`` of a table, or a new axis as in ``[:, None]`` and ``[..., None]``."""
-        if isinstance(key[1], slice):
+        """Some columns of a table, or a new axis as in ``[:, None]`` and ``[..., None]``."""
+        if key[1] is not None:
             return self.take(np.arange(self.shape[1])[key[1]], axis=1)
         axis = len(self.row_shape) if key[0] is ... else 0
         return Traced(

@@ -3,12 +3,7 @@
 from functools import cached_property
 
 from ptme_gym.core.checks import Array
-from ptme_gym.harness.aggregates import (
-    Estimate,
-    difference,
-    mean_ranks,
-    probability_of_improvement,
-)
+from ptme_gym.harness.aggregates import Estimate, difference, mean_ranks, probability_of_improvement
 from ptme_gym.harness.statistics import Difference
 from ptme_gym.report.comparison import Comparison
 from ptme_gym.report.tables import Table, p_text

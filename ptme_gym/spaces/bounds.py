@@ -25,6 +25,7 @@ class Bounds(NamedSides):
     A *point* has a value for each side, and so do its *fractions*. Its *codes* are those of all
     sides in a row, as Gymnasium sees them. The *unit cube*, where searches and policies work, has
     the codes of the sides that are not fixed. ``codes.py`` explains fractions and codes.
+    ``clip``, ``to_unit`` and ``from_unit`` are portable code, which the exports record.
 
     Attributes:
         log, integer: Which sides have a logarithmic scale, and which hold whole numbers.
@@ -64,6 +65,8 @@ class Bounds(NamedSides):
             np.flatnonzero(owners == i) for i, side in enumerate(sides) if type(side) is ChoiceSide
         )
         self._groups = self._grouped()
+        grouped = zip(*(columns for _, columns in self._groups), strict=True)
+        self._ungrouped = [np.concatenate(columns).argsort() for columns in grouped]
         self._is_unit = all(type(s) is Side and (s.low, s.high) == (0, 1) for s in sides)
 
     @classmethod
@@ -116,9 +119,10 @@ class Bounds(NamedSides):
         """Points of the unit cube, with the codes of the fixed sides put in."""
         if len(self.free) == len(self):
             return points
-        codes = np.full((*points.shape[:-1], len(self.code_sides)), 0.5)
-        codes[..., self.unit_codes] = points
-        return codes
+        places = np.full(len(self.code_sides), self.dim)
+        places[self.unit_codes] = np.arange(self.dim)
+        middle = 0.5 + 0 * (points > 0).sum(axis=-1)[..., None]  # np.full is not portable
+        return np.concatenate([points, middle], axis=-1).take(places, axis=-1)
 
     def snap(self, points: Array) -> Array:
         """Points of the unit cube as they are evaluated: on a step's middle, or on one label."""
@@ -141,12 +145,13 @@ class Bounds(NamedSides):
         bad = np.isnan(points) if clip else self.outside(points)
         if bad.any():
             row, side = np.argwhere(bad)[0]
-            where = "" if single else f" in row {row}"
-            raise UsageError(
-                f"{self.names[side]} of the {self.kind}{where} is "
-                f"{self.sides[side].fault(points[row, side])}."
-            )
+            raise UsageError(self.fault(side, points[row, side], None if single else row))
         return self.clip(points), single
+
+    def fault(self, side: int, value: float, row: int | None) -> str:
+        """What is wrong with a value of one side, and what to give."""
+        where = "" if row is None else f" in row {row}"
+        return f"{self.names[side]} of the {self.kind}{where} is {self.sides[side].fault(value)}."
 
     def one(self, values: Any, *, clip: bool = False) -> Array:
         """Check exactly one point, and return it as a (d,) array."""
@@ -174,7 +179,5 @@ class Bounds(NamedSides):
         """Have each side apply its ``method`` to its own columns."""
         if len(self._groups) == 1:
             return getattr(self._groups[0][0], method)(points)
-        result = np.empty((*points.shape[:-1], len(self.code_sides if to == _CODES else self)))
-        for side, columns in self._groups:
-            result[..., columns[to]] = getattr(side, method)(points[..., columns[of]])
-        return result
+        parts = [getattr(side, method)(points[..., at[of]]) for side, at in self._groups]
+        return np.concatenate(parts, axis=-1).take(self._ungrouped[to], axis=-1)

@@ -237,7 +237,7 @@ class FixedSide(Side):
         self.declared, self.origin, self.extent = declared, self.low - 0.5, 1.0
 
     def fractions(self, values: Array) -> Array:
-        return np.full(values.shape, 0.5)
+        return values.clip(0.5, 0.5)
 
     def wanted(self) -> str:
         (value,) = self.shown(np.array([self.low])).tolist()

@@ -59,6 +59,10 @@ class Spaces:
         """The nearest solutions that keep the linear constraints, all in own units."""
         return self.linear.project(solutions, tasks, strict=strict) if self.linear else solutions
 
+    def from_unit(self, solutions: Array, tasks: Array, *, strict: bool = True) -> Array:
+        """Unit solutions as they are evaluated on these tasks: in own units, and projected."""
+        return self.project(self.solution.from_unit(solutions), tasks, strict=strict)
+
     def to_json(self) -> dict[str, Any]:
         """The form stored in files."""
         boxes = self.task, self.solution, self.observation, self.action

@@ -10,6 +10,7 @@ import numpy as np
 
 from ptme_gym.core.checks import Array
 from ptme_gym.core.errors import UsageError, unknown_name
+from ptme_gym.core.portable import parts
 from ptme_gym.spaces.bounds import Bounds
 from ptme_gym.spaces.codes import ChoiceSide, listed
 from ptme_gym.spaces.projection import Block
@@ -140,9 +141,8 @@ class LinearConstraints:
         """
         solutions = np.array(self._solutions.clip(solutions), float, order="C")
         tasks = np.ascontiguousarray(tasks, float)
-        for group in self._groups:
-            for rows in group.block.parts(len(solutions)) if len(group.columns) else ():
-                solutions[rows, group.columns] = self._nearest(group, solutions[rows], tasks[rows])
+        for rows in parts(len(tasks), max(one.block.numbers_per_row for one in self._groups)):
+            solutions[rows] = self.portable(solutions[rows], tasks[rows])
         if strict and (broken := self.broken(solutions, tasks, _SINGLE_PRECISION)).any():
             row, index = np.argwhere(broken)[0]
             group = next(group for group in self._groups if index in group.rows)
@@ -153,17 +153,13 @@ class LinearConstraints:
 
     def portable(self, solutions: Array, tasks: Array) -> Array:
         """``project`` of legal solutions without ``strict``, as portable code for the exports."""
-        parts, places = [solutions], np.arange(len(self._solutions))
-        for group in self._groups:
-            if len(group.columns):
-                start = sum(part.shape[1] for part in parts)
-                places[group.columns] = start + np.arange(len(group.columns))
-                parts.append(self._nearest(group, solutions, tasks))
-        return np.concatenate(parts, axis=1).take(places, axis=1)
-
-    def _nearest(self, group: _Group, solutions: Array, tasks: Array) -> Array:
-        shifts = (self.task_matrix[group.rows] * tasks[:, None]).sum(axis=2)
-        return group.block.nearest(solutions.take(group.columns, axis=1), shifts)
+        found, places = [solutions], np.arange(len(self._solutions))
+        for rows, columns, block in self._groups:
+            if len(columns):
+                places[columns] = sum(part.shape[1] for part in found) + np.arange(len(columns))
+                shifts = (self.task_matrix[rows] * tasks[:, None]).sum(axis=2)
+                found.append(block.nearest(solutions.take(columns, axis=1), shifts))
+        return np.concatenate(found, axis=1).take(places, axis=1)
 
     def _as_set(self) -> frozenset[tuple[float, ...]]:
         table = np.column_stack([self.task_matrix, self.solution_matrix, self.low, self.high])

@@ -35,8 +35,6 @@ _LEAST_SCALE = 1e-5
 _LEAN = 1e-4
 # Stands for infinity, which cannot be multiplied by 0.
 _FAR = 1e200
-# How many numbers an array of one part of a batch holds.
-_PART = 2**16
 
 
 class Block:
@@ -68,6 +66,7 @@ class Block:
         levels = [getattr(side, "values", [side.low]) for side in sides]
         longest = max(map(len, levels), default=1)
         self._levels = np.array([np.resize(one, longest) for one in levels])
+        self.numbers_per_row = self.matrix.size + self._levels.size + 1
 
         # The sides of the box are constraints too, and come first.
         self._lower = np.concatenate([self.box_low, low])
@@ -83,11 +82,6 @@ class Block:
         sums = _dot(self.matrix[None], values) + shifts
         kept: Any = (sums >= self.low - self._slack) & (sums <= self.high + self._slack)
         return kept.all(axis=1)
-
-    def parts(self, count: int) -> list[slice]:
-        """Cut a batch into parts whose arrays fit the processor's cache."""
-        size = max(1, _PART // (self.matrix.size + self._levels.size + 1))
-        return [slice(start, start + size) for start in range(0, count, size)]
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:
         """Random legal values."""

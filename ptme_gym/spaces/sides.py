@@ -9,14 +9,7 @@ from gymnasium.spaces import Box
 
 from ptme_gym.core.checks import MAX_LABELS, as_floats
 from ptme_gym.core.errors import UsageError
-from ptme_gym.spaces.codes import (
-    ChoiceSide,
-    FixedSide,
-    IntegerSide,
-    LevelsSide,
-    LogSide,
-    Side,
-)
+from ptme_gym.spaces.codes import ChoiceSide, FixedSide, IntegerSide, LevelsSide, LogSide, Side
 
 _RANGES = {side.kind: side for side in (Side, LogSide, IntegerSide)}
 # Past this, float64 cannot hold the half steps at an Integer's ends.

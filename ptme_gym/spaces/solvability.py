@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from ptme_gym.core.checks import Array
+from ptme_gym.core.portable import parts
 from ptme_gym.spaces.bounds import Bounds
 from ptme_gym.spaces.projection import MOST_ROUNDINGS, Block
 
@@ -105,7 +106,7 @@ def _solve(block: Block, shifts: Array, rng: np.random.Generator) -> tuple[Array
     """A solution for each row of shifts, and which rows have one."""
     repeated = np.tile(shifts, (1 + _TRIALS // len(shifts), 1))
     found = block.draw(len(repeated), rng)
-    for rows in block.parts(len(found)):
+    for rows in parts(len(found), block.numbers_per_row):
         if block.n_discrete:
             found[rows], ended = block.rounded(found[rows], repeated[rows], _TRIAL_ROUNDINGS)
             if not ended.all():

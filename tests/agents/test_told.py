@@ -150,3 +150,15 @@ def test_a_lone_objective_may_be_a_series_and_one_value_may_stand_for_all_rows()
         "x": [1, 2, 5, 5, 6],
         "cost": [5, 6, 7, 8, 9],
     }
+
+
+def test_a_side_that_is_named_like_a_vector_output_is_told_back():
+    def simulate(solution, task):
+        return {"cost": solution[0], "gap": [solution[0], task[0]]}
+
+    limits = {"objective": "cost", "constraints": {"gap": (0.1, None)}}
+    problem = Problem(simulate, {"gap": (0, 1)}, {"t": (0, 1)}, **limits)
+    old, new = make_agent("random", problem, seed=0).learn(5), make_agent("random", problem)
+    new.tell(old.evaluations.columns())
+    np.testing.assert_array_equal(new.evaluations.solutions, old.evaluations.solutions)
+    np.testing.assert_array_equal(new.evaluations.outputs["gap"], old.evaluations.outputs["gap"])
