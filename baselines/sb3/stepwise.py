@@ -105,7 +105,7 @@ class StepTrainer(Trainer):
         """Write SB3's own zip of a model that takes raw observations."""
         with self._scaling_inside(*self._scale_and_shift()):
             self.model.save(content := io.BytesIO(), exclude=[_SCHEDULE, _COLLECTION, *_LAST_SEEN])
-        write_bytes(path, content.getvalue())
+        write_bytes(path if path.suffix else path.with_suffix(".zip"), content.getvalue())
 
     def state(self) -> dict[str, Any]:
         tape = [np.array(column) for column in zip(*self._env.tape, strict=True)]

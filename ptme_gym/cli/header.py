@@ -1,9 +1,11 @@
 """Find the header of a table, and the place of each column in it."""
 
+import re
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
+from typing import Any
 
 from ptme_gym.cli.columns import Column
 from ptme_gym.cli.records import Record, records
@@ -33,6 +35,17 @@ class Header:
     def cells(self, row: list[str]) -> list[tuple[Column, str]]:
         """Each column with its cell in a row."""
         return [(one, row[at] if at < len(row) else "") for one, at in self.columns.items()]
+
+
+@dataclass(frozen=True)
+class Words:
+    """The names in a text whose header is not found yet. It does not find task_n in task_name."""
+
+    text: str
+
+    def __contains__(self, name: Any) -> bool:
+        alone = rf"(?<![^\W_]){re.escape(name)}(?![^\W_])"
+        return name in self.text and re.search(alone, self.text) is not None
 
 
 def find_header(

@@ -12,7 +12,7 @@ import numpy as np
 from ptme_gym.agents.told import Told, fault, with_leeways
 from ptme_gym.agents.told_table import output_places, side_names
 from ptme_gym.cli.columns import Column, side_columns
-from ptme_gym.cli.header import find_header
+from ptme_gym.cli.header import Words, find_header
 from ptme_gym.cli.numbers import readings
 from ptme_gym.cli.records import read_text
 from ptme_gym.cli.tables import read_rows
@@ -77,7 +77,7 @@ def read_sheet(path: Path, problem: Problem, *, nan_fails: bool) -> Sheet:
     boxes = problem.task_bounds, problem.solution_bounds
     sides = [
         column
-        for box, names in zip(boxes, side_names(problem, text), strict=True)
+        for box, names in zip(boxes, side_names(problem, Words(text)), strict=True)
         for column in side_columns(box, names, rounded=True)
     ]
     header = find_header(path, text, sides, spec.used)

@@ -11,7 +11,7 @@ from typing import TextIO
 import numpy as np
 
 from ptme_gym.cli.columns import Column, side_columns
-from ptme_gym.cli.header import Header, find_header
+from ptme_gym.cli.header import Header, Words, find_header
 from ptme_gym.cli.numbers import MARKS, decimal_mark
 from ptme_gym.cli.records import Record, read_text, records, splits
 from ptme_gym.core.checks import Array
@@ -35,7 +35,7 @@ def read_tasks(path: Path, bounds: Bounds, other_names: Collection[str] = ()) ->
     A column that fits one of ``other_names`` better, such as a solution's, is never a task's.
     """
     text = read_text(path)
-    columns = side_columns(bounds, bounds.names_in(text))
+    columns = side_columns(bounds, bounds.names_in(Words(text)))
     header = find_header(path, text, columns, [*bounds.other_names, *other_names])
     return bounds.clip(read_rows(path, text, header, columns)[1])
 

@@ -129,7 +129,8 @@ def keep_if_it_has_more(path: Path, record: Record) -> None:
         what = "was no agent file that this release can read"
     else:
         ours = record.tasks, record.solutions, record.fitness
-        pairs = zip((old.tasks, old.solutions, old.results.fitness), ours, strict=True)
+        pairs = [*zip((old.tasks, old.solutions, old.results.fitness), ours, strict=True)]
+        pairs += [(one, record.results.output(name)) for name, one in old.results.outputs.items()]
         if all(not len(a) or np.array_equal(a, b[: len(a)], equal_nan=True) for a, b in pairs):
             return
         what = f"held {len(old.tasks):,} evaluations, and this agent does not have them all"

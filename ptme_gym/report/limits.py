@@ -44,7 +44,9 @@ class Limits:
         else:
             self._tasks, excess = test["tasks"], test["constraints"]
             known = ~np.isnan(test["fitness"])
-        self._tasks, self._excess = self._tasks[known], excess[known]
+        self._tasks = self._tasks[known]
+        # Tests that all failed do not show how long a vector is.
+        self._excess = excess[known].reshape(len(self._tasks), len(self.limits))
         first = seen[np.isfinite(seen).all(axis=1)][:_FIRST]
         near = _BINDING * np.ptp(np.percentile(first, _PERCENTILES, axis=0), axis=0)
         self._broken = self._excess > 0

@@ -123,7 +123,8 @@ def test_a_recurrent_class_runs_unscaled_and_says_so():
         agent = make_agent(
             "ppo-steps", dial(), seed=0, algorithm=RecurrentPPO, policy_kwargs=network, **ON
         )
-    agent.learn(10).export_sb3("policy.zip")
+    agent.learn(10).export_sb3("policy")
+    assert Path("policy.zip").exists()
     assert (
         evaluate(agent).mean_fitness
         == evaluate(RecurrentPPO.load("policy.zip"), dial()).mean_fitness

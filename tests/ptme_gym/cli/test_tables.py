@@ -208,3 +208,9 @@ def test_what_is_written_reads_back(names, labels, numbers, encoding):
     tasks = [[row % len(labels), number] for row, number in enumerate(numbers)]
     content = written(problem, tasks, [task[:1] for task in tasks], encoding)
     assert read(content, problem.task_bounds) == tasks
+
+
+def test_a_column_that_only_begins_like_a_prefixed_name_is_another_column():
+    bounds = Bounds("task", {"n": (0, 9)}, {"n": "rpm"})
+    assert read("task_name,subtask_n,n\nfirst,1,5\n", bounds) == [[5]]
+    assert read("n,task_n_rpm\n1,5\n", bounds) == [[5]]

@@ -30,6 +30,17 @@ def test_save_keeps_a_file_whose_results_it_lacks():
         assert len(load_agent(f"rig.ptme.{number}.bak").evaluations) == lost
 
 
+def test_save_keeps_a_file_that_differs_only_in_an_output():
+    problem = Problem(None, [(0, 1)], [(0, 1)], objective="cost", constraints={"gap": (1, None)})
+    first, second = PTME(problem), PTME(problem)
+    first.tell([0.5], [0.5], {"cost": 1, "gap": 2})
+    second.tell([0.5], [0.5], {"cost": 1, "gap": 0})
+    first.save("rig.ptme")
+    with pytest.warns(UserWarning, match="rig.ptme.1.bak"):
+        second.save("rig.ptme")
+    assert load_agent("rig.ptme.1.bak").evaluations.outputs["gap"] == [2]
+
+
 def test_save_keeps_a_file_of_another_kind():
     Path("log.csv").write_text("flow,heat\n")
     with pytest.warns(UserWarning, match="no agent file"):

@@ -9,7 +9,7 @@ import cloudpickle
 import numpy as np
 import pytest
 
-from ptme_gym import Problem, compare, load_agent, make_agent
+from ptme_gym import Problem, compare, load_agent, make_agent, train
 from ptme_gym.baselines.random_search import RandomSearch
 from ptme_gym.harness import lookup, training
 from ptme_gym.harness.options import RunOptions
@@ -138,3 +138,16 @@ def test_a_study_gives_the_feasible_share_beside_the_fitness(capsys):
     assert re.search(r"rash\s+[\d.]+\s+20%", capsys.readouterr().out)
     assert "<td>20%</td>" in Path("study/report.html").read_text(encoding="utf-8")
     assert Path("study/figures/limited/policy-limits.png").exists()
+
+
+def test_a_report_is_written_when_every_test_of_a_limited_vector_fails():
+    calls = []
+
+    def simulate(solution, task):
+        calls.append(task)
+        return {"cost": solution[0], "gaps": [solution[0], task[0]] if len(calls) <= 20 else None}
+
+    options = {"objective": "cost", "constraints": {"gaps": (0.1, None)}, "fitness_bounds": (0, 1)}
+    problem = Problem(simulate, [(0, 1)], [(0, 1)], n_test_tasks=4, **options)
+    train(problem, "random", budget=20, on_error="skip", out="run", quiet=True)
+    assert "every test failed" in Path("run/report.html").read_text()
