@@ -57,10 +57,11 @@ def compare(
         out: The study's folder. By default one under ``runs``.
         workers: How many local processes share the runs. By default one for each core.
         executor: A ``concurrent.futures`` executor or Dask client that takes the runs instead.
-        n_test_tasks: By default the problem's, and so for ``n_policy_tests``. With 0 there are
-            no tests and no scores.
+        n_test_tasks: By default the problem's. With 0 there are no tests and no scores.
+        n_policy_tests: How often each run tests its policy. By default, as the problem says.
         cells: "grid" or "cvt", for the MR-QD-Score.
-        timeout: As for ``Agent``, and so is ``on_error``.
+        timeout: The seconds after which an evaluation fails.
+        on_error: "raise" ends a run at a failed evaluation; "skip" counts it as failed and goes on.
         checkpoint_seconds: How often an unfinished run is saved.
         quiet: Print nothing.
 
@@ -122,9 +123,20 @@ def train(
     """Run one agent in a folder, and return it.
 
     It writes ``agent.ptme``, ``policy.zip`` and ``report.html``. The same call again resumes, and
-    one with a larger budget and the same ``out`` continues the run. The arguments are those of
-    ``compare``, except that ``workers`` and ``executor`` share this one run's evaluations.
-    Without ``agent`` it is "auto", unless the folder was begun with "ptes".
+    one with a larger budget and the same ``out`` continues the run.
+
+    Args:
+        env: A problem, an environment or an id.
+        agent: One agent as for ``compare``. By default "auto", unless "ptes" began the folder.
+        seed: Fixes the result.
+        out: The run's folder. By default one under ``runs``.
+        workers: How many local processes share the evaluations.
+        executor: A ``concurrent.futures`` executor or Dask client that takes them instead.
+        n_policy_tests: How often the policy is tested. By default 3 times at most.
+        budget, n_test_tasks, timeout, on_error, checkpoint_seconds, quiet: As for ``compare``.
+
+    Returns:
+        The agent, with all of the run's evaluations.
 
     Raises:
         FitnessError: An evaluation failed, and ``on_error`` is "raise". The folder keeps the rest.

@@ -41,9 +41,14 @@ class PTBO(SearchAgent):
 
         Both are in own units, and cost no evaluation. With ``constraints`` they are those of the
         objective. About 95% of evaluations of the policy should lie within two deviations, their
-        noise included. One task gives two numbers, and a batch two arrays. Where the policy is
-        likely to fail, the forecast tends to the worst fitness seen. While too few evaluations
-        differ to fit a model, the deviation is infinite.
+        noise included. Where the policy is likely to fail, the forecast tends to the worst fitness
+        seen. While too few evaluations differ to fit a model, the deviation is infinite.
+
+        Args:
+            tasks: One task, or a batch.
+
+        Returns:
+            Two numbers for one task, and two arrays for a batch.
         """
         bounds = self.problem.task_bounds
         rows, single = bounds.rows(tasks)

@@ -9,7 +9,7 @@ from ptme_gym.problem.foreign import EnvLike
 
 
 class PTES(SearchAgent):
-    """The parametric-task evolution strategy. ``Agent`` lists the options that all agents take.
+    """The parametric-task evolution strategy.
 
     An expert is an evolution strategy whose mean is a polynomial of the task, with only the terms
     that the evidence supports. One that stalls splits its tasks with a copy. Scouts look for better
@@ -24,6 +24,7 @@ class PTES(SearchAgent):
         scout_share: The largest share of the evaluations that scouts get.
         duels: Whether neighbouring experts compete for tasks.
         task_sequence: "sobol" or "random".
+        options: Those of ``Agent``.
 
     Raises:
         UsageError: If a setting is unknown or out of range.

@@ -103,9 +103,10 @@ class PTMESearch(MapElites):
 
 
 class PTME(SearchAgent):
-    """Parametric-Task MAP-Elites. ``Agent`` lists the options that all agents take.
+    """Parametric-Task MAP-Elites.
 
     Args:
+        env, seed, options: As for ``Agent``.
         n_cells: The cells of the archive (N in the paper).
         tournament_sizes: The sizes that the bandit chooses from (S). ``[1]`` is no tournament.
         sbx_eta: SBX's distribution index (sigma_SBX).
@@ -113,6 +114,9 @@ class PTME(SearchAgent):
         regression_probability: The share of solutions that come from regression, not SBX.
         batch_size: Evaluations between updates of the archive. 1 is the printed algorithm.
             By default it grows from 32 to 512.
+
+    Raises:
+        UsageError: If a setting is unknown or out of range.
 
     Example:
         >>> PTME("PTMEArchery-v0", seed=0, n_cells=50).learn(500).solve([20, -3]).shape

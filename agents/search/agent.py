@@ -56,6 +56,12 @@ class SearchAgent(Hooks, Agent):
             tasks: If the world chooses the tasks, give them here. Each gets one proposal, or a
                 single one gets ``n``.
             named: Return two dicts of columns, in which a Choice is its label, and not two arrays.
+
+        Returns:
+            The tasks and the solutions, a row for each proposal.
+
+        Raises:
+            UsageError: A task is outside its bounds, or the agent cannot take so many proposals.
         """
         if np.ndim(n) or isinstance(n, dict):
             raise UsageError("n is a number of proposals. Give tasks by name: ask(tasks=...).")
@@ -91,6 +97,15 @@ class SearchAgent(Hooks, Agent):
 
         Returns:
             How many rows were left out.
+
+        Raises:
+            UsageError: A row or a result cannot be used. Nothing is recorded then.
+
+        Example:
+            >>> agent = PTME(Problem(None, {"heat": (0, 10)}, {"flow": (1, 4)}), seed=0)
+            >>> tasks, solutions = agent.ask(2)
+            >>> agent.tell(tasks, solutions, [0.7, 0.4])
+            0
         """
         self._require_idle("tell")
         skips = self._learner.options.on_error == "skip"

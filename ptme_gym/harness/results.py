@@ -57,7 +57,13 @@ class Failure:
 
 @dataclass(frozen=True)
 class Results:
-    """All that a study's folder holds. Iterating over it gives the finished runs."""
+    """All that a study's folder holds. Iterating over it gives the finished runs.
+
+    Attributes:
+        folder: Where the study is.
+        runs: A ``Run`` for each problem, agent and seed that has finished.
+        failures: A ``Failure`` for each that ended with an error.
+    """
 
     folder: Path
     runs: list[Run]
@@ -70,7 +76,7 @@ class Results:
         return len(self.runs)
 
     def scores(self, env: str, metric: str = "inference_score") -> dict[str, Array]:
-        """For each agent on a problem, a column of ``results.csv`` over its seeds."""
+        """For each agent on the problem named ``env``, a field of ``Run`` over its seeds."""
         runs = [run for run in self.runs if run.env == env]
         return {
             agent: np.array([getattr(run, metric) for run in runs if run.agent == agent])

@@ -37,6 +37,8 @@ MAX_SEED = 2**32 - 1
 class Agent:
     """A method that spends a budget of evaluations on a problem and ends with a policy.
 
+    Whatever needs the policy, such as an export, raises ``UsageError`` before the first success.
+
     Args:
         env: A ``Problem``, a one-step Gymnasium environment, or the id of one.
         seed: Fixes the result, whatever the number of workers. By default one is drawn.
@@ -186,7 +188,11 @@ class Agent:
             state, episode_start, deterministic: Ignored.
 
         Returns:
-            The action or the batch of actions, and None.
+            The action or the batch of actions, and None. It is the environment that projects an
+            action onto any linear constraints.
+
+        Raises:
+            UsageError: An observation is outside its space, or no evaluation has succeeded yet.
         """
         spaces = self.problem.gym_spaces
         rows, single = spaces.observation.rows(observation)
@@ -203,8 +209,16 @@ class Agent:
             named: Return a dict with an entry for each solution value, in which a Choice is its
                 label, and not an array.
 
+        Returns:
+            One solution for one task, and a row for each task of a batch.
+
         Raises:
             UsageError: A task is outside its bounds, or no evaluation has succeeded yet.
+
+        Example:
+            >>> agent = PTME("PTMEArchery-v0", seed=0).learn(100)
+            >>> list(agent.solve({"distance": 20, "wind": -3}, named=True))
+            ['yaw', 'pitch']
         """
         problem, named = self.problem, check_bool("named", named)
         rows, single = problem.task_bounds.rows(tasks)
@@ -222,7 +236,8 @@ class Agent:
     def plot(self) -> "Figure":
         """Draw each solution value against the task, with the best evaluations over it.
 
-        This costs no evaluation. It returns a matplotlib figure, which a notebook shows.
+        Returns:
+            A matplotlib figure, which a notebook shows. It costs no evaluation.
         """
         from ptme_gym.plots import plot_policy
 
@@ -233,7 +248,9 @@ class Agent:
     def save(self, path: PathLike) -> None:
         """Write the evaluations, the state of the search and the policy, for ``load_agent``.
 
-        If the file holds evaluations that this agent lacks, a copy of it is kept, with a warning.
+        Args:
+            path: The file. If it holds evaluations that this agent lacks, a copy of it is kept,
+                with a warning.
         """
         if self.evaluations.n_failed < len(self.evaluations):
             self._learner.policy()
@@ -241,7 +258,11 @@ class Agent:
         self._learner.write(Path(path))
 
     def export_sb3(self, path: PathLike) -> None:
-        """Write the policy as a zip that ``PPO.load`` opens without ptme-gym and can fine-tune."""
+        """Write the policy as a zip that ``PPO.load`` opens without ptme-gym and can fine-tune.
+
+        Args:
+            path: The file. A name without an ending gets ``.zip``.
+        """
         from ptme_gym.policy.export_sb3 import export_sb3
 
         policy, spaces = self._current_policy(), self.problem.gym_spaces
@@ -250,13 +271,23 @@ class Agent:
         export_sb3(policy, spaces, history, self.seed, Path(path))
 
     def export_onnx(self, path: PathLike) -> None:
-        """Write the policy as an ONNX model from tasks to solutions, in own units."""
+        """Write the policy as an ONNX model from tasks to solutions, in own units.
+
+        Args:
+            path: The file.
+
+        Raises:
+            UsageError: The extra ``onnx`` is not installed.
+        """
         from ptme_gym.policy.export_onnx import export_onnx
 
         export_onnx(self._current_policy(), self.problem.gym_spaces, Path(path))
 
     def export_c(self, path: PathLike) -> str:
         """Write the policy as one C99 header that needs only ``math.h``, and no heap.
+
+        Args:
+            path: The file, such as ``policy.h``.
 
         Returns:
             The name of its function, which follows the file's. It takes a task and fills in a
@@ -269,11 +300,15 @@ class Agent:
     def export_table(self, path: PathLike, points: int | Mapping[str, int] = 17) -> "TableAccuracy":
         """Write the policy's solutions on a grid of tasks as CSV, for use as a lookup table.
 
-        It says and returns how far interpolation strays from the policy, and warns of a jump.
+        It says how far interpolation strays from the policy, and warns of a jump.
 
         Args:
             path: The file: a header, then a row for each node with its task and its solution.
             points: The grid's nodes along each task value, or a dict of them by name.
+
+        Returns:
+            A ``TableAccuracy``, with each solution value's ``largest`` and ``mean`` error, and any
+            ``jumps``.
 
         Raises:
             UsageError: The grid would be too large. The message gives a size that fits.

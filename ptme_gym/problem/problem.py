@@ -183,8 +183,16 @@ class Problem:
     def fitness(self, solutions: Any, tasks: Any) -> Any:
         """The fitness of each solution on its task: (n, d_x), (n, d_task) -> (n,).
 
-        One solution and one task give one number. Solutions outside their bounds are clipped,
-        and projected onto any linear constraints. The limits on outputs play no part here.
+        Args:
+            solutions: One, or a batch. They are clipped, and projected onto any linear constraints.
+            tasks: As many.
+
+        Returns:
+            One number for one solution, or else an array. The limits on outputs play no part here.
+
+        Raises:
+            UsageError: A task is outside its bounds.
+            FitnessError: An evaluation failed.
         """
         results, single = self._evaluated(solutions, tasks)
         return float(results.fitness[0]) if single else results.fitness
@@ -217,15 +225,15 @@ class Problem:
         return results_of(self, solutions, tasks), one_solution and one_task
 
     def best_fitness(self, tasks: Any) -> Any:
-        """The best fitness that each task allows, or None. Subclasses may know it."""
+        """The best fitness of one task or of each in a batch, or None. Subclasses may know it."""
         return None
 
     def picture(self, solution: Array | None, task: Array) -> Array:
-        """An RGB image of where a solution ends, or of the task alone. Subclasses may draw one."""
+        """An RGB array of where a solution ends, or with None of the task. Subclasses draw one."""
         raise UsageError(f"{self.name} cannot be drawn: subclass Problem and define picture().")
 
     def frames(self, solution: Array | None, task: Array) -> list[Array]:
-        """A short film of a solution on a task. By default, the one picture."""
+        """A short film of a solution on a task, as RGB arrays. By default, the one picture."""
         return [self.picture(solution, task)]
 
     def close(self) -> None:

@@ -24,7 +24,12 @@ _SINGLE_PRECISION = 1e-6
 class Linear:
     """The constraint ``low <= sum(coefficient * value) <= high``, on solution and task values.
 
-    Leave out a limit that does not apply. Equal limits make an equality.
+    Args:
+        coefficients: Each value's factor, under its name.
+        low, high: Leave out a limit that does not apply. Equal limits make an equality.
+
+    Raises:
+        UsageError: A number is not finite, there is no limit, or ``low`` is above ``high``.
 
     Example:
         >>> mixture = Linear({"water": 1, "oil": 1, "salt": 1}, 100, 100)

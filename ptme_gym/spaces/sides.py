@@ -20,6 +20,9 @@ _MAX_INTEGER = 2**51
 class Log:
     """Positive bounds that are searched on a logarithmic scale, so each decade gets equal room.
 
+    Args:
+        low, high: The ends, both above 0. ``Problem`` checks them, as it does every side.
+
     Example:
         >>> bounds = {"gain": Log(1e-3, 100)}
     """
@@ -31,6 +34,9 @@ class Log:
 @dataclass(frozen=True)
 class Integer:
     """Bounds of a whole number, both ends included.
+
+    Args:
+        low, high: Whole numbers of at most 2**51.
 
     Example:
         >>> bounds = {"stages": Integer(1, 8)}
@@ -47,6 +53,9 @@ class Choice:
     In an array a choice is its label's index. Under its name, in a dict or a table, it is the
     label. The order in which you list the labels does not change a search.
 
+    Args:
+        labels: Up to 100 different texts, numbers, True or False; or one list of them.
+
     Example:
         >>> bounds = {"fluid": Choice("R134a", "R245fa")}
     """
@@ -60,6 +69,9 @@ class Choice:
 @dataclass(frozen=True, init=False)
 class Levels:
     """One of several numbers, such as the sizes in a catalogue. Each gets equal room.
+
+    Args:
+        values: Up to 100 different numbers in any order, or one list of them.
 
     Example:
         >>> bounds = {"pipe": Levels(10, 25, 32)}

@@ -93,6 +93,8 @@ def test_links_lead_somewhere(page):
 def test_a_public_name_is_in_the_reference_and_its_example_holds(name):
     assert f":: {name}\n" in (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
     names = {one: getattr(ptme_gym, one) for one in ptme_gym.__all__} | {"gym": gym, "np": np}
-    example = doctest.DocTestParser().get_doctest(names[name].__doc__, names, name, None, 0)
+    methods = {"Agent": ["solve"], "PTME": ["tell"]}.get(name, [])
+    text = "\n".join([names[name].__doc__, *(getattr(names[name], m).__doc__ for m in methods)])
+    example = doctest.DocTestParser().get_doctest(text, names, name, None, 0)
     outcome = doctest.DocTestRunner().run(example)
     assert outcome.attempted and not outcome.failed
