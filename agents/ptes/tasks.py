@@ -3,9 +3,9 @@
 import numpy as np
 
 from ptme_gym.core.checks import Array
+from ptme_gym.spaces.tasks import SOBOL_BITS, sobol_rows
 
 _BLOCK = 2**14
-_BITS = 30
 #: How far apart the two tasks of a pair may be, along any axis.
 MAX_GAP = 2.0**-6
 # The gap opens over this many pairs: at first the baselines are too rough to bridge it.
@@ -54,13 +54,8 @@ class TaskPairs:
         return pairs
 
     def _sobol_block(self, number: int) -> Array:
-        from scipy.stats import qmc
-
-        engine = qmc.Sobol(self._task_dim, bits=_BITS, seed=self.seed)
-        if number:
-            engine.fast_forward(number * _BLOCK)
-        points = engine.random(_BLOCK)
-        digits = (points * 2**_BITS).astype(np.int64)
+        points = sobol_rows(number * _BLOCK, _BLOCK, self._task_dim, self.seed)
+        digits = (points * 2**SOBOL_BITS).astype(np.int64)
         partner = 1 + int(_row_max(digits[1:] ^ digits[0]).argmin())
         first = np.flatnonzero(np.arange(_BLOCK) < np.arange(_BLOCK) ^ partner)
         return np.stack([points[first], points[first ^ partner]], axis=1)

@@ -10,10 +10,8 @@ def any_encoding() -> Iterator[None]:
     """Write what the terminal's encoding lacks as an escape, and do not fail on it."""
     with ExitStack() as stack:
         for stream in (sys.stdout, sys.stderr):
-            reconfigure, errors = (
-                getattr(stream, "reconfigure", None),
-                getattr(stream, "errors", ""),
-            )
+            reconfigure = getattr(stream, "reconfigure", None)
+            errors = getattr(stream, "errors", "")
             if reconfigure and errors in ("strict", "surrogateescape"):
                 reconfigure(errors="backslashreplace")
                 stack.callback(reconfigure, errors=errors)

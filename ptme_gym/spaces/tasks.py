@@ -10,6 +10,8 @@ from ptme_gym.core.errors import UsageError
 from ptme_gym.spaces.bounds import Bounds
 from ptme_gym.spaces.cells import squared_distances
 
+#: The binary digits of a Sobol point.
+SOBOL_BITS = 30
 # A sampler is drawn from once, so that workers and files need only arrays: so many tasks to search
 # on, which few budgets exhaust, and so many to test on.
 _SAMPLED, _SAMPLED_TESTS = 16_384, 10_000
@@ -36,7 +38,10 @@ def sobol_rows(first: int, n: int, dim: int, seed: int) -> Array:
     """A stretch of Sobol's sequence in the unit cube, scrambled by the seed."""
     from scipy.stats import qmc
 
-    return qmc.Sobol(dim, seed=seed).random_base2((first + n).bit_length())[first : first + n]
+    engine = qmc.Sobol(dim, bits=SOBOL_BITS, seed=seed)
+    if first:
+        return engine.fast_forward(first).random(n)
+    return engine.random_base2((n - 1).bit_length())[:n]  # scipy warns of any other first count
 
 
 class TaskSource:
