@@ -161,10 +161,8 @@ def train(
 
         if agent is None:
             earlier = defaults.EARLIER_TRAINED_AGENT
-            goes_on = (
-                read_run(home / folder_of(earlier)).get("settings", {}).get("agent") == earlier
-            )
-            agent = earlier if goes_on else defaults.TRAINED_AGENT
+            begun = read_run(home / folder_of(earlier)).get("settings", {})
+            agent = earlier if begun.get("agent") == earlier else defaults.TRAINED_AGENT
         contender = lookup.find_contender(agent)
     folder = folder_of(contender.name)
     trained = training.train(Plan(problem, contender, seed, options), home / folder, say)
