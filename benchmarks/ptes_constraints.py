@@ -1,4 +1,4 @@
-"""PT-ES on the quadratic program with its constraints stated: the figure of docs/pt-es.md.
+"""PT-ES on the quadratic program with its constraints stated: the figure of docs/published.md.
 
 python benchmarks/ptes_constraints.py [--seeds 5] [--budget 100000]
 """

@@ -18,13 +18,19 @@ from ptme_gym.spaces.codes import listed
 class Auto(SearchAgent):
     """The agent to use unless you have a reason for another. It needs no budget in advance.
 
-    With ``constraints`` it models every output, and without them it runs PT-BO. As evaluations
-    grow it hands over to PT-ES, which also takes problems with many values from the beginning.
+    With ``constraints`` it models every output. Without them it runs PT-BO, unless it finds a
+    cliff. As evaluations grow it hands over to PT-ES, which also takes problems with many values
+    from the beginning.
     ``Agent`` lists the options that all agents take.
 
     Args:
+        env: The problem, an environment or a registered id.
+        seed: Fixes the result.
         margin: How many deviations of its models the policy keeps from each limit, from 0 to 10.
             Less gives a better fitness, and breaks a limit on more tasks.
+
+    Raises:
+        UsageError: If ``margin`` is out of range, or an option is unknown.
 
     Example:
         >>> agent = Auto("PTMEMotor-v0", seed=0).learn(40)
@@ -76,8 +82,12 @@ class Auto(SearchAgent):
     def chance_feasible(self, tasks: Any) -> Any:
         """The chance that one evaluation of the policy keeps every limit, and does not fail.
 
-        One task gives a number, and a batch an array. Where ``forecast`` has no model, it is the
-        share of the evaluations so far that were feasible.
+        Args:
+            tasks: One task, or a batch.
+
+        Returns:
+            A number for one task, and an array for a batch. Where ``forecast`` has no model, it is
+            the share of the evaluations so far that were feasible.
         """
         rows, single = self.problem.task_bounds.rows(tasks)
         found = self._modelled(rows, None)

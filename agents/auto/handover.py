@@ -16,11 +16,16 @@ from ptme_gym.policy.kinds import Policy
 # The models of outputs take so many solution and task values together. Their time grows with the
 # square of that.
 _MOST_MODELLED = 50
+# With more evaluations, those at a cliff crowd so closely that the models may confuse its sides.
+_CLIFF_BUDGET = 1_000
 _WIDEST_MARGIN = 10.0
 
 
 class Handover(Search):
-    """Begins with a search that fits models, if one suits the problem, and goes on with PT-ES."""
+    """Begins with a search that fits models, if one suits the problem, and goes on with PT-ES.
+
+    PT-BO's smooth models blur a cliff, so it gives way to the other models if they find one.
+    """
 
     def __init__(
         self, domain: Domain, history: History, rng: np.random.Generator, *, margin: float = MARGIN
@@ -66,6 +71,8 @@ class Handover(Search):
     def tell(self, batch: Batch) -> None:
         if self.name == "ptes":
             self.current.tell(replace(batch, tags=np.maximum(batch.tags - 1, UNASKED)))
+        elif "ptbo" in self._searches and self.outputs.finds_cliff():
+            del self._searches["ptbo"]
 
     def follow(self, task: Array, solution: Array) -> None:
         self.current.follow(task, solution)
@@ -80,13 +87,17 @@ class Handover(Search):
         return {name: search.state() for name, search in self._searches.items()}
 
     def restore(self, state: dict[str, Any]) -> None:
+        if "ptbo" not in state:
+            self._searches.pop("ptbo", None)
         if "ptes" in state:
             self._searches["ptes"] = PTESSearch(self.domain, self.history, self.rng)
         for name, search in self._searches.items():
             search.restore(state[name])
 
     def _due(self) -> int:
-        return limits.BEST_BUDGET if "ptbo" in self._searches else MOST_ROWS
+        if "ptbo" in self._searches:
+            return limits.BEST_BUDGET
+        return MOST_ROWS if self.history.has_limits else _CLIFF_BUDGET
 
     def _hand_over_if_due(self, n: int) -> None:
         """PT-ES starts from the models' policy, and keeps it until it has a better one."""

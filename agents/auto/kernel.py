@@ -23,7 +23,7 @@ _LOG_NOISES, _RIDGE_SHARES, _LOG_SCALES, _TURNS = (-22.0, 2.0), (0.0, 1.2), (-5.
 _FIRST_LOG_NOISE, _FIRST_RIDGE_SHARE, _FIRST_SCALE = -8.0, 0.5, 3.0
 # A fit goes on from the last one, so a few steps will do.
 _STEPS = 8
-_JITTER = 1e-10
+_JITTER, _LEAST_VARIANCE = 1e-10, 1e-9
 
 
 class Kernel(NamedTuple):
@@ -56,37 +56,37 @@ class Kernel(NamedTuple):
         turns = self.parameters[2 + self.dim :].reshape(self.dim, self.dim)
         return self.scales * (np.eye(self.dim) + turns)
 
-    def factor(self, points: Array, placed: Array) -> tuple[Array, Array, Array]:
-        """The covariance's Cholesky factor, the distances r, and exp(-r)."""
-        from scipy.linalg import lapack
-
+    def covariance(self, points: Array, placed: Array) -> tuple[Array, Array, Array]:
+        """The covariance without noise, the distances r between the placed points, and exp(-r)."""
         r = distances(placed, placed)
         np.fill_diagonal(r, 0.0)
-        decay, jitter = np.exp(-r), _JITTER
-        while True:
-            covariance = matern(r, decay) + TREND * (1 + points @ points.T)
-            covariance.flat[:: len(r) + 1] += self.noise + jitter
-            lower, failed = lapack.dpotrf(covariance.T, lower=1, overwrite_a=1)
-            if not failed or jitter > 1:
-                return lower, r, decay
-            jitter *= 100
+        decay = np.exp(-r)
+        return matern(r, decay) + TREND * (1 + points @ points.T), r, decay
 
-    def fitted(self, points: Array, ridge: Array, values: Array, turns: bool = True) -> "Kernel":
-        """A more probable kernel for one output, with the ridge's position at each point."""
+    def fitted(
+        self, points: Array, ridge: Array, values: Array, noises: Array | None, turns: bool
+    ) -> "Kernel":
+        """A more probable kernel for one output, with the ridge's position at each point.
+
+        Args:
+            noises: For a hidden output, whose scale is the kernel's own: each value's own variance.
+        """
         from scipy.optimize import minimize
 
         dim, root = self.dim, np.sqrt(self.dim)
-        residuals = detrended(points, values)[1]
-        if residuals.std() <= FLAT * values.std():
-            return self
-        residuals, prior = residuals / residuals.std(), self.first(dim).parameters
+        residuals, prior = values, self.first(dim).parameters
+        if noises is None:
+            residuals = detrended(points, values)[1]
+            if residuals.std() <= FLAT * values.std():
+                return self
+            residuals /= residuals.std()
         widths = _spread(dim, _NOISE_PRIOR, _RIDGE_PRIOR, _SCALE_PRIOR, _TURN_PRIOR / root)
         units = _spread(dim, _NOISE_UNIT, _RIDGE_UNIT, 1.0, _TURN_UNIT / root)
         bounds = _spread(dim, _LOG_NOISES, _RIDGE_SHARES, _LOG_SCALES, _TURNS if turns else (0, 0))
 
         def loss(change: Array) -> tuple[float, Array]:
             kernel = Kernel(self.parameters + change * units, dim)
-            value, slope = kernel.surprise(points, ridge, residuals)
+            value, slope = kernel.surprise(points, ridge, residuals, noises)
             off = (kernel.parameters - prior) / widths
             return (value + off @ off / 2) / _LOSS_UNIT, (slope + off / widths) * units / _LOSS_UNIT
 
@@ -100,19 +100,23 @@ class Kernel(NamedTuple):
         )
         return Kernel(self.parameters + found.x * units, dim)
 
-    def surprise(self, points: Array, ridge: Array, values: Array) -> tuple[float, Array]:
+    def surprise(
+        self, points: Array, ridge: Array, values: Array, noises: Array | None = None
+    ) -> tuple[float, Array]:
         """The negative log likelihood at the best amplitude, and its slope in the parameters."""
         from scipy.linalg import lapack
 
         axes, moved = self.axes, points - self.ridge_share * ridge
         placed = moved @ axes
-        lower, r, decay = self.factor(points, placed)
+        covariance, r, decay = self.covariance(points, placed)
+        lower = factorised(covariance, self.noise + (0.0 if noises is None else noises))
         log_determinant, count = np.log(lower.diagonal()).sum(), freedom(points)
         half = lapack.dpotri(lower, lower=1, overwrite_c=1)[0]
         inverse = half + half.T
         np.fill_diagonal(inverse, half.diagonal())
         weights = inverse @ values
-        variance = max(values @ weights / count, np.finfo(float).tiny)
+        variance = max(values @ weights / count, np.finfo(float).tiny) if noises is None else 1.0
+        misfit = count * np.log(variance) if noises is None else values @ weights
         # Twice the slope in the covariance (Rasmussen and Williams, equation 5.9).
         pull = inverse - np.outer(weights / variance, weights)
         by_noise = pull.trace() / 2 * self.noise
@@ -124,7 +128,37 @@ class Kernel(NamedTuple):
             (by_axes * axes).sum(axis=1),
             (by_axes * self.scales).ravel(),
         ]
-        return count / 2 * np.log(variance) + log_determinant, np.concatenate(slope)
+        return misfit / 2 + log_determinant, np.concatenate(slope)
+
+
+def factorised(covariance: Array, noises: Array | float) -> Array:
+    """The Cholesky factor of a covariance with noise, and with as much jitter as it needs."""
+    from scipy.linalg import lapack
+
+    jitter = _JITTER
+    while True:
+        noisy = covariance.copy()
+        noisy.flat[:: len(noisy) + 1] += noises + jitter
+        lower, failed = lapack.dpotrf(noisy.T, lower=1, overwrite_a=1)
+        if not failed or jitter > 1:
+            return lower
+        jitter *= 100
+
+
+def held_out(covariance: Array, values: Array, noises: Array, used: Array) -> tuple[Array, Array]:
+    """Each row's mean and variance without noise, predicted from the used rows but itself."""
+    from scipy.linalg import lapack
+
+    lower = factorised(covariance[used][:, used], noises[used])
+    whitening = lapack.dtrtri(lower, lower=1, overwrite_c=1)[0]
+    white, precisions = whitening @ values[used], (whitening**2).sum(axis=0)
+    means, variances = np.empty((2, len(values)))
+    means[used] = values[used] - white @ whitening / precisions
+    variances[used] = 1 / precisions - noises[used]
+    others = covariance[~used][:, used] @ whitening.T
+    means[~used] = others @ white
+    variances[~used] = covariance.diagonal()[~used] - (others**2).sum(axis=1)
+    return means, variances.clip(_LEAST_VARIANCE)
 
 
 def matern(r: Array, decay: Array) -> Array:

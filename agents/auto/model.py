@@ -26,36 +26,50 @@ class Model:
     """Builds each patch when it is needed.
 
     Args:
+        cliffs: Whether to look for a cliff.
         every_output: Also model the limits that are far from binding.
     """
 
     def __init__(
-        self, tuning: Tuning, data: Data, parts: Parts, every_output: bool = False
+        self, tuning: Tuning, data: Data, parts: Parts, cliffs: bool, every_output: bool = False
     ) -> None:
         self.tuning, self.data, self._successes = tuning, data, data[~data.failed]
-        self.parts, self._every_output = parts, every_output
+        self.parts, self._cliffs, self._every_output = parts, cliffs, every_output
         tasks = self._successes.tasks
         regions = _halved(tasks) if len(tasks) > PATCH_ROWS else [tasks]
         self._centres = np.array([region.mean(axis=0) for region in regions])
         self._patches: dict[int, Patch] = {}
 
-    def patches(self, tasks: Array, keep: bool = False) -> Iterator[tuple[Patch, Array]]:
-        """Each patch that answers for some of the tasks, with their indices."""
+    def patches(self, tasks: Array, final: bool = False) -> Iterator[tuple[Patch, Array]]:
+        """Each patch that answers for some of the tasks, with their indices.
+
+        Args:
+            final: For the policy. Each patch fits the shared kernels to its own rows, and is kept.
+        """
         owners = distances(tasks, self._centres).argmin(axis=1)
         for owner in np.unique(owners):
-            patch = self._patches.get(owner) or self._patch(self._centres[owner])
-            if keep:
-                self._patches[owner] = patch
+            patch = self._final(owner) if final else self._patch(self._centres[owner])
             rows = np.flatnonzero(owners == owner)
             for first in range(0, len(rows), _CHUNK):
                 yield patch, rows[first : first + _CHUNK]
 
+    def any_patch(self, rng: np.random.Generator) -> Patch:
+        return self._patch(rng.choice(self._centres))
+
     def retuned(self, n_seen: int, rng: np.random.Generator) -> "Model":
         """The model after its kernels are fitted further, on a random patch."""
-        tuning = self._patch(rng.choice(self._centres)).retuned(n_seen, rng)
-        return Model(tuning, self.data, self.parts, self._every_output)
+        tuning = self.any_patch(rng).retuned(n_seen, rng)
+        return Model(tuning, self.data, self.parts, self._cliffs, self._every_output)
 
-    def _patch(self, centre: Array) -> Patch:
+    def _final(self, owner: int) -> Patch:
+        if owner not in self._patches:
+            patch = self._patch(centre := self._centres[owner])
+            if len(self._centres) > 1 and self.parts.local_kernels:
+                patch = self._patch(centre, patch.retuned(0, np.random.default_rng(owner)))
+            self._patches[owner] = patch
+        return self._patches[owner]
+
+    def _patch(self, centre: Array, tuning: Tuning | None = None) -> Patch:
         data = self._successes.nearest(centre, PATCH_ROWS)
         if not self._every_output:
             limits = data.outputs[:, 1:]
@@ -64,7 +78,8 @@ class Model:
             nearest = np.argsort(-reach, kind="stable")[:_MOST_LIMITS]
             kept = np.sort(nearest[reach[nearest] > -_CLEARANCE])
             data = replace(data, outputs=data.outputs[:, np.append(0, 1 + kept)])
-        return Patch(self.tuning, data, self.data.nearest(centre, PATCH_ROWS), self.parts)
+        tried = self.data.nearest(centre, PATCH_ROWS)
+        return Patch(tuning or self.tuning, data, tried, self.parts, self._cliffs)
 
 
 def _halved(tasks: Array) -> list[Array]:

@@ -11,7 +11,10 @@ class Parts:
     ridge: bool = True
     warps: bool = True
     own_kernels: bool = True
+    local_kernels: bool = True
     inflation: bool = True
+    cliffs: bool = True
+    step_floor: bool = True
     scouts: bool = True
     jumps: bool = True
     network_margin: bool = True

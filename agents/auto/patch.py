@@ -1,26 +1,28 @@
 """Models of the cost and of every limit, on one patch of the task space."""
 
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ptme_gym.agents.auto import warps
-from ptme_gym.agents.auto.data import Data, Ridge
-from ptme_gym.agents.auto.kernel import FLAT, Kernel, detrended, freedom
+from ptme_gym.agents.auto.cliffs import Sides, find_sides
+from ptme_gym.agents.auto.data import Data
+from ptme_gym.agents.auto.failures import stand_ins
+from ptme_gym.agents.auto.frame import Frame
+from ptme_gym.agents.auto.kernel import FLAT, TREND, Kernel, detrended, freedom
 from ptme_gym.agents.auto.parts import Parts
 from ptme_gym.agents.auto.process import Process
 from ptme_gym.agents.auto.sqp import Expansion
 from ptme_gym.core.checks import Array
 
-# One kernel is fitted to the cost, one to each of so many limits that bind most often, and one to
-# failures. Every output uses the one that suits it best, so further limits cost little.
+# One kernel is fitted to the cost, and one to each of so many limits that bind most often. Every
+# output uses the one that suits it best, so further limits cost little.
 _LIMIT_KERNELS = 3
-# A kernel is fitted to at most so many rows.
-_TUNING_ROWS = 250
-# Failure is one more limit, on labels of 1 and -1. This shift keeps back from where they meet, and
-# its deviation counts at most once, since a step is always far from certain.
-_FAILURE_SHIFT, _FAILURE_CAUTION = 0.4, 1.0
+# The last two kernels are those of the search for a cliff, and of failures.
+_CLIFF, _FAILURE = -2, -1
+# Failure's deviation counts at most so many times. Sides tell far less than values do, so the
+# limits' margin would give away too much.
+_FAILURE_CAUTION = 1.5
 # The inflation remembers about so many rows. One row's error counts as so many deviations at most.
 _MEMORY, _LARGEST_ERROR = 100, 6.0
 
@@ -39,7 +41,7 @@ class Tuning:
 
     @classmethod
     def first(cls, dim: int) -> "Tuning":
-        count = _LIMIT_KERNELS + 2
+        count = _LIMIT_KERNELS + 3
         return cls(np.tile(Kernel.first(dim).parameters, (count, 1)), np.ones(count))
 
 
@@ -49,20 +51,26 @@ class Patch:
     Args:
         data: Successful rows.
         tried: Rows that may have failed too. If any did, failure is modelled as a last limit.
+        cliffs: Whether to look for a cliff.
     """
 
-    def __init__(self, tuning: Tuning, data: Data, tried: Data, parts: Parts) -> None:
-        self.data, self.ridge, self._tuning, self._parts = data, Ridge(data), tuning, parts
-        self._dim = data.solutions.shape[1]
-        self._centre = np.hstack([data.solutions, data.tasks]).mean(axis=0)
-        self._ridge_at = partial(_positions, self.ridge if parts.ridge else None, self._centre)
+    def __init__(self, tuning: Tuning, data: Data, tried: Data, parts: Parts, cliffs: bool) -> None:
+        self._tuning, self._parts, self._frame = tuning, parts, Frame(data, parts)
+        self.ridge, self._points, self._dim = self._frame.ridge, self._frame.points, self._frame.dim
+        self._successes, self._has_failures = data, bool(tried.failed.any())
+        self.sides: Sides | None = None
+        if cliffs:
+            data, tried = self._without_cliff(data, tried)
+        self.data = data
         points, outputs = self._points(data.tasks, data.solutions), data.outputs
         self._zero = np.append(np.median(outputs[:, 0]), np.zeros(outputs.shape[1] - 1))
         self._units = np.abs(outputs - self._zero).max(axis=0) + np.finfo(float).tiny
         outputs = (outputs - self._zero) / self._units
 
         self._leaders = [0, *self._often_binding(points, outputs)]
-        processes = [self._process(slot, points) for slot in range(len(self._leaders))]
+        processes = [
+            self._frame.process(self._kernel(slot), points) for slot in range(len(self._leaders))
+        ]
         self._slots, self._bends = self._likeliest(processes, outputs)
         warped = warps.warp(outputs, self._bends)
         self._scales = self._slope_sizes(points, warped)
@@ -75,12 +83,9 @@ class Patch:
 
         #: How many outputs it predicts.
         self.width = outputs.shape[1]
-        self._labels = np.where(tried.failed, 1.0, -1.0) + _FAILURE_SHIFT
         self.can_fail = bool(tried.failed.any())
         if self.can_fail:
-            process = self._process(-1, self._points(tried.tasks, tried.solutions))
-            process.learn(self._labels[:, None], 1.0)
-            self._groups.append((process, np.array([self.width])))
+            self._groups.append((self._failure_process(tried), np.array([self.width])))
             self.width += 1
 
     def caution(self, cost: float, limits: float) -> Array:
@@ -111,16 +116,21 @@ class Patch:
         for process, columns in self._groups:
             spreads[:, columns] = process.deviation(points, noisy=True)
         count = len(self._scales)
-        means[:, count:] -= _FAILURE_SHIFT
         with np.errstate(over="ignore"):
             # An output that lies exactly on its limit keeps it, but for rounding.
             chances = ndtr((FLAT - means) / (spreads + np.finfo(float).tiny))
+        chances = chances[:, : count + self._has_failures]  # a fall off a cliff is no failure
         low, middle, high = (
             warps.unwarp((means + step * spreads)[:, :count] * self._scales, self._bends)
             for step in (-2, 0, 2)
         )
         deviations = np.maximum(high - middle, middle - low) / 2
         return self._zero + self._units * middle, self._units * deviations, chances
+
+    def cost_noise(self) -> float:
+        """The deviation of the cost between evaluations of one solution."""
+        process = next(process for process, columns in self._groups if columns[0] == 0)
+        return float(np.sqrt(process.kernel.noise) * process.sizes[0])
 
     def slope_covariances(self, tasks: Array, solutions: Array) -> list[Array]:
         """What ``expand`` needs for the curvature of deviations near these solutions."""
@@ -150,7 +160,7 @@ class Patch:
         for slot, column in enumerate(self._leaders):
             old = self._slots[column]
             process, columns = next(group for group in self._groups if column in group[1])
-            kernels[slot] = self._fitted(process, self._values[:, column], rng)
+            kernels[slot] = self._frame.fitted(process, self._values[:, column], rng)
             inflation[slot] = self._tuning.inflation[old]
             if n_seen and new.any() and self._parts.inflation:
                 errors = process.errors[new, np.searchsorted(columns, column)]
@@ -158,20 +168,35 @@ class Patch:
                 share = new.sum() / min(len(new), _MEMORY + new.sum())
                 inflation[slot] = np.sqrt((1 - share) * inflation[slot] ** 2 + share * square)
         if self.can_fail:
-            kernels[-1] = self._fitted(self._groups[-1][0], self._labels, rng)
+            kernels[_FAILURE] = self._frame.fitted(self._groups[-1][0], self._hidden, rng)
+        if self.sides:
+            core = self._successes[self.sides.core]
+            points = self._points(core.tasks, core.solutions)
+            process = self._frame.process(self._kernel(_CLIFF), points)
+            kernels[_CLIFF] = self._frame.fitted(process, core.outputs[:, 0], rng)
         return Tuning(kernels, inflation)
 
-    def _fitted(self, process: Process, values: Array, rng: np.random.Generator) -> Array:
-        rows = rng.permutation(len(values))[:_TUNING_ROWS]
-        points, turns = process.points[rows], self._parts.turned_axes
-        return process.kernel.fitted(points, self._ridge_at(points), values[rows], turns).parameters
+    def _without_cliff(self, data: Data, tried: Data) -> tuple[Data, Data]:
+        """Rows beyond a cliff count as failures, and those in doubt are left out."""
+        points = self._points(data.tasks, data.solutions)
+        self.sides = sides = find_sides(
+            self._frame, self._kernel(_CLIFF), points, data.outputs[:, 0]
+        )
+        tried = replace(tried, failed=tried.failed | np.isin(tried.rows, data.rows[sides.fallen]))
+        doubtful = data.rows[~sides.smooth & ~sides.fallen]
+        return data[sides.smooth], tried[~np.isin(tried.rows, doubtful)]
 
-    def _points(self, tasks: Array, solutions: Array) -> Array:
-        return np.hstack([solutions, tasks]) - self._centre
+    def _failure_process(self, tried: Data) -> Process:
+        points, kernel = self._points(tried.tasks, tried.solutions), self._kernel(_FAILURE)
+        covariance = self._frame.covariance(kernel, points)
+        used, self._hidden, noises = stand_ins(covariance, kernel.noise, tried.failed)
+        process = self._frame.process(kernel, points[used], noises)
+        prior_slope = np.sqrt((kernel.axes[: self._dim] ** 2).sum() / 3 + TREND)
+        process.learn_hidden(self._hidden, prior_slope)
+        return process
 
-    def _process(self, slot: int, points: Array) -> Process:
-        kernel = Kernel(self._tuning.kernels[slot], points.shape[1])
-        return Process(kernel, points, self._ridge_at, self._dim)
+    def _kernel(self, slot: int) -> Kernel:
+        return Kernel(self._tuning.kernels[slot], self._dim + self._successes.tasks.shape[1])
 
     def _slope_sizes(self, points: Array, values: Array) -> Array:
         """About how fast each column changes with the solution, whatever level the task sets."""
@@ -201,12 +226,3 @@ class Patch:
         surprises = np.array([process.surprise(residuals) + stretch for process in processes])
         slots, tried = np.divmod(surprises.reshape(-1, outputs.shape[1]).argmin(axis=0), len(tries))
         return slots, tries[tried, np.arange(len(tried))]
-
-
-def _positions(ridge: Ridge | None, centre: Array, points: Array) -> Array:
-    """The ridge on the tasks of centred points, with zeros in place of the tasks."""
-    positions = np.zeros_like(points)
-    if ridge:
-        dim = ridge.dim
-        positions[:, :dim] = ridge(points[:, dim:] + centre[dim:]) - centre[:dim]
-    return positions

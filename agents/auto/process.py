@@ -4,7 +4,15 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ptme_gym.agents.auto.kernel import TREND, Kernel, detrended, distances, freedom, matern
+from ptme_gym.agents.auto.kernel import (
+    TREND,
+    Kernel,
+    detrended,
+    distances,
+    factorised,
+    freedom,
+    matern,
+)
 from ptme_gym.agents.auto.sqp import Expansion
 from ptme_gym.core.checks import Array
 
@@ -17,10 +25,16 @@ class Process:
     Args:
         ridge: From points to the ridge's position on their tasks.
         dim: How many leading columns are the solution. Slopes are taken along those.
+        noises: For a hidden output, whose scale is the kernel's own: each value's own variance.
     """
 
     def __init__(
-        self, kernel: Kernel, points: Array, ridge: Callable[[Array], Array], dim: int
+        self,
+        kernel: Kernel,
+        points: Array,
+        ridge: Callable[[Array], Array],
+        dim: int,
+        noises: Array | None = None,
     ) -> None:
         from scipy.linalg import lapack
 
@@ -29,7 +43,8 @@ class Process:
         self._placed = self._place(points)
         self._pulled = self._placed @ self._axes[:dim].T
         self._metric = self._axes[:dim] @ self._axes[:dim].T
-        lower = kernel.factor(points, self._placed)[0]
+        self.noises, covariance = noises, kernel.covariance(points, self._placed)[0]
+        lower = factorised(covariance, kernel.noise + (0.0 if noises is None else noises))
         self._log_determinant = np.log(lower.diagonal()).sum()
         self._whitening = lapack.dtrtri(lower, lower=1, overwrite_c=1)[0]
 
@@ -49,6 +64,12 @@ class Process:
         #: Each row's error when it is predicted from the earlier rows, in unscaled deviations.
         self.errors = in_turn / sizes
         self.sizes = inflation * sizes
+
+    def learn_hidden(self, values: Array, scale: float) -> None:
+        """Take a hidden output's values, and predict it divided by ``scale``."""
+        self._weights = self._whitening.T @ (self._whitening @ values[:, None]) / scale
+        self._trend = TREND * np.vstack([self._weights.sum(axis=0), self.points.T @ self._weights])
+        self.sizes = np.array([1 / scale])
 
     def mean(self, points: Array) -> Array:
         return self._mean(points, self._near(points)[2])

@@ -29,12 +29,27 @@ MOST_ROWS = 12_000
 _GROWTH, _BATCHES, _MOST_FITS = 1 / 7, (4, 1_024), 5
 # The opening draws its solutions towards the centre, to between this share of their distance and 1.
 _INNERMOST = 0.3
-# A proposal descends for so many steps. Then it takes a random step, whose length lies between
-# these two (evenly on a log scale) and shrinks with this power of the evaluations.
-_PROPOSAL_STEPS, _STEP_LENGTHS, _SHRINKING = 4, (0.03, 0.3), 0.3
+# A proposal descends for so many steps. Then it takes a random step, whose length at first lies
+# between these two, evenly on a log scale.
+_PROPOSAL_STEPS, _STEP_LENGTHS = 4, (0.03, 0.3)
+# It shrinks with this power of the evaluations, or more slowly beyond so many values, which take
+# longer to settle. Below this share the models know only a thin band, which the policy leaves.
+_SHRINKING, _FEW_VALUES, _LEAST_SHARE = 0.5, 12, 0.075
+# A step must change the cost by more than its noise. Where that equals the effect of this distance,
+# the step has its first length, and with more noise at most this multiple of it.
+_USUAL_NOISE, _MOST_STRETCH = 0.0125, 2.0
 # This share of the proposals also try another basin, among the usual starts and so many random
 # ones. They go there if it could be better within so many deviations.
 _SCOUT_SHARE, _RANDOM_STARTS, _LOWER_BOUND = 0.3, 8, 2.0
+# An evaluation shows only its side of a cliff, which locates that among at most so many values.
+_MOST_AT_CLIFF = 8
+# Beside another search it looks for a cliff each time the evaluations have grown by this factor,
+# between these counts. It takes so many rows at the brink, and this share of a patch.
+_LOOKING_GROWTH, _FIRST_LOOK, _LAST_LOOK, _AT_BRINK = 1.2, 25, 1_000, (5, 0.04)
+# This share of the costs must be distinct. A plateau or a stepped score is no cliff to model.
+_DISTINCT = 0.8
+# Forecasts have a deviation once the models have been tested on this many times their opening.
+_TESTED = 2
 
 
 class OutputSearch(Search):
@@ -49,7 +64,9 @@ class OutputSearch(Search):
         super().__init__(domain, history, rng)
         self._margin, dim = margin, domain.task_dim + domain.solution_dim
         self._opening, self._fewest = 2 * dim + 2, dim + 4
-        self._tuning, self._n_tuned, self._n_drawn = Tuning.first(dim), 0, 0
+        self._tuning, self._n_tuned = Tuning.first(dim), 0
+        # Stated limits may hold only beyond a cliff, so with those both its sides are modelled.
+        self._cliffs = self.parts.cliffs and dim <= _MOST_AT_CLIFF and not history.has_limits
         #: What the user should know of the evaluations that the latest policy came from.
         self.findings = Findings()
 
@@ -60,8 +77,7 @@ class OutputSearch(Search):
         return max(self._opening - count, int(np.clip(_GROWTH * count, *_BATCHES)))
 
     def ask(self, n: int, tasks: Array | None) -> Batch:
-        first = max(self._n_drawn, len(self.history))
-        self._n_drawn = first + n
+        first = self.next_in_sequence(n)
         if tasks is None:
             tasks = self.domain.tasks.even(first, n, self.domain.seed)
         with one_thread(scipy=True):
@@ -105,12 +121,15 @@ class OutputSearch(Search):
             usual = solver.promise(theirs, solutions[scouts, None])
             better = (solver.promise(theirs, found[:, None], lower) < usual)[:, 0]
             solutions[scouts[better]] = found[better]
-        return (solutions + self._random_steps(n, solver.free)).clip(0.0, 1.0)
+        noise = patch.cost_noise() * self.parts.step_floor
+        return (solutions + self._random_steps(n, solver.free, noise)).clip(0.0, 1.0)
 
-    def _random_steps(self, n: int, free: Array) -> Array:
+    def _random_steps(self, n: int, free: Array, noise: float = 0.0) -> Array:
         shortest, longest = np.log(_STEP_LENGTHS)
         lengths = np.exp(self.rng.uniform(shortest, longest, (n, 1)))
-        lengths *= (self._opening / min(len(self.history), MOST_ROWS)) ** _SHRINKING
+        dim = self.domain.task_dim + self.domain.solution_dim
+        shrunk = (self._opening / len(self.history)) ** (_SHRINKING * min(1, _FEW_VALUES / dim))
+        lengths *= max(shrunk, _LEAST_SHARE, min(noise / _USUAL_NOISE, _MOST_STRETCH))
         spreads = np.maximum(lengths / np.sqrt(max(len(free), 1)), LEAST_STEPS * self.domain.steps)
         steps = np.zeros_like(spreads)
         steps[:, free] = spreads[:, free] * self.rng.standard_normal((n, len(free)))
@@ -124,9 +143,32 @@ class OutputSearch(Search):
         data = Data.of(self.history(slice(first, None)), first)
         return data[~np.isin(data.rows, without)]
 
+    def _model(self, tuning: Tuning, data: Data, every_output: bool = False) -> Model:
+        return Model(tuning, data, self.parts, self._cliffs, every_output)
+
+    def finds_cliff(self) -> bool:
+        """While another search proposes: whether the evaluations since the last call show a cliff.
+
+        It looks at fixed counts and with its own generator, so it changes nothing for that search.
+        """
+        while self._cliffs and (
+            count := max(int(_LOOKING_GROWTH * self._n_tuned), self._opening)
+        ) <= min(len(self.history), _LAST_LOOK):
+            data, seen, self._n_tuned = Data.of(self.history(slice(count)), 0), self._n_tuned, count
+            costs = data.outputs[~data.failed, 0]
+            if len(costs) < _FIRST_LOOK or len(np.unique(costs)) < _DISTINCT * len(costs):
+                continue
+            with one_thread(scipy=True):
+                rng = np.random.default_rng([self.domain.seed, count])
+                patch = self._model(self._tuning, data).any_patch(rng)
+                self._tuning, sides = patch.retuned(seen, rng), patch.sides
+            if sides and sides.n_at_brink >= max(_AT_BRINK[0], _AT_BRINK[1] * len(patch.data)):
+                return True
+        return False
+
     def _tuned(self, data: Data, rng: np.random.Generator) -> tuple[Model, int]:
         """The model, with its kernels brought up to date, and how many rows they have then seen."""
-        model, seen, count = Model(self._tuning, data, self.parts), self._n_tuned, len(self.history)
+        model, seen, count = self._model(self._tuning, data), self._n_tuned, len(self.history)
         batch = int(np.clip(_GROWTH * seen, *_BATCHES))
         for _ in range(min((count - seen) // batch, _MOST_FITS)):
             model, seen = model.retuned(seen, rng), count
@@ -160,11 +202,13 @@ class OutputSearch(Search):
                 data = replace(data, outputs=np.hstack([data.outputs, values - middle]))[usable]
             means, deviations = np.empty((2, len(tasks), data.outputs.shape[1]))
             chance = np.empty(len(tasks))
-            model = Model(model.tuning, data, self.parts, every_output=True)
+            model = self._model(model.tuning, data, every_output=True)
             for patch, rows in model.patches(tasks):
                 means[rows], deviations[rows], kept = patch.forecast(tasks[rows], solutions[rows])
                 chance[rows] = kept[:, 1:].prod(axis=1)
         deviations[:, 0] = np.hypot(deviations[:, 0], self.findings.drift)
+        if len(data) < _TESTED * self._opening:
+            deviations[:] = np.inf
         return means[:, wanted] + middle, deviations[:, wanted], chance
 
     # 3. The policy.
@@ -182,9 +226,9 @@ class OutputSearch(Search):
         return {"search/inflation": float(self._tuning.inflation.max())}
 
     def state(self) -> dict[str, Any]:
-        counts = {"tuned": self._n_tuned, "drawn": self._n_drawn}
+        counts = {"tuned": self._n_tuned, "drawn": self.n_drawn}
         return {**counts, "tuning": asdict(self._tuning), "findings": asdict(self.findings)}
 
     def restore(self, state: dict[str, Any]) -> None:
-        self._n_tuned, self._n_drawn = state["tuned"], state["drawn"]
+        self._n_tuned, self.n_drawn = state["tuned"], state["drawn"]
         self._tuning, self.findings = Tuning(**state["tuning"]), Findings(**state["findings"])

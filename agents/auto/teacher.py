@@ -99,7 +99,7 @@ class Teacher:
         return solutions, errors, np.linalg.cholesky(metrics)
 
     def _solvers(self, tasks: Array) -> Iterator[tuple[Solver, Array]]:
-        for patch, rows in self._model.patches(tasks, keep=True):
+        for patch, rows in self._model.patches(tasks, final=True):
             caution = patch.caution(_COST_CAUTION, self._margin)
             yield Solver(self._domain, patch, caution, self._held), rows
 

@@ -82,7 +82,7 @@ class PTBOSearch(Search):
         super().__init__(domain, history, rng)
         limits.check_dimensions(domain.task_dim, domain.solution_dim)
         self._fit: Fit | None = None
-        self._n_drawn = self._n_warm = 0
+        self._n_warm = 0
         #: What the user should know of the evaluations that the latest policy came from.
         self.findings = Findings()
         # These follow from the above and the evaluations.
@@ -102,8 +102,7 @@ class PTBOSearch(Search):
     def ask(self, n: int, tasks: Array | None) -> Batch:
         domain, known, rng = self.domain, self.history(), self.rng
         limits.check_total(len(known) + n)
-        first = max(self._n_drawn, len(known))  # told rows count, or a rebuilt agent would repeat
-        self._n_drawn = first + n
+        first = self.next_in_sequence(n)
         even = sobol_rows(first, n, domain.task_dim + domain.solution_dim, domain.seed)
         even_tasks, even_points = np.hsplit(even, [domain.task_dim])
 
@@ -128,7 +127,7 @@ class PTBOSearch(Search):
 
     def follow(self, task: Array, solution: Array) -> None:
         # The best row of a log told to a new agent has had its turn, or it would have one each day.
-        spent = 0 if self._n_drawn else len(self.history) - 1
+        spent = 0 if self.n_drawn else len(self.history) - 1
         self._n_warm = max(0, _WARM_PROPOSALS * self.domain.solution_dim - spent)
 
     def _anchors(self, data: Data, model: Model | None, n: int) -> Array:
@@ -296,10 +295,10 @@ class PTBOSearch(Search):
 
     def state(self) -> dict[str, Any]:
         fit, findings = self._fit and asdict(self._fit), asdict(self.findings)
-        return {"model": fit, "findings": findings, "drawn": self._n_drawn, "warm": self._n_warm}
+        return {"model": fit, "findings": findings, "drawn": self.n_drawn, "warm": self._n_warm}
 
     def restore(self, state: dict[str, Any]) -> None:
         # The fit of a format 2 file referred to constants, and is made anew from the record.
         self._fit = Fit.restored(state["model"]) if state.get("model") else None
-        self._n_drawn, self._n_warm = state["drawn"], state.get("warm", 0)
+        self.n_drawn, self._n_warm = state["drawn"], state.get("warm", 0)
         self.findings = Findings(**state.get("findings", {}))

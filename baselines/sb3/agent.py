@@ -1,5 +1,6 @@
 """The adapter from an SB3 algorithm to the agent contract."""
 
+import warnings
 from typing import Any, ClassVar, Self
 
 from ptme_gym.baselines.sb3.presets import PRESETS
@@ -65,6 +66,14 @@ class SB3Agent(Agent):
         """The SB3 model. It sees the spaces of ``Actions``, not the environment's."""
         return self._method.trainer().model
 
+    def _warn_of_run(self) -> None:
+        if len(self.evaluations) and self._method.is_untrained():
+            warnings.warn(
+                f"SB3 has made no update in {len(self.evaluations):,} evaluations, so this policy "
+                "is untrained. Raise the budget, or lower n_steps, n_envs or learning_starts.",
+                stacklevel=4,
+            )
+
     def _make_method(self) -> "LazyMethod":
         return LazyMethod(self._learner)
 
@@ -99,6 +108,10 @@ class LazyMethod:
 
     def diagnostics(self) -> dict[str, float]:
         return self.trainer().losses()
+
+    def is_untrained(self) -> bool:
+        """Whether the budget ended before the first update. A stored model is not loaded for it."""
+        return self._built is not None and getattr(self._built.model, "_n_updates", None) == 0
 
     def check_total(self, total: int) -> None:
         """SB3 has no limit of its own."""

@@ -67,6 +67,7 @@ class OpenRun:
             learner.policy()
             learner.trace.seconds += time.perf_counter() - began
             learner.write(path)
+        self.agent._warn_of_run()  # noqa: SLF001
         return loop.monitor
 
     def finish(self, monitor: Monitor) -> None:

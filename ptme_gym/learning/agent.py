@@ -339,6 +339,10 @@ class Agent:
     def _warn_of_policy(self) -> None:
         """Say what a user should know of a new policy. A subclass may add to it."""
         warn_if_start_is_better(self._learner)
+        self._warn_of_run()
+
+    def _warn_of_run(self) -> None:
+        """Say what a user should know even if only a study's scores are read."""
 
     def _require_idle(self, method: str) -> None:
         if self._is_learning:

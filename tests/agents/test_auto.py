@@ -169,6 +169,53 @@ def test_without_limits_it_is_ptbo_and_then_keeps_that_policy(monkeypatch):
     assert np.isfinite(agent.forecast(TASKS)).all()
 
 
+def cliff(solutions, tasks):
+    """The cost falls with x, and jumps up past an edge that moves with the task."""
+    x, t = solutions[:, 0], tasks[:, 0]
+    return np.sin(3 * t) - x + 0.2 * x**2 + (x > 0.3 + 0.4 * t**2)
+
+
+CLIFF = Problem(cliff, {"x": (0, 1)}, {"t": (0, 1)}, vectorized=True, minimize=True)
+
+
+def test_the_policy_keeps_just_short_of_a_cliff_that_no_limit_states():
+    agent = Auto(CLIFF, seed=0).learn(150)
+    short = 0.3 + 0.4 * TASKS**2 - agent.solve(TASKS)
+    assert (short < 0).mean() < 0.05
+    assert np.median(short) < 0.02
+    assert (agent.chance_feasible(TASKS) > 0.99).all()  # a fall is no failure
+
+
+@pytest.mark.parametrize("stop", [13, 171])
+def test_a_run_resumes_exactly_before_and_after_it_finds_a_cliff(stop, tmp_path):
+    whole = Auto(CLIFF, seed=0).learn(190).evaluations.solutions
+    assert not np.array_equal(whole[:171], PTBO(CLIFF, seed=0).learn(171).evaluations.solutions)
+    Auto(CLIFF, seed=0).learn(stop).save(tmp_path / "agent.npz")
+    resumed = load_agent(tmp_path / "agent.npz", CLIFF).learn(190 - stop)
+    np.testing.assert_array_equal(resumed.evaluations.solutions, whole)
+
+
+@pytest.mark.parametrize(
+    "cost",
+    [
+        lambda x, t: (x - t) ** 2 + 100 * np.exp(3 * t),  # a steep level
+        lambda x, t: np.maximum(0.6 - 2 * x, 0) + (x - 0.8) ** 2 + t,  # the optimum is past a kink
+        lambda x, t: np.round(4 * np.abs(x - t)),
+    ],
+)
+def test_other_shapes_are_not_taken_for_a_cliff_that_bars_the_optimum(cost):
+    shape = Problem(lambda x, t: cost(x[0], t[0]), [(0, 1)], [(0, 1)], minimize=True)
+    best = cost(np.linspace(0, 1, 201), TASKS).min(axis=1, keepdims=True)
+    assert np.mean(cost(Auto(shape, seed=0).learn(80).solve(TASKS), TASKS) - best) < 0.03
+
+
+def test_a_model_that_has_not_been_tested_claims_no_deviation():
+    agent = Auto(problem(), seed=0).learn(12)
+    means, deviations = agent.forecast(TASKS)
+    assert np.isfinite(means).all()
+    assert np.isinf(deviations).all()
+
+
 def test_a_wide_problem_goes_to_ptes_and_says_that_the_margin_is_idle():
     wide = problem(sides=[(0, 2)] * 60, start=[1.0] * 60)
     agent, alone = Auto(wide, seed=0, margin=1).learn(150), PTES(wide, seed=0).learn(150)

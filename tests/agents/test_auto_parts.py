@@ -6,7 +6,8 @@ from hypothesis import strategies as st
 from scipy.optimize import approx_fprime, minimize
 
 from ptme_gym.agents.auto import sqp, warps
-from ptme_gym.agents.auto.kernel import Kernel
+from ptme_gym.agents.auto.failures import stand_ins
+from ptme_gym.agents.auto.kernel import Kernel, held_out
 from ptme_gym.agents.auto.process import Process
 
 RNG = np.random.default_rng(0)
@@ -31,6 +32,37 @@ def test_the_likelihood_has_the_slope_that_it_states():
 
     measured = approx_fprime(KERNEL.parameters, lambda one: surprise(one)[0], 1e-6)
     np.testing.assert_allclose(surprise(KERNEL.parameters)[1], measured, atol=2e-3)
+
+
+def test_a_hidden_output_s_likelihood_has_the_slope_that_it_states():
+    def surprise(parameters):
+        noises = np.linspace(0.01, 1, len(POINTS))
+        return Kernel(parameters, 3).surprise(POINTS, ridge(POINTS), VALUES[:, 0], noises)
+
+    measured = approx_fprime(KERNEL.parameters, lambda one: surprise(one)[0], 1e-6)
+    np.testing.assert_allclose(surprise(KERNEL.parameters)[1], measured, atol=2e-3)
+
+
+def test_held_out_rows_are_predicted_as_by_a_model_without_them():
+    covariance = KERNEL.covariance(POINTS, POINTS)[0]
+    used, noises = np.arange(40) % 3 > 0, np.linspace(0.01, 0.1, 40)
+    means, variances = held_out(covariance, VALUES[:, 0], noises, used)
+    for row in (3, 4):
+        rest = used & (np.arange(40) != row)
+        own = covariance[row, rest]
+        weights = np.linalg.solve(covariance[rest][:, rest] + np.diag(noises[rest]), own)
+        expected = weights @ VALUES[rest, 0], covariance[row, row] - weights @ own
+        np.testing.assert_allclose((means[row], variances[row]), expected)
+
+
+def test_the_hidden_output_agrees_with_draws_that_show_the_same_sides():
+    points, failed = np.linspace(-1, 1, 6)[:, None], np.array([0, 0, 0, 1, 1, 0], bool)
+    covariance, rng = Kernel.first(1).covariance(points, 3 * points)[0], np.random.default_rng(0)
+    draws = rng.multivariate_normal(np.zeros(6), covariance, 400_000)
+    draws = draws[((draws + 0.1 * rng.normal(size=draws.shape) > 0) == failed).all(axis=1)]
+    used, values, noises = stand_ins(covariance, 0.01, failed)
+    weights = np.linalg.solve(covariance[used][:, used] + np.diag(noises + 0.01), values)
+    np.testing.assert_allclose(covariance[:, used] @ weights, draws.mean(axis=0), atol=0.05)
 
 
 def test_a_process_has_the_derivatives_that_it_states():

@@ -1,3 +1,6 @@
+import subprocess
+import sys
+
 import cma
 import numpy as np
 import pytest
@@ -135,3 +138,15 @@ def test_a_resumed_optimiser_whose_ask_fails_is_not_told_its_past_twice(line):
     with pytest.raises(OSError, match="licence"):
         agent.learn(10)
     assert agent.learn(10).evaluations.solutions[-1] == pytest.approx([2])
+
+
+def test_an_sb3_policy_that_was_never_updated_says_so(tmp_path, recwarn, capfd):
+    agent = make_agent("ppo", "PTMEArm-v0", seed=0, n_envs=2, n_steps=5, batch_size=10)
+    with pytest.warns(UserWarning, match="no update in 6 evaluations"):
+        agent.learn(6).solve([0.5, 0.5])
+    agent.learn(6).solve([0.5, 0.5])
+    assert not [one for one in recwarn if "no update" in str(one.message)]
+    code = "import sys, ptme_gym; ptme_gym.compare('PTMEArm-v0', ['ppo'], seeds=1, budget=50, "
+    code += "n_test_tasks=4, workers=1, out=sys.argv[1])"
+    subprocess.run([sys.executable, "-c", code, tmp_path], check=True)
+    assert "no update in 50 evaluations" in capfd.readouterr().err
