@@ -100,13 +100,13 @@ class Handover(Search):
         return MOST_ROWS if self.history.has_limits else _CLIFF_BUDGET
 
     def _hand_over_if_due(self, n: int) -> None:
-        """PT-ES starts from the models' policy, and keeps it until it has a better one."""
+        """PT-ES keeps the models' policy until it has a better one. With limits it starts there."""
         count = len(self.history)
         if self.name == "ptes" or (count < self._due() and n <= self._due()):
             return
         known, successor = self.history(), PTESSearch(self.domain, self.history, self.rng)
         if len(np.unique(known.fitness[np.isfinite(known.fitness)])) > 1:
-            successor.take_over(self.policy())
+            successor.take_over(self.policy(), afresh=not self.history.has_limits)
         elif count:
             successor.tell(replace(known, tags=np.full(count, UNASKED)))
         self._searches["ptes"] = successor

@@ -46,6 +46,8 @@ _WARM_START_VOLUME = 0.5
 # After another search, the first steps are as long as its own were over this last share of its
 # evaluations, but no shorter than a network's error and no longer than around a warm start.
 _LATEST_SHARE, _TAKE_OVER_STEPS = 0.2, (1e-3, WARM_START_SPREAD)
+# Begun afresh and without checks, it is trusted once it has been told this share of the record.
+_CAUGHT_UP = 0.75
 # The network's examples: so many tasks, or fewer if their solutions would hold more numbers.
 _EXAMPLES, _MAX_EXAMPLE_ENTRIES = 2**15, 2**22
 # The tag of a proposal that belongs to no pair. The ledger's tags start above it.
@@ -105,10 +107,16 @@ class PTESSearch(Search):
 
     # 1. The beginning.
 
-    def take_over(self, policy: Policy) -> None:
-        """On a new search: go on from another's policy, which stays ours until we beat it."""
-        self._inherited = self._space.start = policy
-        self._opening.over, self._safeguard.over = True, False
+    def take_over(self, policy: Policy, afresh: bool = False) -> None:
+        """On a new search: another's policy stays ours until we beat it.
+
+        Args:
+            afresh: Do not search around it. Its local optima would be hard to leave.
+        """
+        self._inherited, self._safeguard.over = policy, False
+        if afresh:
+            return
+        self._space.start, self._opening.over = policy, True
         latest = self.history(slice(int((1 - _LATEST_SHARE) * len(self.history)), None))
         steps = self._space.values(latest.solutions) - self._space.start_values(latest.tasks)
         step_size = np.sqrt(np.median((steps**2).mean(axis=1))) if len(latest) else np.inf
@@ -120,7 +128,8 @@ class PTESSearch(Search):
         return _Proposals(np.full(len(tasks), _UNPAIRED), tasks, solutions)
 
     def _review_opening(self) -> None:
-        opening, known = self._opening, self.history()
+        first = len(self.history) - self._n_told if self._inherited else 0
+        opening, known = self._opening, self.history(slice(first, None))
         opening.review(known)
         if opening.over:
             mean, step_size = opening.first_gaussian(self.mixture.basis, known)
@@ -193,7 +202,8 @@ class PTESSearch(Search):
 
     def _with_checks(self, pairs: Pairs, values: Array) -> Array:
         """The pairs' solutions. Some of them become checks of the experts against the start."""
-        solutions, start = self._space.solutions(values, pairs.modes), self._space.start
+        solutions = self._space.solutions(values, pairs.modes)
+        start = self._inherited or self._space.start
         if start is None or self._safeguard.over or not self._has_learnt():
             return solutions
         if (at := self._safeguard.choose(len(pairs), self.rng) & (pairs.rival < 0)).any():
@@ -270,11 +280,13 @@ class PTESSearch(Search):
 
     def policy(self) -> Policy:
         start, rng = self._space.start, np.random.default_rng(self.domain.seed)
-        if start is None and not self._has_learnt():
+        if start is None and not self._inherited and not self._has_learnt():
             return super().policy()
         # Results that come from elsewhere, or come back rounded, bring no checks.
-        keeps_start = self._safeguard.prefers_start(otherwise=2 * self._n_unasked <= self._n_told)
-        if keeps_start and self._inherited:
+        is_behind = self._is_afresh and self._n_told < _CAUGHT_UP * len(self.history)
+        is_checked = 2 * self._n_unasked <= self._n_told
+        keeps_start = self._safeguard.prefers_start(otherwise=is_checked or is_behind)
+        if self._inherited and (keeps_start or not self._has_learnt()):
             return self._inherited
         count = min(_EXAMPLES, _MAX_EXAMPLE_ENTRIES // self.domain.solution_dim)
         tasks = self.domain.tasks.draw(rng, count)
@@ -284,6 +296,10 @@ class PTESSearch(Search):
         rows = self.mixture.owners(tasks, modes)
         may_jump = bool(self._scouting.n_finds or self._inherited)
         return fit_network(tasks, solutions, whitening, rows, rng, self.domain.choices, may_jump)
+
+    @property
+    def _is_afresh(self) -> bool:
+        return self._inherited is not None and self._inherited is not self._space.start
 
     def _has_learnt(self) -> bool:
         return bool(np.isfinite(self.mixture.experts.scatter).any())
@@ -309,6 +325,7 @@ class PTESSearch(Search):
             "numbers": {name: np.array([getattr(*at)]) for name, at in self._numbers().items()},
             "powers": self.mixture.basis.powers,
             "inherited": self._inherited and store_policy(self._inherited),
+            "afresh": self._is_afresh,
         }
 
     def restore(self, state: dict[str, Any]) -> None:
@@ -330,7 +347,9 @@ class PTESSearch(Search):
         mixture.basis = Polynomials(state["powers"], mixture.experts.baseline.shape[1])
         mixture.reframe()
         if state.get("inherited"):
-            self._inherited = self._space.start = restore_policy(state["inherited"])
+            self._inherited = restore_policy(state["inherited"])
+            if not state.get("afresh"):
+                self._space.start = self._inherited
 
     def _tables(self) -> dict[str, Table]:
         return {

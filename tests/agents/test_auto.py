@@ -228,3 +228,15 @@ def test_a_wide_problem_goes_to_ptes_and_says_that_the_margin_is_idle():
 def test_bad_settings_are_refused(setting):
     with pytest.raises(UsageError, match=next(iter(setting))):
         Auto(problem(), **setting)
+
+
+def test_ptes_begins_afresh_and_replaces_the_policy_only_with_a_better_one(tmp_path, monkeypatch):
+    monkeypatch.setattr(limits, "BEST_BUDGET", 6)
+    bowl = Problem(lambda x, t: -((x - t) ** 2).sum(), SIDES, {"t": (0, 1)})
+    first = Auto(bowl, seed=0).learn(6).solve(TASKS)
+    whole, part = Auto(bowl, seed=0).learn(600), Auto(bowl, seed=0).learn(9)
+    np.testing.assert_array_equal(part.solve(TASKS), first)
+    assert np.abs(whole.solve(TASKS) - TASKS).mean() < np.abs(first - TASKS).mean() / 2
+    part.learn(91).save(tmp_path / "agent.npz")
+    resumed = load_agent(tmp_path / "agent.npz", bowl).learn(500)
+    np.testing.assert_array_equal(resumed.evaluations.solutions, whole.evaluations.solutions)
