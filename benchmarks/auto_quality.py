@@ -1,4 +1,4 @@
-"""The figures of docs/auto.md: regret, forecasts, own time, noise and the ablation.
+"""Auto in docs/engineering.md and ablations.md: regret, forecasts, own time, noise and parts.
 
     python benchmarks/auto_quality.py motor opf --budgets 200 1000 --noise 0.01
     python benchmarks/auto_quality.py pid --budgets 200 --without ridge scouts

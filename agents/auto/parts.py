@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Parts:
-    """All are on in ``Auto``. docs/auto.md says what each is worth."""
+    """All are on in ``Auto``. docs/ablations.md says what each is worth."""
 
     turned_axes: bool = True
     ridge: bool = True
