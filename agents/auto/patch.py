@@ -173,14 +173,14 @@ class Patch:
             core = self._successes[self.sides.core]
             points = self._points(core.tasks, core.solutions)
             process = self._frame.process(self._kernel(_CLIFF), points)
-            kernels[_CLIFF] = self._frame.fitted(process, core.outputs[:, 0], rng)
+            kernels[_CLIFF] = self._frame.fitted(process, _plain_costs(core), rng)
         return Tuning(kernels, inflation)
 
     def _without_cliff(self, data: Data, tried: Data) -> tuple[Data, Data]:
         """Rows beyond a cliff count as failures, and those in doubt are left out."""
         points = self._points(data.tasks, data.solutions)
         self.sides = sides = find_sides(
-            self._frame, self._kernel(_CLIFF), points, data.outputs[:, 0]
+            self._frame, self._kernel(_CLIFF), points, _plain_costs(data)
         )
         tried = replace(tried, failed=tried.failed | np.isin(tried.rows, data.rows[sides.fallen]))
         doubtful = data.rows[~sides.smooth & ~sides.fallen]
@@ -226,3 +226,9 @@ class Patch:
         surprises = np.array([process.surprise(residuals) + stretch for process in processes])
         slots, tried = np.divmod(surprises.reshape(-1, outputs.shape[1]).argmin(axis=0), len(tries))
         return slots, tries[tried, np.arange(len(tried))]
+
+
+def _plain_costs(data: Data) -> Array:
+    """The costs within -1 and 1, whatever their unit. A power of 2 scales them without rounding."""
+    costs = data.outputs[:, 0]
+    return np.ldexp(costs, -np.frexp(np.abs(costs).max())[1])

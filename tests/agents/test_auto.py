@@ -240,3 +240,17 @@ def test_ptes_begins_afresh_and_replaces_the_policy_only_with_a_better_one(tmp_p
     part.learn(91).save(tmp_path / "agent.npz")
     resumed = load_agent(tmp_path / "agent.npz", bowl).learn(500)
     np.testing.assert_array_equal(resumed.evaluations.solutions, whole.evaluations.solutions)
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize("unit", [2.0**-800, 2.0**800])
+def test_the_search_for_a_cliff_does_not_depend_on_the_unit(unit):
+    def tried(scale):
+        box = CLIFF.solution_bounds, CLIFF.task_bounds
+        scaled = Problem(lambda x, t: scale * cliff(x, t), *box, vectorized=True, minimize=True)
+        agent = Auto(scaled, seed=0)
+        tasks, solutions = np.random.default_rng(0).random((2, 80, 1))
+        agent.tell(tasks, solutions, scaled.fitness(solutions, tasks))
+        return agent.ask(4)[1]
+
+    np.testing.assert_allclose(tried(unit), tried(1.0), atol=1e-6)
