@@ -72,7 +72,10 @@ class Handover(Search):
         if self.name == "ptes":
             self.current.tell(replace(batch, tags=np.maximum(batch.tags - 1, UNASKED)))
         elif "ptbo" in self._searches and self.outputs.finds_cliff():
-            del self._searches["ptbo"]
+            # Seen from evaluations that crowd on its floor, a bowl's walls look like cliffs too.
+            bowl_helps = self._searches["ptbo"].diagnostics().get("search/bowl_helps", True)
+            if not bowl_helps:
+                del self._searches["ptbo"]
 
     def follow(self, task: Array, solution: Array) -> None:
         self.current.follow(task, solution)

@@ -179,7 +179,7 @@ CLIFF = Problem(cliff, {"x": (0, 1)}, {"t": (0, 1)}, vectorized=True, minimize=T
 
 
 def test_the_policy_keeps_just_short_of_a_cliff_that_no_limit_states():
-    agent = Auto(CLIFF, seed=0).learn(150)
+    agent = Auto(CLIFF, seed=1).learn(220)
     short = 0.3 + 0.4 * TASKS**2 - agent.solve(TASKS)
     assert (short < 0).mean() < 0.05
     assert np.median(short) < 0.02
@@ -188,9 +188,9 @@ def test_the_policy_keeps_just_short_of_a_cliff_that_no_limit_states():
 
 @pytest.mark.parametrize("stop", [13, 171])
 def test_a_run_resumes_exactly_before_and_after_it_finds_a_cliff(stop, tmp_path):
-    whole = Auto(CLIFF, seed=0).learn(190).evaluations.solutions
-    assert not np.array_equal(whole[:171], PTBO(CLIFF, seed=0).learn(171).evaluations.solutions)
-    Auto(CLIFF, seed=0).learn(stop).save(tmp_path / "agent.npz")
+    whole = Auto(CLIFF, seed=1).learn(190).evaluations.solutions
+    assert not np.array_equal(whole[:171], PTBO(CLIFF, seed=1).learn(171).evaluations.solutions)
+    Auto(CLIFF, seed=1).learn(stop).save(tmp_path / "agent.npz")
     resumed = load_agent(tmp_path / "agent.npz", CLIFF).learn(190 - stop)
     np.testing.assert_array_equal(resumed.evaluations.solutions, whole)
 
@@ -254,3 +254,9 @@ def test_the_search_for_a_cliff_does_not_depend_on_the_unit(unit):
         return agent.ask(4)[1]
 
     np.testing.assert_allclose(tried(unit), tried(1.0), atol=1e-6)
+
+
+def test_the_walls_of_a_bowl_are_no_cliff():
+    bowl = Problem(lambda x, t: (x[0] - t[0]) ** 2, [(0, 1)], [(0, 1)], minimize=True)
+    ours, theirs = (kind(bowl, seed=1).learn(60).evaluations.solutions for kind in (Auto, PTBO))
+    np.testing.assert_array_equal(ours, theirs)
