@@ -5,6 +5,7 @@ evaluations, whole values and linear constraints. Each limit is a ratio that mus
 """
 
 import numpy as np
+from scipy.stats import binom
 
 from ptme_gym import Integer, Linear, Problem
 
@@ -51,6 +52,25 @@ def _cantilever(*values):
     return (1 + np.array([0.0, 0.1, 0.2, 0.3, 0.4])) @ widths, load * bending, widths[0] / slack / 7
 
 
+def _crane(*values):
+    """A trolley carries a hanging load for 4 s. Its acceleration is a Bezier curve of 14 points."""
+    points, (rope, distance), steps = np.array(values[:14]), values[14:], 80
+    pushes = binom.pmf(np.arange(14), 13, (np.arange(steps)[:, None] + 0.5) / steps) @ points
+    speeds, tick = 4 / steps * pushes.cumsum(axis=0), 4 / steps
+    angle, rate, widest = np.zeros((3, len(rope)))
+    for push in pushes:
+        rate = rate - tick * (9.81 * np.sin(angle) + push * np.cos(angle)) / rope
+        angle = angle + tick * rate
+        widest = np.maximum(widest, np.abs(angle))
+    swing = np.sqrt(angle**2 + rate**2 * rope / 9.81)
+    return (
+        (pushes**2).mean(axis=0) / distance**2 + swing,
+        2 - tick * speeds.sum(axis=0) / distance,
+        1 + speeds[-1] - 0.05,
+        widest / 0.25,
+    )
+
+
 PROBLEMS = {
     "beam": lambda: _problem(
         _welded_beam,
@@ -67,5 +87,10 @@ PROBLEMS = {
         {f"width{index}": (1, 10) for index in range(5)},
         {"load": (0.5, 1.5), "slack": (0.9, 1.3)},
         linear_constraints=[Linear({"width3": 1, "width4": -1}, 0, 0)],
+    ),
+    "crane": lambda: _problem(
+        _crane,
+        {f"point{index}": (-4, 4) for index in range(14)},
+        {"rope": (1, 4), "distance": (2, 4)},
     ),
 }

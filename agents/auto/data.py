@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ptme_gym.agents.search import Batch
+from ptme_gym.agents.search import History
 from ptme_gym.core.checks import Array
 from ptme_gym.scores.penalties import usual_range
 
@@ -35,7 +35,8 @@ class Data:
     rows: Array
 
     @classmethod
-    def of(cls, known: Batch, first: int) -> "Data":
+    def of(cls, history: History, rows: Array) -> "Data":
+        known = history(rows)
         outputs = np.column_stack([-known.objective, known.constraints])
         failed = ~np.isfinite(outputs).all(axis=1)
         worst = np.array([-usual_range(-column)[0] for column in outputs[~failed].T])
@@ -43,7 +44,7 @@ class Data:
         if (dear := ~failed & (outputs[:, 0] > worst[0])).any():
             failed |= dear & (costs[dear].min() > _GAP * costs[~failed & ~dear].max())
         outputs[:, 1:] = np.minimum(outputs[:, 1:], np.where(worst > 0, worst, np.inf)[1:])
-        return cls(known.tasks, known.solutions, outputs, failed, first + np.arange(len(known)))
+        return cls(known.tasks, known.solutions, outputs, failed, rows)
 
     def __len__(self) -> int:
         return len(self.tasks)

@@ -26,16 +26,21 @@ class Frame:
         return Process(kernel, points, self._ridge_at, self.dim, noises)
 
     def covariance(self, kernel: Kernel, points: Array) -> Array:
-        placed = (points - kernel.ridge_share * self._ridge_at(points)) @ kernel.axes
-        return kernel.covariance(points, placed)[0]
+        return kernel.covariance(points, kernel.place(points, self._ridge_at(points)))[0]
 
-    def fitted(self, process: Process, values: Array, rng: np.random.Generator) -> Array:
-        """The parameters of a more probable kernel for these values of a process."""
+    def fitted(
+        self,
+        kernel: Kernel,
+        points: Array,
+        values: Array,
+        rng: np.random.Generator,
+        noises: Array | None = None,
+    ) -> Array:
+        """The parameters of a more probable kernel for these values."""
         rows = rng.permutation(len(values))[:_TUNING_ROWS]
-        points, noises = process.points[rows], process.noises
-        sample = points, self._ridge_at(points), values[rows]
+        sample = points[rows], self._ridge_at(points[rows]), values[rows]
         noises = None if noises is None else noises[rows]
-        return process.kernel.fitted(*sample, noises, self._parts.turned_axes).parameters
+        return kernel.fitted(*sample, noises, self._parts.turned_axes).parameters
 
     def _ridge_at(self, points: Array) -> Array:
         """The ridge on the points' tasks, with zeros in place of the tasks."""

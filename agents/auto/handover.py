@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from ptme_gym.agents.auto.search import MARGIN, MOST_ROWS, OutputSearch
+from ptme_gym.agents.auto.shared import SharedSearch
 from ptme_gym.agents.ptbo import limits
-from ptme_gym.agents.ptbo.search import PTBOSearch
 from ptme_gym.agents.ptes.search import PTESSearch
 from ptme_gym.agents.search import UNASKED, Batch, Domain, History, Search
 from ptme_gym.core.checks import Array, check_float
@@ -24,7 +24,7 @@ _WIDEST_MARGIN = 10.0
 class Handover(Search):
     """Begins with a search that fits models, if one suits the problem, and goes on with PT-ES.
 
-    PT-BO's smooth models blur a cliff, so it gives way to the other models if they find one.
+    Without limits that is PT-BO, which gives way to the output models if they find a cliff.
     """
 
     def __init__(
@@ -36,7 +36,8 @@ class Handover(Search):
         if domain.task_dim + domain.solution_dim <= _MOST_MODELLED:
             self._searches["outputs"] = OutputSearch(domain, history, rng, margin=margin)
         if not history.has_limits and limits.suits(0, domain.task_dim, domain.solution_dim):
-            self._searches["ptbo"] = PTBOSearch(domain, history, rng)
+            self._searches["ptbo"] = SharedSearch(domain, history, rng, self.outputs)
+            self.outputs.is_beside = True
         if "ptbo" not in self._searches and not (history.has_limits and self._searches):
             self._searches["ptes"] = PTESSearch(domain, history, rng)
 
@@ -71,11 +72,8 @@ class Handover(Search):
     def tell(self, batch: Batch) -> None:
         if self.name == "ptes":
             self.current.tell(replace(batch, tags=np.maximum(batch.tags - 1, UNASKED)))
-        elif "ptbo" in self._searches and self.outputs.finds_cliff():
-            # Seen from evaluations that crowd on its floor, a bowl's walls look like cliffs too.
-            bowl_helps = self._searches["ptbo"].diagnostics().get("search/bowl_helps", True)
-            if not bowl_helps:
-                del self._searches["ptbo"]
+        elif isinstance(self.current, SharedSearch) and self.current.leaves_for_cliff():
+            self._drop_ptbo()
 
     def follow(self, task: Array, solution: Array) -> None:
         self.current.follow(task, solution)
@@ -90,12 +88,16 @@ class Handover(Search):
         return {name: search.state() for name, search in self._searches.items()}
 
     def restore(self, state: dict[str, Any]) -> None:
-        if "ptbo" not in state:
-            self._searches.pop("ptbo", None)
+        if "ptbo" in self._searches and "ptbo" not in state:
+            self._drop_ptbo()
         if "ptes" in state:
             self._searches["ptes"] = PTESSearch(self.domain, self.history, self.rng)
         for name, search in self._searches.items():
             search.restore(state[name])
+
+    def _drop_ptbo(self) -> None:
+        del self._searches["ptbo"]
+        self.outputs.is_beside = False
 
     def _due(self) -> int:
         if "ptbo" in self._searches:

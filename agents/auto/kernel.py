@@ -27,16 +27,23 @@ _JITTER, _LEAST_VARIANCE = 1e-10, 1e-9
 
 
 class Kernel(NamedTuple):
-    """The parameters in one vector: log noise, the ridge's share, log scales, and turns."""
+    """The parameters in one vector: log noise, the ridge's share, log scales, and turns.
+
+    The scales and turns apply after the ``stretch``, which ``stretch.py`` explains.
+    """
 
     parameters: Array
-    dim: int
+    stretch: Array
 
     @classmethod
     def first(cls, dim: int) -> "Kernel":
         """The prior's mean."""
         scale = np.log(_FIRST_SCALE / np.sqrt(dim))
-        return cls(_spread(dim, _FIRST_LOG_NOISE, _FIRST_RIDGE_SHARE, scale, 0.0), dim)
+        return cls(_spread(dim, _FIRST_LOG_NOISE, _FIRST_RIDGE_SHARE, scale, 0.0), np.eye(dim))
+
+    @property
+    def dim(self) -> int:
+        return len(self.stretch)
 
     @property
     def noise(self) -> float:
@@ -53,8 +60,16 @@ class Kernel(NamedTuple):
     @property
     def axes(self) -> Array:
         """Distances are those between the rows of ``points @ axes``."""
+        return self.stretch @ self.own_axes
+
+    @property
+    def own_axes(self) -> Array:
         turns = self.parameters[2 + self.dim :].reshape(self.dim, self.dim)
         return self.scales * (np.eye(self.dim) + turns)
+
+    def place(self, points: Array, ridge: Array) -> Array:
+        """Where the points lie along the axes, given the ridge's position at each."""
+        return (points - self.ridge_share * ridge) @ self.axes
 
     def covariance(self, points: Array, placed: Array) -> tuple[Array, Array, Array]:
         """The covariance without noise, the distances r between the placed points, and exp(-r)."""
@@ -85,7 +100,7 @@ class Kernel(NamedTuple):
         bounds = _spread(dim, _LOG_NOISES, _RIDGE_SHARES, _LOG_SCALES, _TURNS if turns else (0, 0))
 
         def loss(change: Array) -> tuple[float, Array]:
-            kernel = Kernel(self.parameters + change * units, dim)
+            kernel = Kernel(self.parameters + change * units, self.stretch)
             value, slope = kernel.surprise(points, ridge, residuals, noises)
             off = (kernel.parameters - prior) / widths
             return (value + off @ off / 2) / _LOSS_UNIT, (slope + off / widths) * units / _LOSS_UNIT
@@ -98,7 +113,7 @@ class Kernel(NamedTuple):
             bounds=(bounds - self.parameters[:, None]) / units[:, None],
             options={"maxiter": _STEPS, "maxfun": _STEPS + 3},
         )
-        return Kernel(self.parameters + found.x * units, dim)
+        return Kernel(self.parameters + found.x * units, self.stretch)
 
     def surprise(
         self, points: Array, ridge: Array, values: Array, noises: Array | None = None
@@ -120,12 +135,11 @@ class Kernel(NamedTuple):
         # Twice the slope in the covariance (Rasmussen and Williams, equation 5.9).
         pull = inverse - np.outer(weights / variance, weights)
         by_noise = pull.trace() / 2 * self.noise
-        pull *= (1 + r) * decay
-        by_placed = (pull @ placed - pull.sum(axis=1)[:, None] * placed) / 3
-        by_axes = moved.T @ by_placed
+        by_placed = placed_slope(pull, placed, r, decay)
+        by_axes = self.stretch.T @ (moved.T @ by_placed)
         slope = [
             [by_noise, -np.vdot(by_placed, ridge @ axes)],
-            (by_axes * axes).sum(axis=1),
+            (by_axes * self.own_axes).sum(axis=1),
             (by_axes * self.scales).ravel(),
         ]
         return misfit / 2 + log_determinant, np.concatenate(slope)
@@ -183,6 +197,12 @@ def detrended(points: Array, values: Array) -> tuple[Array, Array]:
 def freedom(points: Array) -> int:
     """The degrees of freedom that the trend leaves."""
     return max(len(points) - points.shape[1] - 1, 1)
+
+
+def placed_slope(pull: Array, placed: Array, r: Array, decay: Array) -> Array:
+    """A loss's slope in the placed points, from twice its slope in their covariance."""
+    pull = pull * (1 + r) * decay
+    return (pull @ placed - pull.sum(axis=1)[:, None] * placed) / 3
 
 
 def _spread(dim: int, *parts: object) -> Array:

@@ -26,15 +26,14 @@ class Model:
     """Builds each patch when it is needed.
 
     Args:
-        cliffs: Whether to look for a cliff.
         every_output: Also model the limits that are far from binding.
     """
 
     def __init__(
-        self, tuning: Tuning, data: Data, parts: Parts, cliffs: bool, every_output: bool = False
+        self, tuning: Tuning, data: Data, parts: Parts, every_output: bool = False
     ) -> None:
         self.tuning, self.data, self._successes = tuning, data, data[~data.failed]
-        self.parts, self._cliffs, self._every_output = parts, cliffs, every_output
+        self.parts, self._every_output = parts, every_output
         tasks = self._successes.tasks
         regions = _halved(tasks) if len(tasks) > PATCH_ROWS else [tasks]
         self._centres = np.array([region.mean(axis=0) for region in regions])
@@ -59,7 +58,7 @@ class Model:
     def retuned(self, n_seen: int, rng: np.random.Generator) -> "Model":
         """The model after its kernels are fitted further, on a random patch."""
         tuning = self.any_patch(rng).retuned(n_seen, rng)
-        return Model(tuning, self.data, self.parts, self._cliffs, self._every_output)
+        return Model(tuning, self.data, self.parts, self._every_output)
 
     def _final(self, owner: int) -> Patch:
         if owner not in self._patches:
@@ -79,7 +78,7 @@ class Model:
             kept = np.sort(nearest[reach[nearest] > -_CLEARANCE])
             data = replace(data, outputs=data.outputs[:, np.append(0, 1 + kept)])
         tried = self.data.nearest(centre, PATCH_ROWS)
-        return Patch(tuning or self.tuning, data, tried, self.parts, self._cliffs)
+        return Patch(tuning or self.tuning, data, tried, self.parts)
 
 
 def _halved(tasks: Array) -> list[Array]:

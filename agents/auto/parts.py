@@ -5,14 +5,17 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Parts:
-    """All are on in ``Auto``. docs/ablations.md says what each is worth."""
+    """Each is on where it suits the problem. docs/ablations.md says what each is worth."""
 
     turned_axes: bool = True
+    stretch: bool = True
+    forgetting: bool = True
     ridge: bool = True
     warps: bool = True
     own_kernels: bool = True
     local_kernels: bool = True
     inflation: bool = True
+    sharing: bool = True
     cliffs: bool = True
     step_floor: bool = True
     scouts: bool = True

@@ -23,6 +23,9 @@ _CLIFF, _FAILURE = -2, -1
 # Failure's deviation counts at most so many times. Sides tell far less than values do, so the
 # limits' margin would give away too much.
 _FAILURE_CAUTION = 1.5
+# On a logarithmic scale a small overshoot is a wild value. So there a forecast keeps within this
+# multiple of the furthest value seen.
+_FURTHEST = 2.0
 # The inflation remembers about so many rows. One row's error counts as so many deviations at most.
 _MEMORY, _LARGEST_ERROR = 100, 6.0
 
@@ -34,15 +37,17 @@ class Tuning:
     Attributes:
         inflation: How many times larger the errors on new evaluations were than the leave-one-out
             errors suggested. Kernels are fitted to the old ones, and a search seeks out errors.
+        stretch: One matrix for the kernels of all outputs.
     """
 
     kernels: Array
     inflation: Array
+    stretch: Array
 
     @classmethod
     def first(cls, dim: int) -> "Tuning":
         count = _LIMIT_KERNELS + 3
-        return cls(np.tile(Kernel.first(dim).parameters, (count, 1)), np.ones(count))
+        return cls(np.tile(Kernel.first(dim).parameters, (count, 1)), np.ones(count), np.eye(dim))
 
 
 class Patch:
@@ -51,15 +56,14 @@ class Patch:
     Args:
         data: Successful rows.
         tried: Rows that may have failed too. If any did, failure is modelled as a last limit.
-        cliffs: Whether to look for a cliff.
     """
 
-    def __init__(self, tuning: Tuning, data: Data, tried: Data, parts: Parts, cliffs: bool) -> None:
+    def __init__(self, tuning: Tuning, data: Data, tried: Data, parts: Parts) -> None:
         self._tuning, self._parts, self._frame = tuning, parts, Frame(data, parts)
         self.ridge, self._points, self._dim = self._frame.ridge, self._frame.points, self._frame.dim
         self._successes, self._has_failures = data, bool(tried.failed.any())
         self.sides: Sides | None = None
-        if cliffs:
+        if parts.cliffs:
             data, tried = self._without_cliff(data, tried)
         self.data = data
         points, outputs = self._points(data.tasks, data.solutions), data.outputs
@@ -125,11 +129,12 @@ class Patch:
             for step in (-2, 0, 2)
         )
         deviations = np.maximum(high - middle, middle - low) / 2
+        middle = np.where(self._bends == 0, middle, middle.clip(-_FURTHEST, _FURTHEST))
         return self._zero + self._units * middle, self._units * deviations, chances
 
     def cost_noise(self) -> float:
         """The deviation of the cost between evaluations of one solution."""
-        process = next(process for process, columns in self._groups if columns[0] == 0)
+        process = self._group_of(0)[0]
         return float(np.sqrt(process.kernel.noise) * process.sizes[0])
 
     def slope_covariances(self, tasks: Array, solutions: Array) -> list[Array]:
@@ -159,8 +164,9 @@ class Patch:
         new = self.data.rows >= n_seen
         for slot, column in enumerate(self._leaders):
             old = self._slots[column]
-            process, columns = next(group for group in self._groups if column in group[1])
-            kernels[slot] = self._frame.fitted(process, self._values[:, column], rng)
+            process, columns = self._group_of(column)
+            values = self._values[:, column]
+            kernels[slot] = self._frame.fitted(process.kernel, process.points, values, rng)
             inflation[slot] = self._tuning.inflation[old]
             if n_seen and new.any() and self._parts.inflation:
                 errors = process.errors[new, np.searchsorted(columns, column)]
@@ -168,13 +174,22 @@ class Patch:
                 share = new.sum() / min(len(new), _MEMORY + new.sum())
                 inflation[slot] = np.sqrt((1 - share) * inflation[slot] ** 2 + share * square)
         if self.can_fail:
-            kernels[_FAILURE] = self._frame.fitted(self._groups[-1][0], self._hidden, rng)
+            last = self._groups[-1][0]
+            kernels[_FAILURE] = self._frame.fitted(
+                last.kernel, last.points, self._hidden, rng, last.noises
+            )
         if self.sides:
             core = self._successes[self.sides.core]
-            points = self._points(core.tasks, core.solutions)
-            process = self._frame.process(self._kernel(_CLIFF), points)
-            kernels[_CLIFF] = self._frame.fitted(process, _plain_costs(core), rng)
-        return Tuning(kernels, inflation)
+            points, costs = self._points(core.tasks, core.solutions), _plain_costs(core)
+            kernels[_CLIFF] = self._frame.fitted(self._kernel(_CLIFF), points, costs, rng)
+        return replace(self._tuning, kernels=kernels, inflation=inflation)
+
+    def stretch_slopes(self) -> list[Array]:
+        """For the cost and each limit with a kernel of its own."""
+        return [self._group_of(at)[0].stretch_slope(self._values[:, at]) for at in self._leaders]
+
+    def _group_of(self, column: int) -> tuple[Process, Array]:
+        return next(group for group in self._groups if column in group[1])
 
     def _without_cliff(self, data: Data, tried: Data) -> tuple[Data, Data]:
         """Rows beyond a cliff count as failures, and those in doubt are left out."""
@@ -196,7 +211,9 @@ class Patch:
         return process
 
     def _kernel(self, slot: int) -> Kernel:
-        return Kernel(self._tuning.kernels[slot], self._dim + self._successes.tasks.shape[1])
+        """A cliff or a failure may lie along a direction that hardly moves any output."""
+        shared = self._tuning.stretch
+        return Kernel(self._tuning.kernels[slot], shared if slot >= 0 else np.eye(len(shared)))
 
     def _slope_sizes(self, points: Array, values: Array) -> Array:
         """About how fast each column changes with the solution, whatever level the task sets."""

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ptme_gym.agents.auto.kernel import (
+    FLAT,
     TREND,
     Kernel,
     detrended,
@@ -12,6 +13,7 @@ from ptme_gym.agents.auto.kernel import (
     factorised,
     freedom,
     matern,
+    placed_slope,
 )
 from ptme_gym.agents.auto.sqp import Expansion
 from ptme_gym.core.checks import Array
@@ -40,7 +42,7 @@ class Process:
 
         self.kernel, self.points, self._ridge, self._dim = kernel, points, ridge, dim
         self._axes = kernel.axes
-        self._placed = self._place(points)
+        self._placed = kernel.place(points, ridge(points))
         self._pulled = self._placed @ self._axes[:dim].T
         self._metric = self._axes[:dim] @ self._axes[:dim].T
         self.noises, covariance = noises, kernel.covariance(points, self._placed)[0]
@@ -58,7 +60,7 @@ class Process:
         self._trend, residuals = detrended(self.points, values)
         in_turn = self._whitening @ residuals
         self._weights = self._whitening.T @ in_turn
-        self._trend += TREND * np.vstack([self._weights.sum(axis=0), self.points.T @ self._weights])
+        self._trend += self._kernel_trend()
         left_out = self._weights / np.linalg.norm(self._whitening, axis=0)[:, None]
         sizes = np.sqrt((left_out[len(values) // 2 :] ** 2).mean(axis=0)) + np.finfo(float).tiny
         #: Each row's error when it is predicted from the earlier rows, in unscaled deviations.
@@ -68,8 +70,23 @@ class Process:
     def learn_hidden(self, values: Array, scale: float) -> None:
         """Take a hidden output's values, and predict it divided by ``scale``."""
         self._weights = self._whitening.T @ (self._whitening @ values[:, None]) / scale
-        self._trend = TREND * np.vstack([self._weights.sum(axis=0), self.points.T @ self._weights])
+        self._trend = self._kernel_trend()
         self.sizes = np.array([1 / scale])
+
+    def stretch_slope(self, values: Array) -> Array:
+        """The slope of one output's surprise in E, where the stretch becomes stretch @ (I + E)."""
+        from scipy.linalg import lapack
+
+        residuals, placed = detrended(self.points, values)[1], self._placed
+        if residuals.std() <= FLAT * values.std():
+            return np.zeros_like(self._axes)
+        half, r = lapack.dlauum(self._whitening, lower=1)[0], distances(placed, placed)
+        white = self._whitening @ residuals
+        weights = white @ self._whitening * np.sqrt(freedom(self.points) / (white @ white))
+        # The diagonal, which this doubles, has no effect.
+        by_placed = placed_slope(half + half.T - np.outer(weights, weights), placed, r, np.exp(-r))
+        moved = self.points - self.kernel.ridge_share * self._ridge(self.points)
+        return (moved @ self.kernel.stretch).T @ by_placed @ self.kernel.own_axes.T
 
     def mean(self, points: Array) -> Array:
         return self._mean(points, self._near(points)[2])
@@ -117,11 +134,12 @@ class Process:
 
         return Expansion(values, slopes, curvature)
 
-    def _place(self, points: Array) -> Array:
-        return (points - self.kernel.ridge_share * self._ridge(points)) @ self._axes
+    def _kernel_trend(self) -> Array:
+        """The plane that the kernel's linear part adds to the mean."""
+        return TREND * np.vstack([self._weights.sum(axis=0), self.points.T @ self._weights])
 
     def _near(self, points: Array) -> tuple[Array, Array, Array, Array]:
-        placed = self._place(points)
+        placed = self.kernel.place(points, self._ridge(points))
         r = distances(placed, self._placed)
         decay = np.exp(-r)
         return r, decay, matern(r, decay), placed @ self._axes[: self._dim].T

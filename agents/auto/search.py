@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ptme_gym.agents.auto import stretch
 from ptme_gym.agents.auto.data import Data
 from ptme_gym.agents.auto.kernel import distances
 from ptme_gym.agents.auto.model import Model
@@ -22,19 +23,23 @@ from ptme_gym.policy.kinds import Policy
 
 #: How many deviations the policy keeps from each limit, unless the user says otherwise.
 MARGIN = 3.0
-#: The models take the latest so many evaluations.
+#: The models take at most so many evaluations.
 MOST_ROWS = 12_000
 # A batch adds this share to the evaluations, within these bounds. Kernels are fitted once for each
 # such growth, and at most so often in a row.
 _GROWTH, _BATCHES, _MOST_FITS = 1 / 7, (4, 1_024), 5
+# Beyond so many values the solutions take long to settle. The models then learn a stretch, once
+# there are so many evaluations. For each proposal past the last count, they drop this share of an
+# old evaluation, which the search has left behind. With fewer values, both only cost precision.
+_FEW_VALUES, _STRETCH_FROM, _FORGETTING_FROM, _FORGETTING = 12, 200, 1_000, 0.5
 # The opening draws its solutions towards the centre, to between this share of their distance and 1.
 _INNERMOST = 0.3
 # A proposal descends for so many steps. Then it takes a random step, whose length at first lies
 # between these two, evenly on a log scale.
 _PROPOSAL_STEPS, _STEP_LENGTHS = 4, (0.03, 0.3)
-# It shrinks with this power of the evaluations, or more slowly beyond so many values, which take
-# longer to settle. Below this share the models know only a thin band, which the policy leaves.
-_SHRINKING, _FEW_VALUES, _LEAST_SHARE = 0.5, 12, 0.075
+# It shrinks with this power of the evaluations, or more slowly with many values. Below this share
+# the models know only a thin band, which the policy leaves.
+_SHRINKING, _LEAST_SHARE = 0.5, 0.075
 # A step must change the cost by more than its noise. Where that equals the effect of this distance,
 # the step has its first length, and with more noise at most this multiple of it.
 _USUAL_NOISE, _MOST_STRETCH = 0.0125, 2.0
@@ -65,8 +70,17 @@ class OutputSearch(Search):
         self._margin, dim = margin, domain.task_dim + domain.solution_dim
         self._opening, self._fewest = 2 * dim + 2, dim + 4
         self._tuning, self._n_tuned = Tuning.first(dim), 0
+        # Only proposals on tasks of its own choice are counted: others may leave regions bare.
+        self._n_proposed = 0
         # Stated limits may hold only beyond a cliff, so with those both its sides are modelled.
-        self._cliffs = self.parts.cliffs and dim <= _MOST_AT_CLIFF and not history.has_limits
+        if dim > _MOST_AT_CLIFF or history.has_limits:
+            self.parts = replace(self.parts, cliffs=False)
+        if dim > _FEW_VALUES:  # a region's own kernels would overfit, and understate their errors
+            self.parts = replace(self.parts, local_kernels=False)
+        else:
+            self.parts = replace(self.parts, stretch=False, forgetting=False)
+        #: Whether it works beside another search, and so looks for a cliff but models none.
+        self.is_beside, self._n_looked = False, 0
         #: What the user should know of the evaluations that the latest policy came from.
         self.findings = Findings()
 
@@ -80,14 +94,22 @@ class OutputSearch(Search):
         first = self.next_in_sequence(n)
         if tasks is None:
             tasks = self.domain.tasks.even(first, n, self.domain.seed)
+            self._n_proposed += n
         with one_thread(scipy=True):
             data = self.data()
             if len(data) < self._opening or (~data.failed).sum() < self._fewest:
                 return Batch(tasks, self._open(tasks, data))
             model, self._n_tuned = self._tuned(data, self.rng)
             self._tuning, solutions = model.tuning, np.empty((n, self.domain.solution_dim))
+            stretches = self.parts.stretch and len(data) > _STRETCH_FROM
+            slopes = []
             for patch, rows in model.patches(tasks):
                 solutions[rows] = self._propose(patch, tasks[rows])
+                slopes += patch.stretch_slopes() if stretches else []
+            if slopes:
+                share = min(n / self.batch_size(), 1.0)
+                shared = stretch.improved(model.tuning.stretch, slopes, share)
+                self._tuning = replace(model.tuning, stretch=shared)
         return Batch(tasks, solutions)
 
     def _open(self, tasks: Array, data: Data) -> Array:
@@ -139,28 +161,38 @@ class OutputSearch(Search):
 
     def data(self, without: Sequence[int] = ()) -> Data:
         """The evaluations to model."""
-        first = max(len(self.history) - MOST_ROWS, 0)
-        data = Data.of(self.history(slice(first, None)), first)
+        count, half = len(self.history), MOST_ROWS // 2
+        rows = np.arange(count)
+        if self.parts.forgetting:
+            # The first rows stay. They lie far apart, and so keep the models from wild guesses.
+            dropped = int(_FORGETTING * max(min(self._n_proposed, count) - _FORGETTING_FROM, 0))
+            rows = np.delete(rows, slice(_TESTED * self._opening, dropped))
+        if len(rows) > MOST_ROWS:  # the latest alone may not cover the tasks, as in a sorted log
+            older = np.random.default_rng(count).choice(rows[:-half], half, replace=False)
+            rows = np.append(np.sort(older), rows[-half:])
+        data = Data.of(self.history, rows)
         return data[~np.isin(data.rows, without)]
 
     def _model(self, tuning: Tuning, data: Data, every_output: bool = False) -> Model:
-        return Model(tuning, data, self.parts, self._cliffs, every_output)
+        parts = replace(self.parts, cliffs=False) if self.is_beside else self.parts
+        return Model(tuning, data, parts, every_output)
 
     def finds_cliff(self) -> bool:
-        """While another search proposes: whether the evaluations since the last call show a cliff.
+        """Beside another search: whether the evaluations since the last call show a cliff.
 
         It looks at fixed counts and with its own generator, so it changes nothing for that search.
         """
-        while self._cliffs and (
-            count := max(int(_LOOKING_GROWTH * self._n_tuned), self._opening)
+        while self.parts.cliffs and (
+            count := max(int(_LOOKING_GROWTH * self._n_looked), self._opening)
         ) <= min(len(self.history), _LAST_LOOK):
-            data, seen, self._n_tuned = Data.of(self.history(slice(count)), 0), self._n_tuned, count
+            seen, self._n_looked, self._n_tuned = self._n_looked, count, max(self._n_tuned, count)
+            data = Data.of(self.history, np.arange(count))
             costs = data.outputs[~data.failed, 0]
             if len(costs) < _FIRST_LOOK or len(np.unique(costs)) < _DISTINCT * len(costs):
                 continue
             with one_thread(scipy=True):
                 rng = np.random.default_rng([self.domain.seed, count])
-                patch = self._model(self._tuning, data).any_patch(rng)
+                patch = Model(self._tuning, data, self.parts).any_patch(rng)
                 self._tuning, sides = patch.retuned(seen, rng), patch.sides
             if sides and sides.n_at_brink >= max(_AT_BRINK[0], _AT_BRINK[1] * len(patch.data)):
                 return True
@@ -226,9 +258,12 @@ class OutputSearch(Search):
         return {"search/inflation": float(self._tuning.inflation.max())}
 
     def state(self) -> dict[str, Any]:
-        counts = {"tuned": self._n_tuned, "drawn": self.n_drawn}
+        counts = {"tuned": self._n_tuned, "drawn": self.n_drawn, "proposed": self._n_proposed}
+        counts["looked"] = self._n_looked
         return {**counts, "tuning": asdict(self._tuning), "findings": asdict(self.findings)}
 
     def restore(self, state: dict[str, Any]) -> None:
         self._n_tuned, self.n_drawn = state["tuned"], state["drawn"]
-        self._tuning, self.findings = Tuning(**state["tuning"]), Findings(**state["findings"])
+        self._n_proposed, self._n_looked = state.get("proposed", 0), state.get("looked", 0)
+        self._tuning = replace(self._tuning, **state["tuning"])
+        self.findings = Findings(**state["findings"])

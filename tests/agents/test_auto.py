@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from ptme_gym import PTES, Choice, Integer, Linear, Problem, UsageError, load_agent
-from ptme_gym.agents.auto import Auto, handover, model, teacher
+from ptme_gym.agents.auto import Auto, handover, model, search, shared, teacher
 from ptme_gym.agents.ptbo import PTBO, limits
 
 TASKS = np.linspace(0, 1, 201)[:, None]
@@ -140,6 +140,30 @@ def test_a_told_log_needs_no_budget_and_patches_agree(monkeypatch):
     assert broken <= 0.05
 
 
+def test_a_log_that_is_sorted_and_too_long_still_serves_its_first_tasks(monkeypatch):
+    monkeypatch.setattr(search, "MOST_ROWS", 80)
+    rng, agent = np.random.default_rng(0), Auto(problem(), seed=0)
+    tasks, solutions = np.linspace(0, 1, 400)[:, None], 2 * rng.random((400, 2))
+    agent.tell(tasks, solutions, hyperbola(solutions, tasks))
+    assert judge(agent, TASKS[:40])[0] < 0.03
+
+
+def test_with_many_values_it_drops_old_rows_and_resumes_exactly(tmp_path, monkeypatch):
+    for name, value in {"_FEW_VALUES": 2, "_STRETCH_FROM": 10, "_FORGETTING_FROM": 20}.items():
+        monkeypatch.setattr(search, name, value)
+    whole, part = Auto(problem(), seed=1).learn(60), Auto(problem(), seed=1).learn(37)
+    part.save(tmp_path / "agent.npz")
+    resumed = load_agent(tmp_path / "agent.npz", problem()).learn(23)
+    np.testing.assert_array_equal(resumed.evaluations.solutions, whole.evaluations.solutions)
+    assert len(whole._search.outputs.data()) < 60
+    assert judge(whole)[0] < 0.01
+
+    told = Auto(problem(), seed=0)
+    tasks, solutions = whole.evaluations.tasks, whole.evaluations.solutions
+    told.tell(tasks, solutions, hyperbola(solutions, tasks))
+    assert len(told._search.outputs.data()) == 60
+
+
 def test_it_keeps_to_a_table_of_tasks_and_to_a_start():
     table = np.array([[0.1], [0.5], [0.9]])
     agent = Auto(problem(tasks=table, start=[1.3, 1.3]), seed=0).learn(60)
@@ -167,6 +191,44 @@ def test_without_limits_it_is_ptbo_and_then_keeps_that_policy(monkeypatch):
     agent.learn(8).tell(*late, [-5.0])
     np.testing.assert_array_equal(agent.solve(TASKS), before)
     assert np.isfinite(agent.forecast(TASKS)).all()
+
+
+def two_basins(solutions, tasks):
+    """The best x jumps from 0.2 to 0.8 at t = 0.5. Between the two lies a hill."""
+    x, t = solutions[:, 0], tasks[:, 0]
+    return t * np.exp(-50 * (x - 0.8) ** 2) + (1 - t) * np.exp(-50 * (x - 0.2) ** 2)
+
+
+BASINS = Problem(two_basins, {"x": (0, 1)}, {"t": (0, 1)}, vectorized=True)
+
+
+def test_where_no_bowl_fits_both_searches_propose_and_the_policy_jumps(tmp_path, monkeypatch):
+    monkeypatch.setattr(shared, "_ALONE", 40)
+    whole, part = Auto(BASINS, seed=0).learn(120), Auto(BASINS, seed=0).learn(75)
+    alone = PTBO(BASINS, seed=0).learn(120).evaluations.solutions
+    np.testing.assert_array_equal(whole.evaluations.solutions[:40], alone[:40])
+    assert not np.array_equal(whole.evaluations.solutions, alone)
+    tasks = np.linspace(0, 1, 2_001)[:, None]
+    assert two_basins(whole.solve(tasks), tasks).min() > 0.4
+
+    part.solve(TASKS)
+    part.save(tmp_path / "agent.npz")
+    resumed = load_agent(tmp_path / "agent.npz", BASINS).learn(45)
+    np.testing.assert_array_equal(resumed.evaluations.solutions, whole.evaluations.solutions)
+
+
+def test_where_the_bowl_fits_ptbo_stays_alone(monkeypatch):
+    monkeypatch.setattr(shared, "_ALONE", 40)
+    bowl = Problem(lambda x, t: -((x - t) ** 2).sum(), SIDES, {"t": (0, 1)})
+    ours, alone = Auto(bowl, seed=0).learn(60), PTBO(bowl, seed=0).learn(60)
+    np.testing.assert_array_equal(ours.solve(TASKS), alone.solve(TASKS))
+
+
+def test_a_policy_that_both_models_expect_less_of_is_not_taken(monkeypatch):
+    monkeypatch.setattr(shared, "_ALONE", 40)
+    agent = Auto(BASINS, seed=0).learn(80)
+    monkeypatch.setattr(search.OutputSearch, "policy", lambda _: lambda tasks: 0 * tasks + 0.5)
+    assert two_basins(agent.solve(TASKS), TASKS).mean() > 0.7
 
 
 def cliff(solutions, tasks):

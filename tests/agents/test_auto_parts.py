@@ -5,15 +5,16 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.optimize import approx_fprime, minimize
 
-from ptme_gym.agents.auto import sqp, warps
+from ptme_gym.agents.auto import sqp, stretch, warps
 from ptme_gym.agents.auto.failures import stand_ins
-from ptme_gym.agents.auto.kernel import Kernel, held_out
+from ptme_gym.agents.auto.kernel import Kernel, detrended, held_out
 from ptme_gym.agents.auto.process import Process
 
 RNG = np.random.default_rng(0)
 POINTS = RNG.random((40, 3)) - 0.5
 VALUES = np.column_stack([np.sin(4 * POINTS).prod(axis=1), POINTS @ [1.0, -2.0, 0.5] + 3])
-KERNEL = Kernel(Kernel.first(3).parameters + 0.2 * RNG.normal(size=14), 3)
+STRETCH = np.array([[1.0, 0.3, 0.0], [-0.2, 0.6, 0.1], [0.4, 0.0, 1.5]])
+KERNEL = Kernel(Kernel.first(3).parameters + 0.2 * RNG.normal(size=14), STRETCH)
 
 
 def ridge(points):
@@ -28,7 +29,7 @@ def process():
 
 def test_the_likelihood_has_the_slope_that_it_states():
     def surprise(parameters):
-        return Kernel(parameters, 3).surprise(POINTS, ridge(POINTS), VALUES[:, 0])
+        return Kernel(parameters, STRETCH).surprise(POINTS, ridge(POINTS), VALUES[:, 0])
 
     measured = approx_fprime(KERNEL.parameters, lambda one: surprise(one)[0], 1e-6)
     np.testing.assert_allclose(surprise(KERNEL.parameters)[1], measured, atol=2e-3)
@@ -37,10 +38,34 @@ def test_the_likelihood_has_the_slope_that_it_states():
 def test_a_hidden_output_s_likelihood_has_the_slope_that_it_states():
     def surprise(parameters):
         noises = np.linspace(0.01, 1, len(POINTS))
-        return Kernel(parameters, 3).surprise(POINTS, ridge(POINTS), VALUES[:, 0], noises)
+        return Kernel(parameters, STRETCH).surprise(POINTS, ridge(POINTS), VALUES[:, 0], noises)
 
     measured = approx_fprime(KERNEL.parameters, lambda one: surprise(one)[0], 1e-6)
     np.testing.assert_allclose(surprise(KERNEL.parameters)[1], measured, atol=2e-3)
+
+
+def test_the_stretch_has_the_slope_that_it_states():
+    def surprise(change):
+        kernel = KERNEL._replace(stretch=STRETCH @ (np.eye(3) + change.reshape(3, 3)))
+        return kernel.surprise(POINTS, ridge(POINTS), detrended(POINTS, VALUES[:, 0])[1])[0]
+
+    measured = approx_fprime(np.zeros(9), surprise, 1e-6).reshape(3, 3)
+    np.testing.assert_allclose(process().stretch_slope(VALUES[:, 0]), measured, atol=2e-3)
+    assert not process().stretch_slope(VALUES[:, 1]).any()
+
+
+def test_the_stretch_finds_an_oblique_direction_that_no_output_depends_on():
+    rng, kernel, idle = np.random.default_rng(1), Kernel.first(4), np.array([1, -1, 1, -1]) / 2
+    mixing = (np.eye(4) - np.outer(idle, idle)) @ rng.normal(size=(4, 3))
+    for _ in range(20):
+        points = rng.random((60, 4)) - 0.5
+        made = Process(kernel, points, np.zeros_like, 3)
+        slopes = [made.stretch_slope(values) for values in np.cos(3 * points @ mixing).T]
+        kernel = kernel._replace(stretch=stretch.improved(kernel.stretch, slopes, 1.0))
+    directions, lengths, _ = np.linalg.svd(kernel.stretch)
+    assert abs(directions[:, -1] @ idle) > 0.99
+    assert lengths[-1] < lengths[0] / 4
+    np.testing.assert_allclose(lengths.prod(), 1.0)
 
 
 def test_held_out_rows_are_predicted_as_by_a_model_without_them():

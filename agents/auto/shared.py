@@ -1,0 +1,71 @@
+"""Without limits: PT-BO, and beside it the output models wherever its bowl explains little.
+
+PT-BO explores more widely and withstands outliers. The output models are more precise near an
+optimum, and their policy can jump. Which of these counts is not known in advance.
+"""
+
+import numpy as np
+
+from ptme_gym.agents.auto.search import OutputSearch
+from ptme_gym.agents.ptbo.fitting import Fit
+from ptme_gym.agents.ptbo.search import PTBOSearch
+from ptme_gym.agents.search import Batch, Domain, History
+from ptme_gym.core.checks import Array
+from ptme_gym.policy.kinds import Policy
+
+# PT-BO has so many evaluations to itself, which a bowl needs to show its worth.
+_ALONE = 300
+# It stays alone while the bowl gains this much log likelihood for each evaluation. Where the bowl
+# has the problem's true shape it gains 0.5 or more, and elsewhere about 0.3 or less.
+_DECISIVE_GAIN = 0.4
+# Otherwise the output models make this share of the proposals.
+_SHARE = 0.4
+# The two policies are compared on so many tasks.
+_COMPARED = 256
+
+
+class SharedSearch(PTBOSearch):
+    """Both searches learn from all evaluations, and the more promising policy is the agent's."""
+
+    def __init__(
+        self, domain: Domain, history: History, rng: np.random.Generator, outputs: OutputSearch
+    ) -> None:
+        super().__init__(domain, history, rng)
+        self._outputs = outputs
+
+    def ask(self, n: int, tasks: Array | None) -> Batch:
+        if not self._shares(self._fit):
+            return super().ask(n, tasks)
+        first = self.next_in_sequence(n)
+        if tasks is None:
+            tasks = self.domain.tasks.even(first, n, self.domain.seed)
+        solutions, theirs = np.empty((n, self.domain.solution_dim)), self.rng.random(n) < _SHARE
+        for ask, rows in ((super().ask, ~theirs), (self._outputs.ask, theirs)):
+            if rows.any():
+                solutions[rows] = ask(int(rows.sum()), tasks[rows]).solutions
+        self.n_drawn = first + n
+        return Batch(tasks, solutions)
+
+    def policy(self) -> Policy:
+        """Each model favours its own policy, so both models forecast both policies."""
+        ours, model = super().policy(), self._final_model()[0]
+        if not self._shares(model and model.fit):
+            return ours
+        tasks = self.domain.tasks.even(0, _COMPARED, self.domain.seed)
+
+        def promise(policy: Policy) -> float:
+            costs = self._outputs.forecast(tasks, self.domain.snap(tasks, policy(tasks)), None)
+            return self.forecast(policy, tasks)[0].mean() - (costs[0].mean() if costs else 0.0)
+
+        return max(ours, self._outputs.policy(), key=promise)
+
+    def leaves_for_cliff(self) -> bool:
+        """Whether the latest evaluations show a cliff, which PT-BO's smooth models would blur."""
+        # Seen from evaluations that crowd on its floor, a bowl's walls look like cliffs too.
+        bowl_fails = bool(self._fit and self._fit.bowl and not self._fit.bowl_helps)
+        return self._outputs.finds_cliff() and bowl_fails
+
+    def _shares(self, fit: Fit | None) -> bool:
+        if not (fit and fit.bowl and self._outputs.parts.sharing) or len(self.history) <= _ALONE:
+            return False
+        return fit.guided.evidence - fit.plain.evidence < _DECISIVE_GAIN
