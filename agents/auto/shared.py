@@ -51,13 +51,18 @@ class SharedSearch(PTBOSearch):
         ours, model = super().policy(), self._final_model()[0]
         if not self._shares(model and model.fit):
             return ours
+        theirs = self._outputs.policy()
         tasks = self.domain.tasks.even(0, _COMPARED, self.domain.seed)
-
-        def promise(policy: Policy) -> float:
-            costs = self._outputs.forecast(tasks, self.domain.snap(tasks, policy(tasks)), None)
-            return self.forecast(policy, tasks)[0].mean() - (costs[0].mean() if costs else 0.0)
-
-        return max(ours, self._outputs.policy(), key=promise)
+        both = np.tile(tasks, (2, 1))
+        solutions = self.domain.snap(both, np.vstack([ours(tasks), theirs(tasks)]))
+        if (found := self._outputs.forecast(both, solutions, None)) is None:
+            return ours
+        (kept, errors), changed = self.forecast(ours, tasks), self.forecast(theirs, tasks)[0]
+        claimed = -np.diff(found[0].reshape(2, -1).mean(axis=1))[0]
+        # Outliers mislead the output models. Their errors then are larger, and their say smaller.
+        our_error, their_error = np.median(errors), np.median(found[1])
+        say = our_error / their_error if their_error > our_error else 1.0
+        return theirs if say * claimed > (kept - changed).mean() else ours
 
     def leaves_for_cliff(self) -> bool:
         """Whether the latest evaluations show a cliff, which PT-BO's smooth models would blur."""
