@@ -1,8 +1,9 @@
 """The covariance of the Gaussian processes, and its fit by maximum likelihood.
 
-It is Matérn 5/2 along learnt axes, plus a linear trend and noise. A point is a solution and its
-task in one row, less their mean. Good solutions lie along a *ridge* that moves with the task, and
-kinks tend to move with it, so distances are taken after subtracting a learnt share of that ridge.
+It is Matérn 5/2 along learnt axes, plus a linear trend, a level and noise. A point is a solution
+and its task in one row, less their mean. Good solutions lie along a *ridge* that moves with the
+task, and kinks tend to move with it, so distances are taken after subtracting a learnt share of
+that ridge. The *level* is a smooth function of the task alone, which may dwarf all the rest.
 """
 
 from typing import NamedTuple
@@ -15,31 +16,38 @@ from ptme_gym.core.checks import Array
 TREND = 3.0
 #: An output that a plane explains but for this share needs no kernel of its own.
 FLAT = 1e-6
-# The prior deviations of the log noise, the ridge's share, each log scale, and a row of turns.
-_NOISE_PRIOR, _RIDGE_PRIOR, _SCALE_PRIOR, _TURN_PRIOR = 10.0, 1.0, 1.5, 0.6
-# What the optimiser takes for a step of 1 in each of these, and in the loss.
-_NOISE_UNIT, _RIDGE_UNIT, _TURN_UNIT, _LOSS_UNIT = 3.0, 0.3, 0.3, 20.0
-_LOG_NOISES, _RIDGE_SHARES, _LOG_SCALES, _TURNS = (-22.0, 2.0), (0.0, 1.2), (-5.0, 4.5), (-5.0, 5.0)
-_FIRST_LOG_NOISE, _FIRST_RIDGE_SHARE, _FIRST_SCALE = -8.0, 0.5, 3.0
+# A row for each kind of parameter: its prior's mean and deviation, what the optimiser takes for a
+# step of 1, and its bounds. The scales' mean, and the turns' deviation and step, depend on the
+# dimension.
+_KINDS = np.array(
+    [
+        [-8.0, 10.0, 3.0, -22.0, 2.0],  # the log variance of the noise
+        [0.5, 1.0, 0.3, 0.0, 1.2],  # the ridge's share
+        [-1.0, 6.0, 3.0, -10.0, 14.0],  # the log variance of the level
+        [0.5, 1.0, 0.5, -2.0, 2.5],  # the log scale of the tasks in the level
+        [1.1, 1.5, 1.0, -5.0, 4.5],  # the log scale of each axis
+        [0.0, 0.6, 0.3, -5.0, 5.0],  # the turns
+    ]
+)
+# So many kinds have a single parameter. The optimiser takes this loss for 1.
+_SINGLES, _LOSS_UNIT = 4, 20.0
 # A fit goes on from the last one, so a few steps will do.
 _STEPS = 8
 _JITTER, _LEAST_VARIANCE = 1e-10, 1e-9
 
 
 class Kernel(NamedTuple):
-    """The parameters in one vector: log noise, the ridge's share, log scales, and turns.
-
-    The scales and turns apply after the ``stretch``, which ``stretch.py`` explains.
-    """
+    """The parameters in one vector, by kind. Scales and turns apply after the shared stretch."""
 
     parameters: Array
     stretch: Array
+    #: How many last columns the level depends on. With none it is a constant.
+    task_dim: int = 0
 
     @classmethod
     def first(cls, dim: int) -> "Kernel":
         """The prior's mean."""
-        scale = np.log(_FIRST_SCALE / np.sqrt(dim))
-        return cls(_spread(dim, _FIRST_LOG_NOISE, _FIRST_RIDGE_SHARE, scale, 0.0), np.eye(dim))
+        return cls(_table(dim)[0], np.eye(dim))
 
     @property
     def dim(self) -> int:
@@ -55,7 +63,7 @@ class Kernel(NamedTuple):
 
     @property
     def scales(self) -> Array:
-        return np.exp(self.parameters[2 : 2 + self.dim])[:, None]
+        return np.exp(self.parameters[_SINGLES : _SINGLES + self.dim])[:, None]
 
     @property
     def axes(self) -> Array:
@@ -64,19 +72,34 @@ class Kernel(NamedTuple):
 
     @property
     def own_axes(self) -> Array:
-        turns = self.parameters[2 + self.dim :].reshape(self.dim, self.dim)
+        turns = self.parameters[_SINGLES + self.dim :].reshape(self.dim, self.dim)
         return self.scales * (np.eye(self.dim) + turns)
+
+    @property
+    def level_variance(self) -> float:
+        return float(np.exp(self.parameters[2]))
+
+    def level(self, first: Array, second: Array) -> Array:
+        """The level's share of the covariance between points."""
+        exponents = self._level_exponents(first, second)
+        exponents += self.parameters[2]
+        return np.exp(exponents, out=exponents)
+
+    def _level_exponents(self, first: Array, second: Array) -> Array:
+        exponents = _squares(*(one[:, self.dim - self.task_dim :] for one in (first, second)))
+        exponents *= -np.exp(2 * self.parameters[3]) / 2
+        return exponents
 
     def place(self, points: Array, ridge: Array) -> Array:
         """Where the points lie along the axes, given the ridge's position at each."""
         return (points - self.ridge_share * ridge) @ self.axes
 
-    def covariance(self, points: Array, placed: Array) -> tuple[Array, Array, Array]:
-        """The covariance without noise, the distances r between the placed points, and exp(-r)."""
-        r = distances(placed, placed)
+    def covariance(self, points: Array, placed: Array) -> tuple[Array, Array, Array, Array]:
+        """The covariance without noise, the placed points' distances r, exp(-r), and the level."""
+        r, level = distances(placed, placed), self.level(points, points)
         np.fill_diagonal(r, 0.0)
         decay = np.exp(-r)
-        return matern(r, decay) + TREND * (1 + points @ points.T), r, decay
+        return matern(r, decay) + level + TREND * (1 + points @ points.T), r, decay, level
 
     def fitted(
         self, points: Array, ridge: Array, values: Array, noises: Array | None, turns: bool
@@ -88,19 +111,17 @@ class Kernel(NamedTuple):
         """
         from scipy.optimize import minimize
 
-        dim, root = self.dim, np.sqrt(self.dim)
-        residuals, prior = values, self.first(dim).parameters
+        residuals, (prior, widths, units, *ends) = values, _table(self.dim)
         if noises is None:
             residuals = detrended(points, values)[1]
             if residuals.std() <= FLAT * values.std():
                 return self
             residuals /= residuals.std()
-        widths = _spread(dim, _NOISE_PRIOR, _RIDGE_PRIOR, _SCALE_PRIOR, _TURN_PRIOR / root)
-        units = _spread(dim, _NOISE_UNIT, _RIDGE_UNIT, 1.0, _TURN_UNIT / root)
-        bounds = _spread(dim, _LOG_NOISES, _RIDGE_SHARES, _LOG_SCALES, _TURNS if turns else (0, 0))
+        bounds = np.column_stack(ends)
+        bounds[_SINGLES + self.dim :] *= turns
 
         def loss(change: Array) -> tuple[float, Array]:
-            kernel = Kernel(self.parameters + change * units, self.stretch)
+            kernel = self._replace(parameters=self.parameters + change * units)
             value, slope = kernel.surprise(points, ridge, residuals, noises)
             off = (kernel.parameters - prior) / widths
             return (value + off @ off / 2) / _LOSS_UNIT, (slope + off / widths) * units / _LOSS_UNIT
@@ -113,7 +134,7 @@ class Kernel(NamedTuple):
             bounds=(bounds - self.parameters[:, None]) / units[:, None],
             options={"maxiter": _STEPS, "maxfun": _STEPS + 3},
         )
-        return Kernel(self.parameters + found.x * units, self.stretch)
+        return self._replace(parameters=self.parameters + found.x * units)
 
     def surprise(
         self, points: Array, ridge: Array, values: Array, noises: Array | None = None
@@ -123,7 +144,7 @@ class Kernel(NamedTuple):
 
         axes, moved = self.axes, points - self.ridge_share * ridge
         placed = moved @ axes
-        covariance, r, decay = self.covariance(points, placed)
+        covariance, r, decay, level = self.covariance(points, placed)
         lower = factorised(covariance, self.noise + (0.0 if noises is None else noises))
         log_determinant, count = np.log(lower.diagonal()).sum(), freedom(points)
         half = lapack.dpotri(lower, lower=1, overwrite_c=1)[0]
@@ -135,10 +156,12 @@ class Kernel(NamedTuple):
         # Twice the slope in the covariance (Rasmussen and Williams, equation 5.9).
         pull = inverse - np.outer(weights / variance, weights)
         by_noise = pull.trace() / 2 * self.noise
+        level *= pull
         by_placed = placed_slope(pull, placed, r, decay)
         by_axes = self.stretch.T @ (moved.T @ by_placed)
         slope = [
             [by_noise, -np.vdot(by_placed, ridge @ axes)],
+            [level.sum() / 2, np.vdot(level, self._level_exponents(points, points))],
             (by_axes * self.own_axes).sum(axis=1),
             (by_axes * self.scales).ravel(),
         ]
@@ -181,10 +204,14 @@ def matern(r: Array, decay: Array) -> Array:
 
 def distances(first: Array, second: Array) -> Array:
     """Between each row of one and each row of the other, by a single matrix product."""
+    squares = _squares(first, second)
+    return np.sqrt(np.maximum(squares, 0.0, out=squares), out=squares)
+
+
+def _squares(first: Array, second: Array) -> Array:
     left = np.column_stack([first, (first**2).sum(axis=1), np.ones(len(first))])
     right = np.column_stack([-2 * second, np.ones(len(second)), (second**2).sum(axis=1)])
-    squares = left @ right.T
-    return np.sqrt(np.maximum(squares, 0.0, out=squares), out=squares)
+    return left @ right.T
 
 
 def detrended(points: Array, values: Array) -> tuple[Array, Array]:
@@ -205,6 +232,9 @@ def placed_slope(pull: Array, placed: Array, r: Array, decay: Array) -> Array:
     return (pull @ placed - pull.sum(axis=1)[:, None] * placed) / 3
 
 
-def _spread(dim: int, *parts: object) -> Array:
-    """A value for each parameter, from one for each of the four kinds."""
-    return np.repeat(np.array(parts, float), [1, 1, dim, dim * dim], axis=0)
+def _table(dim: int) -> Array:
+    """The columns of ``_KINDS``, with an entry for each parameter."""
+    kinds = _KINDS.copy()
+    kinds[-2, 0] -= np.log(dim) / 2
+    kinds[-1, 1:3] /= np.sqrt(dim)
+    return np.repeat(kinds, [1] * _SINGLES + [dim, dim * dim], axis=0).T

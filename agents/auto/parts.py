@@ -10,6 +10,8 @@ class Parts:
     turned_axes: bool = True
     stretch: bool = True
     forgetting: bool = True
+    level: bool = True
+    steepening: bool = True
     ridge: bool = True
     warps: bool = True
     own_kernels: bool = True

@@ -84,6 +84,11 @@ class Patch:
             columns = np.flatnonzero(self._slots == slot)
             processes[slot].learn(self._values[:, columns], tuning.inflation.clip(1.0)[slot].item())
             self._groups.append((processes[slot], columns))
+        cost = self._group_of(0)[0]
+        #: The deviation of the cost between evaluations of one solution.
+        self.cost_noise = float(np.sqrt(cost.kernel.noise) * cost.sizes[0])
+        for process, columns in self._groups if parts.steepening else []:
+            self._scales[columns] /= process.steepen()
 
         #: How many outputs it predicts.
         self.width = outputs.shape[1]
@@ -132,11 +137,6 @@ class Patch:
         middle = np.where(self._bends == 0, middle, middle.clip(-_FURTHEST, _FURTHEST))
         return self._zero + self._units * middle, self._units * deviations, chances
 
-    def cost_noise(self) -> float:
-        """The deviation of the cost between evaluations of one solution."""
-        process = self._group_of(0)[0]
-        return float(np.sqrt(process.kernel.noise) * process.sizes[0])
-
     def slope_covariances(self, tasks: Array, solutions: Array) -> list[Array]:
         """What ``expand`` needs for the curvature of deviations near these solutions."""
         points = self._points(tasks, solutions)
@@ -160,7 +160,7 @@ class Patch:
 
     def retuned(self, n_seen: int, rng: np.random.Generator) -> Tuning:
         """Better kernels. The old ones have seen the first ``n_seen`` rows on record."""
-        kernels, inflation = self._tuning.kernels.copy(), self._tuning.inflation.copy()
+        kernels, inflation = self.retuned_for_cliff(rng).kernels, self._tuning.inflation.copy()
         new = self.data.rows >= n_seen
         for slot, column in enumerate(self._leaders):
             old = self._slots[column]
@@ -178,11 +178,16 @@ class Patch:
             kernels[_FAILURE] = self._frame.fitted(
                 last.kernel, last.points, self._hidden, rng, last.noises
             )
+        return replace(self._tuning, kernels=kernels, inflation=inflation)
+
+    def retuned_for_cliff(self, rng: np.random.Generator) -> Tuning:
+        """The tuning with a better kernel for the search for a cliff, if there is one."""
+        kernels = self._tuning.kernels.copy()
         if self.sides:
             core = self._successes[self.sides.core]
             points, costs = self._points(core.tasks, core.solutions), _plain_costs(core)
             kernels[_CLIFF] = self._frame.fitted(self._kernel(_CLIFF), points, costs, rng)
-        return replace(self._tuning, kernels=kernels, inflation=inflation)
+        return replace(self._tuning, kernels=kernels)
 
     def stretch_slopes(self) -> list[Array]:
         """For the cost and each limit with a kernel of its own."""
@@ -211,9 +216,10 @@ class Patch:
         return process
 
     def _kernel(self, slot: int) -> Kernel:
-        """A cliff or a failure may lie along a direction that hardly moves any output."""
-        shared = self._tuning.stretch
-        return Kernel(self._tuning.kernels[slot], shared if slot >= 0 else np.eye(len(shared)))
+        parameters, shared = self._tuning.kernels[slot], self._tuning.stretch
+        if slot in (_CLIFF, _FAILURE):  # their edge may lie where the outputs hardly change
+            return Kernel(parameters, np.eye(len(shared)))
+        return Kernel(parameters, shared, (len(shared) - self._dim) * self._parts.level)
 
     def _slope_sizes(self, points: Array, values: Array) -> Array:
         """About how fast each column changes with the solution, whatever level the task sets."""

@@ -19,6 +19,8 @@ from ptme_gym.agents.auto.sqp import Expansion
 from ptme_gym.core.checks import Array
 
 _LEAST_VARIANCE = 1e-12
+# Slopes are measured on so many rows. One below this may be nothing but rounding.
+_SLOPE_ROWS, _LEAST_SLOPE = 32, 1e-4
 
 
 class Process:
@@ -72,6 +74,17 @@ class Process:
         self._weights = self._whitening.T @ (self._whitening @ values[:, None]) / scale
         self._trend = self._kernel_trend()
         self.sizes = np.array([1 / scale])
+
+    def steepen(self) -> Array:
+        """Magnify each output to a slope of at least 1 at the latest rows, and return the factors.
+
+        A level that the task sets, or noise, makes an output look steeper than it is.
+        """
+        slopes = self.expand(self.points[-_SLOPE_ROWS:], np.zeros(len(self.sizes))).slopes
+        factors = 1 / np.sqrt((slopes**2).sum(axis=2).mean(axis=0)).clip(_LEAST_SLOPE, 1.0)
+        for part in (self._weights, self._trend, self.sizes):
+            part *= factors
+        return factors
 
     def stretch_slope(self, values: Array) -> Array:
         """The slope of one output's surprise in E, where the stretch becomes stretch @ (I + E)."""
@@ -141,15 +154,16 @@ class Process:
     def _near(self, points: Array) -> tuple[Array, Array, Array, Array]:
         placed = self.kernel.place(points, self._ridge(points))
         r = distances(placed, self._placed)
-        decay = np.exp(-r)
-        return r, decay, matern(r, decay), placed @ self._axes[: self._dim].T
+        decay, near = np.exp(-r), self.kernel.level(points, self.points)
+        near += matern(r, decay)
+        return r, decay, near, placed @ self._axes[: self._dim].T
 
     def _mean(self, points: Array, near: Array) -> Array:
         return near @ self._weights + self._trend[0] + points @ self._trend[1:]
 
     def _spread(self, points: Array, near: Array) -> tuple[Array, Array]:
         white = self._whiten(near + TREND * (1 + points @ self.points.T))
-        prior = 1 + TREND * (1 + (points**2).sum(axis=1))
+        prior = 1 + self.kernel.level_variance + TREND * (1 + (points**2).sum(axis=1))
         variances = prior - np.einsum("ij,ij->i", white, white)
         return np.sqrt(np.maximum(variances, _LEAST_VARIANCE)), white
 

@@ -55,6 +55,9 @@ _LOOKING_GROWTH, _FIRST_LOOK, _LAST_LOOK, _AT_BRINK = 1.2, 25, 1_000, (5, 0.04)
 _DISTINCT = 0.8
 # Forecasts have a deviation once the models have been tested on this many times their opening.
 _TESTED = 2
+# Among many values a solver finds the places where the models err in its favour. So there a
+# forecast's deviation is this many times the models'.
+_WIDENING = 1.5
 
 
 class OutputSearch(Search):
@@ -143,7 +146,7 @@ class OutputSearch(Search):
             usual = solver.promise(theirs, solutions[scouts, None])
             better = (solver.promise(theirs, found[:, None], lower) < usual)[:, 0]
             solutions[scouts[better]] = found[better]
-        noise = patch.cost_noise() * self.parts.step_floor
+        noise = patch.cost_noise * self.parts.step_floor
         return (solutions + self._random_steps(n, solver.free, noise)).clip(0.0, 1.0)
 
     def _random_steps(self, n: int, free: Array, noise: float = 0.0) -> Array:
@@ -174,7 +177,9 @@ class OutputSearch(Search):
         return data[~np.isin(data.rows, without)]
 
     def _model(self, tuning: Tuning, data: Data, every_output: bool = False) -> Model:
-        parts = replace(self.parts, cliffs=False) if self.is_beside else self.parts
+        parts = replace(self.parts, cliffs=self.parts.cliffs and not self.is_beside)
+        if parts.cliffs:  # both make the policy at a cliff worse
+            parts = replace(parts, level=False, steepening=False)
         return Model(tuning, data, parts, every_output)
 
     def finds_cliff(self) -> bool:
@@ -185,15 +190,14 @@ class OutputSearch(Search):
         while self.parts.cliffs and (
             count := max(int(_LOOKING_GROWTH * self._n_looked), self._opening)
         ) <= min(len(self.history), _LAST_LOOK):
-            seen, self._n_looked, self._n_tuned = self._n_looked, count, max(self._n_tuned, count)
-            data = Data.of(self.history, np.arange(count))
+            data, self._n_looked = Data.of(self.history, np.arange(count)), count
             costs = data.outputs[~data.failed, 0]
             if len(costs) < _FIRST_LOOK or len(np.unique(costs)) < _DISTINCT * len(costs):
                 continue
             with one_thread(scipy=True):
                 rng = np.random.default_rng([self.domain.seed, count])
                 patch = Model(self._tuning, data, self.parts).any_patch(rng)
-                self._tuning, sides = patch.retuned(seen, rng), patch.sides
+                self._tuning, sides = patch.retuned_for_cliff(rng), patch.sides
             if sides and sides.n_at_brink >= max(_AT_BRINK[0], _AT_BRINK[1] * len(patch.data)):
                 return True
         return False
@@ -238,6 +242,8 @@ class OutputSearch(Search):
             for patch, rows in model.patches(tasks):
                 means[rows], deviations[rows], kept = patch.forecast(tasks[rows], solutions[rows])
                 chance[rows] = kept[:, 1:].prod(axis=1)
+        if self.domain.task_dim + self.domain.solution_dim > _FEW_VALUES:
+            deviations *= _WIDENING
         deviations[:, 0] = np.hypot(deviations[:, 0], self.findings.drift)
         if len(data) < _TESTED * self._opening:
             deviations[:] = np.inf
