@@ -269,7 +269,8 @@ class OutputSearch(Search):
         return {**counts, "tuning": asdict(self._tuning), "findings": asdict(self.findings)}
 
     def restore(self, state: dict[str, Any]) -> None:
-        self._n_tuned, self.n_drawn = state["tuned"], state["drawn"]
+        self.n_drawn, self.findings = state["drawn"], Findings(**state["findings"])
         self._n_proposed, self._n_looked = state.get("proposed", 0), state.get("looked", 0)
-        self._tuning = replace(self._tuning, **state["tuning"])
-        self.findings = Findings(**state["findings"])
+        # Kernels of another form are fitted anew from the record.
+        if state["tuning"]["kernels"].shape == self._tuning.kernels.shape:
+            self._tuning, self._n_tuned = Tuning(**state["tuning"]), state["tuned"]

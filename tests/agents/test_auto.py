@@ -58,6 +58,21 @@ def test_it_follows_a_limit_that_moves_with_the_task():
     assert broken <= 0.05
 
 
+def test_a_level_that_dwarfs_the_solution_s_effect_neither_blinds_nor_stalls_it():
+    def outputs(solutions, tasks):  # the best solution has all values at 0.5 + t
+        t, u = tasks.T
+        spare = solutions.prod(axis=1) ** (1 / 5) - 0.5 - t
+        return {"cost": solutions.mean(axis=1) + 100 * t**2 + 20 * np.sin(3 * u), "spare": spare}
+
+    limits = {"objective": "cost", "minimize": True, "constraints": {"spare": (0, None)}}
+    sides = {f"x{index}": (0.1, 2) for index in range(5)}
+    wide = Problem(outputs, sides, {"t": (0, 1), "u": (0, 1)}, vectorized=True, **limits)
+    tasks = np.random.default_rng(0).random((200, 2))
+    solutions = Auto(wide, seed=0).learn(150).solve(tasks)
+    assert (solutions.mean(axis=1) - 0.5 - tasks[:, 0]).mean() < 0.012
+    assert (outputs(solutions, tasks)["spare"] < 0).mean() <= 0.05
+
+
 def test_the_margin_trades_fitness_for_feasibility_under_noise():
     bold, usual = (Auto(problem(noisy(0)), seed=0, margin=m).learn(80) for m in (0, 3))
     assert judge(bold)[0] < judge(usual)[0] < 0.08

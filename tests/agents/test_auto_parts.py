@@ -14,7 +14,7 @@ RNG = np.random.default_rng(0)
 POINTS = RNG.random((40, 3)) - 0.5
 VALUES = np.column_stack([np.sin(4 * POINTS).prod(axis=1), POINTS @ [1.0, -2.0, 0.5] + 3])
 STRETCH = np.array([[1.0, 0.3, 0.0], [-0.2, 0.6, 0.1], [0.4, 0.0, 1.5]])
-KERNEL = Kernel(Kernel.first(3).parameters + 0.2 * RNG.normal(size=14), STRETCH)
+KERNEL = Kernel(Kernel.first(3).parameters + 0.2 * RNG.normal(size=16), STRETCH, 1)
 
 
 def ridge(points):
@@ -29,7 +29,7 @@ def process():
 
 def test_the_likelihood_has_the_slope_that_it_states():
     def surprise(parameters):
-        return Kernel(parameters, STRETCH).surprise(POINTS, ridge(POINTS), VALUES[:, 0])
+        return Kernel(parameters, STRETCH, 1).surprise(POINTS, ridge(POINTS), VALUES[:, 0])
 
     measured = approx_fprime(KERNEL.parameters, lambda one: surprise(one)[0], 1e-6)
     np.testing.assert_allclose(surprise(KERNEL.parameters)[1], measured, atol=2e-3)
@@ -38,7 +38,7 @@ def test_the_likelihood_has_the_slope_that_it_states():
 def test_a_hidden_output_s_likelihood_has_the_slope_that_it_states():
     def surprise(parameters):
         noises = np.linspace(0.01, 1, len(POINTS))
-        return Kernel(parameters, STRETCH).surprise(POINTS, ridge(POINTS), VALUES[:, 0], noises)
+        return Kernel(parameters, STRETCH, 1).surprise(POINTS, ridge(POINTS), VALUES[:, 0], noises)
 
     measured = approx_fprime(KERNEL.parameters, lambda one: surprise(one)[0], 1e-6)
     np.testing.assert_allclose(surprise(KERNEL.parameters)[1], measured, atol=2e-3)
