@@ -244,9 +244,11 @@ class Patch:
         points = processes[0].points
         tries = warps.bends(outputs)[: None if self._parts.warps else 1]
         warped = np.hstack([warps.warp(outputs, bend) for bend in tries])
-        stretch = freedom(points) * np.hstack([warps.log_stretch(outputs, bend) for bend in tries])
+        jacobian = freedom(points) * np.hstack(
+            [warps.log_jacobian(outputs, bend) for bend in tries]
+        )
         residuals = detrended(points, warped)[1]
-        surprises = np.array([process.surprise(residuals) + stretch for process in processes])
+        surprises = np.array([process.surprise(residuals) + jacobian for process in processes])
         slots, tried = np.divmod(surprises.reshape(-1, outputs.shape[1]).argmin(axis=0), len(tries))
         return slots, tries[tried, np.arange(len(tried))]
 

@@ -42,7 +42,7 @@ _PROPOSAL_STEPS, _STEP_LENGTHS = 4, (0.03, 0.3)
 _SHRINKING, _LEAST_SHARE = 0.5, 0.075
 # A step must change the cost by more than its noise. Where that equals the effect of this distance,
 # the step has its first length, and with more noise at most this multiple of it.
-_USUAL_NOISE, _MOST_STRETCH = 0.0125, 2.0
+_USUAL_NOISE, _MOST_LENGTHENING = 0.0125, 2.0
 # This share of the proposals also try another basin, among the usual starts and so many random
 # ones. They go there if it could be better within so many deviations.
 _SCOUT_SHARE, _RANDOM_STARTS, _LOWER_BOUND = 0.3, 8, 2.0
@@ -154,7 +154,7 @@ class OutputSearch(Search):
         lengths = np.exp(self.rng.uniform(shortest, longest, (n, 1)))
         dim = self.domain.task_dim + self.domain.solution_dim
         shrunk = (self._opening / len(self.history)) ** (_SHRINKING * min(1, _FEW_VALUES / dim))
-        lengths *= max(shrunk, _LEAST_SHARE, min(noise / _USUAL_NOISE, _MOST_STRETCH))
+        lengths *= max(shrunk, _LEAST_SHARE, min(noise / _USUAL_NOISE, _MOST_LENGTHENING))
         spreads = np.maximum(lengths / np.sqrt(max(len(free), 1)), LEAST_STEPS * self.domain.steps)
         steps = np.zeros_like(spreads)
         steps[:, free] = spreads[:, free] * self.rng.standard_normal((n, len(free)))

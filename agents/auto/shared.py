@@ -47,22 +47,11 @@ class SharedSearch(PTBOSearch):
         return Batch(tasks, solutions)
 
     def policy(self) -> Policy:
-        """Each model favours its own policy, so both models forecast both policies."""
         ours, model = super().policy(), self._final_model()[0]
-        if not self._shares(model and model.fit):
+        if model is None or not self._shares(model.fit):
             return ours
         theirs = self._outputs.policy()
-        tasks = self.domain.tasks.even(0, _COMPARED, self.domain.seed)
-        both = np.tile(tasks, (2, 1))
-        solutions = self.domain.snap(both, np.vstack([ours(tasks), theirs(tasks)]))
-        if (found := self._outputs.forecast(both, solutions, None)) is None:
-            return ours
-        (kept, errors), changed = self.forecast(ours, tasks), self.forecast(theirs, tasks)[0]
-        claimed = -np.diff(found[0].reshape(2, -1).mean(axis=1))[0]
-        # Outliers mislead the output models. Their errors then are larger, and their say smaller.
-        our_error, their_error = np.median(errors), np.median(found[1])
-        say = our_error / their_error if their_error > our_error else 1.0
-        return theirs if say * claimed > (kept - changed).mean() else ours
+        return theirs if self._expected_gain(ours, theirs) > 0 else ours
 
     def leaves_for_cliff(self) -> bool:
         """Whether the latest evaluations show a cliff, which PT-BO's smooth models would blur."""
@@ -74,3 +63,18 @@ class SharedSearch(PTBOSearch):
         if not (fit and fit.bowl and self._outputs.parts.sharing) or len(self.history) <= _ALONE:
             return False
         return fit.guided.evidence - fit.plain.evidence < _DECISIVE_GAIN
+
+    def _expected_gain(self, ours: Policy, theirs: Policy) -> float:
+        """Of their policy over ours. Each model favours its own, so both models forecast both."""
+        tasks = self.domain.tasks.even(0, _COMPARED, self.domain.seed)
+        (kept, deviations), changed = self.forecast(ours, tasks), self.forecast(theirs, tasks)[0]
+        twice = np.tile(tasks, (2, 1))
+        solutions = self.domain.snap(twice, np.vstack([ours(tasks), theirs(tasks)]))
+        found = self._outputs.forecast(twice, solutions, None)
+        if found is None or np.isinf(deviations).any():
+            return 0.0
+        cost_before, cost_after = found[0].reshape(2, -1).mean(axis=1)
+        # Outliers mislead the output models. Their errors then are larger, and their say smaller.
+        our_error, their_error = np.median(deviations), np.median(found[1])
+        say = our_error / their_error if their_error > our_error else 1.0
+        return float((changed - kept).mean() + say * (cost_before - cost_after))

@@ -30,6 +30,6 @@ def unwarp(warped: Array, bend: Array) -> Array:
         return np.where(bend == 0, warped, np.expm1(bend * warped) / np.where(bend == 0, 1.0, bend))
 
 
-def log_stretch(values: Array, bend: Array) -> Array:
+def log_jacobian(values: Array, bend: Array) -> Array:
     """What a warp adds to each column's negative log likelihood."""
     return np.log1p(bend * values).mean(axis=0)
