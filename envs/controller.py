@@ -176,20 +176,20 @@ class Controller:
     ) -> tuple[Any, None]:
         """The action for one observation or a batch, as in SB3. It is always deterministic."""
         shape = self.observation_space.shape
-        values = checked_observations(observation, shape)
+        values = checked_observations(observation, shape, "problem.make_env(task)")
         rows = values.ravel() if values.shape == shape else values.reshape(-1, math.prod(shape))
         return self._network.with_weights(self.solution)(rows), None
 
 
-def checked_observations(observation: Any, shape: tuple[int, ...]) -> Array:
-    """One observation of that shape or a batch, as finite floats."""
+def checked_observations(observation: Any, shape: tuple[int, ...], source: str) -> Array:
+    """One observation of that shape or a batch, as finite floats. ``source`` gives such ones."""
     if isinstance(observation, tuple) and observation and isinstance(observation[-1], dict):
         raise UsageError("reset() returns (observation, info): pass the observation alone.")
     values = as_floats("The observation", observation)
     if shape not in (values.shape, values.shape[1:]):
         raise UsageError(
             f"The observation has shape {values.shape}; give shape {shape} for one or "
-            f"({', '.join(['n', *map(str, shape)])}) for a batch."
+            f"({', '.join(['n', *map(str, shape)])}) for a batch, as {source} does."
         )
     if not np.isfinite(values).all():
         raise UsageError("The observation has NaN or infinity in it: give finite numbers.")

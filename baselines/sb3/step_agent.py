@@ -69,7 +69,8 @@ class SB3StepAgent(SB3Agent):
         It is always deterministic.
         """
         trainer = self._trained()
-        values = checked_observations(observation, trainer.model.observation_space.shape)
+        shape = trainer.model.observation_space.shape
+        values = checked_observations(observation, shape, "problem.make_env() without a task")
         options = {"state": state, "episode_start": episode_start, "deterministic": True}
         return trainer.actor().predict(values, **options)
 

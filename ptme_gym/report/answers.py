@@ -106,7 +106,7 @@ def _progress(problem: Problem, result: dict[str, Any], gain: Gain | None) -> st
     is_rising = (change if np.isnan(parts).any() else clear_sign(parts[1] - parts[0])) > 0
     is_little = abs(change) <= _LITTLE * (abs(gain.score) if gain else np.ptp(scores))
     if is_little:
-        state = "is improving by little now" if is_rising else "has stopped improving"
+        state = "is improving by little now" if is_rising else "has levelled off"
         return f"It {state}: {figures}. More budget would probably gain little."
     if is_rising:
         return f"It is still improving: {figures}. More budget would probably pay."

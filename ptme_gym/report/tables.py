@@ -62,7 +62,8 @@ def over_seeds(values: Mapping[str, Array], measure: Measure) -> Table:
     for agent in order:
         summary, test = summarize(values[agent]), tests.get((order[0], agent))
         p = p_text(test, agent) if test else ""
-        centre = [measure.text(summary.median), span(summary.quartiles), measure.text(summary.iqm)]
+        quartiles = span(summary.quartiles if summary.n > 1 else None)
+        centre = [measure.text(summary.median), quartiles, measure.text(summary.iqm)]
         rows.append([agent, str(summary.n), *centre, span(summary.interval), p])
     return rows
 

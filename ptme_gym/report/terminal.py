@@ -54,7 +54,8 @@ def _table(comparison: Comparison) -> tables.Table:
     seconds, coverage = comparison.column("seconds"), comparison.column(COVERAGE.column)
     header += ["quartiles", *[COVERAGE.name] * measure.is_score, "seconds"]
     for row, (agent, finals) in zip(rows, comparison.finals.items(), strict=True):
-        row.append(" to ".join(map(measure.text, np.percentile(finals, [25, 75]))))
+        quartiles = " to ".join(map(measure.text, np.percentile(finals, [25, 75])))
+        row.append(quartiles if len(finals) > 1 else "")
         row += [COVERAGE.text(np.median(coverage[agent]))] * measure.is_score
         row.append(f"{np.median(seconds[agent]):.1f}")
     return [header, *rows]

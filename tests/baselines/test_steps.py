@@ -185,7 +185,7 @@ def test_what_it_cannot_do_is_explained():
             call()
     with pytest.warns(UserWarning, match="untrained"):
         agent.predict([900, 7, 0.5])
-    with pytest.raises(UsageError, match=r"give shape \(3,\)"):
+    with pytest.raises(UsageError, match=r"give shape \(3,\).*make_env\(\) without a task"):
         agent.learn(10).predict([900, 7])
 
 

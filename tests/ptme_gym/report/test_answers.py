@@ -63,11 +63,11 @@ def answered(problem, offset, budget=300):
     return agent, " ".join(answers(agent, Path("run")))
 
 
-def test_the_gain_is_over_the_best_fixed_solution_and_a_steady_policy_has_stopped():
+def test_the_gain_is_over_the_best_fixed_solution_and_a_steady_policy_has_levelled_off():
     _, text = answered(tracking(), lambda _: 0.0)
     assert "better than the best fixed solution found: its mean fitness is 20% lower" in text
     assert float(re.search(r"fixed solution is x = ([\d.]+)\.", text)[1]) == pytest.approx(0.5, 0.1)
-    assert "has stopped improving" in text and "limit" not in text
+    assert "has levelled off" in text and "limit" not in text
 
 
 def test_a_policy_worse_than_the_start_is_warned_of_even_when_its_run_is_reused():

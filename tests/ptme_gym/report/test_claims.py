@@ -89,3 +89,10 @@ def test_the_better_median_is_not_credited_with_a_test_that_it_loses(measure):
     text = verdict(values, measure)
     assert text.startswith("erratic ends") and text.endswith("loses significantly to steady.")
     assert over_seeds(values, measure)[2][-1].endswith("(better)")
+
+
+def test_one_seed_has_no_quartiles():
+    header, several, one = over_seeds({"a": np.array([0.8, 0.9]), "b": np.array([0.5])}, INFERENCE)
+    at = header.index("quartiles")
+    assert " to " in several[at]
+    assert not one[at]
