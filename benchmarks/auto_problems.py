@@ -1,7 +1,8 @@
-"""Textbook design problems with a load or a size as the task, which Auto was not designed on.
+"""Small design problems with a load or a size as the task.
 
 They have what the simulators of ``engineering.py`` lack: outputs with long tails, failed
-evaluations, whole values and linear constraints. Each limit is a ratio that must stay below 1.
+evaluations, whole values, linear constraints, a kink at the optimum, and a huge overhead. Each
+limit is a ratio that must stay below 1.
 """
 
 import numpy as np
@@ -71,6 +72,15 @@ def _crane(*values):
     )
 
 
+def _box(*values):
+    """The shortest sides for a volume in six dimensions. The task's overhead dwarfs their cost."""
+    sides, (size, site) = np.array(values[:6]), values[6:]
+    overhead = 100 * size**2 + 20 * np.sin(3 * site)
+    return sides.mean(axis=0) + overhead, (0.5 + size) / sides.prod(axis=0) ** (1 / 6), sides[0] / 3
+
+
+#: Each task's least cost, where that is known.
+OPTIMA = {"box": lambda tasks: _box(*[0.5 + tasks[:, 0]] * 6, *tasks.T)[0]}
 PROBLEMS = {
     "beam": lambda: _problem(
         _welded_beam,
@@ -87,6 +97,9 @@ PROBLEMS = {
         {f"width{index}": (1, 10) for index in range(5)},
         {"load": (0.5, 1.5), "slack": (0.9, 1.3)},
         linear_constraints=[Linear({"width3": 1, "width4": -1}, 0, 0)],
+    ),
+    "box": lambda: _problem(
+        _box, {f"side{index}": (0.1, 2) for index in range(6)}, {"size": (0, 1), "site": (0, 1)}
     ),
     "crane": lambda: _problem(
         _crane,

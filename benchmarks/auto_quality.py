@@ -16,7 +16,7 @@ from pathlib import Path
 
 import engineering
 import numpy as np
-from auto_problems import PROBLEMS
+from auto_problems import OPTIMA, PROBLEMS
 
 from ptme_gym import Auto, Problem
 from ptme_gym.agents.auto.parts import Parts
@@ -51,7 +51,8 @@ def judge(name, problem, agent):
         return engineering.judge(name, agent.solve)
     tasks = problem.task_source.for_tests(256)
     outputs = problem.outputs(agent.solve(tasks), tasks)
-    return np.nanmean(outputs["cost"]), (outputs["ratios"].max(axis=1) <= 1).mean()
+    costs = outputs["cost"] - (OPTIMA[name](tasks) if name in OPTIMA else 0.0)
+    return np.nanmean(costs), (outputs["ratios"].max(axis=1) <= 1).mean()
 
 
 def run(name, without, noise, seed, budgets):

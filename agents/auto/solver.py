@@ -11,6 +11,9 @@ from ptme_gym.core.checks import Array
 # What a broken limit weighs against the cost, when both have a slope of 1: in a descent, and in
 # choosing its start, which may well lie a little outside. A linear constraint weighs more still.
 _WEIGHT, _START_WEIGHT, _LINEAR_WEIGHT = 20.0, 3.0, 200.0
+# What a likely failure costs besides. Its model levels off deep among failures, just where the
+# cost's model, which has seen nothing there, may promise most.
+_FAILURE_COST = 10.0
 # Starts come from the evaluations on so many nearest tasks, and from half as many others.
 _NEIGHBOURS = 8
 #: Solutions this far apart along some side may lie in different basins.
@@ -58,7 +61,10 @@ class Solver:
     def merit(self, tasks: Array, solutions: Array, caution: Array | None, weight: float) -> Array:
         """The cost plus the weighted broken limits. Lower is better."""
         values = self._patch.predict(tasks, solutions, caution)
-        return values[:, 0] + weight * values[:, 1:].clip(0.0).sum(axis=1)
+        merits = values[:, 0] + weight * values[:, 1:].clip(0.0).sum(axis=1)
+        if self._patch.can_fail:
+            merits += _FAILURE_COST * (self._patch.predict(tasks, solutions)[:, -1] > 0)
+        return merits
 
     def promise(self, tasks: Array, several: Array, caution: Array | None = None) -> Array:
         """The merit of several starts for each task."""

@@ -1,5 +1,7 @@
 """Auto's numerical parts, against finite differences and scipy."""
 
+from types import SimpleNamespace
+
 import numpy as np
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -9,6 +11,7 @@ from ptme_gym.agents.auto import sqp, stretch, warps
 from ptme_gym.agents.auto.failures import stand_ins
 from ptme_gym.agents.auto.kernel import Kernel, detrended, held_out
 from ptme_gym.agents.auto.process import Process
+from ptme_gym.agents.auto.solver import Solver
 
 RNG = np.random.default_rng(0)
 POINTS = RNG.random((40, 3)) - 0.5
@@ -106,6 +109,17 @@ def test_a_linear_output_is_known_exactly_far_from_the_data():
     far = np.array([[2.0, -2.0, 1.0]])
     np.testing.assert_allclose(process().mean(far)[0, 1], 9.5, atol=1e-6)
     assert process().deviation(far)[0, 1] < 1e-6 < process().deviation(far)[0, 0]
+
+
+def test_a_promised_cost_does_not_outweigh_a_failure_whose_model_has_levelled_off():
+    def predict(_, solutions, caution=None):
+        x = solutions[:, 0]
+        return np.column_stack([-x, 0.01 * np.tanh(100 * (x - 0.3))])
+
+    domain = SimpleNamespace(solution_dim=1, choices=[], steps=np.zeros(1))
+    patch = SimpleNamespace(predict=predict, can_fail=True)
+    solver, starts = Solver(domain, patch, np.zeros(2), np.empty(0, int)), [[[0.1], [0.29], [0.9]]]
+    assert solver.promise(np.zeros((1, 1)), np.array(starts)).argmin() == 1
 
 
 def test_sqp_agrees_with_slsqp_on_balls_that_cut_off_the_optimum():
