@@ -18,9 +18,9 @@ from ptme_gym.spaces.codes import listed
 class Auto(SearchAgent):
     """The agent to use unless you have a reason for another. It needs no budget in advance.
 
-    With ``constraints`` it models every output. Without them it runs PT-BO, unless it finds a
-    cliff. As evaluations grow it hands over to PT-ES, which also takes problems with many values
-    from the beginning.
+    With ``constraints`` it models every output. Without them it runs PT-BO, with those models
+    beside it where they may help. As evaluations grow it hands over to PT-ES, which also takes
+    problems with many values from the beginning.
     ``Agent`` lists the options that all agents take.
 
     Args:
