@@ -19,6 +19,9 @@ from ptme_gym.agents.auto.sqp import Expansion
 from ptme_gym.core.checks import Array
 
 _LEAST_VARIANCE = 1e-12
+# An output that is predicted but for this share has no say in the stretch. It has nothing to gain,
+# and following its likelihood further makes the models worse.
+_EXACT = 0.003
 # Slopes are measured on so many rows. One below this may be nothing but rounding.
 _SLOPE_ROWS, _LEAST_SLOPE = 32, 1e-4
 
@@ -91,10 +94,11 @@ class Process:
         from scipy.linalg import lapack
 
         residuals, placed = detrended(self.points, values)[1], self._placed
-        if residuals.std() <= FLAT * values.std():
+        white, size = self._whitening @ residuals, residuals.std()
+        left_out = white @ self._whitening / (self._whitening**2).sum(axis=0)
+        if size <= FLAT * values.std() or np.median(np.abs(left_out)) < _EXACT * size:
             return np.zeros_like(self._axes)
         half, r = lapack.dlauum(self._whitening, lower=1)[0], distances(placed, placed)
-        white = self._whitening @ residuals
         weights = white @ self._whitening * np.sqrt(freedom(self.points) / (white @ white))
         # The diagonal, which this doubles, has no effect.
         by_placed = placed_slope(half + half.T - np.outer(weights, weights), placed, r, np.exp(-r))

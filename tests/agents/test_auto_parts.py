@@ -57,6 +57,14 @@ def test_the_stretch_has_the_slope_that_it_states():
     assert not process().stretch_slope(VALUES[:, 1]).any()
 
 
+def test_an_output_that_is_predicted_almost_exactly_leaves_the_stretch_alone():
+    points, kernel = np.random.default_rng(2).random((200, 2)) - 0.5, Kernel.first(2)
+    kernel.parameters[0] = -20.0
+    made = Process(kernel, points, np.zeros_like, 1)
+    assert not made.stretch_slope((points**2).sum(axis=1)).any()
+    assert made.stretch_slope(np.sin(30 * points[:, 0])).any()
+
+
 def test_the_stretch_finds_an_oblique_direction_that_no_output_depends_on():
     rng, kernel, idle = np.random.default_rng(1), Kernel.first(4), np.array([1, -1, 1, -1]) / 2
     mixing = (np.eye(4) - np.outer(idle, idle)) @ rng.normal(size=(4, 3))
