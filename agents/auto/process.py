@@ -95,11 +95,12 @@ class Process:
 
         residuals, placed = detrended(self.points, values)[1], self._placed
         white, size = self._whitening @ residuals, residuals.std()
-        left_out = white @ self._whitening / (self._whitening**2).sum(axis=0)
+        weights = white @ self._whitening
+        left_out = weights / (self._whitening**2).sum(axis=0)
         if size <= FLAT * values.std() or np.median(np.abs(left_out)) < _EXACT * size:
             return np.zeros_like(self._axes)
         half, r = lapack.dlauum(self._whitening, lower=1)[0], distances(placed, placed)
-        weights = white @ self._whitening * np.sqrt(freedom(self.points) / (white @ white))
+        weights *= np.sqrt(freedom(self.points) / (white @ white))
         # The diagonal, which this doubles, has no effect.
         by_placed = placed_slope(half + half.T - np.outer(weights, weights), placed, r, np.exp(-r))
         moved = self.points - self.kernel.ridge_share * self._ridge(self.points)

@@ -63,7 +63,8 @@ class Solver:
         values = self._patch.predict(tasks, solutions, caution)
         merits = values[:, 0] + weight * values[:, 1:].clip(0.0).sum(axis=1)
         if self._patch.can_fail:
-            merits += _FAILURE_COST * (self._patch.predict(tasks, solutions)[:, -1] > 0)
+            means = values if caution is None else self._patch.predict(tasks, solutions)
+            merits += _FAILURE_COST * (means[:, -1] > 0)
         return merits
 
     def promise(self, tasks: Array, several: Array, caution: Array | None = None) -> Array:
