@@ -10,7 +10,7 @@ from ptme_gym.agents.auto import stretch
 from ptme_gym.agents.auto.data import Data
 from ptme_gym.agents.auto.kernel import distances
 from ptme_gym.agents.auto.model import Model
-from ptme_gym.agents.auto.parts import Parts
+from ptme_gym.agents.auto.parts import FEW_VALUES, Parts
 from ptme_gym.agents.auto.patch import Patch, Tuning
 from ptme_gym.agents.auto.solver import APART, Solver
 from ptme_gym.agents.auto.teacher import Teacher
@@ -28,10 +28,12 @@ MOST_ROWS = 12_000
 # A batch adds this share to the evaluations, within these bounds. Kernels are fitted once for each
 # such growth, and at most so often in a row.
 _GROWTH, _BATCHES, _MOST_FITS = 1 / 7, (4, 1_024), 5
-# Beyond so many values the solutions take long to settle. The models then learn a stretch, once
-# there are so many evaluations. For each proposal past the last count, they drop this share of an
-# old evaluation, which the search has left behind. With fewer values, both only cost precision.
-_FEW_VALUES, _STRETCH_FROM, _FORGETTING_FROM, _FORGETTING = 12, 200, 1_000, 0.5
+# With many values, each batch moves the solutions only part of their long way. So from this count a
+# batch adds only this share, and the models learn a stretch.
+_EARLY, _SMALL_GROWTH = 200, 1 / 16
+# For each proposal past this count they then drop this share of an old evaluation, which the search
+# has left behind. Scouts get rarer too. Both pay for the time that small batches take.
+_LATE, _FORGETTING = 1_000, 0.7
 # The opening draws its solutions towards the centre, to between this share of their distance and 1.
 _INNERMOST = 0.3
 # A proposal descends for so many steps. Then it takes a random step, whose length at first lies
@@ -46,13 +48,6 @@ _USUAL_NOISE, _MOST_LENGTHENING = 0.0125, 2.0
 # This share of the proposals also try another basin, among the usual starts and so many random
 # ones. They go there if it could be better within so many deviations.
 _SCOUT_SHARE, _RANDOM_STARTS, _LOWER_BOUND = 0.3, 8, 2.0
-# An evaluation shows only its side of a cliff, which locates that among at most so many values.
-_MOST_AT_CLIFF = 8
-# Beside another search it looks for a cliff each time the evaluations have grown by this factor,
-# between these counts. It takes so many rows at the brink, and this share of a patch.
-_LOOKING_GROWTH, _FIRST_LOOK, _LAST_LOOK, _AT_BRINK = 1.2, 25, 1_000, (5, 0.04)
-# This share of the costs must be distinct. A plateau or a stepped score is no cliff to model.
-_DISTINCT = 0.8
 # Forecasts have a deviation once the models have been tested on this many times their opening.
 _TESTED = 2
 # Among many values a solver finds the places where the models err in its favour. So there a
@@ -71,19 +66,14 @@ class OutputSearch(Search):
     ) -> None:
         super().__init__(domain, history, rng)
         self._margin, dim = margin, domain.task_dim + domain.solution_dim
-        self._opening, self._fewest = 2 * dim + 2, dim + 4
-        self._tuning, self._n_tuned = Tuning.first(dim), 0
+        #: How many evaluations it makes without models.
+        self.opening, self._fewest = 2 * dim + 2, dim + 4
+        self.tuning, self._n_tuned = Tuning.first(dim), 0
         # Only proposals on tasks of its own choice are counted: others may leave regions bare.
         self._n_proposed = 0
-        # Stated limits may hold only beyond a cliff, so with those both its sides are modelled.
-        if dim > _MOST_AT_CLIFF or history.has_limits:
-            self.parts = replace(self.parts, cliffs=False)
-        if dim > _FEW_VALUES:  # a region's own kernels would overfit, and understate their errors
-            self.parts = replace(self.parts, local_kernels=False)
-        else:
-            self.parts = replace(self.parts, stretch=False, forgetting=False)
-        #: Whether it works beside another search, and so looks for a cliff but models none.
-        self.is_beside, self._n_looked = False, 0
+        self.parts = self.parts.suited(dim, history.has_limits)
+        #: Whether it works beside another search, and so models no cliff.
+        self.is_beside = False
         #: What the user should know of the evaluations that the latest policy came from.
         self.findings = Findings()
 
@@ -91,7 +81,10 @@ class OutputSearch(Search):
 
     def batch_size(self) -> int:
         count = len(self.history)
-        return max(self._opening - count, int(np.clip(_GROWTH * count, *_BATCHES)))
+        size = _growth(count)
+        if self.parts.small_batches:
+            size = min(size, max(_growth(_EARLY), int(_SMALL_GROWTH * count)))
+        return max(self.opening - count, size)
 
     def ask(self, n: int, tasks: Array | None) -> Batch:
         first = self.next_in_sequence(n)
@@ -100,19 +93,20 @@ class OutputSearch(Search):
             self._n_proposed += n
         with one_thread(scipy=True):
             data = self.data()
-            if len(data) < self._opening or (~data.failed).sum() < self._fewest:
+            if len(data) < self.opening or (~data.failed).sum() < self._fewest:
                 return Batch(tasks, self._open(tasks, data))
             model, self._n_tuned = self._tuned(data, self.rng)
-            self._tuning, solutions = model.tuning, np.empty((n, self.domain.solution_dim))
-            stretches = self.parts.stretch and len(data) > _STRETCH_FROM
+            self.tuning, solutions = model.tuning, np.empty((n, self.domain.solution_dim))
+            stretches = self.parts.stretch and len(data) > _EARLY
             slopes = []
-            for patch, rows in model.patches(tasks):
+            for index, (patch, rows) in enumerate(model.patches(tasks)):
                 solutions[rows] = self._propose(patch, tasks[rows])
-                slopes += patch.stretch_slopes() if stretches else []
+                if stretches and index % 2 == 0:  # neighbours share about half of their rows
+                    slopes += patch.stretch_slopes()
             if slopes:
-                share = min(n / self.batch_size(), 1.0)
+                share = min(n / _growth(len(self.history)), 1.0)
                 shared = stretch.improved(model.tuning.stretch, slopes, share)
-                self._tuning = replace(model.tuning, stretch=shared)
+                self.tuning = replace(model.tuning, stretch=shared)
         return Batch(tasks, solutions)
 
     def _open(self, tasks: Array, data: Data) -> Array:
@@ -121,7 +115,7 @@ class OutputSearch(Search):
         solutions = self.domain.first_solutions(tasks, rng)
         if not self.domain.start:
             solutions = 0.5 + (solutions - 0.5) * rng.uniform(_INNERMOST, 1.0, (n, 1))
-        if len(data) >= self._opening and len(successes := data[~data.failed]):
+        if len(data) >= self.opening and len(successes := data[~data.failed]):
             near = successes.solutions[distances(tasks, successes.tasks).argmin(axis=1)]
             near = near + self._random_steps(n, np.arange(near.shape[1]))
             solutions = np.where(rng.random((n, 1)) < 0.5, near, solutions)
@@ -134,7 +128,10 @@ class OutputSearch(Search):
         candidates = solver.candidates(tasks, rng)
         starts = candidates[np.arange(n), solver.promise(tasks, candidates).argmin(axis=1)]
         solutions = solver.descend(tasks, starts, _PROPOSAL_STEPS)
-        scouts = np.flatnonzero(rng.random(n) < _SCOUT_SHARE * self.parts.scouts)
+        share = _SCOUT_SHARE * self.parts.scouts
+        if self.parts.small_batches:
+            share *= _LATE / max(self._n_proposed, _LATE)
+        scouts = np.flatnonzero(rng.random(n) < share)
         if len(scouts):
             theirs, lower = tasks[scouts], patch.caution(-_LOWER_BOUND, -_LOWER_BOUND)
             drawn = rng.random((len(scouts), _RANDOM_STARTS, self.domain.solution_dim))
@@ -153,7 +150,7 @@ class OutputSearch(Search):
         shortest, longest = np.log(_STEP_LENGTHS)
         lengths = np.exp(self.rng.uniform(shortest, longest, (n, 1)))
         dim = self.domain.task_dim + self.domain.solution_dim
-        shrunk = (self._opening / len(self.history)) ** (_SHRINKING * min(1, _FEW_VALUES / dim))
+        shrunk = (self.opening / len(self.history)) ** (_SHRINKING * min(1, FEW_VALUES / dim))
         lengths *= max(shrunk, _LEAST_SHARE, min(noise / _USUAL_NOISE, _MOST_LENGTHENING))
         spreads = np.maximum(lengths / np.sqrt(max(len(free), 1)), LEAST_STEPS * self.domain.steps)
         steps = np.zeros_like(spreads)
@@ -168,8 +165,8 @@ class OutputSearch(Search):
         rows = np.arange(count)
         if self.parts.forgetting:
             # The first rows stay. They lie far apart, and so keep the models from wild guesses.
-            dropped = int(_FORGETTING * max(min(self._n_proposed, count) - _FORGETTING_FROM, 0))
-            rows = np.delete(rows, slice(_TESTED * self._opening, dropped))
+            dropped = int(_FORGETTING * max(min(self._n_proposed, count) - _LATE, 0))
+            rows = np.delete(rows, slice(_TESTED * self.opening, dropped))
         if len(rows) > MOST_ROWS:  # the latest alone may not cover the tasks, as in a sorted log
             older = np.random.default_rng(count).choice(rows[:-half], half, replace=False)
             rows = np.append(np.sort(older), rows[-half:])
@@ -182,31 +179,10 @@ class OutputSearch(Search):
             parts = replace(parts, level=False, steepening=False)
         return Model(tuning, data, parts, every_output)
 
-    def finds_cliff(self) -> bool:
-        """Beside another search: whether the evaluations since the last call show a cliff.
-
-        It looks at fixed counts and with its own generator, so it changes nothing for that search.
-        """
-        while self.parts.cliffs and (
-            count := max(int(_LOOKING_GROWTH * self._n_looked), self._opening)
-        ) <= min(len(self.history), _LAST_LOOK):
-            data, self._n_looked = Data.of(self.history, np.arange(count)), count
-            costs = data.outputs[~data.failed, 0]
-            if len(costs) < _FIRST_LOOK or len(np.unique(costs)) < _DISTINCT * len(costs):
-                continue
-            with one_thread(scipy=True):
-                rng = np.random.default_rng([self.domain.seed, count])
-                patch = Model(self._tuning, data, self.parts).any_patch(rng)
-                self._tuning, sides = patch.retuned_for_cliff(rng), patch.sides
-            if sides and sides.n_at_brink >= max(_AT_BRINK[0], _AT_BRINK[1] * len(patch.data)):
-                return True
-        return False
-
     def _tuned(self, data: Data, rng: np.random.Generator) -> tuple[Model, int]:
         """The model, with its kernels brought up to date, and how many rows they have then seen."""
-        model, seen, count = self._model(self._tuning, data), self._n_tuned, len(self.history)
-        batch = int(np.clip(_GROWTH * seen, *_BATCHES))
-        for _ in range(min((count - seen) // batch, _MOST_FITS)):
+        model, seen, count = self._model(self.tuning, data), self._n_tuned, len(self.history)
+        for _ in range(min((count - seen) // _growth(seen), _MOST_FITS)):
             model, seen = model.retuned(seen, rng), count
         return model, seen
 
@@ -242,10 +218,10 @@ class OutputSearch(Search):
             for patch, rows in model.patches(tasks):
                 means[rows], deviations[rows], kept = patch.forecast(tasks[rows], solutions[rows])
                 chance[rows] = kept[:, 1:].prod(axis=1)
-        if self.domain.task_dim + self.domain.solution_dim > _FEW_VALUES:
+        if self.domain.task_dim + self.domain.solution_dim > FEW_VALUES:
             deviations *= _WIDENING
         deviations[:, 0] = np.hypot(deviations[:, 0], self.findings.drift)
-        if len(data) < _TESTED * self._opening:
+        if len(data) < _TESTED * self.opening:
             deviations[:] = np.inf
         return means[:, wanted] + middle, deviations[:, wanted], chance
 
@@ -261,16 +237,19 @@ class OutputSearch(Search):
             return Teacher(self.domain, model, self._margin, self.findings.unvaried).policy()
 
     def diagnostics(self) -> dict[str, float]:
-        return {"search/inflation": float(self._tuning.inflation.max())}
+        return {"search/inflation": float(self.tuning.inflation.max())}
 
     def state(self) -> dict[str, Any]:
         counts = {"tuned": self._n_tuned, "drawn": self.n_drawn, "proposed": self._n_proposed}
-        counts["looked"] = self._n_looked
-        return {**counts, "tuning": asdict(self._tuning), "findings": asdict(self.findings)}
+        return {**counts, "tuning": asdict(self.tuning), "findings": asdict(self.findings)}
 
     def restore(self, state: dict[str, Any]) -> None:
         self.n_drawn, self.findings = state["drawn"], Findings(**state["findings"])
-        self._n_proposed, self._n_looked = state.get("proposed", 0), state.get("looked", 0)
+        self._n_proposed = state.get("proposed", 0)
         # Kernels of another form are fitted anew from the record.
-        if state["tuning"]["kernels"].shape == self._tuning.kernels.shape:
-            self._tuning, self._n_tuned = Tuning(**state["tuning"]), state["tuned"]
+        if state["tuning"]["kernels"].shape == self.tuning.kernels.shape:
+            self.tuning, self._n_tuned = Tuning(**state["tuning"]), state["tuned"]
+
+
+def _growth(count: int) -> int:
+    return int(np.clip(_GROWTH * count, *_BATCHES))

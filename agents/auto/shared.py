@@ -4,13 +4,18 @@ PT-BO explores more widely and withstands outliers. The output models are more p
 optimum, and their policy can jump. Which of these counts is not known in advance.
 """
 
+from typing import Any
+
 import numpy as np
 
+from ptme_gym.agents.auto.data import Data
+from ptme_gym.agents.auto.model import Model
 from ptme_gym.agents.auto.search import OutputSearch
 from ptme_gym.agents.ptbo.fitting import Fit
 from ptme_gym.agents.ptbo.search import PTBOSearch
 from ptme_gym.agents.search import Batch, Domain, History
 from ptme_gym.core.checks import Array
+from ptme_gym.core.isolation import one_thread
 from ptme_gym.policy.kinds import Policy
 
 # PT-BO has so many evaluations to itself, which a bowl needs to show its worth.
@@ -22,6 +27,11 @@ _DECISIVE_GAIN = 0.4
 _SHARE = 0.4
 # The two policies are compared on so many tasks.
 _COMPARED = 256
+# It looks for a cliff each time the evaluations have grown by this factor, between these counts.
+# A cliff takes so many rows at its brink, and this share of a patch.
+_LOOKING_GROWTH, _FIRST_LOOK, _LAST_LOOK, _AT_BRINK = 1.2, 25, 1_000, (5, 0.04)
+# This share of the costs must be distinct. A plateau or a stepped score is no cliff to model.
+_DISTINCT = 0.8
 
 
 class SharedSearch(PTBOSearch):
@@ -31,7 +41,7 @@ class SharedSearch(PTBOSearch):
         self, domain: Domain, history: History, rng: np.random.Generator, outputs: OutputSearch
     ) -> None:
         super().__init__(domain, history, rng)
-        self._outputs = outputs
+        self._outputs, self._n_looked = outputs, 0
 
     def ask(self, n: int, tasks: Array | None) -> Batch:
         if not self._shares(self._fit):
@@ -57,7 +67,32 @@ class SharedSearch(PTBOSearch):
         """Whether the latest evaluations show a cliff, which PT-BO's smooth models would blur."""
         # Seen from evaluations that crowd on its floor, a bowl's walls look like cliffs too.
         bowl_fails = bool(self._fit and self._fit.bowl and not self._fit.bowl_helps)
-        return self._outputs.finds_cliff() and bowl_fails
+        return self._finds_cliff() and bowl_fails
+
+    def state(self) -> dict[str, Any]:
+        return {**super().state(), "looked": self._n_looked}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        super().restore(state)
+        self._n_looked = state.get("looked", 0)
+
+    def _finds_cliff(self) -> bool:
+        """It looks at fixed counts and with its own generator, so PT-BO is not affected."""
+        outputs, last = self._outputs, min(len(self.history), _LAST_LOOK)
+        while outputs.parts.cliffs and (
+            (count := max(int(_LOOKING_GROWTH * self._n_looked), outputs.opening)) <= last
+        ):
+            data, self._n_looked = Data.of(self.history, np.arange(count)), count
+            costs = data.outputs[~data.failed, 0]
+            if len(costs) < _FIRST_LOOK or len(np.unique(costs)) < _DISTINCT * len(costs):
+                continue
+            with one_thread(scipy=True):
+                rng = np.random.default_rng([self.domain.seed, count])
+                patch = Model(outputs.tuning, data, outputs.parts).any_patch(rng)
+                outputs.tuning, sides = patch.retuned_for_cliff(rng), patch.sides
+            if sides and sides.n_at_brink >= max(_AT_BRINK[0], _AT_BRINK[1] * len(patch.data)):
+                return True
+        return False
 
     def _shares(self, fit: Fit | None) -> bool:
         if not (fit and fit.bowl and self._outputs.parts.sharing) or len(self.history) <= _ALONE:

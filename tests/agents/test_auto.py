@@ -164,7 +164,8 @@ def test_a_log_that_is_sorted_and_too_long_still_serves_its_first_tasks(monkeypa
 
 
 def test_with_many_values_it_drops_old_rows_and_resumes_exactly(tmp_path, monkeypatch):
-    for name, value in {"_FEW_VALUES": 2, "_STRETCH_FROM": 10, "_FORGETTING_FROM": 20}.items():
+    monkeypatch.setattr("ptme_gym.agents.auto.parts.FEW_VALUES", 2)
+    for name, value in {"_EARLY": 10, "_LATE": 20}.items():
         monkeypatch.setattr(search, name, value)
     whole, part = Auto(problem(), seed=1).learn(60), Auto(problem(), seed=1).learn(37)
     part.save(tmp_path / "agent.npz")
@@ -177,6 +178,20 @@ def test_with_many_values_it_drops_old_rows_and_resumes_exactly(tmp_path, monkey
     tasks, solutions = whole.evaluations.tasks, whole.evaluations.solutions
     told.tell(tasks, solutions, hyperbola(solutions, tasks))
     assert len(told._search.outputs.data()) == 60
+
+
+@pytest.mark.parametrize(("dim", "sizes"), [(11, [28, 114, 457]), (12, [28, 50, 200])])
+def test_with_many_values_later_batches_are_smaller(dim, sizes):
+    def outputs(solutions, tasks):
+        return {"cost": solutions.sum(axis=1), "gap": tasks[:, 0] - solutions[:, 0]}
+
+    limits = {"objective": "cost", "constraints": {"gap": (None, 0)}}
+    agent = Auto(Problem(outputs, [(0, 1)] * dim, [(0, 1)], vectorized=True, **limits), seed=0)
+    rng = np.random.default_rng(0)
+    for count, size in zip((200, 600, 2_400), sizes, strict=True):
+        tasks, solutions = rng.random((count, 1)), rng.random((count, dim))
+        agent.tell(tasks, solutions, outputs(solutions, tasks))
+        assert agent._search.batch_size() == size
 
 
 def test_it_keeps_to_a_table_of_tasks_and_to_a_start():
