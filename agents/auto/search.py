@@ -30,10 +30,10 @@ MOST_ROWS = 12_000
 _GROWTH, _BATCHES, _MOST_FITS = 1 / 7, (4, 1_024), 5
 # With many values, each batch moves the solutions only part of their long way. So from this count a
 # batch adds only this share, and the models learn a stretch.
-_EARLY, _SMALL_GROWTH = 200, 1 / 16
+_EARLY, _SMALL_GROWTH = 200, 1 / 12
 # For each proposal past this count they then drop this share of an old evaluation, which the search
 # has left behind. Scouts get rarer too. Both pay for the time that small batches take.
-_LATE, _FORGETTING = 1_000, 0.7
+_LATE, _FORGETTING = 1_000, 0.75
 # The opening draws its solutions towards the centre, to between this share of their distance and 1.
 _INNERMOST = 0.3
 # A proposal descends for so many steps. Then it takes a random step, whose length at first lies

@@ -180,7 +180,7 @@ def test_with_many_values_it_drops_old_rows_and_resumes_exactly(tmp_path, monkey
     assert len(told._search.outputs.data()) == 60
 
 
-@pytest.mark.parametrize(("dim", "sizes"), [(11, [28, 114, 457]), (12, [28, 50, 200])])
+@pytest.mark.parametrize(("dim", "sizes"), [(11, [28, 114, 457]), (12, [28, 66, 266])])
 def test_with_many_values_later_batches_are_smaller(dim, sizes):
     def outputs(solutions, tasks):
         return {"cost": solutions.sum(axis=1), "gap": tasks[:, 0] - solutions[:, 0]}
