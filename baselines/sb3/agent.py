@@ -1,6 +1,5 @@
 """The adapter from an SB3 algorithm to the agent contract."""
 
-import warnings
 from typing import Any, ClassVar, Self
 
 from ptme_gym.baselines.sb3.presets import PRESETS
@@ -65,14 +64,6 @@ class SB3Agent(Agent):
     def model(self) -> Any:
         """The SB3 model. It sees the spaces of ``Actions``, not the environment's."""
         return self._method.trainer().model
-
-    def _warn_of_run(self) -> None:
-        if len(self.evaluations) and self._method.is_untrained():
-            warnings.warn(
-                f"SB3 has made no update in {len(self.evaluations):,} evaluations, so this policy "
-                "is untrained. Raise the budget, or lower n_steps, n_envs or learning_starts.",
-                stacklevel=4,
-            )
 
     def _make_method(self) -> "LazyMethod":
         return LazyMethod(self._learner)

@@ -17,6 +17,7 @@ from ptme_gym.harness.options import RunOptions
 from ptme_gym.harness.run_folder import open_folder
 from ptme_gym.harness.run_result import summarize
 from ptme_gym.learning.agent import Agent, learner_of
+from ptme_gym.learning.cautions import warn_if_untrained
 from ptme_gym.learning.events import forget_after
 from ptme_gym.learning.loop import Loop
 from ptme_gym.learning.monitor import Logging, Monitor
@@ -67,7 +68,7 @@ class OpenRun:
             learner.policy()
             learner.trace.seconds += time.perf_counter() - began
             learner.write(path)
-        self.agent._warn_of_run()  # noqa: SLF001
+        warn_if_untrained(learner)
         return loop.monitor
 
     def finish(self, monitor: Monitor) -> None:

@@ -61,3 +61,14 @@ def _rank_correlation(first: Array, second: Array) -> float:
         _, inverse, counts = np.unique(values, return_inverse=True, return_counts=True)
         ranks.append((counts.cumsum() - counts / 2)[inverse] - len(values) / 2)
     return float(ranks[0] @ ranks[1] / (np.prod(np.linalg.norm(ranks, axis=1)) or 1.0))
+
+
+def warn_if_untrained(learner: Learner) -> None:
+    """Warn if the budget ended before an SB3 algorithm's first update."""
+    is_untrained = getattr(learner.method, "is_untrained", None)
+    if len(learner.record) and is_untrained and is_untrained():
+        warnings.warn(
+            f"SB3 has made no update in {len(learner.record):,} evaluations, so this policy "
+            "is untrained. Raise the budget, or lower n_steps, n_envs or learning_starts.",
+            stacklevel=5,
+        )

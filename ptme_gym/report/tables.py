@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from ptme_gym.core.checks import Array
-from ptme_gym.harness.statistics import Difference, differences, summarize
+from ptme_gym.harness.statistics import Difference, Summary, differences, summarize
 from ptme_gym.plots.style import percent, plain_number
 from ptme_gym.report.comparison import Comparison
 from ptme_gym.report.measure import Measure
@@ -62,10 +62,18 @@ def over_seeds(values: Mapping[str, Array], measure: Measure) -> Table:
     for agent in order:
         summary, test = summarize(values[agent]), tests.get((order[0], agent))
         p = p_text(test, agent) if test else ""
-        quartiles = span(summary.quartiles if summary.n > 1 else None)
-        centre = [measure.text(summary.median), quartiles, measure.text(summary.iqm)]
+        centre = [
+            measure.text(summary.median),
+            quartiles(measure, summary),
+            measure.text(summary.iqm),
+        ]
         rows.append([agent, str(summary.n), *centre, span(summary.interval), p])
     return rows
+
+
+def quartiles(measure: Measure, summary: Summary) -> str:
+    """The middle half of the seeds' values. A single seed has none."""
+    return " to ".join(map(measure.text, summary.quartiles)) if summary.n > 1 else ""
 
 
 def p_text(test: Difference, agent: str) -> str:

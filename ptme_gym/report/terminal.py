@@ -12,6 +12,7 @@ from rich.text import Text
 
 from ptme_gym.core.console import any_encoding, say
 from ptme_gym.harness.results import REPORT, TABLE, Results
+from ptme_gym.harness.statistics import summarize
 from ptme_gym.report import tables
 from ptme_gym.report.comparison import Comparison, read_comparisons, version_notice
 from ptme_gym.report.measure import COVERAGE
@@ -54,8 +55,7 @@ def _table(comparison: Comparison) -> tables.Table:
     seconds, coverage = comparison.column("seconds"), comparison.column(COVERAGE.column)
     header += ["quartiles", *[COVERAGE.name] * measure.is_score, "seconds"]
     for row, (agent, finals) in zip(rows, comparison.finals.items(), strict=True):
-        quartiles = " to ".join(map(measure.text, np.percentile(finals, [25, 75])))
-        row.append(quartiles if len(finals) > 1 else "")
+        row.append(tables.quartiles(measure, summarize(finals)))
         row += [COVERAGE.text(np.median(coverage[agent]))] * measure.is_score
         row.append(f"{np.median(seconds[agent]):.1f}")
     return [header, *rows]
