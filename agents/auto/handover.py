@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ptme_gym.agents.auto.challenge import FIRST_TAG, Challenge
 from ptme_gym.agents.auto.search import MARGIN, MOST_ROWS, OutputSearch
 from ptme_gym.agents.auto.shared import SharedSearch
 from ptme_gym.agents.ptbo import limits
@@ -18,13 +19,16 @@ from ptme_gym.policy.kinds import Policy
 _MOST_MODELLED = 50
 # With more evaluations, those at a cliff crowd so closely that the models may confuse its sides.
 _CLIFF_BUDGET = 1_000
+# The output models challenge the policy each time the evaluations have grown by this factor.
+_CHALLENGE_GROWTH = 2
 _WIDEST_MARGIN = 10.0
 
 
 class Handover(Search):
     """Begins with a search that fits models, if one suits the problem, and goes on with PT-ES.
 
-    Without limits that is PT-BO, which gives way to the output models if they find a cliff.
+    Without limits that is PT-BO, which gives way to the output models if they find a cliff. If
+    those worked beside it, they go on learning from PT-ES's evaluations, and challenge the policy.
     """
 
     def __init__(
@@ -32,7 +36,10 @@ class Handover(Search):
     ) -> None:
         super().__init__(domain, history, rng)
         self.settings["margin"] = margin = check_float("margin", margin, 0.0, _WIDEST_MARGIN)
-        self._searches: dict[str, Search] = {}
+        self._searches: dict[str, Any] = {}
+        self._challenge: Challenge | None = None
+        # The count at which the next challenge is due, or 0 if there will be none.
+        self._challenge_at = 0
         if domain.task_dim + domain.solution_dim <= _MOST_MODELLED:
             self._searches["outputs"] = OutputSearch(domain, history, rng, margin=margin)
         if not history.has_limits and limits.suits(0, domain.task_dim, domain.solution_dim):
@@ -60,18 +67,29 @@ class Handover(Search):
 
     def batch_size(self) -> int:
         self._hand_over_if_due(0)
+        if challenge := self._challenge_to_ask():
+            return challenge.n_left
         left = np.inf if self.name == "ptes" else self._due() - len(self.history)
         return int(min(self.current.batch_size(), left))
 
     def ask(self, n: int, tasks: Array | None) -> Batch:
         self._hand_over_if_due(n)
-        asked = self.current.ask(n, tasks)
-        # The tag 0 is kept for the models' proposals, which may come back after the handover.
-        return replace(asked, tags=asked.tags + 1) if self.name == "ptes" else asked
+        if self.name != "ptes":
+            return self.current.ask(n, tasks)
+        parts = []
+        if tasks is None and (challenge := self._challenge_to_ask()):
+            parts.append(challenge.ask(n))
+        if left := n - sum(map(len, parts)):
+            asked = self.current.ask(left, tasks)
+            # The tag 0 is kept for the models' proposals, which may come back after the handover.
+            parts.append(replace(asked, tags=asked.tags + 1))
+        return Batch.joined(parts)
 
     def tell(self, batch: Batch) -> None:
         if self.name == "ptes":
-            self.current.tell(replace(batch, tags=np.maximum(batch.tags - 1, UNASKED)))
+            if len(own := batch[batch.tags < FIRST_TAG]):
+                self.current.tell(replace(own, tags=np.maximum(own.tags - 1, UNASKED)))
+            self._settle_challenge(batch)
         elif isinstance(self.current, SharedSearch) and self.current.leaves_for_cliff():
             self._drop_ptbo()
 
@@ -85,7 +103,9 @@ class Handover(Search):
         return self.current.diagnostics()
 
     def state(self) -> dict[str, Any]:
-        return {name: search.state() for name, search in self._searches.items()}
+        state = {name: search.state() for name, search in self._searches.items()}
+        challenge = self._challenge and self._challenge.state()
+        return {**state, "challenge": challenge, "challenge_at": self._challenge_at}
 
     def restore(self, state: dict[str, Any]) -> None:
         if "ptbo" in self._searches and "ptbo" not in state:
@@ -94,6 +114,8 @@ class Handover(Search):
             self._searches["ptes"] = PTESSearch(self.domain, self.history, self.rng)
         for name, search in self._searches.items():
             search.restore(state[name])
+        self._challenge = state.get("challenge") and Challenge.restored(state["challenge"])
+        self._challenge_at = state.get("challenge_at", 0)
 
     def _drop_ptbo(self) -> None:
         del self._searches["ptbo"]
@@ -114,4 +136,26 @@ class Handover(Search):
             successor.take_over(self.policy(), afresh=not self.history.has_limits)
         elif count:
             successor.tell(replace(known, tags=np.full(count, UNASKED)))
+        if self.name == "ptbo" and self._searches["ptbo"].is_sharing:
+            self._challenge_at = _CHALLENGE_GROWTH * count * self.outputs.parts.challenges
         self._searches["ptes"] = successor
+
+    def _challenge_to_ask(self) -> Challenge | None:
+        """The challenge that has proposals left. A new one begins if it is due."""
+        count = len(self.history)
+        if 0 < self._challenge_at <= count:
+            self._challenge_at = 0
+            # If PT-ES has won from scratch, the models do not suit the problem.
+            if count <= MOST_ROWS and not self._searches["ptes"].has_won:
+                policies = self.policy(), self.outputs.policy()
+                self._challenge = Challenge.of(*policies, self.domain, count)
+                self._challenge_at = _CHALLENGE_GROWTH * count
+        return self._challenge if self._challenge and self._challenge.n_left else None
+
+    def _settle_challenge(self, batch: Batch) -> None:
+        if challenge := self._challenge:
+            challenge.tell(batch)
+            if (is_won := challenge.is_won()) is not None:
+                self._challenge = None
+            if is_won:
+                self._searches["ptes"].take_over(challenge.challenger, afresh=True)

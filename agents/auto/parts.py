@@ -24,6 +24,7 @@ class Parts:
     local_kernels: bool = True
     inflation: bool = True
     sharing: bool = True
+    challenges: bool = True
     cliffs: bool = True
     step_floor: bool = True
     scouts: bool = True

@@ -43,8 +43,13 @@ class SharedSearch(PTBOSearch):
         super().__init__(domain, history, rng)
         self._outputs, self._n_looked = outputs, 0
 
+    @property
+    def is_sharing(self) -> bool:
+        """Whether the output models now make some of the proposals."""
+        return self._shares(self._fit)
+
     def ask(self, n: int, tasks: Array | None) -> Batch:
-        if not self._shares(self._fit):
+        if not self.is_sharing:
             return super().ask(n, tasks)
         first = self.next_in_sequence(n)
         if tasks is None:

@@ -25,8 +25,8 @@ class _Results(Table):
 class Safeguard:
     """Compares the start with the experts' answers. It is ``over`` if there is no start."""
 
-    def __init__(self, over: bool) -> None:
-        self.over, self.n_checks = over, 0
+    def __init__(self, over: bool, n_checks: int = 0) -> None:
+        self.over, self.n_checks = over, n_checks
         self.of_start, self.of_experts = _Results(np.zeros(0)), _Results(np.zeros(0))
 
     def choose(self, n: int, rng: np.random.Generator) -> Array:
@@ -40,24 +40,28 @@ class Safeguard:
         window = np.clip(self.n_checks // 4, *_WINDOW)
         for results, column in zip((self.of_start, self.of_experts), advantages.T, strict=True):
             results.key = np.append(results.key, column[~np.isnan(column)])[-window:]
-        self.over |= self._count >= _MIN_CHECKS and self._statistic() > _WON
+        self.over |= self._count >= _MIN_CHECKS and t_statistic(self._results) > _WON
 
     def prefers_start(self, otherwise: bool) -> bool:
         """Whether the start should still be the policy; ``otherwise`` without any evidence."""
         if self.over:
             return False
-        return self._statistic() <= _AHEAD if self._count > 1 else otherwise
+        return t_statistic(self._results) <= _AHEAD if self._count > 1 else otherwise
 
     @property
     def _count(self) -> int:
         return min(len(self.of_start), len(self.of_experts))
 
-    def _statistic(self) -> float:
-        """Student's t of the experts' gains. A failure counts as the worst result."""
-        results = np.array([self.of_start.key[-self._count :], self.of_experts.key[-self._count :]])
-        known = results[np.isfinite(results)]
-        if not len(known):
-            return 0.0
-        gains = np.diff(results.clip(known.min() - (np.ptp(known) or 1.0)), axis=0)[0]
-        gains /= np.abs(gains).max() or 1.0
-        return float(gains.mean() * np.sqrt(len(gains)) / (gains.std(ddof=1) + 1e-9))
+    @property
+    def _results(self) -> Array:
+        return np.array([self.of_start.key[-self._count :], self.of_experts.key[-self._count :]])
+
+
+def t_statistic(results: Array) -> float:
+    """Student's t of the second row's gains over the first. A failure counts as the worst."""
+    known = results[np.isfinite(results)]
+    if not len(known):
+        return 0.0
+    gains = np.diff(results.clip(known.min() - (np.ptp(known) or 1.0)), axis=0)[0]
+    gains /= np.abs(gains).max() or 1.0
+    return float(gains.mean() * np.sqrt(len(gains)) / (gains.std(ddof=1) + 1e-9))

@@ -108,12 +108,13 @@ class PTESSearch(Search):
     # 1. The beginning.
 
     def take_over(self, policy: Policy, afresh: bool = False) -> None:
-        """On a new search: another's policy stays ours until we beat it.
+        """Another's policy is ours until we beat it.
 
         Args:
-            afresh: Do not search around it. Its local optima would be hard to leave.
+            afresh: Do not search around it. Its local optima would be hard to leave. Only a new
+                search can do without this.
         """
-        self._inherited, self._safeguard.over = policy, False
+        self._inherited, self._safeguard = policy, Safeguard(False, self._safeguard.n_checks)
         if afresh:
             return
         self._space.start, self._opening.over = policy, True
@@ -121,6 +122,11 @@ class PTESSearch(Search):
         steps = self._space.values(latest.solutions) - self._space.start_values(latest.tasks)
         step_size = np.sqrt(np.median((steps**2).mean(axis=1))) if len(latest) else np.inf
         self.mixture.begin(self.mixture.experts.mean[0], np.clip(step_size, *_TAKE_OVER_STEPS))
+
+    @property
+    def has_won(self) -> bool:
+        """Whether it has beaten for good any policy that it began with or took over."""
+        return self._safeguard.over
 
     def _open(self, tasks: Array) -> _Proposals:
         values = self._opening.sample(len(tasks), self.rng)

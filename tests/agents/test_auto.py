@@ -6,6 +6,8 @@ import pytest
 from ptme_gym import PTES, Choice, Integer, Linear, Problem, UsageError, load_agent
 from ptme_gym.agents.auto import Auto, handover, model, search, shared, teacher
 from ptme_gym.agents.ptbo import PTBO, limits
+from ptme_gym.agents.ptes import safeguard
+from ptme_gym.policy.network import Network
 
 TASKS = np.linspace(0, 1, 201)[:, None]
 SIDES = {"x": (0, 2), "y": (0, 2)}
@@ -252,6 +254,48 @@ def test_where_the_bowl_fits_ptbo_stays_alone(monkeypatch):
     bowl = Problem(lambda x, t: -((x - t) ** 2).sum(), SIDES, {"t": (0, 1)})
     ours, alone = Auto(bowl, seed=0).learn(60), PTBO(bowl, seed=0).learn(60)
     np.testing.assert_array_equal(ours.solve(TASKS), alone.solve(TASKS))
+
+
+def handed_over(monkeypatch, inherited, seed=0):
+    """An agent just before its first challenge, whose policy is a constant."""
+    monkeypatch.setattr(shared, "_ALONE", 40)
+    monkeypatch.setattr(limits, "BEST_BUDGET", 80)
+    monkeypatch.setattr(safeguard, "_SHARE", 0.0)  # PT-ES itself gets no chance to win
+    monkeypatch.setattr(safeguard, "_LEAST_SHARE", 0.0)
+    monkeypatch.setattr(shared.SharedSearch, "policy", lambda _: constant(inherited))
+    agent = Auto(BASINS, seed=seed).learn(160)
+    np.testing.assert_allclose(agent.solve(TASKS), inherited)
+    return agent
+
+
+def constant(value):
+    return Network([np.zeros((1, 1))], [np.array([value])], "tanh")
+
+
+def test_the_models_challenge_the_policy_after_the_handover_and_resume(tmp_path, monkeypatch):
+    agent = handed_over(monkeypatch, 0.2).learn(100)
+    np.testing.assert_allclose(agent.solve(TASKS), 0.2)
+    agent.save(tmp_path / "agent.npz")
+    resumed = load_agent(tmp_path / "agent.npz", BASINS).learn(140)
+    np.testing.assert_array_equal(
+        resumed.evaluations.solutions, agent.learn(140).evaluations.solutions
+    )
+    assert two_basins(resumed.solve(TASKS), TASKS).min() > 0.4
+
+
+def test_a_challenger_that_does_worse_in_real_evaluations_is_not_taken(monkeypatch):
+    agent = handed_over(monkeypatch, 0.2)
+    monkeypatch.setattr(search.OutputSearch, "policy", lambda _: constant(0.5))
+    assert np.isclose(agent.learn(240).evaluations.solutions[160:], 0.5).sum() >= 96
+    np.testing.assert_allclose(agent.solve(TASKS), 0.2)
+
+
+def test_a_challenge_is_settled_by_results_that_come_shuffled_and_incomplete(monkeypatch):
+    agent = handed_over(monkeypatch, 0.2)
+    tasks, solutions = agent.ask(200)
+    for rows in np.split(np.random.default_rng(0).permutation(200)[:190], 10):
+        agent.tell(tasks[rows], solutions[rows], two_basins(solutions[rows], tasks[rows]))
+    assert two_basins(agent.solve(TASKS), TASKS).min() > 0.4
 
 
 def test_a_policy_that_both_models_expect_less_of_is_not_taken(monkeypatch):
