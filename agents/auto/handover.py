@@ -144,9 +144,10 @@ class Handover(Search):
         """The challenge that has proposals left. A new one begins if it is due."""
         count = len(self.history)
         if 0 < self._challenge_at <= count:
-            self._challenge_at = 0
             # If PT-ES has won from scratch, the models do not suit the problem.
-            if count <= MOST_ROWS and not self._searches["ptes"].has_won:
+            if count > MOST_ROWS or self._searches["ptes"].has_won:
+                self._challenge_at = 0
+            else:
                 policies = self.policy(), self.outputs.policy()
                 self._challenge = Challenge.of(*policies, self.domain, count)
                 self._challenge_at = _CHALLENGE_GROWTH * count

@@ -290,6 +290,18 @@ def test_a_challenger_that_does_worse_in_real_evaluations_is_not_taken(monkeypat
     np.testing.assert_allclose(agent.solve(TASKS), 0.2)
 
 
+def test_an_interrupt_while_the_challenger_is_made_leaves_the_challenge_due(monkeypatch):
+    def interrupt(_):
+        raise KeyboardInterrupt
+
+    agent = handed_over(monkeypatch, 0.2)
+    with monkeypatch.context() as patch:
+        patch.setattr(search.OutputSearch, "policy", interrupt)
+        with pytest.raises(KeyboardInterrupt):
+            agent.learn(240)
+    assert two_basins(agent.learn(200).solve(TASKS), TASKS).min() > 0.4
+
+
 def test_a_challenge_is_settled_by_results_that_come_shuffled_and_incomplete(monkeypatch):
     agent = handed_over(monkeypatch, 0.2)
     tasks, solutions = agent.ask(200)
