@@ -105,8 +105,10 @@ class Auto(SearchAgent):
 
     def _modelled(self, rows: Array, values: Array | None) -> tuple[Array, Array, Array] | None:
         policy, search = self._current_policy(), self._search.outputs
+        if search is None:
+            return None
         tasks = self.problem.task_bounds.to_unit(rows)
-        return search and search.forecast(tasks, search.domain.snap(tasks, policy(tasks)), values)
+        return search.forecast(tasks, search.domain.snap(tasks, policy(tasks)), values)
 
     def _warn_of_policy(self) -> None:
         super()._warn_of_policy()

@@ -36,45 +36,48 @@ class Handover(Search):
     ) -> None:
         super().__init__(domain, history, rng)
         self.settings["margin"] = margin = check_float("margin", margin, 0.0, _WIDEST_MARGIN)
-        self._searches: dict[str, Any] = {}
+        #: The search that models every output, whether or not it proposes; None if none can.
+        self.outputs: OutputSearch | None = None
+        self._ptbo: SharedSearch | None = None
+        self._ptes: PTESSearch | None = None
         self._challenge: Challenge | None = None
         # The count at which the next challenge is due, or 0 if there will be none.
         self._challenge_at = 0
         if domain.task_dim + domain.solution_dim <= _MOST_MODELLED:
-            self._searches["outputs"] = OutputSearch(domain, history, rng, margin=margin)
-        if not history.has_limits and limits.suits(0, domain.task_dim, domain.solution_dim):
-            self._searches["ptbo"] = SharedSearch(domain, history, rng, self.outputs)
-            self.outputs.is_beside = True
-        if "ptbo" not in self._searches and not (history.has_limits and self._searches):
-            self._searches["ptes"] = PTESSearch(domain, history, rng)
+            self.outputs = OutputSearch(domain, history, rng, margin=margin)
+            if not history.has_limits and limits.suits(0, domain.task_dim, domain.solution_dim):
+                self._ptbo = SharedSearch(domain, history, rng, self.outputs)
+                self.outputs.is_beside = True
+        if not self._ptbo and not (history.has_limits and self.outputs):
+            self._ptes = PTESSearch(domain, history, rng)
 
     @property
     def name(self) -> str:
         """Whose policy is the agent's. A log too long for PT-BO goes to the other models."""
-        if "ptes" in self._searches:
+        if self._ptes:
             return "ptes"
-        suits = "ptbo" in self._searches and len(self.history) <= limits.MAX_BUDGET
-        return "ptbo" if suits else "outputs"
+        return "ptbo" if self._ptbo and len(self.history) <= limits.MAX_BUDGET else "outputs"
 
     @property
     def current(self) -> Search:
         return self._searches[self.name]
 
     @property
-    def outputs(self) -> Any:
-        """The search that models every output, whether or not it proposes; None if none can."""
-        return self._searches.get("outputs")
+    def _searches(self) -> dict[str, Search]:
+        """Those that it has, by their names in the stored state."""
+        named = {"outputs": self.outputs, "ptbo": self._ptbo, "ptes": self._ptes}
+        return {name: search for name, search in named.items() if search}
 
     def batch_size(self) -> int:
         self._hand_over_if_due(0)
         if challenge := self._challenge_to_ask():
             return challenge.n_left
-        left = np.inf if self.name == "ptes" else self._due() - len(self.history)
+        left = np.inf if self._ptes else self._due() - len(self.history)
         return int(min(self.current.batch_size(), left))
 
     def ask(self, n: int, tasks: Array | None) -> Batch:
         self._hand_over_if_due(n)
-        if self.name != "ptes":
+        if not self._ptes:
             return self.current.ask(n, tasks)
         parts = []
         if tasks is None and (challenge := self._challenge_to_ask()):
@@ -86,7 +89,7 @@ class Handover(Search):
         return Batch.joined(parts)
 
     def tell(self, batch: Batch) -> None:
-        if self.name == "ptes":
+        if self._ptes:
             if len(own := batch[batch.tags < FIRST_TAG]):
                 self.current.tell(replace(own, tags=np.maximum(own.tags - 1, UNASKED)))
             self._settle_challenge(batch)
@@ -108,44 +111,45 @@ class Handover(Search):
         return {**state, "challenge": challenge, "challenge_at": self._challenge_at}
 
     def restore(self, state: dict[str, Any]) -> None:
-        if "ptbo" in self._searches and "ptbo" not in state:
+        if self._ptbo and "ptbo" not in state:
             self._drop_ptbo()
         if "ptes" in state:
-            self._searches["ptes"] = PTESSearch(self.domain, self.history, self.rng)
+            self._ptes = PTESSearch(self.domain, self.history, self.rng)
         for name, search in self._searches.items():
             search.restore(state[name])
         self._challenge = state.get("challenge") and Challenge.restored(state["challenge"])
         self._challenge_at = state.get("challenge_at", 0)
 
     def _drop_ptbo(self) -> None:
-        del self._searches["ptbo"]
-        self.outputs.is_beside = False
+        self._ptbo = None
+        if self.outputs:
+            self.outputs.is_beside = False
 
     def _due(self) -> int:
-        if "ptbo" in self._searches:
+        if self._ptbo:
             return limits.BEST_BUDGET
         return MOST_ROWS if self.history.has_limits else _CLIFF_BUDGET
 
     def _hand_over_if_due(self, n: int) -> None:
         """PT-ES keeps the models' policy until it has a better one. With limits it starts there."""
         count = len(self.history)
-        if self.name == "ptes" or (count < self._due() and n <= self._due()):
+        if self._ptes or (count < self._due() and n <= self._due()):
             return
         known, successor = self.history(), PTESSearch(self.domain, self.history, self.rng)
         if len(np.unique(known.fitness[np.isfinite(known.fitness)])) > 1:
             successor.take_over(self.policy(), afresh=not self.history.has_limits)
         elif count:
             successor.tell(replace(known, tags=np.full(count, UNASKED)))
-        if self.name == "ptbo" and self._searches["ptbo"].is_sharing:
+        if self.outputs and isinstance(self.current, SharedSearch) and self.current.is_sharing:
             self._challenge_at = _CHALLENGE_GROWTH * count * self.outputs.parts.challenges
-        self._searches["ptes"] = successor
+        self._ptes = successor
 
     def _challenge_to_ask(self) -> Challenge | None:
         """The challenge that has proposals left. A new one begins if it is due."""
         count = len(self.history)
-        if 0 < self._challenge_at <= count:
+        if self._ptes and self.outputs and 0 < self._challenge_at <= count:
             # If PT-ES has won from scratch, the models do not suit the problem.
-            if count > MOST_ROWS or self._searches["ptes"].has_won:
+            if count > MOST_ROWS or self._ptes.has_won:
                 self._challenge_at = 0
             else:
                 policies = self.policy(), self.outputs.policy()
@@ -154,9 +158,9 @@ class Handover(Search):
         return self._challenge if self._challenge and self._challenge.n_left else None
 
     def _settle_challenge(self, batch: Batch) -> None:
-        if challenge := self._challenge:
+        if self._ptes and (challenge := self._challenge):
             challenge.tell(batch)
             if (is_won := challenge.is_won()) is not None:
                 self._challenge = None
             if is_won:
-                self._searches["ptes"].take_over(challenge.challenger, afresh=True)
+                self._ptes.take_over(challenge.challenger, afresh=True)

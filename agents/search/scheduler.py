@@ -95,6 +95,10 @@ class Scheduler:
     def check_total(self, total: int) -> None:
         self.search.check_total(total)
 
+    def is_untrained(self) -> bool:
+        """A search makes its policy from all evaluations so far."""
+        return False
+
     def state(self) -> dict[str, Any]:
         return {
             "batch": self._open and dict(vars(self._open)),

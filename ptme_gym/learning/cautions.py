@@ -65,8 +65,7 @@ def _rank_correlation(first: Array, second: Array) -> float:
 
 def warn_if_untrained(learner: Learner) -> None:
     """Warn if the budget ended before an SB3 algorithm's first update."""
-    is_untrained = getattr(learner.method, "is_untrained", None)
-    if len(learner.record) and is_untrained and is_untrained():
+    if len(learner.record) and learner.method.is_untrained():
         warnings.warn(
             f"SB3 has made no update in {len(learner.record):,} evaluations, so this policy "
             "is untrained. Raise the budget, or lower n_steps, n_envs or learning_starts.",

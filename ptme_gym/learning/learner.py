@@ -63,6 +63,9 @@ class Method(Protocol):
     def check_total(self, total: int) -> None:
         """Refuse to take so many evaluations in all, if it has a limit of its own."""
 
+    def is_untrained(self) -> bool:
+        """Whether its policy has yet to learn from any of the evaluations."""
+
 
 class Learner:
     """An agent's parts. ``Agent`` is its face for users; the loop and the harness use this."""
