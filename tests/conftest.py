@@ -1,3 +1,4 @@
+import gc
 import os
 import signal
 import subprocess
@@ -12,6 +13,7 @@ from threadpoolctl import threadpool_limits
 
 from ptme_gym import Problem
 from ptme_gym.cli import main
+from ptme_gym.plots.style import RC
 
 settings.register_profile(
     "seeded",
@@ -32,6 +34,11 @@ def pytest_collection_modifyitems(items):
             item.add_marker(pytest.mark.xdist_group(item.path.stem))
 
 
+def pytest_collection_finish():
+    """All libraries are imported by now, and the garbage collector need not search them again."""
+    gc.freeze()
+
+
 @pytest.fixture(scope="session", autouse=True)
 def _environment(tmp_path_factory):
     os.environ["PTME_GYM_CACHE"] = str(tmp_path_factory.mktemp("cache"))
@@ -46,6 +53,18 @@ def _environment(tmp_path_factory):
 @pytest.fixture(autouse=True)
 def _in_own_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture(autouse=True)
+def _quick_pdfs(monkeypatch):
+    """Embedding TrueType fonts is half a report's time. A module's study is made with them."""
+    monkeypatch.setitem(RC, "pdf.fonttype", 3)
+
+
+@pytest.fixture
+def no_pictures(monkeypatch):
+    """For a test of runs that never looks at their report's pictures, which take seconds."""
+    monkeypatch.setattr("ptme_gym.report.html._image", lambda *_: "")
 
 
 @pytest.fixture(scope="session")

@@ -134,13 +134,14 @@ def test_the_policy_keeps_just_short_of_a_cliff_that_no_limit_states():
     assert (agent.chance_feasible(TASKS) > 0.99).all()  # a fall is no failure
 
 
-@pytest.mark.parametrize("stop", [13, 171])
-def test_a_run_resumes_exactly_before_and_after_it_finds_a_cliff(stop, tmp_path):
+def test_a_run_resumes_exactly_before_and_after_it_finds_a_cliff(tmp_path):
     whole = Auto(CLIFF, seed=1).learn(190).evaluations.solutions
     assert not np.array_equal(whole[:171], PTBO(CLIFF, seed=1).learn(171).evaluations.solutions)
-    Auto(CLIFF, seed=1).learn(stop).save(tmp_path / "agent.npz")
-    resumed = load_agent(tmp_path / "agent.npz", CLIFF).learn(190 - stop)
-    np.testing.assert_array_equal(resumed.evaluations.solutions, whole)
+    resumed = Auto(CLIFF, seed=1)
+    for stop in (13, 171):
+        resumed.learn(stop - len(resumed.evaluations)).save(tmp_path / "agent.npz")
+        resumed = load_agent(tmp_path / "agent.npz", CLIFF)
+    np.testing.assert_array_equal(resumed.learn(19).evaluations.solutions, whole)
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,3 @@
-import subprocess
-import sys
-
 import cma
 import numpy as np
 import pytest
@@ -8,7 +5,7 @@ import sb3_contrib
 import torch
 from stable_baselines3 import A2C
 
-from ptme_gym import UsageError, evaluate, load_agent, make_agent
+from ptme_gym import UsageError, compare, evaluate, load_agent, make_agent
 from ptme_gym.spaces.cells import centroids
 
 ARM = "PTMEArm-v0"
@@ -140,13 +137,12 @@ def test_a_resumed_optimiser_whose_ask_fails_is_not_told_its_past_twice(line):
     assert agent.learn(10).evaluations.solutions[-1] == pytest.approx([2])
 
 
-def test_an_sb3_policy_that_was_never_updated_says_so(tmp_path, recwarn, capfd):
+@pytest.mark.usefixtures("no_pictures")
+def test_an_sb3_policy_that_was_never_updated_says_so(recwarn, capfd):
     agent = make_agent("ppo", "PTMEArm-v0", seed=0, n_envs=2, n_steps=5, batch_size=10)
     with pytest.warns(UserWarning, match="no update in 6 evaluations"):
         agent.learn(6).solve([0.5, 0.5])
     agent.learn(6).solve([0.5, 0.5])
     assert not [one for one in recwarn if "no update" in str(one.message)]
-    code = "import sys, ptme_gym; ptme_gym.compare('PTMEArm-v0', ['ppo'], seeds=1, budget=50, "
-    code += "n_test_tasks=4, workers=1, out=sys.argv[1])"
-    subprocess.run([sys.executable, "-c", code, tmp_path], check=True)
+    compare(ARM, ["ppo"], seeds=1, budget=50, n_test_tasks=4, workers=1)
     assert "no update in 50 evaluations" in capfd.readouterr().err

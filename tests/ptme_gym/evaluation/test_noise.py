@@ -102,6 +102,7 @@ def test_workers_draw_fresh_repeatable_noise_from_a_module_that_seeds_itself(mon
     assert first == second and len(set(first)) == 60
 
 
+@pytest.mark.usefixtures("no_pictures")
 def test_the_seeds_of_a_study_meet_different_noise():
     problem = Problem(simulators()[0], BOX, BOX, n_test_tasks=0)
     compare(problem, ["random"], seeds=2, budget=20, workers=1, out="study", quiet=True)

@@ -14,6 +14,7 @@ distributed = pytest.importorskip("distributed", reason="the cluster extra is no
 LOCAL = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "protocol": "tcp://"}
 
 
+@pytest.mark.usefixtures("no_pictures")
 def test_a_dask_client_is_an_executor(line, same_evaluations):
     options = {"n_workers": 1, "threads_per_worker": 1, "processes": False, **LOCAL}
     with distributed.LocalCluster(**options) as cluster, distributed.Client(cluster) as client:

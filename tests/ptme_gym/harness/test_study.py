@@ -50,6 +50,12 @@ def test_a_run_equals_the_same_agent_made_by_hand(study, same_evaluations):
     assert stored["versions"]["numpy"] == np.__version__
 
 
+def test_the_pdfs_have_fonts_that_publishers_accept(study):
+    pdfs = [path.read_bytes() for path in study.folder.glob("figures/*/*.pdf")]
+    assert pdfs and all(b"/FontFile2" in pdf and b"/Type3" not in pdf for pdf in pdfs)
+
+
+@pytest.mark.usefixtures("no_pictures")
 def test_finished_runs_are_skipped_and_more_can_be_added(study):
     shutil.copytree(study.folder, "copy")
     finished = Path("copy", ARCHERY, "ptme", "seed-0", "result.npz")

@@ -36,6 +36,7 @@ def announced(text):
 
 @pytest.mark.parametrize("budget", [20, 1_500])
 @pytest.mark.parametrize("how", ["train", "learn"])
+@pytest.mark.usefixtures("no_pictures")
 def test_tests_cost_no_more_than_the_budget_and_are_all_announced(how, budget, capsys):
     problem, calls = counted()
     if how == "train":
@@ -45,12 +46,14 @@ def test_tests_cost_no_more_than_the_budget_and_are_all_announced(how, budget, c
     assert 0 < announced("".join(capsys.readouterr())) == calls() - budget <= max(budget, 300)
 
 
+@pytest.mark.usefixtures("no_pictures")
 def test_a_study_counts_its_sample_and_its_timing_too(capsys):
     problem, calls = counted()
     compare(problem, ["random"], seeds=1, budget=50, workers=1)
     assert announced(capsys.readouterr().out) == calls() <= 50 + 300
 
 
+@pytest.mark.usefixtures("no_pictures")
 def test_a_named_number_of_test_tasks_holds(capsys):
     problem, calls = counted(n_test_tasks=500, n_policy_tests=1)
     train(problem, "ptme", budget=20)
@@ -79,6 +82,7 @@ def test_a_folder_of_format_1_keeps_its_test_tasks_and_goes_on():
 
 
 @pytest.mark.parametrize("name", ["ptes", "ppo"])
+@pytest.mark.usefixtures("no_pictures")
 def test_a_larger_budget_continues_the_run(name, capsys, same_evaluations):
     problem, calls = counted(n_test_tasks=8, n_policy_tests=1)
     train(problem, name, budget=130, out="run", quiet=True)
@@ -91,6 +95,7 @@ def test_a_larger_budget_continues_the_run(name, capsys, same_evaluations):
         train(problem, name, budget=300, out="run")
 
 
+@pytest.mark.usefixtures("no_pictures")
 def test_a_reused_run_says_so_and_an_edited_fitness_is_warned_of(capsys):
     class Simulator:
         def __init__(self, target):
@@ -112,6 +117,7 @@ def test_a_reused_run_says_so_and_an_edited_fitness_is_warned_of(capsys):
         run(Simulator(0.8))
 
 
+@pytest.mark.usefixtures("no_pictures")
 def test_a_study_notices_an_edited_fitness_too():
     options = {"seeds": 1, "budget": 10, "n_test_tasks": 0, "workers": 1, "quiet": True}
     compare(Problem(lambda x, t: x[0], BOX, BOX), ["random"], **options)
@@ -164,6 +170,7 @@ def test_a_fitness_that_changes_directory_does_not_move_the_files(how):
     assert len(list(home.glob("runs/**/agent.ptme"))) == 1 and not os.listdir(sim)
 
 
+@pytest.mark.usefixtures("no_pictures")
 def test_a_table_that_cannot_be_replaced_does_not_cost_the_report(monkeypatch, line, capsys):
     replace = os.replace
 
@@ -189,6 +196,7 @@ def test_a_terminal_that_lacks_a_name_s_letters_still_gets_the_message(python, m
 
 
 @pytest.mark.parametrize("out", [None, "run"])
+@pytest.mark.usefixtures("no_pictures")
 def test_auto_is_the_default_except_in_a_folder_that_ptes_began(out, line):
     options = {"budget": 12, "n_test_tasks": 0, "quiet": True}
     train(line(), "ptes", out=out, **options)

@@ -37,6 +37,7 @@ def test_a_run_resumes_from_a_file_in_every_phase(name, start, line, same_evalua
     same_evaluations(agent, make_agent(name, problem, seed=0, **AGENTS[name]).learn(stops[-1]))
 
 
+@pytest.mark.usefixtures("no_pictures")
 def test_an_executor_that_rebuilds_sac_at_each_checkpoint_changes_nothing(line, same_evaluations):
     options = {"seeds": 1, "budget": 150, "n_test_tasks": 0, "checkpoint_seconds": 0, "quiet": True}
     with ThreadPoolExecutor(1) as executor:

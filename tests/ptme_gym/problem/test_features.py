@@ -64,8 +64,7 @@ def test_every_agent_learns_resumes_and_exports(name, same_evaluations):
     if name == "botorch":
         pytest.importorskip("botorch", reason="the bo extra is not installed")
     first, more = {"botorch": (18, 4), "ptbo": (25, 10), "auto": (25, 10)}.get(name, (270, 60))
-    agent = make_agent(name, everything(), seed=0).learn(first)
-    agent.save("agent.ptme")
+    agent = make_agent(name, everything(), seed=0).learn(first, checkpoint="agent.ptme")
     same_evaluations(load_agent("agent.ptme", everything()).learn(more), agent.learn(more))
 
     table = pd.DataFrame(agent.evaluations.columns())
