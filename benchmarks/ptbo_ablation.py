@@ -23,7 +23,7 @@ CASES = {
     "bowl": ("Sphere", 500),
     "waves": ("Sphere", 500),
     "pruning": ("WavySphere", 300),
-    "careful_pruning": ("Archery", 2_000),
+    "careful_pruning": ("WavySphere", 300),
     "bowl_restarts": ("WavySphere", 300),
     "learnt_priors": ("WavySphere", 300),
     "noise_bands": ("Skewed", 200),
