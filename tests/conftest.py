@@ -14,6 +14,7 @@ from threadpoolctl import threadpool_limits
 from ptme_gym import Problem
 from ptme_gym.cli import main
 from ptme_gym.plots.style import RC
+from ptme_gym.policy import fitting
 
 settings.register_profile(
     "seeded",
@@ -24,6 +25,9 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+#: Past the trainer's warm-up, so that a brief training takes every path of a full one.
+BRIEF_STEPS = 60
 
 
 @pytest.hookimpl(tryfirst=True)
@@ -44,6 +48,10 @@ def _environment(tmp_path_factory):
     os.environ["PTME_GYM_CACHE"] = str(tmp_path_factory.mktemp("cache"))
     os.environ["MPLBACKEND"] = "agg"
     os.environ["OMP_NUM_THREADS"] = "1"
+    # Other tests keep the other cores busy, so a second worker would only add its imports.
+    os.environ["LOKY_MAX_CPU_COUNT"] = "1"
+    # Tests start over a hundred processes, which should not each compile the source again.
+    os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
     # A shell's background job ignores Ctrl-C, and so would the processes that tests start.
     signal.signal(signal.SIGINT, signal.default_int_handler)
     with threadpool_limits(1):
@@ -65,6 +73,17 @@ def _quick_pdfs(monkeypatch):
 def no_pictures(monkeypatch):
     """For a test of runs that never looks at their report's pictures, which take seconds."""
     monkeypatch.setattr("ptme_gym.report.html._image", lambda *_: "")
+
+
+@pytest.fixture
+def brief_training(monkeypatch):
+    """For a test that needs a network, but not a good one. Other processes train in full."""
+    train = fitting._train
+
+    def briefly(inputs, targets, loss, rng, steps, *settings):
+        return train(inputs, targets, loss, rng, min(steps, BRIEF_STEPS), *settings)
+
+    monkeypatch.setattr(fitting, "_train", briefly)
 
 
 @pytest.fixture(scope="session")

@@ -7,6 +7,7 @@ SEARCHERS = ["ptme", "ptes", "ccmaes", "mtme", "cmaes", "random"]
 
 
 @pytest.mark.parametrize("name", SEARCHERS)
+@pytest.mark.usefixtures("brief_training")
 def test_any_batch_size_any_order_missing_results_and_a_file_between(name, line, same_evaluations):
     problem, rng = line(), np.random.default_rng(0)
     agent, reloaded = make_agent(name, problem, seed=0), make_agent(name, problem, seed=0)

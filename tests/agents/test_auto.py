@@ -196,6 +196,7 @@ def test_it_keeps_to_a_table_of_tasks_and_to_a_start():
 
 
 @pytest.mark.parametrize("stop", [21, 37])
+@pytest.mark.usefixtures("brief_training")
 def test_a_run_resumes_exactly_before_and_after_the_handover(stop, tmp_path, monkeypatch):
     monkeypatch.setattr(handover, "MOST_ROWS", 30)
     whole, part = Auto(problem(), seed=1).learn(44), Auto(problem(), seed=1).learn(stop)
@@ -212,6 +213,7 @@ def test_a_model_that_has_not_been_tested_claims_no_deviation():
     assert np.isinf(deviations).all()
 
 
+@pytest.mark.usefixtures("brief_training")
 def test_a_wide_problem_goes_to_ptes_and_says_that_the_margin_is_idle():
     wide = problem(sides=[(0, 2)] * 60, start=[1.0] * 60)
     agent, alone = Auto(wide, seed=0, margin=1).learn(150), PTES(wide, seed=0).learn(150)

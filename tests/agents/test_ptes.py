@@ -131,6 +131,7 @@ def test_a_warm_start_saves_the_search_for_a_sparse_target():
     assert recent(PTES(problem, seed=0).learn(150), 50) < 0.2
 
 
+@pytest.mark.usefixtures("brief_training")
 def test_a_saved_agent_goes_on_exactly_amid_scouts_and_duels(same_evaluations):
     agent = PTES(Jump(), seed=2).learn(8_001)
     assert agent._diagnostics()["search/duels_won"]

@@ -14,6 +14,7 @@ from ptme_gym.harness.lookup import find_contender, find_problem
 ARCHERY = "PTMEArchery-v0"
 
 
+@pytest.mark.usefixtures("brief_training")
 def test_train_solve_and_render(ptme):
     code, output, _ = ptme("train", ARCHERY, "--budget", 500, "--policy-tests", 1, "--out", "run")
     assert (

@@ -29,6 +29,7 @@ def rewrite(path, name, change):
             archive.writestr(member, content)
 
 
+@pytest.mark.usefixtures("brief_training")
 def test_solving_needs_only_numpy(python):
     names, expected = ["ptme", "ptes", "ccmaes", "cmaes", "ppo"], []
     for name in names:

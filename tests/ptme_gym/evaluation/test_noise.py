@@ -110,6 +110,7 @@ def test_the_seeds_of_a_study_meet_different_noise():
     assert len({*runs[0], *runs[1]}) == 40
 
 
+@pytest.mark.usefixtures("brief_training")
 def test_a_restarted_program_does_not_replay_its_seeded_generator():
     for budget in (20, 40):
         problem = Problem(simulators()[0], BOX, BOX, n_test_tasks=0)

@@ -28,7 +28,8 @@ SMALL = {"budget": 300, "n_test_tasks": 256, "n_policy_tests": 2, "quiet": True}
 
 @pytest.fixture(scope="module")
 def study(tmp_path_factory):
-    return compare(ARCHERY, AGENTS, seeds=2, out=tmp_path_factory.mktemp("study"), **SMALL)
+    out = tmp_path_factory.mktemp("study")
+    return compare(ARCHERY, AGENTS, seeds=2, workers=2, out=out, **SMALL)
 
 
 def test_the_table_has_a_row_for_each_run_and_names_stay_text(study):
@@ -87,16 +88,18 @@ def test_someone_else_s_results_are_not_overwritten():
     assert os.listdir() == ["results.csv"] and Path("results.csv").read_text() == "mine"
 
 
-def test_failed_runs_are_reported_and_stop_no_others(line):
+def test_failed_runs_are_reported_and_stop_no_others(line, request):
     crashing = line(lambda value, x, t: os._exit(1) if x[0] > 9.9 else value, name="crashing")
     wide = Problem(lambda x, t: -abs(x[0] - t.mean()), [(0, 1)], [(0, 1)] * 3)
-    results = compare([crashing, line(), wide], ["random"], seeds=1, out="study", **SMALL)
+    problems = [crashing, line(), wide]
+    results = compare(problems, ["random"], seeds=1, workers=2, out="study", **SMALL)
     (failure,) = results.failures
     assert failure.env == "crashing" and "killed its worker" in failure.error
     assert [run.env for run in results] == ["line", "lambda"]
     assert "killed its worker" in Path("study/report.html").read_text()
     assert Path("study/figures/lambda/policy-fitness-by-dimension.pdf").stat().st_size > 1_000
 
+    request.getfixturevalue("no_pictures")
     results = compare(crashing, ["random"], seeds=1, out="study", on_error="skip", **SMALL)
     assert not results.failures and results.scores("crashing", "n_failed")["random"] > 0
 

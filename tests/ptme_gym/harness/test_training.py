@@ -14,6 +14,7 @@ import pytest
 from ptme_gym import PTME, Problem, UsageError, compare, load_agent, train
 from ptme_gym.harness.fingerprint import changed_parts, fingerprint
 
+pytestmark = pytest.mark.usefixtures("brief_training")
 BOX = [(0, 1)]
 
 

@@ -18,6 +18,7 @@ def measured(agent, n):
     return agent
 
 
+@pytest.mark.usefixtures("brief_training")
 def test_save_keeps_a_file_whose_results_it_lacks():
     measured(PTME(RIG, seed=0), 30).save("rig.ptme")
     first, second = load_agent("rig.ptme"), load_agent("rig.ptme")

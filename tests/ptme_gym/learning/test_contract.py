@@ -34,6 +34,7 @@ def test_the_budget_is_exact_and_every_evaluation_is_kept(name, line):
 
 
 @pytest.mark.parametrize("name", [*KINDS, "mtme", "a2c", "sac", "td3"])
+@pytest.mark.usefixtures("brief_training")
 def test_a_saved_run_goes_on_bit_for_bit(name, same_evaluations):
     first, more = (count // SHARES.get(name, 1) for count in (777, 457))
     whole = make_agent(name, ARM, seed=0).learn(first + more)
@@ -44,6 +45,7 @@ def test_a_saved_run_goes_on_bit_for_bit(name, same_evaluations):
 
 
 @pytest.mark.parametrize("name", KINDS)
+@pytest.mark.usefixtures("brief_training")
 def test_neither_workers_nor_looking_change_the_result(name, same_evaluations, read_log, tmp_path):
     tests = [10, 30, 60] if name in SHARES else [100, 300, 600]
     plain = make_agent(name, ARM, seed=0).learn(tests[-1])

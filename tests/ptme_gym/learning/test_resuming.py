@@ -13,7 +13,7 @@ import pytest
 from ptme_gym import PTME, UsageError, compare, load_agent, make_agent, train
 from ptme_gym.harness.lookup import find_problem
 
-pytestmark = pytest.mark.usefixtures("no_pictures")
+pytestmark = pytest.mark.usefixtures("no_pictures", "brief_training")
 SOURCE = """
 import os, time
 from ptme_gym import Problem

@@ -7,6 +7,7 @@ import pytest
 
 from ptme_gym import PTME, UsageError, compare, load_agent, make_agent
 
+pytestmark = pytest.mark.usefixtures("brief_training")
 ARM = "PTMEArm-v0"
 # Small enough for a short run to pass through every phase: the opening or warm-up, and a full
 # buffer.

@@ -115,6 +115,7 @@ def test_hopeless_tasks_are_found_among_many_task_values_and_not_made_up(highest
 
 
 @pytest.mark.parametrize("results", ["none", "failed", "infeasible", "one"])
+@pytest.mark.usefixtures("brief_training")
 def test_an_agent_file_gets_a_page_however_little_it_holds(results):
     problem = Problem(None, BOX, {"t": (0, 1), "u": (0, 1)}, constraints={"heat": (None, 1)})
     agent = make_agent("random", problem, seed=0, on_error="skip")

@@ -55,6 +55,7 @@ def test_centroids_are_even_cached_and_survive_a_damaged_cache(tmp_path, monkeyp
     np.testing.assert_array_equal(compute(1_000, 2), points)
 
 
+@pytest.mark.usefixtures("brief_training")
 def test_scores_do_not_depend_on_the_sign_or_scale_of_the_fitness(line):
     problems = (line(), line(lambda v, *_: 1e6 * v - 1e8), line(lambda v, *_: 3 - v, minimize=True))
     scores = [evaluate(PTME(problem, seed=0, n_cells=20).learn(1_000)) for problem in problems]

@@ -7,6 +7,8 @@ import pytest
 from ptme_gym import load_agent, make_agent, train
 from ptme_gym.evaluation import evaluator
 
+pytestmark = pytest.mark.usefixtures("brief_training")
+
 
 @pytest.fixture
 def timed(line, monkeypatch):
