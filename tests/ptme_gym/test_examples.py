@@ -65,6 +65,7 @@ def test_an_example_solves_its_problem(example, capsys):
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if snippets(page)], ids=lambda p: p.name)
+@pytest.mark.usefixtures("no_pictures")
 def test_the_snippets_of_a_page_run_in_order(page):
     checked = []
 
@@ -90,6 +91,7 @@ def test_links_lead_somewhere(page):
 
 
 @pytest.mark.parametrize("name", ptme_gym.__all__)
+@pytest.mark.usefixtures("no_pictures")
 def test_a_public_name_is_in_the_reference_and_its_example_holds(name):
     assert f":: {name}\n" in (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
     names = {one: getattr(ptme_gym, one) for one in ptme_gym.__all__} | {"gym": gym, "np": np}

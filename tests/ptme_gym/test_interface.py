@@ -118,6 +118,7 @@ def cooler():
 
 
 @pytest.mark.parametrize("path", sorted(HERE.glob("stored/format-3/*.ptme")), ids=lambda p: p.stem)
+@pytest.mark.usefixtures("brief_training")
 def test_a_stored_agent_keeps_its_outputs_limits_and_labels(path):
     expected = json.loads((path.parent / "expected.json").read_text())[path.stem]
     agent = load_agent(path)
@@ -152,6 +153,7 @@ def test_a_moved_module_is_the_new_one():
     assert import_module("ptme_gym.core.scoring").Scores is Scores
 
 
+@pytest.mark.usefixtures("no_pictures")
 def test_an_agent_written_for_the_first_release_learns_and_resumes(same_evaluations, python):
     class Climber(SearchAgent):
         best, level = None, -np.inf

@@ -3,6 +3,7 @@ import re
 import shutil
 from html import unescape
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 import pytest
@@ -27,7 +28,8 @@ def loaded(fitness=cost, cls=Problem, **more_tasks):
 
 def trained(problem, **options):
     options = {"budget": 200, "n_test_tasks": 128, "n_policy_tests": 1, **options}
-    return train(problem, "random", out="run", quiet=True, **options)
+    with patch("ptme_gym.report.html._image", return_value=""):  # `report` draws them
+        return train(problem, "random", out="run", quiet=True, **options)
 
 
 def report(agent, folder="run"):
@@ -42,6 +44,7 @@ def numbers(cells):
 
 
 @pytest.mark.parametrize("more_tasks", [{}, {"a": (0, 1)}, {"a": (0, 1), "b": Integer(0, 1)}])
+@pytest.mark.usefixtures("brief_training")
 def test_the_weakest_tasks_are_in_own_units_and_cost_no_evaluation(more_tasks):
     calls = []
     agent = trained(loaded(lambda *rows: calls.append(1) or cost(*rows), **more_tasks))
@@ -118,7 +121,7 @@ def test_the_largest_float_as_a_penalty_does_not_cost_the_page():
     def crashing(solutions, tasks):
         return np.where(tasks[:, 0] < 2, np.finfo(float).max, cost(solutions, tasks))
 
-    trained(loaded(crashing))
+    report(trained(loaded(crashing)))
     assert "<td>1.798e308</td>" in Path("run/report.html").read_text(encoding="utf-8")
 
 
