@@ -1,6 +1,6 @@
 """PT-BO with each part taken out, on a problem of the kind that the part is there for.
 
-    python benchmarks/ptbo_ablation.py [--seeds N...] [--parts NAME...]
+    python benchmarks/ptbo_ablation.py [--seeds N...] [--parts NAME...] [--on PROBLEM BUDGET]
 
 It prints medians over the seeds, with the worst seed; lower is better (see ptbo_problems.py). To
 save time it scores the model's best solutions on 128 tasks, and fits no network to them.
@@ -62,11 +62,12 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", nargs="+", type=int, default=range(5))
     parser.add_argument("--parts", nargs="+", choices=CASES, default=CASES)
+    parser.add_argument("--on", nargs=2, metavar=("PROBLEM", "BUDGET"), help="not the part's own")
     options = parser.parse_args()
     warnings.filterwarnings("ignore", ".*evaluations failed")
     print("| part | problem | with | without |\n|---|---|---|---|")
     for part in options.parts:
-        name, budget = CASES[part]
+        name, budget = (options.on[0], int(options.on[1])) if options.on else CASES[part]
         whole, without = (measure(name, budget, off, tuple(options.seeds)) for off in ((), (part,)))
         print(f"| `{part}` | {name}, {budget:,} | {whole} | {without} |", flush=True)
 
