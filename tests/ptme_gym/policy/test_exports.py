@@ -18,7 +18,6 @@ def agents():
     return {name: make_agent(name, ARCHERY, seed=0).learn(n) for name, n in budgets.items()}
 
 
-@pytest.mark.usefixtures("brief_training")
 def test_ppo_loads_and_trains_the_export_without_this_package(agents, python):
     np.save("observations.npy", OBSERVATIONS)
     for name, agent in agents.items():
@@ -62,7 +61,6 @@ def test_fine_tuning_does_not_wreck_the_policy(name, env_id):
 
 
 @pytest.mark.parametrize("name", NAMES)
-@pytest.mark.usefixtures("brief_training")
 def test_onnx_maps_own_units_to_own_units_and_clips(name, agents):
     agent = agents[name]
     agent.export_onnx("policy.onnx")

@@ -59,7 +59,6 @@ def everything(fitness=simulate, fluids=("oil", "air", "gas"), **changes):
 
 
 @pytest.mark.parametrize("name", ONE_OF_EACH)
-@pytest.mark.usefixtures("brief_training")
 def test_every_agent_learns_resumes_and_exports(name, same_evaluations):
     runtime = pytest.importorskip("onnxruntime")
     if name == "botorch":
