@@ -8,5 +8,5 @@ exclude_patterns = ["_build"]
 myst_heading_anchors = 4
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"  # the docstrings say it in words, and array aliases expand into noise
-napoleon_use_ivar = True
+napoleon_use_ivar, napoleon_attr_annotations = True, False
 html_theme, html_title, html_show_copyright = "furo", f"ptme-gym {release}", False

@@ -73,6 +73,32 @@ class Network:
             return np.array([[space.start], [space.start + space.n - 1]], float)
         return np.array([space.low.ravel(), space.high.ravel()], float)
 
+    @property
+    def legend(self) -> list[str]:
+        """How to compute an action from a solution, for someone who has only an export."""
+        lines, inputs = ["The solution is a controller's weights. At each step, compute:"], "x"
+        if self.statistics is None:
+            lines.append("x[i] = observation[i]")
+        else:
+            lines.append("x[i] = (observation[i] - mean[i]) / deviation[i]")
+        if self.hidden_units:
+            lines.append("h[u] = tanh(hidden_bias_u + the sum over i of hidden_weight_u_i * x[i])")
+            inputs = "h"
+        lines.append(f"y[u] = bias_u + the sum over i of weight_u_i * {inputs}[i]")
+        constants = dict(zip(("mean", "deviation"), self.statistics or (), strict=False))
+        if isinstance(space := self.action_space, Discrete):
+            choice = "(y[0] > 0 ? 1 : 0)" if space.n == 2 else "the u whose y[u] is largest"
+            lines.append(f"action = {space.start} + {choice}")
+        else:
+            constants |= dict(zip(("low", "high"), self.action_ends, strict=True))
+            span = "share[u] * (high[u] - low[u]"
+            offset = f"max(ceil({span} + 1)) - 1, 0)" if self._whole else f"{span})"
+            lines += [
+                "share[u] = (min(max(y[u], -1), 1) + 1) / 2",
+                f"action[u] = low[u] + {offset}",
+            ]
+        return lines + [f"{name} = {values.tolist()}" for name, values in constants.items()]
+
     def standardize(self, statistics: Any) -> None:
         """From now on, subtract a mean from each observed value and divide by a deviation."""
         pair = as_floats("standardize", statistics)

@@ -62,6 +62,7 @@ class EpisodicProblem(Problem):
         self.meaning = {
             "actions": network.action_ends,
             "standardize": network.statistics and np.array(network.statistics),
+            "legend": network.legend,
         }
 
     def with_meaning(self, stored: Mapping[str, Any]) -> Self:

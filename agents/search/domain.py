@@ -23,8 +23,10 @@ class Domain:
     """A problem in unit cubes, without its fitness.
 
     Attributes:
-        steps, task_steps: For each column, how far apart its legal values lie; 0 if it is real.
-        choices, task_choices: The columns of each Choice. The largest of them picks the label.
+        steps: For each solution column, how far apart its legal values lie; 0 if it is real.
+        choices: The solution columns of each Choice. The largest of them picks the label.
+        task_steps: As ``steps``, for tasks.
+        task_choices: As ``choices``, for tasks.
         tasks: Where the tasks come from.
         start: The solution to search from, if the problem has one.
         has_linear: Whether it has linear constraints. Every proposal is projected onto them.

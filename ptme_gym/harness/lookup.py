@@ -99,10 +99,15 @@ def require_distinct(what: str, names: list[str], mend: str) -> None:
     """Refuse no names, and names that a file system might take for the same."""
     if not names:
         raise UsageError(f"Name at least one {what}.")
-    folded = [name.casefold() for name in names]
+    seen: dict[str, str] = {}
     for name in names:
-        if folded.count(name.casefold()) > 1:
-            raise UsageError(f"More than one {what} is called {name!r}. {mend}")
+        if (first := seen.get(name.casefold())) is not None:
+            if name != first:
+                mend = (
+                    f"{name!r} differs only in case, which a folder's name may ignore: rename it."
+                )
+            raise UsageError(f"More than one {what} is called {first!r}. {mend}")
+        seen[name.casefold()] = name
 
 
 def find_contender(agent: Any, name: str | None = None) -> Contender:

@@ -24,8 +24,13 @@ class Run:
     """A finished run: one row of ``results.csv``.
 
     Attributes:
-        env, agent, seed, budget: Which run it is, and the evaluations that it spent.
-        inference_score, mr_qd_score, mean_fitness: As ``evaluate`` gives them; NaN with no tests.
+        env: The problem's name.
+        agent: The agent's name.
+        seed: The run's seed.
+        budget: The evaluations that it spent.
+        inference_score: As ``evaluate`` gives it; NaN with no tests.
+        mr_qd_score: Likewise.
+        mean_fitness: Likewise.
         seconds: The time of learning and of making the policy, without tests.
         n_failed: How many of its evaluations failed.
         feasible_share: The share of test tasks on which it keeps the limits. None without limits.

@@ -195,7 +195,15 @@ class Agent:
             UsageError: An observation is outside its space, or no evaluation has succeeded yet.
         """
         spaces = self.problem.gym_spaces
-        rows, single = spaces.observation.rows(observation)
+        try:
+            rows, single = spaces.observation.rows(observation)
+        except UsageError as error:
+            if not hasattr(self.problem, "controller"):
+                raise
+            raise UsageError(
+                f"{error} This agent observes the task, and gives a controller's weights. To act "
+                "at each step, use problem.controller(agent.solve(task)).predict."
+            ) from None
         unit = self._current_policy()(spaces.observation.to_codes(rows)[:, spaces.task.unit_codes])
         actions = spaces.action.from_codes(spaces.solution.unit_to_codes(unit))
         actions = actions.astype(spaces.action.dtype).reshape(-1, *spaces.action.shape)
@@ -281,7 +289,7 @@ class Agent:
         """
         from ptme_gym.policy.export_onnx import export_onnx
 
-        export_onnx(self._current_policy(), self.problem.gym_spaces, Path(path))
+        export_onnx(self._current_policy(), self.problem.gym_spaces, Path(path), self._legend)
 
     def export_c(self, path: PathLike) -> str:
         """Write the policy as one C99 header that needs only ``math.h``, and no heap.
@@ -295,12 +303,12 @@ class Agent:
         """
         from ptme_gym.policy.export_c import export_c
 
-        return export_c(self._current_policy(), self.problem.gym_spaces, Path(path))
+        return export_c(self._current_policy(), self.problem.gym_spaces, Path(path), self._legend)
 
     def export_table(self, path: PathLike, points: int | Mapping[str, int] = 17) -> "TableAccuracy":
         """Write the policy's solutions on a grid of tasks as CSV, for use as a lookup table.
 
-        It says how far interpolation strays from the policy, and warns of a jump.
+        It says how far interpolation strays from the policy, and warns of jumps and of limits.
 
         Args:
             path: The file: a header, then a row for each node with its task and its solution.
@@ -315,7 +323,22 @@ class Agent:
         """
         from ptme_gym.policy.export_table import export_table
 
-        return export_table(self._current_policy(), self.problem.gym_spaces, Path(path), points)
+        accuracy = export_table(self._current_policy(), self.problem.gym_spaces, Path(path), points)
+        if self._legend:
+            console.say("\n".join(self._legend), stderr=True)
+        if self.problem.output_spec.limits:
+            warnings.warn(
+                "The best solutions often lie right at a limit, so between its nodes the table may "
+                "break limits that the policy keeps. Check what your tool reads from it with "
+                "problem.outputs, or use export_c.",
+                stacklevel=2,
+            )
+        return accuracy
+
+    @property
+    def _legend(self) -> list[str]:
+        """What someone needs to know to use a solution, if its bounds do not say it all."""
+        return list(self.problem.meaning.get("legend", ()))
 
     @property
     def _settings(self) -> dict[str, Any]:

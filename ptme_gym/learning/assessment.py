@@ -8,13 +8,15 @@ from typing import Any
 import numpy as np
 
 from ptme_gym.core.checks import MAX_TEST_TASKS, check_choice, check_int
+from ptme_gym.core.console import say
 from ptme_gym.core.errors import UsageError
 from ptme_gym.evaluation.evaluator import EvaluationOptions, Evaluator
 from ptme_gym.learning.agent import Agent, learner_of
 from ptme_gym.learning.models import model_test, without_normalizer
 from ptme_gym.problem.foreign import EnvLike, as_problem
+from ptme_gym.problem.problem import Problem
 from ptme_gym.scores.coverage import CELLS, mr_qd_score
-from ptme_gym.scores.scale import score_bounds
+from ptme_gym.scores.scale import SAMPLE_SIZE, sample_cost, sampled_bounds, score_bounds
 
 
 @dataclass(frozen=True)
@@ -45,6 +47,9 @@ def evaluate(
     executor: Executor | None = None,
 ) -> Scores:
     """Score an agent, or anything with SB3's ``predict``. This spends none of its budget.
+
+    It evaluates each test task once. The first test of a problem without ``fitness_bounds`` also
+    evaluates 256 random solutions, to scale the scores.
 
     Args:
         agent: What to score.
@@ -87,6 +92,7 @@ def evaluate(
         if agent.problem.meaning:
             problem = problem.with_meaning(agent.problem.meaning)
     run = learner_of(agent).test if ours else model_test(agent, env, problem)
+    _announce_cost(problem, count, was_chosen=n_test_tasks is not None)
     with Evaluator(problem, options) as evaluator:
         test = run(evaluator, count, score_bounds(evaluator))
         coverage = mr_qd_score(evaluator, agent.evaluations, cells) if ours else None
@@ -96,3 +102,15 @@ def evaluate(
             stacklevel=2,
         )
     return Scores(test.inference_score, coverage, test.mean_fitness, test.feasible_share)
+
+
+def _announce_cost(problem: Problem, count: int, *, was_chosen: bool) -> None:
+    """Say so before a scalar fitness is called more often than the caller has asked for."""
+    sample = 0 if sampled_bounds(problem) else sample_cost(problem, SAMPLE_SIZE)
+    if not problem.vectorized and (sample or not was_chosen):
+        scale = f", and {sample:,} on random solutions, which fitness_bounds would save"
+        say(
+            f"Testing takes {count + sample:,} evaluations: {count:,} on test tasks "
+            f"(n_test_tasks){scale * bool(sample)}.",
+            stderr=True,
+        )

@@ -25,7 +25,8 @@ class Batch:
     """Evaluations as a search sees them, a row each. Proposals have only the first three columns.
 
     Attributes:
-        tasks, solutions: In the unit cubes.
+        tasks: In the unit cube.
+        solutions: Likewise.
         tags: Numbers from 0 up, which a search may give its proposals to know them again. An
             evaluation that it did not propose is told with -1, and the history has none.
         fitness: Higher is better, every feasible evaluation beats every infeasible one, and a

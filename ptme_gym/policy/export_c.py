@@ -3,6 +3,7 @@
 import hashlib
 import re
 import unicodedata
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -42,8 +43,10 @@ _TAKEN |= {name + ending for name in _MATH.split() for ending in ("", "f", "l")}
 _RESERVED = re.compile(r"\d.*|(M|FP|HUGE|MATH|math)_.*|.*_t")
 
 
-def export_c(policy: Policy, spaces: Spaces, path: Path) -> str:
+def export_c(policy: Policy, spaces: Spaces, path: Path, legend: Sequence[str] = ()) -> str:
     """Write a header that defines ``void NAME(const float *task, float *solution)``.
+
+    ``legend`` is lines for its comment, which say what a solution means.
 
     Returns:
         The function's name, which is the file's as far as C allows.
@@ -55,7 +58,8 @@ def export_c(policy: Policy, spaces: Spaces, path: Path) -> str:
     # With the hash, two different policies of one name are a compiler's error. Without it, the
     # second would be skipped in silence.
     guard = f"PTME_{name}_{_hash(body).upper()}_H"
-    comment = "\n".join(f" * {_inert(line)}".rstrip() for line in _description(name, spaces))
+    lines = _description(name, spaces, legend)
+    comment = "\n".join(f" * {_inert(line)}".rstrip() for line in lines)
     text = (
         f"/*\n{comment}\n */\n#ifndef {guard}\n#define {guard}\n\n#include <math.h>\n\n"
         f"static inline void {name}(const float *task, float *solution)\n{{\n{body}\n}}\n\n#endif\n"
@@ -80,7 +84,7 @@ def _hash(text: str) -> str:
     return hashlib.sha256(text.encode(errors="backslashreplace")).hexdigest()[:8]
 
 
-def _description(name: str, spaces: Spaces) -> list[str]:
+def _description(name: str, spaces: Spaces, legend: Sequence[str]) -> list[str]:
     lines = [
         "A policy, written by ptme-gym. It gives the solution for a task, both in own units:",
         "",
@@ -92,6 +96,8 @@ def _description(name: str, spaces: Spaces) -> list[str]:
         *_sides(spaces.solution),
         "",
     ]
+    if legend:
+        lines += [*legend, ""]
     if spaces.linear is not None:
         formulas = (f"    {spaces.linear.describe(at)}" for at in range(len(spaces.linear)))
         lines += ["The solution keeps these constraints, if the task allows it:", *formulas, ""]

@@ -1,7 +1,7 @@
 """Export a policy as an ONNX model from tasks to solutions, in own units."""
 
 import json
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from itertools import count
 from pathlib import Path
 from typing import Any
@@ -35,7 +35,7 @@ _OPERATORS = {
 _COMPARISONS = {"greater": "Greater", "greater_equal": "GreaterOrEqual", "equal": "Equal"}
 
 
-def export_onnx(policy: Policy, spaces: Spaces, path: Path) -> None:
+def export_onnx(policy: Policy, spaces: Spaces, path: Path, legend: Sequence[str] = ()) -> None:
     """Write a model with one float32 input, ``task``, and one output, ``solution``."""
     require_extra("onnx", "onnx")
     from onnx import checker, helper
@@ -56,6 +56,8 @@ def export_onnx(policy: Policy, spaces: Spaces, path: Path) -> None:
     metadata: dict[str, Any] = {f"{box.kind}_bounds": box.as_dict() for box in boxes}
     if spaces.linear is not None:
         metadata["linear_constraints"] = spaces.linear.to_json()
+    if legend:
+        metadata["legend"] = list(legend)
     helper.set_model_props(model, {key: json.dumps(value) for key, value in metadata.items()})
     checker.check_model(model)
     write_bytes(path, model.SerializeToString())

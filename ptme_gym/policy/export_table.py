@@ -40,8 +40,9 @@ class TableAccuracy:
     """How far linear interpolation in a table strays from the policy, on random tasks.
 
     Attributes:
-        largest, mean: For each solution value, in own units. For a Choice, which is taken from the
-            nodes that weigh most, a wrong label counts as 1.
+        largest: The largest error of each solution value, in own units. For a Choice, which is
+            taken from the nodes that weigh most, a wrong label counts as 1.
+        mean: The mean error, likewise.
         jumps: For each solution value that jumps between two nodes, one task at which it does.
     """
 

@@ -84,7 +84,8 @@ class Problem:
     #: ``start`` and ``start_spread``, if either was given.
     head_start: Start | None = None
     #: What gives solutions their meaning besides the bounds, as JSON values and arrays. An agent
-    #: file keeps it. A subclass assigns a dict of its own.
+    #: file keeps it. A subclass assigns a dict of its own. A ``legend`` in it is lines of text
+    #: that go with the exports.
     meaning: Mapping[str, Any] = {}
 
     def __init__(

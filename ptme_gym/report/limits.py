@@ -64,7 +64,8 @@ class Limits:
         if not count:
             return "Whether it keeps the limits is unknown, since every test failed."
         if not n_broken:
-            which = "the limit" if len(self.limits) == 1 else f"all {len(self.limits):,} limits"
+            n_limits = len(self.limits)
+            which = {1: "the limit", 2: "both limits"}.get(n_limits, f"all {n_limits:,} limits")
             others = " that did not fail" * (count < len(self._test["tasks"]))
             return f"The policy keeps {which} on all {count:,} test tasks{others}."
         first, total = self._active[0], len(self._test["tasks"])

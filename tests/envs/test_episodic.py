@@ -367,3 +367,8 @@ def test_an_agent_keeps_what_gives_its_weights_their_meaning():
         load_agent(
             "agent.ptme", episodic_problem(lambda: gym.wrappers.RescaleAction(Cart(), *ends), MASS)
         )
+
+
+def test_an_agent_that_is_given_a_step_s_observation_names_the_controller():
+    with pytest.raises(UsageError, match=r"problem\.controller\(agent\.solve\(task\)\)"):
+        PTES(episodic_problem(Cart, MASS)).predict([1_000.0, 0.0])

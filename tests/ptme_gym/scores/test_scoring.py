@@ -105,3 +105,14 @@ def test_too_few_seeds_are_never_significant():
     test = differences({"a": np.zeros(3), "b": np.ones(3)})["a", "b"]
     assert not test.enough_seeds and not test.significant
     assert differences({"a": np.ones(9), "b": np.ones(9)})["a", "b"].p == 1
+
+
+@pytest.mark.usefixtures("brief_training")
+def test_evaluate_announces_the_calls_that_nobody_asked_for(line, capsys):
+    calls = []
+    agent = PTME(line(lambda value, *_: calls.append(1) or value), seed=0).learn(10)
+    for count, cost, announced in ((20, 276, True), (20, 20, False), (None, 64, True)):
+        calls.clear()
+        evaluate(agent, n_test_tasks=count)
+        assert len(calls) == cost
+        assert (f"takes {cost} evaluations" in capsys.readouterr().err) == announced
