@@ -28,13 +28,14 @@ settings.load_profile("seeded")
 
 #: Past the trainer's warm-up, so that a brief training takes every path of a full one.
 BRIEF_STEPS = 60
+SLOW_FIXTURES = {"study", "agents", "door"}
 
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """A module's study is slow, so one worker makes it and runs all tests that use it."""
+    """One worker makes a module's slow fixture, and runs all tests that use it."""
     for item in items:
-        if "study" in item.fixturenames:
+        if SLOW_FIXTURES.intersection(item.fixturenames):
             item.add_marker(pytest.mark.xdist_group(item.path.stem))
 
 

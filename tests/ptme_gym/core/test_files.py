@@ -15,7 +15,7 @@ ARM = "PTMEArm-v0"
 
 
 @pytest.fixture
-def saved():
+def saved(brief_training):
     PTME(ARM, seed=0).learn(20).save("agent.ptme")
     return Path("agent.ptme")
 
