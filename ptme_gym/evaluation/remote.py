@@ -2,6 +2,7 @@
 
 import time
 import warnings
+import weakref
 from collections.abc import Callable, Iterable
 from concurrent.futures import CancelledError, Future
 from typing import Any
@@ -29,6 +30,8 @@ class Remote:
     def submit(self, function: Callable[..., Any], *arguments: Any) -> "Future[Any]":
         """Start a call."""
         try:
+            if self._address:
+                return _unpacked(self._executor.submit(_in_parcel, function, *arguments))
             future = self._executor.submit(function, *arguments)
         except Exception as error:
             raise self._lost(error) from None
@@ -71,3 +74,39 @@ class Remote:
             f"Lost {what} ({cause}). Earlier evaluations and checkpoints are kept: start it "
             "again, and go on with the same command."
         )
+
+
+class _Parcel(Exception):
+    """A call's result, in a form that Dask's executor can either return or raise.
+
+    If a worker dies just after it has sent a result, that executor takes the result for
+    ``(type, exception, traceback)``, and raises the second.
+    """
+
+
+def _in_parcel(function: Callable[..., Any], *arguments: Any) -> tuple[None, _Parcel, None]:
+    return None, _Parcel(function(*arguments)), None
+
+
+def _unpacked(inner: "Future[Any]") -> "Future[Any]":
+    """The future of a parcel's content. Cancelling either one cancels the other."""
+    outer: Future[Any] = Future()
+    # A cycle would keep the call alive, and Dask repeats a living call whose worker dies.
+    source = weakref.ref(inner)
+
+    def cancel(future: "Future[Any]") -> None:
+        if future.cancelled() and (other := source()):
+            other.cancel()
+
+    def deliver(future: "Future[Any]") -> None:
+        if future.cancelled():
+            outer.cancel()
+        if outer.set_running_or_notify_cancel():
+            if isinstance(outcome := future.exception() or future.result()[1], _Parcel):
+                outer.set_result(outcome.args[0])
+            else:
+                outer.set_exception(outcome)
+
+    outer.add_done_callback(cancel)
+    inner.add_done_callback(deliver)
+    return outer

@@ -1,5 +1,6 @@
 """A real Dask scheduler that has no workers, or dies."""
 
+import gc
 import socket
 import subprocess
 import sys
@@ -9,6 +10,7 @@ from pathlib import Path
 import pytest
 
 from ptme_gym import PTME, compare
+from ptme_gym.evaluation.remote import Remote
 
 distributed = pytest.importorskip("distributed", reason="the cluster extra is not installed")
 LOCAL = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "protocol": "tcp://"}
@@ -55,3 +57,35 @@ def test_an_empty_cluster_is_reported_and_so_is_its_death(command, wait_until):
             process.wait()
     _, lost = filter(None, Path("errors").read_text().splitlines())
     assert lost.startswith("ptme: Lost the Dask scheduler") and not list(Path().rglob("failure.*"))
+
+
+def test_a_result_counts_if_its_worker_dies_just_after_sending_it(
+    line, same_evaluations, monkeypatch, wait_until
+):
+    status = distributed.Future.status.fget
+    lost = property(lambda future: status(future).replace("finished", "lost"))
+    options = {"n_workers": 1, "threads_per_worker": 1, "processes": False, **LOCAL}
+    with distributed.LocalCluster(**options) as cluster, distributed.Client(cluster) as client:
+        monkeypatch.setattr(distributed.Future, "status", lost)
+        agent = PTME(line(), seed=0, executor=client).learn(40)
+        # Dask would repeat a finished call that is still referred to, if its worker died.
+        gc.disable()
+        try:
+            monkeypatch.setattr(distributed.Future, "status", property(status))
+            before = set(client.futures)
+            agent.learn(10)
+            wait_until(lambda: set(client.futures) <= before, 20)
+        finally:
+            gc.enable()
+    same_evaluations(agent, PTME(line(), seed=0).learn(50))
+
+
+def test_a_call_that_is_given_up_leaves_the_cluster(wait_until):
+    with (
+        distributed.LocalCluster(n_workers=0, processes=False, **LOCAL) as cluster,
+        distributed.Client(cluster) as client,
+    ):
+        future = Remote(client).submit(abs, -1)
+        wait_until(lambda: cluster.scheduler.tasks)
+        assert future.cancel()
+        wait_until(lambda: not cluster.scheduler.tasks, 20)
