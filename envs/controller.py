@@ -91,8 +91,9 @@ class Network:
             lines.append(f"action = {space.start} + {choice}")
         else:
             constants |= dict(zip(("low", "high"), self.action_ends, strict=True))
-            span = "share[u] * (high[u] - low[u]"
-            offset = f"max(ceil({span} + 1)) - 1, 0)" if self._whole else f"{span})"
+            offset = "share[u] * (high[u] - low[u])"
+            if self._whole:
+                offset = "max(ceil(share[u] * (high[u] - low[u] + 1)) - 1, 0)"
             lines += [
                 "share[u] = (min(max(y[u], -1), 1) + 1) / 2",
                 f"action[u] = low[u] + {offset}",

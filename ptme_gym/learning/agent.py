@@ -323,17 +323,9 @@ class Agent:
         """
         from ptme_gym.policy.export_table import export_table
 
-        accuracy = export_table(self._current_policy(), self.problem.gym_spaces, Path(path), points)
-        if self._legend:
-            console.say("\n".join(self._legend), stderr=True)
-        if self.problem.output_spec.limits:
-            warnings.warn(
-                "The best solutions often lie right at a limit, so between its nodes the table may "
-                "break limits that the policy keeps. Check what your tool reads from it with "
-                "problem.outputs, or use export_c.",
-                stacklevel=2,
-            )
-        return accuracy
+        policy, spaces = self._current_policy(), self.problem.gym_spaces
+        has_limits = bool(self.problem.output_spec.limits)
+        return export_table(policy, spaces, Path(path), points, self._legend, has_limits=has_limits)
 
     @property
     def _legend(self) -> list[str]:

@@ -4,7 +4,7 @@ import io
 import math
 import warnings
 from bisect import bisect_right
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -52,11 +52,18 @@ class TableAccuracy:
 
 
 def export_table(
-    policy: Policy, spaces: Spaces, path: Path, points: int | Mapping[str, int] = DEFAULT_POINTS
+    policy: Policy,
+    spaces: Spaces,
+    path: Path,
+    points: int | Mapping[str, int] = DEFAULT_POINTS,
+    legend: Sequence[str] = (),
+    *,
+    has_limits: bool = False,
 ) -> TableAccuracy:
     """Write a header, then each node's task and solution. Say how well the table interpolates.
 
     ``points`` is the number of nodes along each task value, or a dict of those numbers by name.
+    ``legend`` is printed, since a CSV file has no place for it.
     """
     box = spaces.task
     axes = [
@@ -94,6 +101,15 @@ def export_table(
         warnings.warn(
             f"At {unsolved.sum():,} of the nodes no solution keeps the linear constraints, such "
             f"as at {box.describe(nodes[unsolved][0])}. Their cells are empty.",
+            stacklevel=3,
+        )
+    if legend:
+        say("\n".join(legend), stderr=True)
+    if has_limits:
+        warnings.warn(
+            "The best solutions often lie right at a limit, so between its nodes the table may "
+            "break limits that the policy keeps. Check what your tool reads from it with "
+            "problem.outputs, or use export_c.",
             stacklevel=3,
         )
     return accuracy
