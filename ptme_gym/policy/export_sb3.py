@@ -23,7 +23,7 @@ from ptme_gym.spaces.gym_spaces import Spaces
 
 # SB3's defaults suit a new policy. They would shake a finished one apart in a few updates.
 _FINE_TUNING: dict[str, Any] = {"learning_rate": 1e-5, "target_kl": 0.02, "batch_size": 256}
-# The perceptron of a switch or a grid is deep and wide, and a step moves it some 100 times as far.
+# The perceptron of a switch, a grid or a list is large, and a step moves it some 100 times as far.
 _WIRED_RATE = 1e-7
 # A perceptron differs from its policy if, on more than this share of so many tasks, it misses by
 # more than this share of a side. Rounding decides the few tasks on a border.

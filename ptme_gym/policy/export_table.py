@@ -18,6 +18,7 @@ from ptme_gym.core.files import write_bytes
 from ptme_gym.core.portable import in_parts
 from ptme_gym.evaluation.record import as_columns
 from ptme_gym.policy.kinds import Policy
+from ptme_gym.policy.listed import Listed
 from ptme_gym.policy.lookup import Grid
 from ptme_gym.spaces.bounds import Bounds
 from ptme_gym.spaces.codes import ChoiceSide, FixedSide, LevelsSide, LogSide, Side, listed
@@ -33,6 +34,8 @@ _PROBES, _CORNERS = 4_096, 2**24
 # A jump changes a solution value by this share of its side, within this share of a task's side and
 # of the gap between two nodes, and at least so many times as fast as the interpolation does.
 _JUMP, _WITHIN_SIDE, _WITHIN_GAP, _STEEPER = 0.05, 1 / 128, 1 / 8, 2.0
+# A task keeps so many digits on its way through the unit cube.
+_DIGITS = 13
 
 
 @dataclass(frozen=True)
@@ -63,21 +66,33 @@ def export_table(
     """Write a header, then each node's task and solution. Say how well the table interpolates.
 
     ``points`` is the number of nodes along each task value, or a dict of those numbers by name.
-    ``legend`` is printed, since a CSV file has no place for it.
+    ``legend`` is printed, since a CSV file has no place for it. Every task of a ``Listed`` policy
+    is a node. They are the only nodes if no others exist, or if a grid through them is too large.
     """
     box = spaces.task
     axes = [
         _axis(side, count) for side, count in zip(box.sides, _counts(spaces, points), strict=True)
     ]
-    nodes = _nodes(axes)
+    nodes, interpolates = _nodes(axes), True
+    if isinstance(policy, Listed):
+        own = _own_tasks(policy, box)
+        axes = [np.union1d(axis, column) for axis, column in zip(axes, own.T, strict=True)]
+        fits = math.prod(map(len, axes)) <= _most_rows(spaces)
+        interpolates = policy.elsewhere is not None and fits
+        nodes = _nodes(axes) if interpolates else own
 
     def solve(tasks: Array) -> Array:
         return spaces.from_unit(in_parts(policy, box.to_unit(tasks), 16), tasks, strict=False)
 
     solutions = solve(nodes)
-    accuracy = TableAccuracy(
-        *_strays(spaces, axes, solutions, solve), _jumps(spaces, axes, nodes, solutions, solve)
-    )
+    if interpolates:
+        errors = _strays(spaces, axes, solutions, solve)
+        accuracy = TableAccuracy(*errors, _jumps(spaces, axes, nodes, solutions, solve))
+        verdict = _in_words(accuracy, spaces.solution)
+    else:
+        exact = dict.fromkeys(spaces.solution.names, 0.0)
+        accuracy = TableAccuracy(exact, dict(exact), {})
+        verdict = "They are the problem's tasks: look one up, and do not interpolate."
     unsolved = _unsolved(spaces, solutions, nodes)
     columns = as_columns((box, spaces.solution), nodes, solutions, {})
     for header in list(columns)[len(box) :] if unsolved.any() else ():
@@ -87,7 +102,7 @@ def export_table(
     # Excel takes a file for UTF-8 only if it starts with a byte-order mark.
     write_bytes(path, text.encode("ascii" if text.isascii() else "utf-8-sig", "backslashreplace"))
 
-    say(f"{path} has {len(nodes):,} nodes. {_in_words(accuracy, spaces.solution)}", stderr=True)
+    say(f"{path} has {len(nodes):,} nodes. {verdict}", stderr=True)
     if accuracy.jumps:
         (name, task), *others = accuracy.jumps.items()
         also = f", and so {'does' if len(others) == 1 else 'do'} {listed([n for n, _ in others])}"
@@ -105,7 +120,7 @@ def export_table(
         )
     if legend:
         say("\n".join(legend), stderr=True)
-    if has_limits:
+    if has_limits and interpolates:
         warnings.warn(
             "The best solutions often lie right at a limit, so between its nodes the table may "
             "break limits that the policy keeps. Check what your tool reads from it with "
@@ -115,6 +130,19 @@ def export_table(
     return accuracy
 
 
+def _own_tasks(policy: Listed, box: Bounds) -> Array:
+    """The listed tasks in own units and in the order of a grid, as the user wrote them."""
+    tasks = box.from_unit(policy.tasks)
+    sizes = np.where(box.log, tasks, np.maximum(abs(box.low), abs(box.high)))
+    decimals = _DIGITS - np.ceil(np.log10(np.where(sizes > 0, sizes, 1.0))).astype(int)
+    tidy = np.vectorize(round)(tasks.astype(object), decimals)
+    return np.unique(box.clip(tidy), axis=0)
+
+
+def _most_rows(spaces: Spaces) -> int:
+    return min(MAX_ROWS, MAX_CELLS // (len(spaces.task) + len(spaces.solution)))
+
+
 def _counts(spaces: Spaces, points: int | Mapping[str, int]) -> list[int]:
     """The number of nodes along each side, if the table is not too large."""
     box = spaces.task
@@ -122,7 +150,7 @@ def _counts(spaces: Spaces, points: int | Mapping[str, int]) -> list[int]:
     if unknown := [name for name in by_name if name not in box.names]:
         raise unknown_name("task value in points:", unknown[0], box.names)
     asked = [check_int("points", by_name.get(name, DEFAULT_POINTS), 2) for name in box.names]
-    most = min(MAX_ROWS, MAX_CELLS // (len(box) + len(spaces.solution)))
+    most = _most_rows(spaces)
 
     def counts(at_most: int) -> list[int]:
         return [_count(s, min(n, at_most)) for s, n in zip(box.sides, asked, strict=True)]

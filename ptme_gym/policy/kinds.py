@@ -10,6 +10,7 @@ from ptme_gym.policy.network import Network
 _KINDS = {
     "network": "network:Network",
     "switching": "switching:Switching",
+    "listed": "listed:Listed",
     "grid": "lookup:Grid",
     "scattered": "lookup:Scattered",
 }

@@ -108,7 +108,7 @@ class Grid:
             if isinstance(axis, int):
                 corners = corners * length + along.argmax(axis=1)[:, None]
             elif not self._blends(axis):
-                corners = corners * length + rank(_borders(axis), along)
+                corners = corners * length + rank(borders_between(axis), along)
             else:
                 cell = rank(axis[1:-1], along)
                 share = ((along - look_up(axis, cell)) / look_up(np.diff(axis), cell)).clip(0, 1)
@@ -182,7 +182,7 @@ class Grid:
         if self._blends(axis):
             ramps = wiring.ramp(inputs / gaps, -axis[:-1] / gaps)
         else:
-            ramps = wiring.positive(inputs * np.ones(len(gaps)), -_borders(axis), "relu")
+            ramps = wiring.positive(inputs * np.ones(len(gaps)), -borders_between(axis), "relu")
         differences = np.diff(np.eye(len(axis)), axis=0)
         return wiring.chain(ramps, wiring.affine(differences, np.eye(len(axis))[0], "relu"))
 
@@ -294,7 +294,8 @@ def _check(table: Grid | Scattered, lengths: list[int]) -> None:
         raise ValueError(f"a table cannot be interpolated by {table.interpolation!r}")
 
 
-def _borders(axis: Array) -> Array:
+def borders_between(axis: Array) -> Array:
+    """Where the nearest of some ascending nodes changes."""
     return (axis[1:] + axis[:-1]) / 2 + _LEAN
 
 

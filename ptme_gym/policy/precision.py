@@ -6,8 +6,8 @@ import numpy as np
 
 from ptme_gym.spaces.bounds import Bounds
 
-# The share of a side that float32 may blur before users would see it in their solutions.
-_TOLERANCE = 1e-3
+#: The share of a side that float32 may blur before users would see it in their solutions.
+BLUR = 1e-3
 
 
 def warn_if_too_fine(*boxes: Bounds) -> None:
@@ -15,7 +15,7 @@ def warn_if_too_fine(*boxes: Bounds) -> None:
     single = np.finfo(np.float32)
     for box in boxes:
         size = np.maximum(np.abs(box.low), np.abs(box.high))
-        blurred = (size * float(single.eps) > _TOLERANCE * box.width) | (size > float(single.max))
+        blurred = (size * float(single.eps) > BLUR * box.width) | (size > float(single.max))
         blurred |= np.less(np.where(box.log, box.low, size), float(single.tiny))
         if names := [box.names[side] for side in box.free if blurred[side]]:
             warnings.warn(

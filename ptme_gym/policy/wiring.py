@@ -121,6 +121,31 @@ def switch(gate: Network, experts: Sequence[Network]) -> Network:
     return chain(front, beside(*parts, offs_alone), affine(total, 0.0, activation))
 
 
+def boxes(low: Array, high: Array, values: Array, outside: Array) -> Network:
+    """With tanh, the row of ``values`` for the box that holds the inputs, or else ``outside``.
+
+    The boxes have their corners in the rows of ``low`` and ``high``, and do not overlap. The first
+    layer has a unit for each plane in which a face lies, and the second a unit for each box.
+    """
+    # All the boxes' values are summed, and cancel. Float32 stays precise if the partial sums stay
+    # small, as they do in a random order and around an ``outside`` that is their mean.
+    order = np.random.default_rng(0).permutation(len(low))
+    columns, planes, faces = [], [], []
+    for column, (starts, ends) in enumerate(zip(low[order].T, high[order].T, strict=True)):
+        for plane in np.union1d(starts, ends):
+            columns.append(column)
+            planes.append(plane)
+            faces.append(1.0 * (starts == plane) - (ends == plane))
+    # A box's faces add up to their number inside it, and to at least 1 less anywhere else.
+    n_inputs = low.shape[1]
+    levels = np.full(len(low), 0.5 - 2 * n_inputs)
+    halves = (values[order] - outside) / 2
+    return Network(
+        [_STEEP * np.eye(n_inputs)[:, columns], 2 * _SATURATED * np.array(faces), halves],
+        [-_STEEP * np.array(planes), 2 * _SATURATED * levels, outside + halves.sum(axis=0)],
+    )
+
+
 def product(first: Array, second: Array) -> Network:
     """With ReLU, the product of ``inputs @ first`` and ``inputs @ second``, both from 0 to 1."""
     halves = np.column_stack([first + second, first - second]) / 2

@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from ptme_gym.policy.listed import Listed
 from ptme_gym.policy.lookup import Grid, Scattered
 from ptme_gym.policy.network import Network
 from ptme_gym.policy.switching import Switching
@@ -31,6 +32,10 @@ def random_policy(kind, task, width, rng):
             for hidden, last in [([8], 3), ([16, 16], width), ([], width), ([8], width)]
         )
         return Switching(gate, experts)
+    if name == "listed":
+        tasks = np.unique(task.snap(rng.random((30, task.dim))), axis=0)
+        elsewhere = random_policy(variant, task, width, rng) if variant else None
+        return Listed(tasks, rng.random((len(tasks), width)), elsewhere)
     n_layers = rng.integers(1, 4)
     if name == "grid":
         axes = [

@@ -22,6 +22,7 @@ from ptme_gym.spaces.linear import LinearConstraints
 KINDS = [
     *("network", "network-relu", "switching", "switching-relu"),
     *("grid-linear", "grid-nearest", "scattered-linear", "scattered-nearest"),
+    "listed-switching",
 ]
 TASKS = {
     "load": (0, 40),
@@ -146,7 +147,7 @@ def test_the_zip_holds_a_switch_or_a_grid_in_a_stock_policy(kind, make_policy):
     assert_agrees(spaces.solutions(actions.astype(float), tasks), policy, spaces, tasks)
 
 
-@pytest.mark.parametrize("kind", ["switching", "grid-linear", "grid-nearest"])
+@pytest.mark.parametrize("kind", ["switching", "grid-linear", "grid-nearest", "listed-network"])
 def test_fine_tuning_does_not_wreck_them(kind, make_policy):
     env, rng = gym.make("PTMEArchery-v0"), np.random.default_rng(3)
     spaces = env.unwrapped.problem.gym_spaces

@@ -11,14 +11,16 @@ from ptme_gym.spaces.bounds import Bounds
 from ptme_gym.spaces.sides import Choice, Integer
 
 TASKS = Bounds("task", {"a": (0, 1), "b": Choice(*"xyz"), "c": Integer(1, 9), "d": (0, 1)})
-EXACT = ["switching", "switching-relu", "grid-linear", "grid-nearest"]
+EXACT = ["switching", "switching-relu", "grid-linear", "grid-nearest", "listed-switching"]
 
 
 def unit_tasks(rng, count=500):
     return TASKS.snap(rng.random((count, TASKS.dim)))
 
 
-@pytest.mark.parametrize("kind", [*EXACT, "network", "scattered-linear", "scattered-nearest"])
+@pytest.mark.parametrize(
+    "kind", [*EXACT, "network", "listed", "scattered-linear", "scattered-nearest"]
+)
 def test_a_stored_policy_comes_back_the_same(kind, make_policy):
     rng = np.random.default_rng(0)
     policy, tasks = make_policy(kind, TASKS, 3, rng), unit_tasks(rng)
@@ -31,14 +33,15 @@ def test_a_stored_policy_comes_back_the_same(kind, make_policy):
 
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize("kind", EXACT)
-def test_one_perceptron_computes_a_switch_or_a_grid(kind, seed, make_policy):
+def test_one_perceptron_computes_a_switch_a_grid_or_a_list(kind, seed, make_policy):
     rng = np.random.default_rng(seed)
     policy, tasks = make_policy(kind, TASKS, 3, rng), unit_tasks(rng)
     network = policy.network()
     np.testing.assert_allclose(network(tasks), policy(tasks), atol=1e-6)
     parts = ([one.astype("f") for one in part] for part in (network.weights, network.biases))
     single = Network(*parts, network.activation)
-    np.testing.assert_allclose(single(tasks.astype("f")), policy(tasks), atol=3e-5)
+    n_switches = 2 if kind == "listed-switching" else 1  # each adds its rounding
+    np.testing.assert_allclose(single(tasks.astype("f")), policy(tasks), atol=3e-5 * n_switches)
 
 
 @pytest.mark.parametrize("activation", ["tanh", "relu"])
