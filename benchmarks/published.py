@@ -17,7 +17,7 @@ import gymnasium as gym
 import numpy as np
 
 from ptme_gym import Problem, evaluate, make_agent
-from ptme_gym.scores.test_tasks import spread_tasks
+from ptme_gym.spaces.tasks import spread_tasks
 
 Settings = dict[str, Any]
 

@@ -12,7 +12,6 @@ from typing import TYPE_CHECKING, Any
 if Path(__file__).with_name("envs").is_file():
     __path__.append(str(Path(__file__).parents[1]))
 
-from ptme_gym import moved
 from ptme_gym.core.version import __version__ as __version__
 from ptme_gym.envs import register_problem
 
@@ -31,8 +30,6 @@ if TYPE_CHECKING:
     from ptme_gym.problem.problem import Problem
     from ptme_gym.spaces.linear import Linear
     from ptme_gym.spaces.sides import Choice, Integer, Levels, Log
-
-moved.install()
 
 _HOMES = {
     "Agent": "learning.agent",

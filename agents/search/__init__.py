@@ -6,9 +6,6 @@ from ptme_gym.agents.search.base import LEAST_STEPS, WARM_START_SPREAD, Search
 from ptme_gym.agents.search.domain import Domain
 from ptme_gym.learning.history import Batch, History
 
-#: The name that agents written for release 0.2 know it by.
-LEAD_SPREAD = WARM_START_SPREAD
-
 __all__ = [
     "LEAST_STEPS",
     "UNASKED",

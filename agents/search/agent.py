@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from ptme_gym.agents.search.absent import AbsentSearch
 from ptme_gym.agents.search.base import Search
 from ptme_gym.agents.search.domain import Domain
-from ptme_gym.agents.search.hooks import AbsentSearch, Hooks, NoSearch
 from ptme_gym.agents.search.scheduler import Scheduler
 from ptme_gym.agents.told import Told, told_rows
 from ptme_gym.core.checks import Array, check_bool, check_int
@@ -19,7 +19,7 @@ from ptme_gym.problem.foreign import EnvLike
 _MAX_ASKED, _MAX_ASKED_NUMBERS = 1_000_000, 2**27
 
 
-class SearchAgent(Hooks, Agent):
+class SearchAgent(Agent):
     """An agent whose method is a ``Search``. A subclass names its own as ``search_class``.
 
     Args:
@@ -27,7 +27,7 @@ class SearchAgent(Hooks, Agent):
         options: The search's settings, and the options of ``Agent``.
     """
 
-    search_class: type[Search] = NoSearch
+    search_class: type[Search] = AbsentSearch
 
     def __init__(
         self,
@@ -45,7 +45,7 @@ class SearchAgent(Hooks, Agent):
             search.resolution = check_int("resolution", resolution, 1, 1_000_000)
             self._settings.update(resolution=search.resolution)
         self._settings.update(search.settings)
-        self._adopt(search)
+        self._search = search
         learner.method = self._scheduler = Scheduler(learner, search)
 
     def ask(self, n: int = 1, *, tasks: Any = None, named: bool = False) -> tuple[Any, Any]:
@@ -135,8 +135,6 @@ class SearchAgent(Hooks, Agent):
 
 class StandIn(SearchAgent):
     """A user's agent whose class is not at hand on loading. It solves, exports and saves."""
-
-    search_class = AbsentSearch
 
     def __init__(self, env: EnvLike, **settings: Any) -> None:
         options, settings = split_settings(SearchAgent, settings)

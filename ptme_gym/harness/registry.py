@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from ptme_gym.agents.search import Search, SearchAgent
+from ptme_gym.agents.search.absent import AbsentSearch
 from ptme_gym.agents.search.agent import StandIn, agent_class_for
 from ptme_gym.core.checks import check_bool
 from ptme_gym.core.errors import UsageError, unknown_name
@@ -152,7 +153,8 @@ def _class_of(identity: Identity) -> type[Agent]:
         return _import({home.partition(":")[2]: home for home in homes}[identity.class_name])
     # Formats 1 and 2 have only the agent's name. A script's module differs from run to run.
     wanted = (identity.own_class or identity.name).rpartition(".")[2].lower()
-    found = [c for c in (*_below(SearchAgent), *_below(Search)) if c.__name__.lower() == wanted]
+    agents = [c for c in _below(SearchAgent) if c.search_class is not AbsentSearch]
+    found = [c for c in (*agents, *_below(Search)) if c.__name__.lower() == wanted]
     found = [c for c in found if not c.__module__.startswith("ptme_gym.")]
     found = [c for c in found if qualified_name(c) == identity.own_class] or found
     if not found:

@@ -75,7 +75,3 @@ class Network:
             spread = np.eye(len(outputs.code_sides))[outputs.unit_codes]
             weights[-1], biases[-1] = weights[-1] @ spread, biases[-1] @ spread
         return replace(self, weights=weights, biases=biases)
-
-
-#: The name that agents written for releases 0.1 and 0.2 know it by.
-Policy = Network

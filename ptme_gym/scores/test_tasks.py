@@ -9,7 +9,6 @@ from ptme_gym.evaluation.evaluator import Evaluator
 from ptme_gym.evaluation.noise import TESTS, Seeds
 from ptme_gym.evaluation.outputs import Results
 from ptme_gym.problem.problem import Problem
-from ptme_gym.spaces.tasks import spread_tasks as spread_tasks
 
 # Seeds of dealt test tasks start here, and those of training stay below.
 FIRST_TEST_SEED = 2**31

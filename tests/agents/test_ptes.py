@@ -134,7 +134,7 @@ def test_a_warm_start_saves_the_search_for_a_sparse_target():
 @pytest.mark.usefixtures("brief_training")
 def test_a_saved_agent_goes_on_exactly_amid_scouts_and_duels(same_evaluations):
     agent = PTES(Jump(), seed=2).learn(8_001)
-    assert agent._diagnostics()["search/duels_won"]
+    assert agent._search.diagnostics()["search/duels_won"]
     tasks, solutions = agent.ask(5)
     agent.save("agent.ptme")
     loaded = load_agent("agent.ptme", Jump())
@@ -146,8 +146,9 @@ def test_a_saved_agent_goes_on_exactly_amid_scouts_and_duels(same_evaluations):
 
 def test_the_settings_switch_their_parts_off():
     agent = PTES(Jump(), seed=0, max_experts=1, scout_share=0).learn(5_000)
-    assert agent._diagnostics()["search/experts"] == 1
-    assert not PTES(Jump(), seed=0, duels=False).learn(10_000)._diagnostics()["search/duels_won"]
+    assert agent._search.diagnostics()["search/experts"] == 1
+    agent = PTES(Jump(), seed=0, duels=False).learn(10_000)
+    assert not agent._search.diagnostics()["search/duels_won"]
 
 
 def test_a_linear_problem_is_learnt_by_one_expert_with_few_terms():
@@ -155,8 +156,8 @@ def test_a_linear_problem_is_learnt_by_one_expert_with_few_terms():
     problem = unit_problem(lambda x, t: -((x - 0.5 - t @ slopes) ** 2).sum(axis=1), 2, 20)
     agent = PTES(problem, seed=0).learn(4_000)
     assert recent(agent) > -1e-5
-    assert agent._diagnostics()["search/experts"] == 1
-    assert agent._diagnostics()["search/terms"] < 10  # of 36
+    assert agent._search.diagnostics()["search/experts"] == 1
+    assert agent._search.diagnostics()["search/terms"] < 10  # of 36
 
 
 def test_hundreds_of_values_that_move_together_are_learnt_together():
@@ -170,7 +171,7 @@ def test_hundreds_of_values_that_move_together_are_learnt_together():
     agent = PTES(unit_problem(fitness, 2, 300), seed=0).learn(20_000)
     tasks = rng.random((200, 2))
     assert fitness(agent.solve(tasks), tasks).mean() > 0.1 * fitness(0.5, tasks).mean()
-    assert agent._diagnostics()["search/terms"] < 8  # of 36
+    assert agent._search.diagnostics()["search/terms"] < 8  # of 36
 
 
 def test_with_many_dimensions_it_opens_near_a_good_middle():
@@ -264,7 +265,7 @@ def test_it_learns_where_the_world_always_deals_the_same_task():
         tasks, solutions = agent.ask(tasks=np.full((16, 1), 0.3))
         agent.tell(tasks, solutions, bowl(solutions, tasks))
     assert recent(agent) > -1e-9
-    assert agent._diagnostics()["search/experts"] < 20
+    assert agent._search.diagnostics()["search/experts"] < 20
 
 
 @pytest.mark.parametrize(("solution_dim", "budget"), [(3, 0), (3, 9), (3, 301), (150, 301)])

@@ -28,12 +28,12 @@ def test_it_finds_a_linear_optimum_through_the_tasks_own_trend():
 
 def test_it_restarts_with_a_larger_population_and_keeps_the_best_run():
     agent = ContextualCMAES(problem(), seed=0, population=30)
-    while not agent._diagnostics()["search/restarts"]:
+    while not agent._search.diagnostics()["search/restarts"]:
         agent.learn(30)
-    assert agent._batch_size() == 60
+    assert agent._search.batch_size() == 60
     assert np.abs(agent.learn(120).solve(TASKS) - best(TASKS)).max() < 0.01
     steady = ContextualCMAES(problem(), seed=0, population=30, restarts=False)
-    assert not steady.learn(len(agent.evaluations))._diagnostics()["search/restarts"]
+    assert not steady.learn(len(agent.evaluations))._search.diagnostics()["search/restarts"]
 
 
 def test_it_finds_a_target_that_most_solutions_miss():

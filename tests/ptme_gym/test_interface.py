@@ -1,10 +1,9 @@
-"""The two promises: programs keep working, and stored files keep opening."""
+"""The two promises: the public interface holds, and stored files keep opening."""
 
 import inspect
 import json
 import shutil
-from dataclasses import fields
-from importlib import import_module
+from dataclasses import fields, replace
 from pathlib import Path
 
 import numpy as np
@@ -12,12 +11,13 @@ import pytest
 
 import ptme_gym
 from ptme_gym import compare, load_agent, make_agent
-from ptme_gym.agents.search import SearchAgent
+from ptme_gym.agents.search import Batch, Search, SearchAgent
 from ptme_gym.cli.commands import app
 from ptme_gym.envs import PROBLEMS
 from ptme_gym.evaluation.record import Evaluations
 from ptme_gym.harness.registry import AGENTS
 from ptme_gym.harness.results import Failure, Results, Run
+from ptme_gym.learning.agent_file import AgentFile, Identity
 from ptme_gym.learning.assessment import Scores
 
 HERE = Path(__file__).parent
@@ -138,85 +138,56 @@ def test_a_stored_study_opens_whole_and_takes_more_seeds(version):
     assert Path("study/results.csv").read_text().startswith(table)
 
 
-@pytest.mark.parametrize("line", (HERE / "released_imports.txt").read_text().splitlines())
-def test_a_released_import_still_works(line):
-    if "door" in line:
-        pytest.importorskip("pybullet")
-    names = {}
-    exec(line, names)
-    assert set(line.partition(" import ")[2].split(", ")) <= set(names)
-
-
-def test_a_moved_module_is_the_new_one():
-    assert import_module("ptme_gym.core.cells") is import_module("ptme_gym.spaces.cells")
-    assert import_module("ptme_gym.core.scoring").Scores is Scores
-
-
 @pytest.mark.usefixtures("no_pictures")
-def test_an_agent_written_for_the_first_release_learns_and_resumes(same_evaluations, python):
-    class Climber(SearchAgent):
-        best, level = None, -np.inf
+def test_a_user_s_search_resumes_and_its_file_serves_without_it(same_evaluations, python):
+    class Climber(Search):
+        best, level = 0.5, -np.inf
 
-        def _batch_size(self):
+        def batch_size(self):
             return 10
 
-        def _ask(self, n, tasks):
-            centre = np.full(self._solution_dim, 0.5) if self.best is None else self.best
-            tasks = self._rng.random((n, self._task_dim)) if tasks is None else tasks
-            steps = self._rng.normal(0, 0.05, (n, self._solution_dim))
-            return tasks, (centre + steps).clip(0, 1), np.zeros(n, int)
+        def ask(self, n, tasks):
+            tasks = self.domain.tasks.draw(self.rng, n) if tasks is None else tasks
+            return Batch(tasks, self.rng.normal(self.best, 0.05, (n, 1)))
 
-        def _tell(self, tasks, solutions, fitness, tags):
-            if fitness.max() > self.level:
-                self.best, self.level = solutions[fitness.argmax()], fitness.max()
+        def tell(self, batch):
+            row = batch.fitness.argmax()
+            if batch.fitness[row] > self.level:
+                self.best, self.level = batch.solutions[row], batch.fitness[row]
 
-        def _state(self):
+        def state(self):
             return {"best": self.best, "level": self.level}
 
-        def _restore(self, state):
+        def restore(self, state):
             self.best, self.level = state["best"], state["level"]
 
     problem = ptme_gym.Problem(lambda x, t: -abs(x[0] - 8), [(0, 10)], [(0, 1)], n_test_tasks=8)
-    agent = Climber(problem, seed=0).learn(200)
+    agent = make_agent(Climber, problem, seed=0).learn(200)
     assert agent.solve([0.5]) == pytest.approx([8], abs=0.3)
     for _ in range(2):
         same_evaluations(agent, ptme_gym.train(problem, Climber, budget=200, out="run", quiet=True))
 
     agent.save("climber.ptme")
     same_evaluations(load_agent("climber.ptme", problem).learn(50), agent.learn(50))
-    code = (  # where the class is not defined, the file still solves, and is saved whole
+    code = (  # where the class is not defined, the file still solves, exports, and is saved whole
         "import ptme_gym; agent = ptme_gym.load_agent('climber.ptme'); agent.save('copy.ptme');"
-        "print(agent.solve([0.5])[0])"
+        "agent.export_c('policy.h'); print(agent.solve([0.5])[0])"
     )
     assert float(python("-c", code)) == pytest.approx(8, abs=0.3)
+    assert Path("policy.h").exists()
     same_evaluations(load_agent("copy.ptme", problem).learn(50), agent)
 
 
-def test_an_agent_written_for_the_second_release_has_all_that_its_manual_names():
-    class Follower(SearchAgent):
-        centre = None
+def test_a_stored_agent_whose_class_has_no_search_solves_but_cannot_learn():
+    class Hooked(SearchAgent):
+        def __init__(self, env, **options):
+            super().__init__(env, **options)
+            self.centre = np.zeros(self._solution_dim)
 
-        def _ask(self, n, tasks):
-            tasks = self._rng.random((n, self._task_dim)) if tasks is None else tasks
-            solutions = self._first_solutions(tasks)
-            if self.centre is not None:
-                solutions = self.centre + 0.01 * self._steps * solutions
-            return tasks, solutions, np.zeros(n, int)
-
-        def _tell(self, tasks, solutions, fitness, tags):
-            pass
-
-        def _follow(self, task, solution):
-            self.centre = solution
-
-        def _check_total(self, total):
-            if total > 100:
-                raise ptme_gym.UsageError("too many")
-
-    problem = ptme_gym.Problem(lambda x, t: x[0], [ptme_gym.Integer(0, 99)], [(0, 1)], start=[10])
-    agent = Follower(problem, seed=0).learn(64)
-    assert agent.evaluations.solutions.mean() == pytest.approx(10, abs=4)
-    agent.tell([0.5], [90], 90)
-    assert (agent.ask(5)[1] == 90).all()
-    with pytest.raises(ptme_gym.UsageError, match="too many"):
-        agent.learn(50)
+    stored = AgentFile.read(STORED / "random.ptme")
+    replace(stored, identity=Identity("SearchAgent", "hooked", 0)).write("hooked.ptme")
+    agent = load_agent("hooked.ptme", ARCHERY)
+    expected = json.loads((STORED / "expected.json").read_text())["random"]
+    np.testing.assert_allclose(agent.solve([20, -3]), expected["solution"], atol=1e-9)
+    with pytest.raises(ptme_gym.UsageError, match="import its Search class"):
+        agent.learn(1)

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from ptme_gym import Problem, compare, load_agent, make_agent, train
-from ptme_gym.baselines.random_search import RandomSearch
+from ptme_gym.baselines.random_search import RandomSearch, UniformSearch
 from ptme_gym.harness import lookup, training
 from ptme_gym.harness.options import RunOptions
 from ptme_gym.harness.run import Plan
@@ -29,9 +29,12 @@ BOX = {"x": (0, 1)}
 def linear(offset):
     """An agent whose policy is ``x = task + offset(evaluations)``."""
 
+    class LinearSearch(UniformSearch):
+        def policy(self):
+            return Network([np.ones((1, 1))], [np.array([offset(len(self.history))])])
+
     class Linear(RandomSearch):
-        def _make_policy(self):
-            return Network([np.ones((1, 1))], [np.array([offset(len(self.evaluations))])])
+        search_class = LinearSearch
 
         def export_sb3(self, path):
             """These tests need no export, and so no torch."""

@@ -11,11 +11,11 @@ import numpy as np
 import pytest
 
 from ptme_gym import Integer, Log, Problem, compare
-from ptme_gym.baselines.random_search import RandomSearch
+from ptme_gym.baselines.random_search import UniformSearch
 from ptme_gym.core.files import read_arrays, write_arrays
 from ptme_gym.harness.results import read_results
 from ptme_gym.plots.scales import value_scale
-from ptme_gym.policy.network import Policy
+from ptme_gym.policy.network import Network
 from ptme_gym.report.comparison import Curve, read_comparisons
 from ptme_gym.report.measure import INFERENCE, Measure
 from ptme_gym.report.targets import Need, race, round_target
@@ -32,14 +32,14 @@ SMALL = {"budget": 3_000, "n_test_tasks": 64, "workers": 1, "quiet": True}
 COST = Measure("mean_fitness", "mean fitness", sign=-1.0, digits=4)
 
 
-class Quick(RandomSearch):
+class Quick(UniformSearch):
     """Its policy misses the middle of the box by about ``MISS / evaluations``."""
 
     MISS = 1
 
-    def _make_policy(self):
-        miss = self.MISS * (1 + self.seed / 100) / len(self.evaluations)
-        return Policy([np.zeros((self._task_dim, 1))], [np.array([0.5 + miss])])
+    def policy(self):
+        miss = self.MISS * (1 + self.domain.seed / 100) / len(self.history)
+        return Network([np.zeros((self.domain.task_dim, 1))], [np.array([0.5 + miss])])
 
 
 class Slow(Quick):

@@ -6,8 +6,8 @@ from scipy.spatial.distance import cdist
 from ptme_gym import PTME, evaluate, make_agent
 from ptme_gym.harness.statistics import differences, seeds_needed, summarize
 from ptme_gym.scores.coverage import qd_scores
-from ptme_gym.scores.test_tasks import spread_tasks
 from ptme_gym.spaces import cells
+from ptme_gym.spaces.tasks import spread_tasks
 
 
 @pytest.mark.parametrize("dim", [1, 2, 3])
