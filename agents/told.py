@@ -6,7 +6,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ptme_gym.agents.told_table import cells_of, output_places, outputs_in, split
+from ptme_gym.agents.told_table import (
+    as_table,
+    cells_of,
+    is_list_of_dicts,
+    output_places,
+    outputs_in,
+    split,
+)
 from ptme_gym.core.checks import Array, as_floats
 from ptme_gym.core.errors import UsageError
 from ptme_gym.evaluation.outputs import OutputSpec, Results
@@ -68,15 +75,8 @@ def told_rows(
             f"{fault(problem, told, row, row)} To leave such rows out, pass drop_outside=True."
         )
     failed = ~np.isfinite(results.fitness) & kept
-    if failed.any() and not may_fail:
-        row, spec = int(failed.argmax()), problem.output_spec
-        named = {name: results.output(name)[row] for name in spec.used if spec.is_named}
-        values = named or {"The fitness": results.fitness[row]}
-        name = next(name for name, value in values.items() if not np.isfinite(value).all())
-        raise UsageError(
-            f"{name} in row {row} is {'NaN' if np.isnan(values[name]).any() else 'infinite'}. "
-            'Leave that row out, or make the agent with on_error="skip" to count it as failed.'
-        )
+    if not may_fail:
+        _refuse_failures(problem.output_spec, results, failed)
     if n_dropped := int((~kept).sum()):
         warnings.warn(
             f"Dropped {n_dropped:,} of {len(kept):,} rows, which lie outside the bounds.",
@@ -84,6 +84,20 @@ def told_rows(
         )
     results = Results(np.where(failed, np.nan, results.fitness), results.outputs)
     return told._replace(results=results).only(kept), n_dropped
+
+
+def _refuse_failures(spec: OutputSpec, results: Results, failed: Array) -> None:
+    """Refuse a failed row, unless it merely lacks some of its outputs."""
+    values = spec.values(results)
+    is_infinite: Any = np.isinf(values).any(axis=1)
+    for row in np.flatnonzero(failed & (is_infinite | np.isnan(values).all(axis=1))).tolist():
+        name = spec.objective if spec.is_named else "The fitness"
+        if spec.is_named and is_infinite[row]:
+            name = next(one for one in spec.used if np.isinf(results.output(one)[row]).any())
+        raise UsageError(
+            f"{name} in row {row} is {'infinite' if is_infinite[row] else 'NaN'}. "
+            'Leave that row out, or make the agent with on_error="skip" to count it as failed.'
+        )
 
 
 def with_leeways(
@@ -122,8 +136,8 @@ def _broken(problem: Problem, told: Told) -> Array:
 
 
 def _results(spec: OutputSpec, given: Any, count: int, single: bool) -> Results:
-    if isinstance(given, list | tuple) and given and all(isinstance(r, Mapping) for r in given):
-        return Results.joined([_results(spec, row, 1, True) for row in given])
+    if is_list_of_dicts(given):
+        return _results(spec, as_table(spec, given), len(given), single=False)
     is_dict = isinstance(given, Mapping)
     for way in labelled(given):
         if is_dict or output_places(spec, way.labels):

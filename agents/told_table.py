@@ -1,7 +1,7 @@
 """Find the tasks, solutions and results among the columns of a table."""
 
 import re
-from collections.abc import Collection, Container, Mapping
+from collections.abc import Collection, Container, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from ptme_gym.evaluation.outputs import FITNESS, OutputSpec
 from ptme_gym.evaluation.record import column_names
 from ptme_gym.problem.problem import Problem
 from ptme_gym.spaces.codes import listed
-from ptme_gym.spaces.labels import Labelled, labelled, places, require_aligned
+from ptme_gym.spaces.labels import Labelled, labelled, places, require_aligned, resembling
 
 _ENTRY = re.compile(r"(.*?)\[(\d+)\]")
 
@@ -59,22 +59,34 @@ def output_places(
     return columns
 
 
-def as_table(values: Any) -> Any:
-    """A list of dicts as a dict of lists. Anything else stays as it is."""
-    if isinstance(values, list | tuple) and values and all(isinstance(r, Mapping) for r in values):
-        keys = dict.fromkeys(key for row in values for key in row)
-        return {key: [row.get(key) for row in values] for key in keys}
-    return values
+def is_list_of_dicts(values: Any) -> bool:
+    """Whether these are rows, each with its own keys."""
+    is_list = isinstance(values, list | tuple) and len(values) > 0
+    return is_list and all(isinstance(row, Mapping) for row in values)
+
+
+def as_table(spec: OutputSpec, rows: Sequence[Mapping[Any, Any]]) -> dict[Any, list[Any]]:
+    """A list of dicts as a dict of lists, with None where a dict lacks a key."""
+    keys = list(dict.fromkeys(key for row in rows for key in row))
+    used = [keys[at] for taken in output_places(spec, keys).values() for at in taken]
+    lacking = [key for key in used if not all(key in row for row in rows)]
+    for key in lacking:  # an output that is misspelt in some rows must not pass for a missing one
+        known = {other for row in rows if key in row for other in row}.union(used)
+        if slip := resembling([other for other in keys if other not in known], [key]):
+            at_fault = next(row for row in rows if slip[0] in row)
+            raise spec.missing(key, [str(other) for other in at_fault])
+    return {key: [row.get(key) for row in rows] for key in keys}
 
 
 def split(problem: Problem, table: Any) -> tuple[dict[str, Any], dict[str, Any], dict[str, Any]]:
     """One table as the columns of its tasks, of its solutions and of its outputs."""
-    if not (ways := labelled(as_table(table))):
+    spec = problem.output_spec
+    if not (ways := labelled(as_table(spec, table) if is_list_of_dicts(table) else table)):
         raise UsageError(
             "tell takes tasks, solutions and fitness, or one table with named columns; got one "
             f"{type(table).__name__}."
         )
-    way, spec = ways[0], problem.output_spec
+    way = ways[0]
     boxes = problem.task_bounds, problem.solution_bounds
     headers = side_names(problem, set(way.labels))
     wanted = {

@@ -90,8 +90,9 @@ class SearchAgent(Agent):
             tasks: Their tasks. Or, alone, one table with a column for each task value, solution
                 value and result, such as another agent's ``evaluations.columns()``.
             solutions: Their solutions.
-            fitness: Their fitness, or a dict of named outputs. With ``on_error="skip"``, NaN
-                reports a failed evaluation.
+            fitness: Their fitness, or a dict of named outputs. A row may lack some outputs, as
+                NaN or None: it keeps the others, and counts as failed. A row with no result at
+                all needs ``on_error="skip"``.
             drop_outside: Leave out the rows that are outside the bounds or break a linear
                 constraint, and do not refuse them.
 
@@ -155,6 +156,10 @@ def started_over(agent: SearchAgent, told: Told) -> SearchAgent:
     anew.name = agent.name
     scheduler_of(anew).tell(told)
     scheduler_of(anew).pending = scheduler_of(agent).pending.untagged()
+    # It draws on from where the old one stood, or it would propose the open ones again.
+    old, new = scheduler_of(agent).search, scheduler_of(anew).search
+    new.rng.bit_generator.state = old.rng.bit_generator.state
+    new.n_drawn = old.n_drawn
     return anew
 
 

@@ -21,6 +21,7 @@ from ptme_gym.evaluation.outputs import Results
 from ptme_gym.harness import results
 from ptme_gym.harness.registry import load_agent
 from ptme_gym.learning.agent import learner_of
+from ptme_gym.problem.problem import Problem
 from ptme_gym.spaces.codes import listed
 
 # Long enough for a few colleagues' commands, each of which may fit a model.
@@ -62,11 +63,14 @@ def tell(agent_file: Path, path: Path, *, correct: bool, replicates: bool) -> No
         else:
             _question_changes(path, sheet, earlier, retold, replicates)
         is_new = sheet.is_measured & (retold.same < 0) & (replaced < 0)
-        if (replaced >= 0).any():
-            agent = started_over(agent, _amended(earlier, sheet, replaced, retold.same))
+        is_filled_in = retold.has_more & (replaced < 0)
+        is_changed = is_filled_in | (replaced >= 0)
+        if is_changed.any():
+            fuller = _filled_in(problem, earlier, sheet.told.results, retold)
+            agent = started_over(agent, _amended(fuller, sheet, replaced, retold.same))
         if is_new.any():
             scheduler_of(agent).tell(sheet.told.only(is_new))
-        if is_new.any() or (replaced >= 0).any():
+        if is_new.any() or is_changed.any():
             try:
                 if agent.evaluations.n_failed < len(agent.evaluations):
                     agent._current_policy()  # noqa: SLF001  (it warns of suspect results)
@@ -75,8 +79,10 @@ def tell(agent_file: Path, path: Path, *, correct: bool, replicates: bool) -> No
     for row in np.flatnonzero(replaced >= 0).tolist():
         console.say(f"Corrected {_change(sheet, earlier, row, replaced[row])}.")
     counts = {
-        "failed": is_new & np.isnan(sheet.told.results.fitness),
-        "told before": (retold.same >= 0) & (replaced < 0),
+        "failed": is_new & sheet.has_failed,
+        "incomplete": is_new & ~sheet.has_failed & np.isnan(sheet.told.results.fitness),
+        "filled in": is_filled_in,
+        "told before": (retold.same >= 0) & ~is_changed,
         "not measured yet": ~sheet.is_measured,
     }
     more = "".join(f", {what}: {rows.sum():,}" for what, rows in counts.items() if rows.any())
@@ -106,10 +112,10 @@ def _question_changes(
     path: Path, sheet: Sheet, earlier: Told, retold: Retold, replicates: bool
 ) -> None:
     """Refuse a changed result in a file that was told before, and point out one in any other."""
-    if retold.is_rounded.any():
+    if retold.has_less.any():
         warnings.warn(
-            f"{path} has an earlier result with fewer digits in row "
-            f"{listed(sheet.numbers[retold.is_rounded].tolist())}, and the earlier one is kept. "
+            f"{path} has an earlier result with fewer digits or outputs in row "
+            f"{listed(sheet.numbers[retold.has_less].tolist())}, and the earlier one is kept. "
             "To replace it, tell the file again with --correct.",
             stacklevel=1,
         )
@@ -130,12 +136,25 @@ def _question_changes(
 
 def _corrected(sheet: Sheet, earlier: Told, retold: Retold) -> Array:
     """The evaluation that each row replaces, or -1."""
-    replaced = np.where(retold.is_rounded, retold.same, retold.other)
+    replaced = np.where(retold.has_less, retold.same, retold.other)
     last = len(earlier.tasks) - 1
     was_just_told = last in retold.same and (retold.same[sheet.is_measured] >= 0).all()
     if was_just_told and not (replaced >= 0).any():  # its corrections were taken for replicates
         return superseded(sheet, earlier, retold.same)
     return replaced
+
+
+def _filled_in(problem: Problem, earlier: Told, new: Results, retold: Retold) -> Told:
+    """The record, with the outputs that it lacked and its copies in a sheet now have."""
+    if not retold.has_more.any():
+        return earlier
+    spec, outputs = problem.output_spec, dict(earlier.results.outputs)
+    places = retold.same[retold.has_more]
+    for name, given in new[retold.has_more].outputs.items():
+        values = outputs[name] = earlier.results.output(name, given.shape[1:]).copy()
+        values[places] = np.where(np.isfinite(values[places]), values[places], given)
+    results = spec.read(dict.fromkeys(spec.used) | outputs, len(earlier.tasks))
+    return earlier._replace(results=results)
 
 
 def _amended(earlier: Told, sheet: Sheet, replaced: Array, same: Array) -> Told:
@@ -155,9 +174,13 @@ def _amended(earlier: Told, sheet: Sheet, replaced: Array, same: Array) -> Told:
 def _change(sheet: Sheet, earlier: Told, row: int, index: int) -> str:
     """The first thing in which a row differs from an earlier evaluation."""
     old, new = earlier.results[index], sheet.told.results[row]
-    pairs = [("", old.fitness, new.fitness)]
-    pairs += [(f"{k} ", old.outputs.get(k, np.nan * one), one) for k, one in new.outputs.items()]
+    outputs = [(f"{k} ", old.outputs.get(k, np.nan * one), one) for k, one in new.outputs.items()]
+    # An output that has another value says more than one that has come or gone.
+    pairs = sorted(outputs, key=lambda pair: bool(np.isnan(pair[1:]).any()))
+    pairs += [("", old.fitness, new.fitness)]
     pairs += [("task and solution ", earlier.rows[index], sheet.told.rows[row])]
+    pairs += [(f"{k} ", one, np.nan * one) for k, one in old.outputs.items()]
     name, *values = next((p for p in pairs if not np.array_equal(*p[1:], equal_nan=True)), pairs[0])
-    before, after = ("failed" if np.isnan(one).any() else one.tolist() for one in values)
+    lacking = "nothing" if name else "failed"
+    before, after = (lacking if np.isnan(one).all() else one.tolist() for one in values)
     return f"row {sheet.numbers[row]} ({name}from {before} to {after})"

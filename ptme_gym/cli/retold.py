@@ -29,12 +29,14 @@ class Retold(NamedTuple):
     Attributes:
         same: One of which the row is a copy.
         other: One that differs in its result alone, or stood in this file and has only that alike.
-        is_rounded: Whether a copy has visibly fewer digits in its result.
+        has_less: Whether a copy lacks an output, or has visibly fewer digits in one.
+        has_more: Whether a copy has an output that the earlier evaluation lacks.
     """
 
     same: Array
     other: Array
-    is_rounded: Array
+    has_less: Array
+    has_more: Array
 
 
 def on_record(problem: Problem, record: Record) -> Told:
@@ -48,51 +50,68 @@ def compare(problem: Problem, sheet: Sheet, earlier: Told, pending: Pending) -> 
     twins = _twins(told, earlier)
     for row in np.flatnonzero(~sheet.is_measured).tolist():
         twins[row] = twins[row][:0]
-    new, old = _numbers(problem, told.results), _numbers(problem, earlier.results, told.results)
-    copies = [found[_equals(new[row], old[found])] for row, found in enumerate(twins)]
-    same, is_asked = _copies_or_answers(told, copies, pending)
+    new, old = _numbers(problem, told.results, earlier.results)
+    copies = [
+        found[_agreeing(new[row], old[found], sheet.has_failed[row])]
+        for row, found in enumerate(twins)
+    ]
+    same, is_asked = _copies_or_answers(told, copies, np.isnan(new).sum(axis=1), pending)
 
     copied, others = same[same >= 0], []
     beside = np.setdiff1d(np.r_[copied - 1, copied + 1], np.r_[-1, copied, len(old)])
     for row, found in enumerate(twins):
         if same[row] >= 0:
             found = found[:0]
-        elif len(found) or is_asked[row] or np.isnan(new[row, 0]):
+        elif len(found) or is_asked[row] or sheet.has_failed[row] or not sheet.is_measured[row]:
             found = np.setdiff1d(found, np.r_[copied, copies[row]])[::-1]
         else:  # the result may be the old one, and a task or solution value corrected
-            found = beside[(old[beside] == new[row]).all(axis=1)]
+            found = beside[np.isclose(old[beside], new[row], 0, 0, equal_nan=True).all(axis=1)]
         if is_asked[row] and (copied >= pending.since).all():
             found = found[found >= pending.since]
         # A file's rows stand together on record. An open proposal outweighs any row further off.
         distances = np.abs(found[:, None] - copied).min(axis=1, initial=len(old) + 1)
         ranked = distances.argsort(kind="stable")
         others.append(found[ranked[distances[ranked] == 1] if is_asked[row] else ranked])
-    is_rounded = np.zeros(len(same), bool)
-    gaps = np.abs(old[copied] - new[same >= 0])
-    is_rounded[same >= 0] = (gaps > _SAME_RESULT * np.abs(old[copied])).any(axis=1)
-    return Retold(same, paired(others), is_rounded)
+    has_less, has_more = np.zeros((2, len(same)), bool)
+    before, now = old[copied], new[same >= 0]
+    is_rounded = np.abs(before - now) > _SAME_RESULT * np.abs(before)
+    has_less[same >= 0] = (is_rounded | (np.isnan(now) & ~np.isnan(before))).any(axis=1)
+    has_more[same >= 0] = (np.isnan(before) & ~np.isnan(now)).any(axis=1)
+    return Retold(same, paired(others), has_less, has_more)
 
 
-def _equals(new: Array, old: Array) -> Array:
-    """Which of the old results a new one is a copy of, the nearest first. Failures are equal."""
-    if not len(old) or np.isnan(new[0]):
-        return np.flatnonzero(np.isnan(old[:, 0]))
+def _agreeing(new: Array, old: Array, has_failed: bool) -> Array:
+    """Which of the old results a new one is a copy of, the nearest first.
+
+    Either may lack outputs. They must agree on those that both have, and have one in common: a
+    number or, if the new one says that it failed, an output that both lack.
+    """
+    if not len(old):
+        return np.empty(0, int)
     room = np.minimum(rounding(new), _ROUNDED_RESULT * np.abs(new))
     room = np.maximum(room, np.minimum(rounding(old), _SAME_RESULT * np.abs(old)))
     gaps = np.abs(old - new)
-    close = np.flatnonzero((gaps <= room).all(axis=1))
-    return close[gaps[close].sum(axis=1).argsort(kind="stable")]
+    in_common = np.isnan(old) & np.isnan(new) if has_failed else gaps <= room
+    close = np.flatnonzero(in_common.any(axis=1) & ~(gaps > room).any(axis=1))
+    n_one_sided = (np.isnan(old[close]) != np.isnan(new)).sum(axis=1)
+    return close[np.lexsort((np.nansum(gaps[close], axis=1), n_one_sided))]
 
 
-def _copies_or_answers(told: Told, copies: list[Array], pending: Pending) -> tuple[Array, Array]:
+def _copies_or_answers(
+    told: Told, copies: list[Array], n_lacking: Array, pending: Pending
+) -> tuple[Array, Array]:
     """The evaluation that each row is a copy of, or -1; and whether it answers a proposal.
 
     With whole numbers an agent may propose an evaluation again, and get the same result. So a
     sheet is taken to be new, or else the latest, if open proposals explain its other copies.
     """
-    is_copy = paired(copies) >= 0
+    # A row that lacks outputs fits more evaluations, so the fullest rows choose first.
+    turns = n_lacking.argsort(kind="stable")
+    back = turns.argsort()
+    copies = [copies[row] for row in turns]
+    is_copy = paired(copies)[back] >= 0
     for first in (np.inf, pending.since, 0):
-        same = paired([found[found >= first] for found in copies])
+        same = paired([found[found >= first] for found in copies])[back]
         # Rows that can be nothing but an answer choose their proposals first.
         order = np.lexsort((is_copy, same >= 0))
         is_asked = np.empty(len(same), bool)
@@ -121,10 +140,7 @@ def _twins(told: Told, earlier: Told) -> list[Array]:
     return [np.array(sorted(indices), int) for indices in found]
 
 
-def _numbers(problem: Problem, results: Results, like: Results | None = None) -> Array:
-    """The outputs that the problem uses, as a row for each evaluation."""
-    shapes = (results if like is None else like).shapes
-    limited = [
-        results.output(name, shapes[name]) for name in problem.output_spec.limits if name in shapes
-    ]
-    return np.column_stack([results.fitness, *limited])
+def _numbers(problem: Problem, new: Results, old: Results) -> list[Array]:
+    """The outputs that the problem uses, in the same columns for both. NaN stands for none."""
+    values = problem.output_spec.values(Results.joined([new, old]))
+    return np.split(np.where(np.isfinite(values), values, np.nan), [len(new)])

@@ -2,7 +2,6 @@
 
 import math
 import re
-import warnings
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
@@ -32,11 +31,18 @@ _DIGITS = re.compile(r"\d[\d.]*")
 
 
 class Sheet(NamedTuple):
-    """Every row of a file, with its ``number`` in a spreadsheet, and whether it has a result."""
+    """Every row of a file.
+
+    Attributes:
+        numbers: Each row's number in a spreadsheet.
+        is_measured: Whether it has any result.
+        has_failed: Whether one of its cells says that it failed.
+    """
 
     told: Told
     numbers: Array
     is_measured: Array
+    has_failed: Array
 
 
 class _ResultColumn(Column):
@@ -98,14 +104,8 @@ def read_sheet(path: Path, problem: Problem, *, nan_fails: bool) -> Sheet:
     numbers, values = read_rows(path, text, header, [*sides, *outputs])
     tasks, solutions, measured = np.hsplit(values, [len(boxes[0]), len(sides)])
 
-    has_failed, is_empty = (measured == _FAILED).any(axis=1), np.isnan(measured)
-    is_measured = has_failed | ~is_empty.any(axis=1)
-    if (is_partial := ~is_measured & ~is_empty.all(axis=1)).any():
-        warnings.warn(
-            f"{path} has only some of the results in row {listed(numbers[is_partial].tolist())}. "
-            "A row is told once it has them all.",
-            stacklevel=1,
-        )
+    has_failed = (measured == _FAILED).any(axis=1)
+    is_measured = ~np.isnan(measured).all(axis=1)
     ends = np.cumsum([len(taken) for taken in found.values()])
     parts = np.hsplit(np.where(measured == _FAILED, np.nan, measured), ends[:-1])
     results = spec.read(dict(zip(found, parts, strict=True)), len(numbers))
@@ -113,4 +113,4 @@ def read_sheet(path: Path, problem: Problem, *, nan_fails: bool) -> Sheet:
     told, is_legal = with_leeways(problem, tasks, solutions, results)
     for row in np.flatnonzero(~is_legal & is_measured).tolist():
         raise UsageError(f"{path}: {fault(problem, told, row, numbers[row])} Mend or remove it.")
-    return Sheet(told, numbers, is_measured)
+    return Sheet(told, numbers, is_measured, has_failed)

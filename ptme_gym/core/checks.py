@@ -82,13 +82,25 @@ def plain_numbers(values: Any) -> Array:
     if hasattr(values, "detach"):  # whatever its gradient, device and precision
         return np.asarray(values.detach().tolist())
     if isinstance(values, list | tuple) and not all(type(one) in (float, int) for one in values):
-        values = [np.nan if _is_missing(one) else plain_numbers(one) for one in values]
+        values = _widened([plain_numbers(np.nan if _is_missing(one) else one) for one in values])
     array = np.asarray(values)
     if array.dtype == object:
         entries = [np.nan if array.ndim and _is_missing(one) else one for one in array.flat]
         if all(isinstance(one, Real | Decimal) for one in entries):
             return np.array(entries, np.float64).reshape(array.shape)
     return array
+
+
+def _widened(rows: list[Array]) -> list[Array]:
+    """Among vectors, a lone NaN stands for a whole vector that is missing."""
+    shape = next((row.shape for row in rows if row.ndim), None)
+    if shape is None:
+        return rows
+    return [np.full(shape, np.nan) if _is_lone_nan(row) else row for row in rows]
+
+
+def _is_lone_nan(value: Array) -> bool:
+    return value.ndim == 0 and value.dtype.kind == "f" and bool(np.isnan(value))
 
 
 def _is_missing(value: Any) -> bool:

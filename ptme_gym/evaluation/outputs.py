@@ -19,7 +19,8 @@ FITNESS = "fitness"
 class Results:
     """What some evaluations gave, in own units. A fitness of NaN marks a failed one.
 
-    An output has the shape (n,) or (n, length), and NaN where an evaluation did not give it.
+    An output has the shape (n,) or (n, length), and NaN where an evaluation did not give it. One
+    that lacks the objective or a limited output has failed, and keeps the outputs that it gave.
     """
 
     fitness: Array
@@ -120,7 +121,7 @@ class OutputSpec:
         """Check the outputs of ``count`` evaluations; None stands for one, without a batch axis."""
         for name in self.used:
             if name not in given:
-                raise self._missing(name, [str(other) for other in given])
+                raise self.missing(name, [str(other) for other in given])
         outputs, failed = {}, np.zeros(1 if count is None else count, bool)
         for name, value in given.items():
             values = _column(name, value, count)
@@ -132,6 +133,12 @@ class OutputSpec:
         if sum(values[0].size for values in outputs.values()) > MAX_OUTPUTS:
             raise UsageError(f"The outputs hold over {MAX_OUTPUTS:,} numbers: return fewer.")
         return Results(np.where(failed, np.nan, outputs.get(self.objective, np.nan)), outputs)
+
+    def values(self, results: Results) -> Array:
+        """The objective and each limited output, side by side."""
+        objective = results.outputs.get(self.objective, results.fitness)
+        limited = [results.output(name) for name in self.used[1:]]
+        return np.column_stack([objective, *limited])
 
     def constraints(self, results: Results) -> Array:
         """A column for each limit: how far each row is past it, in own units. Up to 0 keeps it."""
@@ -159,6 +166,16 @@ class OutputSpec:
             return np.zeros(len(results))
         return np.maximum(self.constraints(results), 0.0).sum(axis=1)
 
+    def missing(self, name: str, given: list[str]) -> UsageError:
+        """The error for an output that is not among those given."""
+        if name == FITNESS:
+            mend = "Say which is the fitness: Problem(..., objective=name)."
+        elif near := get_close_matches(name, set(given) - set(self.used), n=1):
+            mend = f"Is {near[0]!r} a misspelling of it?"
+        else:
+            mend = "Give it every time, as NaN if the evaluation failed."
+        return UsageError(f"The output {name!r} is missing among {listed(given) or 'none'}. {mend}")
+
     def _ends(self, results: Results) -> Iterator[tuple[str, Array, Array, float, Array]]:
         """Each end of a limited output: its values, the entries that it limits, sign and limits."""
         for name, ends in self.limits.items():
@@ -178,15 +195,6 @@ class OutputSpec:
                 f"The output {name} has {size} values and {n_limits} limits: give one limit for "
                 "all, or one for each."
             )
-
-    def _missing(self, name: str, given: list[str]) -> UsageError:
-        if name == FITNESS:
-            mend = "Say which is the fitness: Problem(..., objective=name)."
-        elif near := get_close_matches(name, set(given) - set(self.used), n=1):
-            mend = f"Is {near[0]!r} a misspelling of it?"
-        else:
-            mend = "Give it every time, as NaN if the evaluation failed."
-        return UsageError(f"The output {name!r} is missing among {listed(given) or 'none'}. {mend}")
 
 
 def _column(name: Any, value: Any, count: int | None) -> Array:

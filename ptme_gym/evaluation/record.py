@@ -71,7 +71,10 @@ class Evaluations:
 
     @property
     def outputs(self) -> dict[str, Array]:
-        """Each named output, of shape (n,) or (n, length); NaN where it was not given."""
+        """Each named output, of shape (n,) or (n, length); NaN where it was not given.
+
+        A failed evaluation keeps the outputs that it gave, the objective too.
+        """
         results, used = self._results(), self._spec.used if self._spec.is_named else ()
         return {name: results.output(name) for name in (*used, *results.outputs)}
 

@@ -140,6 +140,89 @@ def test_a_table_that_cannot_be_matched_is_refused(arguments, message):
         make_agent("random", PLANT).tell(*arguments)
 
 
+SETTINGS = {"load": [1, 2, 3], "fluid": ["a", "b", "a"], "solution_voltage": [3, 4, 5]}
+SIDES = {"load": [1, 2, 3]}, {"fluid": ["a", "b", "a"], "voltage": [3, 4, 5]}
+READINGS = [
+    {"current": 5, "gaps": [11, None]},
+    {"voltage": 160},
+    {"current": 7, "voltage": 140, "gaps": [12, 13]},
+]
+RECORDS = [a | b for a, b in zip(pd.DataFrame(SETTINGS).to_dict("records"), READINGS, strict=True)]
+HOLES = {
+    "current": [5, None, 7],
+    "voltage": [np.nan, 160, 140],
+    "gaps": [[11, None], None, [12, 13]],
+}
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        [*SIDES, READINGS],
+        [*SIDES, HOLES],
+        [SETTINGS | HOLES],
+        [RECORDS],
+        [pd.DataFrame(RECORDS)],
+        [pd.DataFrame(RECORDS).convert_dtypes()],
+    ],
+)
+@pytest.mark.usefixtures("brief_training")
+def test_a_row_keeps_the_outputs_that_it_has(arguments):
+    agent, other = make_agent("random", PLANT), make_agent("random", PLANT)
+    agent.tell(*arguments)
+    agent.save("agent.ptme")
+    other.tell(agent.evaluations.columns())
+    expected = {
+        "current": [5, np.nan, 7],
+        "voltage": [np.nan, 160, 140],
+        "gaps": [[11, np.nan], [np.nan, np.nan], [12, 13]],
+    }
+    for record in (agent.evaluations, other.evaluations, load_agent("agent.ptme").evaluations):
+        np.testing.assert_equal(record.outputs, expected)
+        np.testing.assert_equal(record.fitness, [np.nan, np.nan, 7])
+        assert record.feasible.tolist() == [False, False, True]
+
+
+@pytest.mark.parametrize("name", ["ptme", "ptes", "cmaes", "table"])
+def test_an_agent_asks_on_after_rows_with_some_outputs(name):
+    agent = make_agent(name, PLANT, seed=0)
+    for readings in [READINGS[1], *READINGS] * 3:
+        agent.tell(
+            *agent.ask(2),
+            [
+                readings | {"current": 1, "voltage": None, "gaps": None},
+                dict.fromkeys(HOLES) | readings,
+            ],
+        )
+    assert len(agent.evaluations) == 24
+
+
+@pytest.mark.parametrize(
+    ("second", "message"),
+    [
+        ({}, "current in row 1 is NaN"),
+        ({"current": None, "note": 1}, "current in row 1 is NaN"),
+        ({"voltage": np.inf, "gaps": [1, 1]}, "voltage in row 1 is infinite"),
+        ({"curent": 6, "voltage": 160}, "'curent' a misspelling"),
+    ],
+)
+def test_a_row_without_a_result_or_with_a_slip_is_refused(second, message):
+    agent, readings = make_agent("random", PLANT), [READINGS[0], second, READINGS[2]]
+    settings = pd.DataFrame(SETTINGS).to_dict("records")
+    for arguments in (
+        [*SIDES, readings],
+        [[a | b for a, b in zip(settings, readings, strict=True)]],
+    ):
+        with pytest.raises(UsageError, match=message):
+            agent.tell(*arguments)
+    assert not len(agent.evaluations)
+
+
+def test_an_output_that_no_dict_has_is_refused():
+    with pytest.raises(UsageError, match="'voltage' is missing"):
+        make_agent("random", PLANT).tell(*SIDES, [READINGS[0]] * 3)
+
+
 def test_a_lone_objective_may_be_a_series_and_one_value_may_stand_for_all_rows():
     agent = make_agent("random", Problem(None, {"x": (0, 9)}, {"load": (0, 9)}, objective="cost"))
     agent.tell(TABLE, [[1], [2]], TABLE.current)

@@ -27,6 +27,13 @@ PLANT = Problem(
     linear_constraints=[Linear({"a": 1, "b": 1, "c": 1}, 100, 100)],
     units={"current": "A"},
 )
+LAB = Problem(
+    None,
+    {"heat": (20, 100)},
+    {"flow": (1, 8)},
+    objective="gain",
+    constraints={"tar": (None, 5), "ash": (None, 5)},
+)
 HEAD = "c,fluid,pipe,a,b,current,voltage,gaps[0],gaps[1]\n"
 
 
@@ -52,6 +59,12 @@ class Rig:
     @property
     def fitness(self):
         return load_agent("rig.ptme").evaluations.fitness.tolist()
+
+    @property
+    def outputs(self):
+        """As `lab_sheet` takes them."""
+        rows = np.column_stack(list(load_agent("rig.ptme").evaluations.outputs.values()))
+        return [",".join("" if np.isnan(one) else f"{one:g}" for one in row) for row in rows]
 
     @property
     def n_open(self):
@@ -80,6 +93,11 @@ def rounded(rows, form=".2f"):
 def filled(rows, *results):
     results += ("",) * (len(rows) - len(results))
     return [row | {"fitness": result} for row, result in zip(rows, results, strict=True)]
+
+
+def lab_sheet(*results, flows=range(1, 9)):
+    rows = [f"{flow},30,{cells}\n" for flow, cells in zip(flows, results, strict=False)]
+    return "".join(["flow,heat,gain,tar,ash\n", *rows])
 
 
 def test_a_campaign_of_four_rounds_ends_near_the_optimum(ptme):
@@ -203,21 +221,78 @@ def test_named_outputs_labels_and_a_rounded_mixture(rig):
         row |= {"current": index, "voltage": 140 + index, "gaps[0]": 11, "gaps[1]": 12.5}
     rows[1] |= {"current": "", "voltage": "Failed"}
     rows[2] |= {"gaps[1]": "NA"}
-    said = rig.tell(rows)
-    assert "only some of the results in row 4" in said and "New results: 19, failed: 1" in said
-    assert "told before: 19" in rig.tell(rows)
+    assert "New results: 20, failed: 1, incomplete: 1." in rig.tell(rows)
+    assert "told before: 20" in rig.tell(rows)
     rows[0]["voltage"] = 160
     assert "row 2 (voltage from 140.0 to 160.0)" in rig.tell(rows, "--correct")
     record = load_agent("rig.ptme").evaluations
-    assert record.feasible.tolist() == [False] * 2 + [True] * 8 + [False] * 9 and rig.n_open == 1
+    assert record.feasible.tolist() == [False] * 3 + [True] * 8 + [False] * 9 and rig.n_open == 0
     assert record.outputs["gaps"][0].tolist() == [11, 12.5]
     assert set(record.columns()["pipe"]) == {1 / 3, 25}
+
+
+def test_a_row_is_told_with_the_outputs_that_it_has_and_filled_in_later(rig):
+    rig, first = rig(LAB), lab_sheet("7,,", ",2,", ",,", "9,1,")
+    assert "New results: 3, incomplete: 3, not measured yet: 1." in rig.tell(first)
+    assert "New results: 0, told before: 3" in rig.tell(first)
+    assert rig.outputs == ["7,,", ",2,", "9,1,"] and np.isnan(rig.fitness).all()
+
+    second = lab_sheet("7,1,2", ",2,3", "4,4,4", "9,1,")
+    assert "New results: 1, filled in: 2, told before: 1." in rig.tell(second)
+    assert "New results: 0, told before: 4." in rig.tell(second)
+    assert "the earlier one is kept" in rig.tell(first)
+    assert rig.outputs == ["7,1,2", ",2,3", "9,1,", "4,4,4"]
+    np.testing.assert_array_equal(rig.fitness, [7, np.nan, np.nan, 4])
+
+
+@pytest.mark.parametrize(
+    ("before", "after", "expected"),
+    [
+        (["7,1,"], ["7,,2"], ["7,1,2"]),
+        (["7,,"], ["7,failed,2"], ["7,,2"]),
+        (["7,failed,"], ["7,1,2"], ["7,1,2"]),
+        (["7,1,"], ["failed,,"], ["7,1,"]),
+        (["7.25,,"], ["7.3,1,2"], ["7.25,1,2"]),
+        (["7,,"], [",1,"], ["7,,", ",1,"]),
+        (["7,,", "7,,"], ["7,1,2", "7,,"], ["7,1,2", "7,,"]),
+        (["7,,", "8,,"], ["8,1,1", "7,2,2"], ["7,2,2", "8,1,1"]),
+        (["7,1,2"], ["7,,", "7,1,2"], ["7,1,2", "7,,"]),
+    ],
+)
+def test_incomplete_rows_of_one_setting_lose_nothing(before, after, expected, rig):
+    rig = rig(LAB)
+    for results in (before, after, after):
+        rig.tell(lab_sheet(*results, flows=[2, 2]))
+    assert rig.outputs == expected
+
+
+@pytest.mark.parametrize(
+    ("cells", "change"), [("8,1,", "gain from 7.0 to 8.0"), ("7,2,2", "tar from 1.0 to 2.0")]
+)
+def test_a_changed_output_of_an_incomplete_row_needs_a_correction(cells, change, rig):
+    rig = rig(LAB)
+    rig.tell(lab_sheet("1,1,1", "7,1,"))
+    assert change in rig.tell(lab_sheet("1,1,1", cells), code=2)
+    rig.tell(lab_sheet("1,1,1", cells), "--correct")
+    assert rig.outputs == ["1,1,1", cells]
+    assert "to nothing" in rig.tell(lab_sheet("1,,1", cells), "--correct")
+    assert rig.outputs == ["1,,1", cells]
+
+
+@pytest.mark.parametrize("agent", ["random", "ptme", "ptes"])
+def test_filling_in_does_not_bring_open_proposals_back(agent, rig):
+    rig, asked = rig(LAB, agent=agent), []
+    for cells in ("7,,", "7,1,", "7,1,2"):
+        rig.tell(lab_sheet(cells))
+        asked += [(row["flow"], row["heat"]) for row in rig.ask("--n", 4)]
+    assert len(set(asked)) == rig.n_open == 12
 
 
 @pytest.mark.parametrize(
     ("problem", "content", "message"),
     [
         (RIG, "flow,heat,yield\n2,30,1\n", "no column fitness, only flow, heat, yield"),
+        (LAB, "flow,heat,gain,tar,ahs\n2,30,1,1,\n", "no column ash"),
         (RIG, "flow,heat (F),fitness\n2,90,1\n", "heat (F) has another unit"),
         (RIG, "flow,heat,fitness\n2,30,1\n2,101,1\n", "row 3, column heat: 101 is out of range"),
         (RIG, "flow,heat,fitness\n2,30,nan\n", "not measured yet, or write failed"),

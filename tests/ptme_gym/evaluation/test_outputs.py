@@ -58,6 +58,25 @@ def test_nan_fails_an_evaluation_only_in_an_output_that_is_used(vectorized):
     np.testing.assert_array_equal(np.isnan(record.outputs["note"]), x < 0.3)
 
 
+@pytest.mark.parametrize(("vectorized", "workers"), [(False, 1), (True, 1), (False, 2), (True, 2)])
+def test_a_skipped_evaluation_keeps_the_outputs_that_it_gave(vectorized, workers):
+    def one(x, t):
+        gain = None if x[0] < 0.2 else np.nan if x[0] < 0.4 else x[0]
+        return {"gain": gain, "load": None if x[0] > 0.8 else [x[0], t[0]]}
+
+    def many(x, t):
+        rows = list(map(one, x, t))
+        return {name: [row[name] for row in rows] for name in ("gain", "load")}
+
+    problem = limited(many if vectorized else one, vectorized=vectorized)
+    with pytest.warns(UserWarning, match="failed"):
+        record = PTME(problem, seed=0, on_error="skip", workers=workers).learn(40).evaluations
+    x = record.solutions[:, 0]
+    np.testing.assert_array_equal(record.outputs["gain"], np.where(x < 0.4, np.nan, x))
+    np.testing.assert_array_equal(record.outputs["load"][:, 0], np.where(x > 0.8, np.nan, x))
+    np.testing.assert_array_equal(np.isnan(record.fitness), (x < 0.4) | (x > 0.8))
+
+
 def test_each_entry_of_a_vector_can_have_its_own_limit():
     agent = PTME(limited(None, {"load": ([0, None], [1, 5])}))
     loads = [[0.5, -9], [1.5, 0], [0.5, 6], [-1, 0]]
