@@ -18,7 +18,12 @@ from ptme_gym.core.naming import folder_name, plain, qualified_name, setting_nam
 from ptme_gym.evaluation.evaluator import EvaluationOptions, Evaluator
 from ptme_gym.evaluation.record import Evaluations
 from ptme_gym.learning.agent_file import AgentFile, Identity, keep_if_it_has_more
-from ptme_gym.learning.cautions import warn_if_start_is_better, warn_if_untrained, warn_of_repeats
+from ptme_gym.learning.cautions import (
+    warn_if_nothing_is_feasible,
+    warn_if_start_is_better,
+    warn_if_untrained,
+    warn_of_repeats,
+)
 from ptme_gym.learning.learner import Learner
 from ptme_gym.learning.loop import Loop
 from ptme_gym.learning.monitor import Logging
@@ -353,6 +358,7 @@ class Agent:
 
     def _warn_of_policy(self) -> None:
         """Say what a user should know of a new policy. A subclass may add to it."""
+        warn_if_nothing_is_feasible(self._learner)
         warn_if_start_is_better(self._learner)
         warn_if_untrained(self._learner)
 

@@ -33,6 +33,25 @@ def warn_of_repeats(learner: Learner) -> None:
         )
 
 
+def warn_if_nothing_is_feasible(learner: Learner) -> None:
+    """Say so if no evaluation has kept the limits, and name the one that is broken most often."""
+    record, spec = learner.record, learner.problem.output_spec
+    if not spec.limits or record.feasible.any():
+        return
+    excesses = spec.constraints(record.results)
+    is_broken = excesses > 0
+    column = is_broken.sum(axis=0).argmax()
+    limit, misses = spec.describe(record.results)[column], excesses[is_broken[:, column], column]
+    nearest = limit.value + (misses.min() if limit.is_upper else -misses.min())
+    warnings.warn(
+        f"No evaluation has kept all the limits, so the policy probably breaks them too. The limit "
+        f"{limit} was broken most often, by {len(misses):,} of {len(record):,} evaluations, and "
+        f"the nearest of those had {nearest:.10g}. Check that the limit is in the output's units, "
+        "widen the solution's bounds, or learn for longer.",
+        stacklevel=5,
+    )
+
+
 def warn_if_start_is_better(learner: Learner) -> None:
     """Say so if the fitness rises towards the user's start, and not towards the policy."""
     if (start := learner.problem.head_start) is None:

@@ -86,6 +86,39 @@ def test_a_policy_far_worse_than_the_start_is_mentioned(name):
     assert got.mean() > 0.5 or "worse than your start" in str(caught[0].message)
 
 
+@pytest.mark.parametrize("name", ["random", "ptes", "auto"])
+@pytest.mark.usefixtures("brief_training")
+def test_a_policy_without_a_feasible_evaluation_is_mentioned_once(name):
+    def beam(x, t):
+        return {"mass": x[0], "sag": x[0], "stress": 1e6 * t[0] / x[0] ** 2}
+
+    limits = {"sag": (None, 2), "stress": (None, 100)}
+    problem = Problem(beam, [(0.5, 4)], [(100, 400)], objective="mass", constraints=limits)
+    agent = make_agent(name, problem, seed=0).learn(20)
+    with pytest.warns(UserWarning, match="stress <= 100 .* 20 of 20 .* units, widen"):
+        agent.export_c("policy.h")
+    with warnings.catch_warnings(action="error"):
+        agent.solve([200])
+
+
+@pytest.mark.usefixtures("brief_training")
+def test_the_nearest_miss_is_named_until_an_evaluation_is_feasible(python):
+    problem = Problem(None, [(0, 1)], [(0, 1)], objective="cost", constraints={"gaps": (10, None)})
+    agent, rows = PTME(problem, seed=0), [[0.2], [0.4], [0.6], [0.8]]
+    agent.tell(rows, rows, {"cost": [1, 2, None, 4], "gaps": [[9, 11], [11, 3], [11, 7.5], None]})
+    agent.save("agent.ptme")
+    code = (
+        "import sys, ptme_gym; sys.stderr = sys.stdout; sys.modules['scipy'] = None;"
+        "ptme_gym.load_agent('agent.ptme').solve([0.5])"
+    )
+    said = python("-c", code)
+    assert "gaps[1] >= 10 was broken most often, by 2 of 4" in said and "had 7.5." in said
+
+    agent.tell([0.5], [0.5], {"cost": 5, "gaps": [10, 10]})
+    with warnings.catch_warnings(action="error"):
+        agent.solve([0.5])
+
+
 def test_an_ask_that_would_fill_the_memory_is_refused():
     with pytest.raises(UsageError, match="above the limit of 67,"):
         make_agent("random", Problem(None, [(0, 1)] * 2_000, [(0, 1)])).ask(10**6)
