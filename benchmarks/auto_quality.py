@@ -14,13 +14,12 @@ import time
 import warnings
 from pathlib import Path
 
+import ablations
 import engineering
 import numpy as np
 from auto_problems import OPTIMA, PROBLEMS
 
 from ptme_gym import Auto, Problem
-from ptme_gym.agents.auto.parts import Parts
-from ptme_gym.agents.auto.search import OutputSearch
 
 
 class Rig:
@@ -56,7 +55,6 @@ def judge(name, problem, agent):
 
 
 def run(name, without, noise, seed, budgets):
-    OutputSearch.parts = Parts(**{without: False} if without else {})
     problem = PROBLEMS[name]() if name in PROBLEMS else engineering.problem_of(name)
     rig, tasks, learning = Rig(problem, noise, seed), problem.task_source.for_tests(64), 0.0
     agent = Auto(rig.problem, seed=seed, on_error="skip")
@@ -90,7 +88,7 @@ def main():
     parser.add_argument("--budgets", nargs="+", type=int, default=[200])
     parser.add_argument("--seeds", nargs="+", type=int, default=range(5))
     parser.add_argument("--noise", type=float, default=0.0, help="relative, on every output")
-    parser.add_argument("--without", nargs="+", default=[""], choices=["", *vars(Parts())])
+    parser.add_argument("--without", nargs="+", default=[""], choices=["", *ablations.PARTS])
     parser.add_argument("--out", type=Path, default=Path("runs/auto.jsonl"))
     options = parser.parse_args()
     warnings.filterwarnings("ignore", ".*evaluations failed")
@@ -102,7 +100,9 @@ def main():
             case = name, without, options.noise
             for seed in options.seeds:
                 missing = [b for b in sorted(options.budgets) if (*case, seed, b) not in known]
-                for row in run(*case, seed, missing):
+                with ablations.without(without):
+                    found = list(run(name, without, options.noise, seed, missing))
+                for row in found:
                     known[tuple(row["key"])] = row
                     with options.out.open("a") as file:
                         print(json.dumps(row), file=file)

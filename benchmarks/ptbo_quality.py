@@ -3,7 +3,7 @@
     python benchmarks/ptbo_quality.py Branin:50 Arm:100,300 --agents ptbo ptes
 
 Each line gives the median over the seeds, then the best and the worst seed; lower is better (see
-ptbo_problems.py). For ptbo it adds the share of test tasks within two deviations of the forecast.
+ptbo_problems.py). With a forecast it adds the share of test tasks within two deviations of that.
 """
 
 import argparse
@@ -11,6 +11,7 @@ import json
 import time
 import warnings
 
+import ablations
 import numpy as np
 from ptbo_problems import AWKWARD, make
 
@@ -25,7 +26,7 @@ def run(name, agent_name, budgets, seed, instance, n_tasks):
         solutions = agent.learn(budget - len(agent.evaluations)).solve(tasks)
         row = {"budget": budget, "seconds": time.process_time() - began}
         row["figure"] = float(figures(solutions).mean())
-        if agent_name == "ptbo" and name not in AWKWARD:
+        if hasattr(agent, "forecast") and name not in AWKWARD:
             mean, deviation = agent.forecast(tasks)
             errors = np.abs(problem.fitness(solutions, tasks) - mean)
             row["covered"] = float((errors <= 2 * deviation).mean())
@@ -49,6 +50,7 @@ def main():
     parser.add_argument("--tasks", type=int, default=1_024, help="test tasks")
     parser.add_argument("--tuning", action="store_true", help="use instance = seed, and not 0")
     parser.add_argument("--out", help="a file to append each run's figures to, as JSON lines")
+    parser.add_argument("--without", default="", choices=["", *ablations.PARTS])
     options = parser.parse_args()
     warnings.filterwarnings("ignore", "The balance properties of Sobol")
     warnings.filterwarnings("ignore", ".*evaluations failed")
@@ -56,10 +58,11 @@ def main():
         name, budgets = case.split(":")
         budgets = [int(budget) for budget in budgets.split(",")]
         for agent in options.agents:
-            runs = [
-                list(run(name, agent, budgets, seed, seed * options.tuning, options.tasks))
-                for seed in options.seeds
-            ]
+            with ablations.without(options.without):
+                runs = [
+                    list(run(name, agent, budgets, seed, seed * options.tuning, options.tasks))
+                    for seed in options.seeds
+                ]
             for rows in zip(*runs, strict=True):
                 print(summary(rows), flush=True)
                 if options.out:

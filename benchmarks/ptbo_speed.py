@@ -1,6 +1,6 @@
 """PT-BO's own time and memory on Arm, whose fitness costs next to nothing.
 
-    python benchmarks/ptbo_speed.py [--botorch] [--limit]
+    python benchmarks/ptbo_speed.py [--botorch]
 
 Run it on an idle machine. A run's time includes making its policy, and no import.
 """
@@ -12,7 +12,6 @@ import time
 import numpy as np
 
 from ptme_gym import make_agent
-from ptme_gym.agents.ptbo.limits import MAX_BUDGET
 
 ARM = "PTMEArm-v0"
 
@@ -44,14 +43,11 @@ def asks(count=200):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--botorch", action="store_true", help="time botorch too, at 100")
-    parser.add_argument("--limit", action="store_true", help="time the largest budget too")
     options = parser.parse_args()
     make_agent("ptbo", ARM, seed=1).learn(20)
     timed("ptbo", 100)
     asks()
     timed("ptbo", 2_000)
-    if options.limit:
-        timed("ptbo", MAX_BUDGET)
     if options.botorch:
         make_agent("botorch", ARM, seed=1).learn(30)
         timed("botorch", 100)

@@ -1,166 +1,122 @@
-"""Which search runs when. All of them share one record."""
+"""The models for as long as they fit in time, and then PT-ES. Both share one record."""
 
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from ptme_gym.agents.auto.challenge import FIRST_TAG, Challenge
-from ptme_gym.agents.auto.search import MARGIN, MOST_ROWS, OutputSearch
-from ptme_gym.agents.auto.shared import SharedSearch
-from ptme_gym.agents.ptbo import limits
+from ptme_gym.agents.ptbo.frame import Space
+from ptme_gym.agents.ptbo.search import MARGIN, MOST_VALUES, WIDEST_MARGIN, PTBOSearch
 from ptme_gym.agents.ptes.search import PTESSearch
 from ptme_gym.agents.search import UNASKED, Batch, Domain, History, Search
 from ptme_gym.core.checks import Array, check_float
 from ptme_gym.policy.kinds import Policy
 
-# The models of outputs take so many solution and task values together. Their time grows with the
-# square of that.
-_MOST_MODELLED = 50
-# With more evaluations, those at a cliff crowd so closely that the models may confuse its sides.
-_CLIFF_BUDGET = 1_000
-# The output models challenge the policy each time the evaluations have grown by this factor.
-_CHALLENGE_GROWTH = 2
-_WIDEST_MARGIN = 10.0
+# The models make so many proposals. Each costs them some milliseconds, and PT-ES far less. Beyond
+# so many values their time grows with the square, and they make that many times fewer.
+_MOST_MODELLED, _QUICK_VALUES = 12_000, 20
+# From so many on, that time is lost on models that leave this share of the costs unexplained.
+_LEAST_MODELLED, _UNEXPLAINED = 2_000, 0.5
+# Rows from elsewhere teach PT-ES little. If they are this share of the record since the handover,
+# the models make the policy again.
+_TOLD_SHARE = 0.02
 
 
 class Handover(Search):
-    """Begins with a search that fits models, if one suits the problem, and goes on with PT-ES.
+    """PT-BO, if it can take the problem, and PT-ES from its policy on.
 
-    Without limits that is PT-BO, which gives way to the output models if they find a cliff. If
-    those worked beside it, they go on learning from PT-ES's evaluations, and challenge the policy.
+    PT-ES keeps that policy until it has beaten it in real evaluations on the same tasks.
     """
 
     def __init__(
         self, domain: Domain, history: History, rng: np.random.Generator, *, margin: float = MARGIN
     ) -> None:
         super().__init__(domain, history, rng)
-        self.settings["margin"] = margin = check_float("margin", margin, 0.0, _WIDEST_MARGIN)
-        #: The search that models every output, whether or not it proposes; None if none can.
-        self.outputs: OutputSearch | None = None
-        self._ptbo: SharedSearch | None = None
-        self._ptes: PTESSearch | None = None
-        self._challenge: Challenge | None = None
-        # The count at which the next challenge is due, or 0 if there will be none.
-        self._challenge_at = 0
-        if domain.task_dim + domain.solution_dim <= _MOST_MODELLED:
-            self.outputs = OutputSearch(domain, history, rng, margin=margin)
-            if not history.has_limits and limits.suits(0, domain.task_dim, domain.solution_dim):
-                self._ptbo = SharedSearch(domain, history, rng, self.outputs)
-                self.outputs.is_beside = True
-        if not self._ptbo and not (history.has_limits and self.outputs):
-            self._ptes = PTESSearch(domain, history, rng)
+        self.settings["margin"] = check_float("margin", margin, 0.0, WIDEST_MARGIN)
+        is_narrow = Space(domain).n_values <= MOST_VALUES
+        self.models = PTBOSearch(domain, history, rng, margin=margin) if is_narrow else None
+        self._ptes = None if is_narrow else PTESSearch(domain, history, rng)
+        self.uses_partial_rows = is_narrow
+        # How many rows have come from elsewhere since the handover.
+        self._n_told = 0
 
     @property
-    def name(self) -> str:
-        """Whose policy is the agent's. A log too long for PT-BO goes to the other models."""
-        if self._ptes:
-            return "ptes"
-        return "ptbo" if self._ptbo and len(self.history) <= limits.MAX_BUDGET else "outputs"
-
-    @property
-    def current(self) -> Search:
-        return self._searches[self.name]
-
-    @property
-    def _searches(self) -> dict[str, Search]:
-        """Those that it has, by their names in the stored state."""
-        named = {"outputs": self.outputs, "ptbo": self._ptbo, "ptes": self._ptes}
-        return {name: search for name, search in named.items() if search}
+    def is_modelled(self) -> bool:
+        """Whether the models make the policy."""
+        if self.models is None or self._ptes is None:
+            return self._ptes is None
+        is_listed = self.models.space.listed_tasks is not None
+        return is_listed or self._n_told > _TOLD_SHARE * len(self.history)
 
     def batch_size(self) -> int:
-        self._hand_over_if_due(0)
-        if challenge := self._challenge_to_ask():
-            return challenge.n_left
-        left = np.inf if self._ptes else self._due() - len(self.history)
-        return int(min(self.current.batch_size(), left))
+        self._hand_over_if_due(1)
+        return self._current.batch_size()
 
     def ask(self, n: int, tasks: Array | None) -> Batch:
         self._hand_over_if_due(n)
-        if not self._ptes:
-            return self.current.ask(n, tasks)
-        parts = []
-        if tasks is None and (challenge := self._challenge_to_ask()):
-            parts.append(challenge.ask(n))
-        if left := n - sum(map(len, parts)):
-            asked = self.current.ask(left, tasks)
-            # The tag 0 is kept for the models' proposals, which may come back after the handover.
-            parts.append(replace(asked, tags=asked.tags + 1))
-        return Batch.joined(parts)
+        self._current.n_drawn = self.n_drawn
+        asked = self._current.ask(n, tasks)
+        self.n_drawn = self._current.n_drawn
+        # The tag 0 is kept for the models' proposals, which may come back after the handover.
+        return replace(asked, tags=asked.tags + 1) if self._ptes else asked
 
     def tell(self, batch: Batch) -> None:
+        if self.models:
+            self.models.tell(batch)
         if self._ptes:
-            if len(own := batch[batch.tags < FIRST_TAG]):
-                self.current.tell(replace(own, tags=np.maximum(own.tags - 1, UNASKED)))
-            self._settle_challenge(batch)
-        elif isinstance(self.current, SharedSearch) and self.current.leaves_for_cliff():
-            self._drop_ptbo()
+            self._n_told += int((batch.tags == UNASKED).sum())
+            self._ptes.tell(replace(batch, tags=np.maximum(batch.tags - 1, UNASKED)))
 
     def follow(self, task: Array, solution: Array) -> None:
-        self.current.follow(task, solution)
+        self._current.follow(task, solution)
 
     def policy(self) -> Policy:
-        return self.current.policy()
+        return (self.models if self.models and self.is_modelled else self._current).policy()
 
     def diagnostics(self) -> dict[str, float]:
-        return self.current.diagnostics()
+        return self._current.diagnostics()
 
     def state(self) -> dict[str, Any]:
-        state = {name: search.state() for name, search in self._searches.items()}
-        challenge = self._challenge and self._challenge.state()
-        return {**state, "challenge": challenge, "challenge_at": self._challenge_at}
+        states = {"models": self.models, "ptes": self._ptes}
+        counts = {"drawn": self.n_drawn, "told": self._n_told}
+        return counts | {name: search.state() for name, search in states.items() if search}
 
     def restore(self, state: dict[str, Any]) -> None:
-        if self._ptbo and "ptbo" not in state:
-            self._drop_ptbo()
-        if "ptes" in state:
+        is_earlier = "drawn" not in state
+        if is_earlier:  # format 3 had other models, and went to PT-ES sooner
+            drawn = state.get("ptbo", state.get("outputs", {})).get("drawn", 0)
+            drawn = len(self.history) if "ptes" in state else drawn
+            state = state | {"drawn": drawn, "told": 0, "models": {"drawn": drawn}}
+        self.n_drawn, self._n_told = state["drawn"], state["told"]
+        if self.models:
+            self.models.restore(state["models"])
+        if "ptes" in state and not (is_earlier and self.models and not self._is_due(1)):
             self._ptes = PTESSearch(self.domain, self.history, self.rng)
-        for name, search in self._searches.items():
-            search.restore(state[name])
-        self._challenge = state.get("challenge") and Challenge.restored(state["challenge"])
-        self._challenge_at = state.get("challenge_at", 0)
+            self._ptes.restore(state["ptes"])
 
-    def _drop_ptbo(self) -> None:
-        self._ptbo = None
-        if self.outputs:
-            self.outputs.is_beside = False
+    @property
+    def _current(self) -> Search:
+        search: Any = self._ptes or self.models
+        return search
 
-    def _due(self) -> int:
-        if self._ptbo:
-            return limits.BEST_BUDGET
-        return MOST_ROWS if self.history.has_limits else _CLIFF_BUDGET
+    def _is_due(self, n: int) -> bool:
+        """A grid is never handed over, since PT-ES would repeat its rows."""
+        if self.models is None or self.models.space.is_grid:
+            return False
+        count = max(len(self.history) - self.models.n_unasked, n)
+        most = _MOST_MODELLED * min(_QUICK_VALUES / self.models.space.n_values, 1) ** 2
+        return count >= most or (self._is_rough and count >= _LEAST_MODELLED)
+
+    @property
+    def _is_rough(self) -> bool:
+        return self.models is not None and self.models.fit.unexplained > _UNEXPLAINED
 
     def _hand_over_if_due(self, n: int) -> None:
-        """PT-ES keeps the models' policy until it has a better one. With limits it starts there."""
-        count = len(self.history)
-        if self._ptes or (count < self._due() and n <= self._due()):
+        if self._ptes or not self._is_due(n):
             return
         known, successor = self.history(), PTESSearch(self.domain, self.history, self.rng)
         if len(np.unique(known.fitness[np.isfinite(known.fitness)])) > 1:
-            successor.take_over(self.policy(), afresh=not self.history.has_limits)
-        elif count:
-            successor.tell(replace(known, tags=np.full(count, UNASKED)))
-        if self.outputs and isinstance(self.current, SharedSearch) and self.current.is_sharing:
-            self._challenge_at = _CHALLENGE_GROWTH * count * self.outputs.parts.challenges
+            successor.take_over(self.policy(), afresh=self._is_rough)
+        elif len(known):
+            successor.tell(replace(known, tags=np.full(len(known), UNASKED)))
         self._ptes = successor
-
-    def _challenge_to_ask(self) -> Challenge | None:
-        """The challenge that has proposals left. A new one begins if it is due."""
-        count = len(self.history)
-        if self._ptes and self.outputs and 0 < self._challenge_at <= count:
-            # If PT-ES has won from scratch, the models do not suit the problem.
-            if count > MOST_ROWS or self._ptes.has_won:
-                self._challenge_at = 0
-            else:
-                policies = self.policy(), self.outputs.policy()
-                self._challenge = Challenge.of(*policies, self.domain, count)
-                self._challenge_at = _CHALLENGE_GROWTH * count
-        return self._challenge if self._challenge and self._challenge.n_left else None
-
-    def _settle_challenge(self, batch: Batch) -> None:
-        if self._ptes and (challenge := self._challenge):
-            challenge.tell(batch)
-            if (is_won := challenge.is_won()) is not None:
-                self._challenge = None
-            if is_won:
-                self._ptes.take_over(challenge.challenger, afresh=True)

@@ -1,26 +1,32 @@
-"""PT-BO as an agent: its search, with a forecast and warnings in the user's own terms."""
+"""PT-BO as an agent: its search, with forecasts in the user's own terms."""
 
+import warnings
 from typing import Any
 
-from ptme_gym.agents.ptbo.search import PTBOSearch
-from ptme_gym.agents.search import SearchAgent
+import numpy as np
+
+from ptme_gym.agents.ptbo.search import MARGIN, PTBOSearch
+from ptme_gym.agents.search import Search, SearchAgent
+from ptme_gym.core.checks import Array
 from ptme_gym.core.errors import UsageError
 from ptme_gym.problem.foreign import EnvLike
+from ptme_gym.spaces.codes import listed
 
 
 class PTBO(SearchAgent):
-    """Parametric-task Bayesian optimisation, for budgets of about 50 to 2,000 evaluations.
+    """Parametric-task Bayesian optimisation: it models the fitness, every limit, and failure.
 
-    It models the fitness with a Gaussian process, guided by a bowl whose floor moves with the task
-    wherever that explains the evaluations better. It has no settings of its own.
+    ``Auto`` is the same until it hands over to PT-ES. ``Agent`` lists the options of all agents.
 
     Args:
-        env: A ``Problem``, a one-step Gymnasium environment, or the id of one.
-        seed: Fixes the result. By default one is drawn.
-        options: Those of ``Agent``.
+        env: The problem, an environment or a registered id.
+        seed: Fixes the result.
+        margin: How many deviations of its models the policy keeps from each limit, from 0 to 10.
+            Less gives a better fitness, and breaks a limit on more tasks.
 
     Raises:
-        UsageError: If more than 30 solution values or 10 task values vary.
+        UsageError: If over 50 solution and task values vary, ``margin`` is out of range, or an
+            option is unknown.
 
     Example:
         >>> expected, deviation = PTBO("PTMEBranin-v0", seed=0).learn(50).forecast([3.14])
@@ -28,34 +34,90 @@ class PTBO(SearchAgent):
         0.4
     """
 
-    search_class = PTBOSearch
-    _search: PTBOSearch
+    search_class: type[Search] = PTBOSearch
 
-    def __init__(self, env: EnvLike, *, seed: int | None = None, **options: Any) -> None:
+    def __init__(
+        self, env: EnvLike, *, seed: int | None = None, margin: float = MARGIN, **options: Any
+    ) -> None:
         if "resolution" in options:
-            raise UsageError("ptbo makes its policy from a model, not from cells: drop resolution.")
-        super().__init__(env, seed=seed, **options)
+            name = type(self).__name__.lower()
+            raise UsageError(f"{name} makes its policy from models, not cells: drop resolution.")
+        super().__init__(env, seed=seed, margin=margin, **options)
 
-    def forecast(self, tasks: Any) -> tuple[Any, Any]:
-        """The fitness that the policy is expected to get on each task, and a deviation.
+    def forecast(self, tasks: Any, output: str | None = None) -> tuple[Any, Any]:
+        """What one evaluation of the policy should give on each task. It costs no evaluation.
 
-        Both are in own units, and cost no evaluation. With ``constraints`` they are those of the
-        objective. About 95% of evaluations of the policy should lie within two deviations, their
-        noise included. Where the policy is likely to fail, the forecast tends to the worst fitness
-        seen. While too few evaluations differ to fit a model, the deviation is infinite.
+        Args:
+            tasks: One task, or a batch.
+            output: The name of an output. By default, the fitness.
+
+        Returns:
+            The expected values and their deviations, in own units, with a last axis for an output
+            that is a vector. About 95% of evaluations should lie within two deviations, their noise
+            included. The deviation is infinite where there is no model: with few evaluations, or
+            with over 50 solution and task values.
+
+        Raises:
+            UsageError: If no evaluation gave that output.
+        """
+        rows, single = self.problem.task_bounds.rows(tasks)
+        values = self._recorded(output)
+        is_objective = output in (None, self.problem.output_spec.objective)
+        if found := self._modelled(rows, None if is_objective else values.reshape(len(values), -1)):
+            means, deviations = (part.reshape(len(rows), *values.shape[1:]) for part in found[:2])
+            if is_objective:
+                means = -self.problem.reward_sign * means
+        else:
+            means = np.repeat(np.nanmedian(values, axis=0)[None], len(rows), axis=0)
+            deviations = np.full_like(means, np.inf)
+        return (_first(means), _first(deviations)) if single else (means, deviations)
+
+    def chance_feasible(self, tasks: Any) -> Any:
+        """The chance that one evaluation of the policy keeps every limit, and does not fail.
 
         Args:
             tasks: One task, or a batch.
 
         Returns:
-            Two numbers for one task, and two arrays for a batch.
+            A number for one task, and an array for a batch. With over 50 solution and task values,
+            it is the share of the evaluations so far that were feasible.
         """
-        bounds = self.problem.task_bounds
-        rows, single = bounds.rows(tasks)
-        means, deviations = self._search.forecast(self._current_policy(), bounds.to_unit(rows))
-        means = self.problem.reward_sign * means
-        return (float(means[0]), float(deviations[0])) if single else (means, deviations)
+        rows, single = self.problem.task_bounds.rows(tasks)
+        found = self._modelled(rows, None)
+        chances = found[2] if found else np.full(len(rows), self.evaluations.feasible.mean())
+        return _first(chances) if single else chances
+
+    @property
+    def _models(self) -> PTBOSearch | None:
+        return self._search if isinstance(self._search, PTBOSearch) else None
 
     def _warn_of_policy(self) -> None:
         super()._warn_of_policy()
-        self._search.findings.warn(self.problem, self.evaluations)
+        for row in self._models.suspects if self._models else ():
+            solution = self.problem.solution_bounds.describe(self.evaluations.solutions[row])
+            warnings.warn(
+                f"The result {self.evaluations.fitness[row]:.6g} in row {row} of the evaluations "
+                f"(from 0; {solution}) is far better than the others lead one to expect, so the "
+                "models leave it out. If it is mistyped, correct it. If it is right, repeat it.",
+                stacklevel=4,
+            )
+
+    def _recorded(self, output: str | None) -> Array:
+        outputs = self.evaluations.outputs
+        if output is None:
+            return self.evaluations.fitness
+        if not isinstance(output, str) or output not in outputs:
+            known = listed(list(outputs)) if outputs else "none but the fitness: leave it out"
+            raise UsageError(f"There is no output {output!r:.80}. The outputs are {known}.")
+        return outputs[output]
+
+    def _modelled(self, rows: Array, readings: Array | None) -> tuple[Array, ...] | None:
+        policy, search = self._current_policy(), self._models
+        if search is None:
+            return None
+        tasks = self.problem.task_bounds.to_unit(rows)
+        return search.forecast(tasks, search.domain.snap(tasks, policy(tasks)), readings)
+
+
+def _first(values: Array) -> Any:
+    return float(values[0]) if values.ndim == 1 else values[0]

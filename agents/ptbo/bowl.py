@@ -18,8 +18,8 @@ from ptme_gym.core.checks import Array
 LEVEL, DEPTH, SHARPNESS = -3, -2, -1
 # Exponents are cut off here, so that no trial step overflows.
 _MAX_EXPONENT = 25.0
-# The formula divides by the power; its limit at 0 is reached closely enough here.
-_MIN_POWER = 1e-6
+#: The power is this minus an exponential, so it stays below.
+MAX_POWER = 3.0
 
 
 class Parameters(NamedTuple):
@@ -30,7 +30,7 @@ class Parameters(NamedTuple):
     #: The axes are ``exp(stretches)`` times a unit lower triangle of ``shears``.
     stretches: Array
     shears: Array
-    #: One value: the logarithm of ``max_power - power``.
+    #: One value: the logarithm of ``MAX_POWER - power``.
     shape: Array
     #: (waves, 2 + task values): the amplitudes of a cosine and a sine, then their frequencies.
     waves: Array
@@ -45,6 +45,8 @@ class Terms(NamedTuple):
     #: The derivatives of the cost by the point, and by ``axes @ (point - centre)``.
     by_point: Array
     by_offset: Array
+    #: Half its second derivative by the latter, along the valley's contours.
+    bend: Array
     #: Its derivatives by the depth, the sharpness and the shape.
     by_depth: Array
     by_sharpness: Array
@@ -60,8 +62,6 @@ class Bowl:
     values: Array
     #: The head that each wave belongs to.
     owners: Array
-    #: The power is this minus an exponential, so it stays below.
-    max_power: float = 3.0
 
     @classmethod
     def plain(cls, task_dim: int, dim: int) -> "Bowl":
@@ -100,8 +100,8 @@ class Bowl:
     def terms(self, points: Array, heads: Array) -> Terms:
         """The cost of each point under its row of ``heads``, with derivatives."""
         axes = self.axes()
-        power = self.max_power - float(_exp(self.split().shape[0]))
-        power = power if abs(power) > _MIN_POWER else _MIN_POWER
+        power = MAX_POWER - float(_exp(self.split().shape[0]))
+        power = power or float(np.finfo(float).eps)  # the formula divides by it
         depth, sharpness = _exp(heads[:, DEPTH]), _exp(heads[:, SHARPNESS])
         offsets = points - heads[:, : self.dim]
         round_offsets = offsets @ axes.T
@@ -110,9 +110,10 @@ class Bowl:
         rise = np.expm1(power * logarithm)
         height, by_q = depth * rise / power, depth * (rise + 1) / (1 + q)
         by_offset = (2 * by_q * sharpness)[:, None] * round_offsets
-        by_shape = (depth * logarithm * (rise + 1) - height) / power * (power - self.max_power)
+        by_shape = (depth * logarithm * (rise + 1) - height) / power * (power - MAX_POWER)
         cost = heads[:, LEVEL] + height
-        return Terms(cost, q, offsets, by_offset @ axes, by_offset, height, by_q * q, by_shape)
+        by_place = by_offset @ axes, by_offset, by_q * sharpness
+        return Terms(cost, q, offsets, *by_place, height, by_q * q, by_shape)
 
     def jacobian(self, tasks: Array, terms: Terms) -> Array:
         """The derivatives of each cost by all parameters. The first are those by the heads."""

@@ -1,138 +1,110 @@
-"""The evaluations as the models take them: costs from 0 to 1, with failures set apart."""
+"""The evaluations as the models take them, and the one rule for a huge penalty."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
-from typing import Self
 
 import numpy as np
 
-from ptme_gym.agents.search import Batch
+from ptme_gym.agents.search import History
 from ptme_gym.core.checks import Array
-from ptme_gym.scores.penalties import below_cliff
 from ptme_gym.spaces.cells import squared_distances
 
-# Some people return the largest float as a penalty. Below these, a fitness can be subtracted and
-# a cost can be squared.
-_LARGEST, _WORST = 1e306, 1e100
-# This many equal costs at either end are a plateau.
-_TIES = 3
-# A smooth model already loses all else beside a gap of this many times the range of the better
-# costs. So low a cliff shows only among this many of them.
-_CLIFF_HEIGHT, _ABOVE_CLIFF = 5.0, 8
-# A cliff is this share of the whole range, so that a converged cluster has none below it.
-_CLIFF_SHARE = 0.1
-# Evaluations that are checked for whether their side of a cliff follows from the task alone.
-_CHECKED_ROWS = 1_000
-# It does not if neighbouring tasks disagree at least this share as often as they would by chance.
-_MIN_DISAGREEMENT = 0.5
-# A limit's unit is this many times the usual distance from it among the first so many evaluations.
-# Later ones crowd at the limit.
-_LIMIT_UNIT, _FIRST_ROWS = 3.0, 64
-# An output that is 0 wherever it keeps its limit counts as this many units inside there.
-_INSIDE = 0.3
-# Elites are the best of this share of the evaluations, those on the nearest tasks, so that easy
-# tasks have no edge; and of at least so many. This share of those are the elites.
-_NEAR_SHARE, _MIN_NEAR, _ELITE_SHARE = 1 / 8, 24, 0.2
+# A smooth model loses all else beside a gap of this many times the range of the values below it.
+# So low a gap shows only among so many distinct values, and if it is this share of the whole range:
+# a cluster that has converged has none above it.
+_GAP, _BELOW_GAP, _GAP_SHARE = 5.0, 8, 0.1
+# The tasks of so many rows are compared with the nearest others.
+_COMPARED = 256
+# Some people return the largest float as a penalty. Below this, values can be subtracted.
+_LARGEST = 1e306
 
 
 @dataclass(frozen=True)
 class Data:
-    """The evaluations that did not fail, with their solutions as points (see ``Region``)."""
+    """Rows in the order of the record.
+
+    Attributes:
+        outputs: The cost, and then how far the row is past each limit. An output that was not
+            given, or is a penalty, is NaN.
+        ranks: Lower is better, and feasible comes first.
+        rows: Their places on record.
+        plates: The number of the batch that each was told in.
+    """
 
     tasks: Array
-    points: Array
-    #: The objective: 0 for the best and 1 for the worst; all 0 if they are equal.
-    costs: Array
-    #: Minus the objective is ``zero + unit * cost``.
-    zero: float
-    unit: float
-    constraints: Array
-    #: Lower is better, and feasible comes first. Without limits they are the costs.
+    solutions: Array
+    outputs: Array
     ranks: Array
-    #: Where each row stands in the batch that it came from.
     rows: Array
-    #: The ``inputs`` that failed or drew a penalty, and the worst cost with the penalties.
-    failed: Array
-    worst: float
-    #: How many evaluations there have been in all.
-    count: int
+    plates: Array
 
     @classmethod
-    def of(cls, known: Batch, points: Array, count: int, penalties: bool = True) -> Self:
-        """From evaluations with at least one success."""
-        rewards, kept = known.objective.clip(-_LARGEST, _LARGEST), np.isfinite(known.objective)
-        lowest = float(rewards[kept].min())
-        while penalties and (below := _penalised(known.tasks[kept], rewards[kept])).any():
-            kept[np.flatnonzero(kept)[below]] = False
-        zero = -float(rewards[kept].max())
-        unit = float(np.ptp(rewards[kept])) or abs(zero) or 1.0
-        costs, good = (-rewards[kept] - zero) / unit, known[kept]
-        ranks = -good.fitness if good.constraints.size else costs
-        failed = np.hstack([points, known.tasks])[~kept]
-        worst = min((-lowest - zero) / unit, _WORST)
-        columns = good.tasks, points[kept], costs, zero, unit, good.constraints, ranks
-        return cls(*columns, np.flatnonzero(kept), failed, worst, count)
+    def of(cls, history: History, plate_ends: list[int]) -> "Data":
+        known, rows = history(), np.arange(len(history))
+        outputs = history.readings().clip(-_LARGEST, _LARGEST)
+        for column in np.flatnonzero(_widest_gaps(outputs) > _GAP_SHARE):
+            values = outputs[:, column]
+            # Below the gap there must be something to choose instead.
+            penalties = _penalties(known.tasks, values, known.feasible | (column > 0))
+            values[penalties & ((values > 0) | (column == 0))] = np.nan
+        ranks = np.where(np.isnan(outputs).any(axis=1), np.inf, -known.fitness)
+        plates = np.searchsorted(plate_ends, rows, side="right")
+        return cls(known.tasks, known.solutions, outputs, ranks, rows, plates)
 
     def __len__(self) -> int:
-        return len(self.costs)
+        return len(self.tasks)
+
+    def __getitem__(self, rows: Array) -> "Data":
+        return Data(*(getattr(self, column.name)[rows] for column in fields(self)))
 
     @cached_property
-    def inputs(self) -> Array:
-        """What a process takes: each point, then its task."""
-        return np.hstack([self.points, self.tasks])
-
-    @property
     def hits(self) -> Array:
-        """The rows that beat the worst; or all rows, if only failures are worse."""
-        if len(self.failed) and not np.ptp(self.ranks):
-            return np.arange(len(self))
-        return np.flatnonzero(self.ranks < self.ranks.max())
+        """The rows that beat the worst by rank or by cost; or if all tie, the successes."""
+        hits, succeeded = np.zeros(len(self), bool), np.isfinite(self.ranks)
+        for values in (self.ranks, self.outputs[:, 0]):
+            hits |= values < values.max(where=np.isfinite(values), initial=-np.inf)
+        return np.flatnonzero(hits if hits.any() or succeeded.all() else succeeded)
 
-    @property
-    def plateaus(self) -> tuple[float, float]:
-        """The costs at which the fitness is cut off, below and above; infinite where it is not."""
-        low, high = ((self.costs == end).sum() >= _TIES for end in (0.0, 1.0))
-        return 0.0 if low else -np.inf, 1.0 if high else np.inf
+    def niches(self, radius: float) -> Array:
+        """The solutions that have no better one within a radius along every side, best first."""
+        from scipy.spatial.distance import cdist
 
-    def best_first(self, rows: Array) -> Array:
-        """Each list of rows, sorted by rank."""
-        return np.take_along_axis(rows, np.argsort(self.ranks[rows], kind="stable"), axis=1)
-
-    def elites(self, tasks: Array) -> Array:
-        """For each task the best rows around it. How far they lie apart says how far to step.
-
-        As better ones come in close together, the steps shrink. Where noise or ripples decide which
-        are the best, they stay wide.
-        """
-        count = min(len(self), max(_MIN_NEAR, int(_NEAR_SHARE * len(self))))
-        near = np.argpartition(squared_distances(tasks, self.tasks), count - 1)[:, :count]
-        return self.best_first(near)[:, : max(1, int(_ELITE_SHARE * count))]
-
-    def failures(self) -> tuple[Array, Array]:
-        """The inputs of all evaluations, and 1 for each that failed."""
-        inputs = np.vstack([self.inputs, self.failed])
-        return inputs, (np.arange(len(inputs)) >= len(self)).astype(float)
-
-    def margins(self, groups: int) -> list[Array]:
-        """For each of so many groups of limits, how far each row is past the worst of them."""
-        if not groups:
-            return []
-        margins = []
-        for past in self.constraints.T.clip(-_LARGEST, _LARGEST):
-            distances = np.abs(past[past != 0][:_FIRST_ROWS])
-            scaled = np.arcsinh(past / _LIMIT_UNIT / (np.median(distances) if past.any() else 1.0))
-            margins.append(scaled if past.min() else np.where(past > 0, scaled, -_INSIDE))
-        return [group.max(axis=0) for group in np.array_split(margins, groups)]
+        solutions = self.solutions[np.argsort(self.ranks, kind="stable")]
+        is_near = cdist(solutions, solutions, "chebyshev") < radius
+        return solutions[~np.tril(is_near, -1).any(axis=1)]
 
 
-def _penalised(tasks: Array, rewards: Array) -> Array:
-    """Which rewards are penalties. Tasks that simply cost far more still have a best solution."""
-    below = below_cliff(rewards, _CLIFF_HEIGHT, _ABOVE_CLIFF, _CLIFF_SHARE)
-    if not below.any() or not np.ptp(rewards[below]):
-        return below
-    distances = squared_distances(tasks[:_CHECKED_ROWS], tasks)
-    np.fill_diagonal(distances, np.inf)
-    own = below[:_CHECKED_ROWS]
-    by_chance = np.where(own, 1 - below.mean(), below.mean()).mean()
-    disagreement = (own != below[distances.argmin(axis=1)]).mean()
-    return below & (disagreement >= _MIN_DISAGREEMENT * by_chance)
+def _widest_gaps(outputs: Array) -> Array:
+    """The widest gap between two values of each column, as a share of their range."""
+    gaps = np.nan_to_num(np.diff(np.sort(outputs, axis=0), axis=0))
+    return gaps.max(axis=0, initial=0.0) / (gaps.sum(axis=0) + np.finfo(float).tiny)
+
+
+def _penalties(tasks: Array, values: Array, usable: Array) -> Array:
+    """Which values lie above a gap that dwarfs all below it, on tasks that also have those.
+
+    Tasks that simply cost far more still have a best solution, and so keep their values.
+    """
+    levels, found = np.unique(values[~np.isnan(values)]), np.zeros(len(values), bool)
+    for at in np.flatnonzero(np.diff(levels) / _GAP > levels[:-1] - levels[0])[::-1]:
+        gap, top = levels[at + 1] - levels[at], values[~found & ~np.isnan(values)].max()
+        if at + 1 < _BELOW_GAP or gap < _GAP_SHARE * (top - levels[0]):
+            continue
+        above, better = ~found & (values > levels[at]), usable & (values <= levels[at])
+        is_constant = top == levels[at + 1] and better.any()
+        if is_constant or mingling(tasks[~found], above[~found], better[~found]) > 0.5:
+            found |= above
+    return found
+
+
+def mingling(tasks: Array, these: Array, those: Array) -> float:
+    """How often the nearest task to one of these rows has one of those, as a share of chance.
+
+    It is near 0 if the task alone decides of which kind a row is.
+    """
+    rng = np.random.default_rng(0)
+    some = rng.permutation(np.flatnonzero(these))[:_COMPARED]
+    distances = squared_distances(tasks[some], tasks)
+    distances += np.finfo(np.float32).eps * rng.random(distances.shape)  # ties fall at random
+    distances[np.arange(len(some)), some] = np.inf
+    return float(those[distances.argmin(axis=1)].mean() / (those.mean() or 1.0))

@@ -1,175 +1,337 @@
-"""The covariance of two evaluations, and the search for its settings.
+"""The covariance of the Gaussian processes, and its fit by maximum likelihood.
 
-It is a Matern 5/2 function of point and task together, plus one of the task alone, plus noise.
-Distances count each value by its own length, and also along two learnt directions among the
-points: in many problems a few sums of the solution's values matter most.
+It is a sum of these terms:
+
+- Matérn 5/2 along learnt axes. Two labels either match or not, so a Choice has one length. Good
+  solutions lie along a *ridge* that moves with the task, and kinks tend to move with it, so
+  distances are taken after subtracting a learnt share of that ridge.
+- A plane, and a main effect for each label and level.
+- The *level*: a smooth function of the task alone, which may dwarf all the rest.
+- Noise.
+- Where the evaluations call for them: an offset for each plate, and *drift*, which is one more axis
+  for the age of an evaluation.
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from ptme_gym.agents.ptbo.algebra import cholesky, inverse
-from ptme_gym.agents.ptbo.parts import Parts
+from ptme_gym.agents.ptbo.frame import Inputs, Layout
 from ptme_gym.core.checks import Array
-from ptme_gym.spaces.cells import squared_distances
 
-_DIRECTIONS = 2
-# The directions begin at this share of their prior deviation. At zero they would have no gradient.
-_FIRST_DIRECTION = 0.2
-# A length is expected to be this times the root of the dimension, within a factor of e.
-_LENGTH_PRIOR = 0.25
-# The prior deviation of the logarithm of the task's own variance.
-_TASK_SHARE_PRIOR = 2.0
-# Ranges of the logarithms of the lengths, the noise and the task's own variance, and of the
-# directions. The variances are relative to that of the joint part.
-_LENGTHS, _NOISES, _TASK_SHARES, _DIRECTION_RANGE = (-5, 4), (-16, 3), (-5, 8), (-20, 20)
-_FIRST_NOISE, _NO_TASK_SHARE = -5.0, (-30, -30)
-# The search stops once a step gains less than this share.
-_TOLERANCE = 1e-4
-# Rows are computed in blocks of this many values, which stay in the processor's cache.
-_BLOCK = 2**15
-_TINY = 1e-14
+#: The prior variance of the plane's coefficients. The Matérn part has 1.
+TREND = 3.0
+#: An output that a plane explains but for this share needs no kernel of its own.
+FLAT = 1e-6
+# A fit goes on from the last one, so a few steps will do. The optimiser takes this loss for 1.
+_STEPS, _LOSS_UNIT = 8, 20.0
+# Drift and plates must each gain this much log likelihood, and this much more for each row.
+_PRICE, _PRICE_PER_ROW = 5.0, 0.1
+# With more noise than this, beside the Matérn part's variance of 1, an output is noisy.
+_NOISY = 0.05
+_JITTER = 1e-10
 
 
-class Trend(NamedTuple):
-    """The best constant and multiple of a guide, as the mean of a Gaussian process."""
+class Prior(NamedTuple):
+    """A parameter's mean and deviation, what the optimiser takes for a step of 1, and bounds."""
 
-    constant: float
-    #: The guide's factor: from 0, where it is of no use, to 1.
-    gain: float
-    #: The inverse covariance times what is left of the values, and the variance of that rest.
-    weights: Array
-    variance: float
-
-
-def trend(values: Array, guide: Array, solved: Array) -> Trend:
-    """By generalised least squares. ``solved`` is the inverse covariance times 1, values, guide."""
-    ones = solved[:, 0]
-    means = ones @ np.column_stack([values, guide]) / ones.sum()
-    for_values, for_guide = (solved[:, 1:] - ones[:, None] * means).T
-    values, guide = values - means[0], guide - means[1]
-    gain = float(np.clip(for_guide @ values / (abs(for_guide @ guide) + _TINY), 0.0, 1.0))
-    weights = for_values - gain * for_guide
-    variance = max(float(weights @ (values - gain * guide)) / len(values), _TINY)
-    return Trend(float(means[0] - gain * means[1]), gain, weights, variance)
+    mean: float
+    deviation: float
+    unit: float
+    low: float
+    high: float
 
 
-def matern(squares: Array) -> tuple[Array, Array]:
-    """The Matern function of squared distances (which it overwrites), and -6 times its slope."""
-    distances = np.sqrt(squares)
-    decay = np.exp(-distances)
-    distances += 1
-    distances *= decay
-    squares *= decay
-    squares *= 1 / 3
-    squares += distances
-    return squares, distances
+# All but the ridge's share and the turns are logarithms, of a variance or of an inverse length.
+_PRIORS = {
+    "noise": Prior(-6.0, 5.0, 3.0, -22.0, 2.0),
+    "drift": Prior(-1.0, 2.0, 1.0, -6.0, 1.0),
+    "plates": Prior(-2.0, 6.0, 3.0, -16.0, 6.0),
+    "ridge_share": Prior(0.4, 0.6, 0.3, 0.0, 1.2),
+    "level": Prior(-1.0, 6.0, 3.0, -10.0, 14.0),
+    "level_scale": Prior(0.5, 1.0, 0.5, -2.0, 2.5),
+    "scales": Prior(1.1, 1.5, 1.0, -5.0, 4.5),
+    "turns": Prior(0.0, 0.6, 0.3, -5.0, 5.0),
+    "flag_scales": Prior(-0.3, 0.6, 0.6, -7.0, 2.0),
+    "main_effects": Prior(-1.5, 1.0, 1.0, -14.0, 8.0),
+}
 
 
 @dataclass(frozen=True)
 class Kernel:
-    """Its settings are the log lengths, the log noise, the task's log share and the directions."""
+    """Its parameters are one vector, in the order of ``_PRIORS``.
 
-    dim: int
-    task_dim: int
-    settings: Array
-    #: The prior deviation of a direction's values, which is also their unit.
-    direction_unit: float = 0.5
+    Attributes:
+        stretch: A map of the ordered values, after which its own axes apply.
+        terms: Which of "drift" and "plates" it has.
+    """
+
+    layout: Layout
+    parameters: Array
+    stretch: Array
+    terms: tuple[str, ...] = ()
 
     @classmethod
-    def first(cls, dim: int, task_dim: int, parts: Parts, rng: np.random.Generator) -> "Kernel":
-        """The settings that the prior expects."""
-        lengths = np.full(dim + task_dim, _log_length(dim + task_dim))
-        directions = _FIRST_DIRECTION * rng.normal(size=dim * _DIRECTIONS * parts.directions)
-        return cls(dim, task_dim, np.concatenate([lengths, [_FIRST_NOISE, 0.0], directions]))
+    def first(cls, layout: Layout) -> "Kernel":
+        """The prior's mean."""
+        return cls(layout, _priors(layout)[0], np.eye(layout.n_ordered))
+
+    @cached_property
+    def named(self) -> dict[str, Array]:
+        """Views of the parameters."""
+        parts = np.split(self.parameters, np.cumsum(_sizes(self.layout))[:-1])
+        return dict(zip(_PRIORS, parts, strict=True))
+
+    def size(self, name: str) -> float:
+        """A variance or an inverse length. A term that it does not have has 0."""
+        is_off = name in ("drift", "plates") and name not in self.terms
+        return 0.0 if is_off else float(np.exp(self.named[name][0]))
 
     @property
-    def noise(self) -> float:
-        """The variance of the noise."""
-        return float(np.exp(self.settings[self.dim + self.task_dim]))
+    def is_noisy(self) -> bool:
+        return self.size("noise") > _NOISY
 
-    @property
-    def task_share(self) -> float:
-        """The variance of the part that depends on the task alone."""
-        return float(np.exp(self.settings[self.dim + self.task_dim + 1]))
+    @cached_property
+    def axes(self) -> Array:
+        """Distances are those between the rows of ``points @ axes``."""
+        dim = self.layout.n_ordered
+        return np.vstack([self.stretch @ self.own_axes[:dim], self.own_axes[dim:]])
 
-    def embedding(self) -> Array:
-        """The map from centred inputs to where distances count. The task's part is last."""
-        size = self.dim + self.task_dim
-        directions = self.settings[size + 2 :].reshape(self.dim, -1)
-        directions = np.pad(directions, ((0, self.task_dim), (0, 0)))
-        scales = np.diag(np.exp(-self.settings[:size]))
-        return 5**0.5 * np.hstack([self.direction_unit * directions, scales])
+    @cached_property
+    def own_axes(self) -> Array:
+        dim, named = self.layout.n_ordered, self.named
+        scales = np.exp(named["scales"])
+        flags = np.exp(named["flag_scales"])[self.layout.owners]
+        axes = np.diag(np.r_[scales, self.size("drift"), flags])
+        axes[:dim, :dim] += scales[:, None] * named["turns"].reshape(dim, dim)
+        return axes
 
-    def matrix(self, inputs: Array) -> Array:
-        """The covariances of rows of points and tasks, with the noise."""
-        places = (inputs - 0.5) @ self.embedding()
-        tasks, step = places[:, -self.task_dim :], max(16, _BLOCK // len(inputs))
-        matrix = np.empty((len(inputs), len(inputs)))
-        for start in range(0, len(inputs), step):
-            rows = slice(start, start + step)
-            matrix[rows] = matern(squared_distances(places[rows], places))[0]
-            matrix[rows] += self.task_share * matern(squared_distances(tasks[rows], tasks))[0]
-        np.fill_diagonal(matrix, 1 + self.task_share + self.noise)
-        return matrix
+    @cached_property
+    def slopes(self) -> Array:
+        """The prior variance of each column's linear effect."""
+        effects = np.exp(self.named["main_effects"])[self.layout.owners]
+        return np.r_[np.full(self.layout.n_ordered, TREND), 0.0, effects]
 
-    def tuned(
-        self, inputs: Array, values: Array, guide: Array, steps: int, parts: Parts
-    ) -> "Kernel":
-        """The kernel after some steps towards the most probable settings."""
+    def moved(self, inputs: Inputs) -> Array:
+        return inputs.points - self.named["ridge_share"] * inputs.ridge
+
+    def linear(self, first: Array, second: Array) -> Array:
+        """The share of the plane and the main effects in the covariance between points."""
+        return TREND + (first * self.slopes) @ second.T
+
+    def level(self, first: Array, second: Array) -> Array:
+        """The level's share."""
+        is_new = np.r_[True, np.diff(first[:, self.layout.of_task], axis=0).any(axis=1)]
+        exponents = self._level_exponents(first[is_new], second)
+        exponents += self.named["level"]
+        np.exp(exponents, out=exponents)
+        return exponents if is_new.all() else exponents[is_new.cumsum() - 1]
+
+    def covariance(self, inputs: Inputs) -> tuple[Array, Array, Array, Array]:
+        """The covariance without noise, the distances r, exp(-r), and the level's share."""
+        points, placed = inputs.points, self.moved(inputs) @ self.axes
+        r, level = distances(placed, placed), self.level(points, points)
+        np.fill_diagonal(r, 0.0)
+        decay, covariance = np.exp(-r), self.linear(points, points)
+        covariance += matern(r, decay)
+        covariance += level
+        if "plates" in self.terms:
+            covariance += self.size("plates") * (inputs.plates[:, None] == inputs.plates)
+        return covariance, r, decay, level
+
+    def fitted(self, inputs: Inputs, values: Array, noises: Array) -> "Kernel":
+        """A more probable kernel for one output, with only the terms that are worth their price.
+
+        Args:
+            noises: Each value's own variance, which is 0 for a plain reading.
+        """
+        if (plain := noises == 0).any():
+            size, values = values.std(), detrended(self.layout, inputs.points, values, plain)[1]
+            if values[plain].std() <= FLAT * size:
+                return self
+        sample = inputs, values, noises
+        tries = [self.descended(*sample)]
+        least, best = tries[0]
+        # Short lengths can mimic noise, and no slope leads from there to the noise itself.
+        noisy = replace(self, parameters=_priors(self.layout)[0])
+        noisy.named["noise"][:] = 0.0
+        if not best.is_noisy and noisy.loss(*sample)[0] < least + _PRICE_PER_ROW * len(values):
+            tries.append(noisy.descended(*sample))
+        ages = inputs.points[:, self.layout.n_ordered]
+        for term, cause in (("drift", ages), ("plates", inputs.plates)):
+            best = min(tries, key=lambda one: one[0])[1]
+            # Until it has its term, either shows as noise.
+            is_likely = np.ptp(cause) and best.size("noise") > FLAT
+            if term in best.terms or (
+                is_likely
+                and best.switched(term).loss(*sample)[0] < best.loss(*sample)[0] - _PRICE / 2
+            ):
+                tries.append(best.switched(term).descended(*sample))
+        return min(tries, key=lambda one: one[0])[1]
+
+    def loss(self, inputs: Inputs, values: Array, noises: Array) -> tuple[float, Array]:
+        """The negative log likelihood, and its slope in the parameters.
+
+        With a plain reading, the amplitude is the likeliest. Without any, it is 1.
+        """
+        from scipy.linalg import lapack
+
+        layout, points, moved = self.layout, inputs.points, self.moved(inputs)
+        covariance, r, decay, level = self.covariance(inputs)
+        lower = factorised(covariance, self.size("noise") + noises)
+        log_determinant, count = np.log(lower.diagonal()).sum(), freedom(layout, len(values))
+        half = lapack.dpotri(lower, lower=1, overwrite_c=1)[0]
+        inverse = half + half.T
+        np.fill_diagonal(inverse, half.diagonal())
+        weights = inverse @ values
+        variance, misfit = 1.0, values @ weights
+        if not noises.all():
+            variance = max(misfit / count, np.finfo(float).tiny)
+            misfit = count * np.log(variance)
+        # The slope in the covariance (Rasmussen and Williams, equation 5.9).
+        by_covariance = (inverse - np.outer(weights / variance, weights)) / 2
+        level *= by_covariance
+        by_placed = placed_slope(by_covariance, moved @ self.axes, r, decay)
+        by_axes, dim = moved.T @ by_placed, layout.n_ordered
+        by_axes[:dim] = self.stretch.T @ by_axes[:dim]
+        by_scales, flags = (by_axes * self.own_axes).sum(axis=1), points[:, dim + 1 :]
+        by_effects = (flags * (by_covariance @ flags)).sum(axis=0) * self.slopes[dim + 1 :]
+        on_one_plate = "plates" in self.terms and inputs.plates[:, None] == inputs.plates
+        slopes = {
+            "noise": by_covariance.trace() * self.size("noise"),
+            "drift": by_scales[dim],
+            "plates": by_covariance[on_one_plate].sum() * self.size("plates"),
+            "ridge_share": -np.vdot(by_placed, inputs.ridge @ self.axes),
+            "level": level.sum(),
+            "level_scale": 2 * np.vdot(level, self._level_exponents(points, points)),
+            "scales": by_scales[:dim],
+            "turns": (by_axes[:dim, :dim] * np.exp(self.named["scales"])[:, None]).ravel(),
+            "flag_scales": np.bincount(layout.owners, by_scales[dim + 1 :]),
+            "main_effects": np.bincount(layout.owners, by_effects),
+        }
+        return misfit / 2 + log_determinant, np.hstack([slopes[name] for name in _PRIORS])
+
+    def switched(self, term: str) -> "Kernel":
+        """With a term or without it. It takes over from the noise, or hands over to it."""
+        terms = tuple(sorted(set(self.terms) ^ {term}))
+        rival = replace(self, parameters=self.parameters.copy(), terms=terms)
+        unexplained = self.size("noise") + self.size("plates") + _NOISY * self.size("drift") ** 2
+        rival.named["plates" if term in terms else "noise"][:] = np.log(unexplained)
+        return rival
+
+    def descended(self, inputs: Inputs, values: Array, noises: Array) -> tuple[float, "Kernel"]:
+        """A few steps towards the most probable parameters, after the loss there with prices."""
         from scipy.optimize import minimize
 
-        ranges = [_LENGTHS] * (self.dim + self.task_dim)
-        ranges += [_NOISES, _TASK_SHARES if parts.task_kernel else _NO_TASK_SHARE]
-        ranges += [_DIRECTION_RANGE] * (len(self.settings) - len(ranges))
-        scale = 2 * len(values) ** 0.5  # brings the first step to about the right length
+        means, deviations, units, low, high = _priors(self.layout)
+        start = self.parameters.clip(low, high)
 
-        def objective(settings: Array) -> tuple[float, Array]:
-            value, slope = replace(self, settings=settings).loss(inputs, values, guide)
-            return value / scale, slope / scale
+        def loss(change: Array) -> tuple[float, Array]:
+            kernel = replace(self, parameters=start + change * units)
+            value, slope = kernel.loss(inputs, values, noises)
+            off = (kernel.parameters - means) / deviations
+            slope = (slope + off / deviations) * units
+            return (value + off @ off / 2) / _LOSS_UNIT, slope / _LOSS_UNIT
 
-        options = {"maxfun": steps, "maxiter": steps, "ftol": _TOLERANCE}
         found = minimize(
-            objective, self.settings, jac=True, method="L-BFGS-B", bounds=ranges, options=options
+            loss,
+            np.zeros(len(units)),
+            jac=True,
+            method="L-BFGS-B",
+            bounds=np.column_stack([low - start, high - start]) / units[:, None],
+            options={"maxiter": _STEPS, "maxfun": _STEPS + 3},
         )
-        return replace(self, settings=found.x)
+        price = len(self.terms) * (_PRICE + _PRICE_PER_ROW * len(values))
+        return _LOSS_UNIT * found.fun + price, replace(self, parameters=start + found.x * units)
 
-    def loss(self, inputs: Array, values: Array, guide: Array) -> tuple[float, Array]:
-        """The negative log posterior of the settings, and its gradient."""
-        n, size = inputs.shape
-        places = (inputs - 0.5) @ self.embedding()
-        tasks = places[:, -self.task_dim :]
-        joint, joint_slope = matern(squared_distances(places, places))
-        alone, alone_slope = matern(squared_distances(tasks, tasks))
-        joint += self.task_share * alone
-        np.fill_diagonal(joint, 1 + self.task_share + self.noise)
-        factor = cholesky(joint)
-        by_matrix = inverse(factor)
-        mean = trend(values, guide, by_matrix @ np.column_stack([np.ones(n), values, guide]))
-        by_matrix -= np.outer(mean.weights, mean.weights / mean.variance)
-
-        descents = _descents(places, joint_slope * by_matrix)
-        descents[:, -self.task_dim :] += self.task_share * _descents(tasks, alone_slope * by_matrix)
-        by_directions = (0.5 - inputs[:, : self.dim]).T @ descents[:, :-size]
-        lengths, directions = self.settings[:size] - _log_length(size), self.settings[size + 2 :]
-        share = self.settings[size + 1] / _TASK_SHARE_PRIOR
-        by_share = self.task_share * np.vdot(by_matrix, alone) / 2 + share / _TASK_SHARE_PRIOR
-        slope = [
-            (descents * places).sum(axis=0)[-size:] + lengths,
-            [self.noise * np.trace(by_matrix) / 2, by_share],
-            5**0.5 * self.direction_unit * by_directions.ravel() + directions,
-        ]
-        misfit = n * np.log(mean.variance) / 2 + np.log(factor.diagonal()).sum()
-        prior = (lengths @ lengths + share**2 + directions @ directions) / 2
-        return misfit + prior, np.concatenate(slope)
+    def _level_exponents(self, first: Array, second: Array) -> Array:
+        exponents = _squares(first[:, self.layout.of_task], second[:, self.layout.of_task])
+        exponents *= -(self.size("level_scale") ** 2) / 2
+        return exponents
 
 
-def _log_length(size: int) -> float:
-    return float(np.log(_LENGTH_PRIOR * size**0.5))
+def factorised(covariance: Array, noises: Array | float) -> Array:
+    """The Cholesky factor of a covariance with noise, and with as much jitter as it needs."""
+    from scipy.linalg import lapack
+
+    jitter = _JITTER
+    while True:
+        noisy = covariance.copy()
+        noisy.flat[:: len(noisy) + 1] += noises + jitter
+        lower, failed = lapack.dpotrf(noisy.T, lower=1, overwrite_a=1)
+        if not failed or jitter > np.abs(covariance).max():
+            return lower
+        jitter *= 100
 
 
-def _descents(places: Array, couplings: Array) -> Array:
-    """Minus the derivative of the loss by each place."""
-    return (couplings.sum(axis=1)[:, None] * places - couplings @ places) / 3
+def whitening(lower: Array) -> Array:
+    """The inverse of a Cholesky factor, which it overwrites."""
+    from scipy.linalg import lapack
+
+    return lapack.dtrtri(lower, lower=1, overwrite_c=1)[0]
+
+
+def matern(r: Array, decay: Array) -> Array:
+    values = r / 3  # in place, since new arrays of this size cost more than the arithmetic
+    values += 1
+    values *= r
+    values += 1
+    values *= decay
+    return values
+
+
+def distances(first: Array, second: Array) -> Array:
+    """Between each row of one and each row of the other, by a single matrix product."""
+    squares = _squares(first, second)
+    return np.sqrt(np.maximum(squares, 0.0, out=squares), out=squares)
+
+
+def placed_slope(by_covariance: Array, placed: Array, r: Array, decay: Array) -> Array:
+    """A loss's slope in the points along the axes, from its slope in their covariance."""
+    couplings = by_covariance * (1 + r) * decay
+    return 2 / 3 * (couplings @ placed - couplings.sum(axis=1)[:, None] * placed)
+
+
+def detrended(
+    layout: Layout, points: Array, values: Array, fitted: Array | slice = slice(None)
+) -> tuple[Array, Array]:
+    """The least-squares plane through some rows (its constant first), and what it leaves of all.
+
+    It leaves nothing of a linear output. Too few rows to test a plane get a constant.
+    """
+    basis = np.column_stack([np.ones(len(points)), points[:, : layout.n_ordered]])
+    if len(basis[fitted]) <= basis.shape[1] + 1:
+        basis[:, 1:] = 0.0
+    gram = basis[fitted].T @ basis[fitted] + _JITTER * np.eye(basis.shape[1])
+    plane = np.linalg.solve(gram, basis[fitted].T @ values[fitted])
+    return plane, values - basis @ plane
+
+
+def freedom(layout: Layout, count: int) -> int:
+    """The degrees of freedom that the plane leaves."""
+    return max(count - layout.n_ordered - 1, 1)
+
+
+def _squares(first: Array, second: Array) -> Array:
+    left = np.column_stack([first, (first**2).sum(axis=1), np.ones(len(first))])
+    right = np.column_stack([-2 * second, np.ones(len(second)), (second**2).sum(axis=1)])
+    return left @ right.T
+
+
+def _sizes(layout: Layout) -> list[int]:
+    """How many parameters there are of each kind."""
+    dim, n_flagged = layout.n_ordered, layout.owners.max(initial=-1) + 1
+    sizes = {"scales": dim, "turns": dim**2, "flag_scales": n_flagged, "main_effects": n_flagged}
+    return [sizes.get(name, 1) for name in _PRIORS]
+
+
+def _priors(layout: Layout) -> Array:
+    """The columns of ``_PRIORS``, with an entry for each parameter. Many axes share one length."""
+    root, scales, turns = np.sqrt(max(layout.n_ordered, 1)), _PRIORS["scales"], _PRIORS["turns"]
+    priors = _PRIORS | {
+        "scales": scales._replace(mean=scales.mean - np.log(root)),
+        "turns": turns._replace(deviation=turns.deviation / root, unit=turns.unit / root),
+    }
+    return np.repeat(list(priors.values()), _sizes(layout), axis=0).T

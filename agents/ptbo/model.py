@@ -1,114 +1,128 @@
-"""What a fit predicts for any point on any task: its cost, its limits and its chance of failure."""
+"""The models of all evaluations: a patch for each region of the task space."""
 
+from collections.abc import Iterator
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
 from ptme_gym.agents.ptbo.data import Data
-from ptme_gym.agents.ptbo.fitting import Fit
-from ptme_gym.agents.ptbo.parts import Parts
-from ptme_gym.agents.ptbo.process import Prediction, Process, Section
-from ptme_gym.agents.ptbo.warps import Warp
+from ptme_gym.agents.ptbo.frame import Space
+from ptme_gym.agents.ptbo.guide import Guide
+from ptme_gym.agents.ptbo.patch import Patch
+from ptme_gym.agents.ptbo.tuning import Tuning
 from ptme_gym.core.checks import Array
+from ptme_gym.spaces.cells import squared_distances
 
-#: Tasks are taken this many at a time, so that their covariances stay in the processor's cache.
-CHUNK = 64
-# A chance of failure counts from here up, so that ripples in its estimate move nothing. Failures
-# that strike at random show as noise, and raise the threshold by this many times its variance.
-_SAFE, _SAFE_PER_NOISE = 0.2, 1.5
-# No chance event has a larger variance.
-_COIN_VARIANCE = 0.25
-
-
-class Surrogate(NamedTuple):
-    """A process of the warped costs, and whether the bowl guides it."""
-
-    process: Process
-    warp: Warp
-    guided: bool
+#: A patch models so many evaluations, so the time for each does not grow with their number.
+PATCH_ROWS = 400
+#: With more solution and task values than this, the solutions take long to settle.
+FEW_VALUES = 12
+# A region has half a patch's rows, and the others surround it. Beyond the first number of regions
+# they grow up to this many times as large, and beyond the second as large as they must.
+_REGIONS, _CROWDING = (8, 40), 4
+# One in so many rows of a crowded region's patch is among its best, and the others are its latest.
+_BEST_EVERY = 6
+# Tasks are handled so many at a time, and fewer with many limits, to bound the memory.
+_CHUNK = 128
 
 
+@dataclass(frozen=True)
+class Region:
+    """Some tasks, which lie on one side of each cut: ``low <= task < high``."""
+
+    low: Array
+    high: Array
+    centre: Array
+
+    def holds(self, tasks: Array) -> Array:
+        return np.asarray(((self.low <= tasks) & (tasks < self.high)).all(axis=1))
+
+    def rows(self, data: Data) -> Data:
+        """A patch's worth of its own rows and the nearest others."""
+        is_own, distances = self.holds(data.tasks), squared_distances(data.tasks, self.centre[None])
+        order = np.argsort(np.where(is_own, -1.0, distances[:, 0]), kind="stable")
+        pool = data[np.sort(order[: max(PATCH_ROWS, 3 * is_own.sum() // 2)])]
+        ranks, ages = pool.ranks.argsort(kind="stable").argsort(), np.arange(len(pool))[::-1]
+        places = np.minimum(_BEST_EVERY * ranks, ages)
+        return pool[np.sort(places.argsort(kind="stable")[:PATCH_ROWS])]
+
+
+@dataclass(frozen=True)
 class Model:
-    """A fit with its evaluations. Each process is computed when it is first needed."""
+    """Builds each patch when it is needed.
 
-    def __init__(self, fit: Fit, data: Data, parts: Parts) -> None:
-        self.fit, self.data, self.parts = fit, data, parts
+    Attributes:
+        shapes, n_doubted: As for ``Patch``.
+        is_final: For the policy. Its patches are kept.
+    """
+
+    space: Space
+    data: Data
+    tuning: Tuning
+    guide: Guide | None
+    shapes: list[str]
+    n_doubted: int
+    is_final: bool = False
+    _kept: dict[int, Patch] = field(default_factory=dict, init=False)
+
+    def patches(self, tasks: Array) -> Iterator[tuple[Patch, Array]]:
+        """Each patch that answers for some of the tasks, with their indices."""
+        for index, region in enumerate(self._regions):
+            if len(rows := np.flatnonzero(region.holds(tasks))):
+                patch = self._final(index) if self.is_final else self._patch(region)
+                size = max(1, _CHUNK // (1 + patch.width // PATCH_ROWS))
+                for first in range(0, len(rows), size):
+                    yield patch, rows[first : first + size]
+
+    def any_patch(self, rng: np.random.Generator) -> Patch:
+        return self._patch(self._regions[rng.integers(len(self._regions))])
+
+    @property
+    def _is_local(self) -> bool:
+        """Whether regions stay small and fit their own kernels, which many values overfit."""
+        return self.is_final and self.space.n_values <= FEW_VALUES
 
     @cached_property
-    def plain(self) -> Surrogate:
-        """The surrogate that assumes no shape, and so can find other basins."""
-        warp = Warp.of(self.fit.plain.warp, self.data.costs)
-        process = Process(self.fit.plain.kernel, self.data.inputs, warp(self.data.costs))
-        return Surrogate(process, warp, False)
+    def _read(self) -> Data:
+        return self.data[np.flatnonzero(~np.isnan(self.data.outputs).all(axis=1))]
 
     @cached_property
-    def best(self) -> Surrogate:
-        """The surrogate that explains the costs best."""
-        fit, data = self.fit, self.data
-        if not (fit.bowl and fit.bowl_helps):
-            return self.plain
-        warp = Warp.of(fit.guided.warp, data.costs)
-        guide = warp(fit.bowl.guide(data))
-        return Surrogate(
-            Process(fit.guided.kernel, data.inputs, warp(data.costs), guide), warp, True
+    def _regions(self) -> list[Region]:
+        tasks, (few, most) = self._read.tasks, _REGIONS
+        count = int(np.ceil(2 * len(tasks) / PATCH_ROWS)) if len(tasks) > PATCH_ROWS else 1
+        if not self._is_local:
+            count = min(count, max(few, count // _CROWDING))
+        open_end = np.full(tasks.shape[1], np.inf)
+        return _divided(tasks, -open_end, open_end, min(count, most))
+
+    def _final(self, index: int) -> Patch:
+        if index not in self._kept:
+            patch = self._patch(region := self._regions[index])
+            if self._is_local and len(self._regions) > 1:
+                tuning = patch.retuned(np.random.default_rng(index))
+                patch = self._patch(region, tuning)
+            self._kept[index] = patch
+        return self._kept[index]
+
+    def _patch(self, region: Region, tuning: Tuning | None = None) -> Patch:
+        rows = region.rows(self._read), region.rows(self.data)
+        return Patch(
+            self.space, tuning or self.tuning, rows, self.guide, self.shapes, self.n_doubted
         )
 
-    @cached_property
-    def failure(self) -> Process | None:
-        """The chance of failure, if there has been one."""
-        if len(self.data.failed) and self.parts.failure_model:
-            return Process(self.fit.failure.kernel, *self.data.failures())
-        return None
 
-    @cached_property
-    def limits(self) -> list[Process]:
-        """How far a point is past the limits, in ``Data.margins``."""
-        pairs = zip(self.fit.limits, self.data.margins(len(self.fit.limits)), strict=True)
-        return [Process(tuning.kernel, self.data.inputs, margins) for tuning, margins in pairs]
-
-    def centres(self, tasks: Array) -> Array:
-        """The lowest point of the bowl on each task, or the middle if there is none."""
-        dim = self.data.points.shape[1]
-        if self.fit.bowl is None:
-            return np.full((len(tasks), dim), 0.5)
-        return self.fit.bowl.bowl.heads(tasks)[:, :dim]
-
-
-class Posterior:
-    """A model on some tasks, for one point on each."""
-
-    def __init__(self, model: Model, surrogate: Surrogate, tasks: Array) -> None:
-        self.model, self._surrogate = model, surrogate
-        self.section = Section(surrogate.process, tasks)
-        self.limits = [Section(process, tasks) for process in model.limits]
-        self._bowl = model.fit.bowl if surrogate.guided else None
-        self._heads = self._bowl.bowl.heads(tasks) if self._bowl else np.zeros(0)
-        self._failure = Section(model.failure, tasks) if model.failure else None
-        noise = min(model.failure.noise, _COIN_VARIANCE) if model.failure else 0.0
-        self._safe = _SAFE + _SAFE_PER_NOISE * noise
-
-    def cost(self, points: Array, with_deviation: bool, least: float = -np.inf) -> Prediction:
-        """The warped cost. The bowl's part of it is cut off below at the cost ``least``."""
-        rest = self.section(points, with_deviation)
-        if self._bowl is None:
-            return rest
-        gain, warp = self._surrogate.process.trend.gain, self._surrogate.warp
-        offset, factor = self._bowl.scale(self.model.data)
-        terms = self._bowl.bowl.terms(points, self._heads)
-        costs = (offset + factor * terms.cost).clip(least, 1.0)
-        slopes = (gain * factor * warp.slope(costs) * (costs < 1))[:, None] * terms.by_point
-        return rest._replace(
-            mean=rest.mean + gain * warp(costs), mean_slope=rest.mean_slope + slopes
-        )
-
-    def risk(self, points: Array, kappa: float) -> tuple[Array, Array]:
-        """How far the chance of failure plus ``kappa`` deviations is above safe, and its slope."""
-        if self._failure is None:
-            return np.zeros(len(points)), np.zeros_like(points)
-        chance, slope = self._failure(points, kappa != 0).bound(np.array([kappa]))
-        return np.maximum(chance - self._safe, 0.0), slope
-
-    def failure_chance(self, points: Array) -> Array:
-        """The risk as a chance from 0 to 1."""
-        return np.minimum(self.risk(points, 0.0)[0] / (1 - self._safe), 1.0)
+def _divided(tasks: Array, low: Array, high: Array, count: int) -> list[Region]:
+    """About equal regions, by cutting across the widest side. Equal tasks stay together."""
+    if count <= 1 or not np.ptp(tasks, axis=0).any():
+        return [Region(low, high, tasks.mean(axis=0))]
+    side = np.where(np.ptp(tasks, axis=0) > 0, tasks.var(axis=0), -1.0).argmax()
+    levels, counts = np.unique(tasks[:, side], return_counts=True)
+    at = np.abs(counts.cumsum()[:-1] / len(tasks) - (count // 2) / count).argmin()
+    cut = max(levels[at : at + 2].mean(), np.nextafter(levels[at], 2))
+    below, on_side = tasks[:, side] < cut, np.arange(len(low)) == side
+    share = int(np.clip(round(count * below.mean()), 1, count - 1))
+    return [
+        *_divided(tasks[below], low, np.where(on_side, cut, high), share),
+        *_divided(tasks[~below], np.where(on_side, cut, low), high, count - share),
+    ]

@@ -1,107 +1,149 @@
-"""A Gaussian process over points and tasks, given its kernel and the evaluations."""
+"""A Gaussian process for several outputs that share a kernel, and so one factorisation."""
 
-from typing import Any, NamedTuple
+from functools import cached_property
 
 import numpy as np
 
-from ptme_gym.agents.ptbo.algebra import cholesky, inverse_factor, solve
-from ptme_gym.agents.ptbo.kernel import Kernel, matern, trend
+from ptme_gym.agents.ptbo.frame import Inputs
+from ptme_gym.agents.ptbo.kernel import (
+    FLAT,
+    TREND,
+    Kernel,
+    detrended,
+    distances,
+    factorised,
+    freedom,
+    matern,
+    placed_slope,
+    whitening,
+)
+from ptme_gym.agents.ptbo.sqp import Expansion
 from ptme_gym.core.checks import Array
-from ptme_gym.spaces.cells import squared_distances
 
-# Below this share of the prior variance, rounding is all that is left.
-_MIN_VARIANCE = 1e-9
-# A deviation costs the square of the evaluations. A search takes it from at most so many.
-_SEARCH_ROWS = 512
+# An output that is predicted but for this share has no say in the stretch. It has nothing to gain,
+# and following its likelihood further makes the models worse.
+_EXACT = 0.003
 
 
 class Process:
-    """The posterior of ``constant + gain * guide + a smooth rest``."""
+    """Made from the inputs alone; ``learn`` then gives it outputs, a column each.
 
-    def __init__(self, kernel: Kernel, inputs: Array, values: Array, guide: Any = 0.0) -> None:
-        guide = np.broadcast_to(guide, len(values))
-        self.kernel, self.embedding = kernel, kernel.embedding()
-        self.places = (inputs - 0.5) @ self.embedding
-        matrix = kernel.matrix(inputs)
-        self.factor = cholesky(matrix)
-        #: An even sample of the rows, and ``inverse_factor`` of its covariance.
-        self.sample = np.linspace(0, len(values) - 1, min(len(values), _SEARCH_ROWS)).astype(int)
-        self.sample_root = inverse_factor(cholesky(matrix[np.ix_(self.sample, self.sample)]))
-        sides = np.column_stack([np.ones(len(values)), values, guide])
-        self.trend = trend(values, guide, solve(self.factor, sides))
+    Args:
+        noises: Each value's own variance, which is 0 for a plain reading.
+    """
 
-    @property
-    def noise(self) -> float:
-        """The variance of the noise, in the units of the values."""
-        return self.kernel.noise * self.trend.variance
+    def __init__(self, kernel: Kernel, inputs: Inputs, noises: Array) -> None:
+        self.kernel, self.inputs, self.noises = kernel, inputs, noises
+        self._points, self._dim = inputs.points, kernel.layout.n_moving
+        self._placed = kernel.moved(inputs) @ kernel.axes
+        self._axes = kernel.axes[: self._dim]
+        self._pulled = self._placed @ self._axes.T
+        lower = factorised(kernel.covariance(inputs)[0], kernel.size("noise") + noises)
+        self._log_determinant = np.log(lower.diagonal()).sum()
+        self.whitening = whitening(lower)
 
-    def left_out(self) -> tuple[Array, Array]:
-        """Each value's error if the others predict it, and that prediction's deviation."""
-        root = inverse_factor(self.factor)
-        precisions = np.einsum("ij,ij->j", root, root)
-        return self.trend.weights / precisions, np.sqrt(self.trend.variance / precisions)
+    def residuals(self, values: Array) -> Array:
+        """What a plane through the plain readings leaves."""
+        return detrended(self.kernel.layout, self._points, values, self.noises == 0)[1]
 
+    def loss(self, values: Array) -> Array:
+        """The negative log likelihood of each column, at its likeliest amplitude."""
+        variances = (self._whiten(self.residuals(values).T.copy()) ** 2).mean(axis=1) + FLAT**4
+        count = freedom(self.kernel.layout, len(values))
+        return count / 2 * np.log(variances) + self._log_determinant
 
-class Prediction(NamedTuple):
-    """What is expected at some points, without the guide's part, and its slopes by the points."""
+    def learn(self, values: Array) -> None:
+        """Deviations are scaled to the later rows' leave-one-out errors."""
+        kernel, plain = self.kernel, self.noises == 0
+        plane, residuals = detrended(kernel.layout, self._points, values, plain)
+        self.values, self._weights = values, self.whitening.T @ (self.whitening @ residuals)
+        self._constant = plane[0] + TREND * self._weights.sum(axis=0)
+        self._slopes = kernel.slopes[:, None] * (self._points.T @ self._weights)
+        self._slopes[: len(plane) - 1] += plane[1:]
+        precisions = (self.whitening**2).sum(axis=0)[:, None]
+        #: Each row's error when it is predicted from all others.
+        self.left_out, self.sizes = self._weights / precisions, np.ones(values.shape[1])
+        if plain.any():
+            squares = (self.left_out**2 * precisions)[plain]
+            self.sizes = np.sqrt(squares[len(squares) // 2 :].mean(axis=0)) + FLAT**2
+        #: The deviation between evaluations of one solution, on different plates.
+        self.noise = np.sqrt(kernel.size("noise") + kernel.size("plates")) * self.sizes
 
-    mean: Array
-    mean_slope: Array
-    deviation: Array
-    deviation_slope: Array
+    def stretch_slope(self, column: int) -> Array:
+        """The slope of one output's loss in E, where the stretch becomes stretch @ (I + E)."""
+        from scipy.linalg import lapack
 
-    def bound(self, kappa: Array) -> tuple[Array, Array]:
-        """The confidence bound ``mean + kappa * deviation``, and its slope."""
-        slope = self.mean_slope + kappa[:, None] * self.deviation_slope
-        return self.mean + kappa * self.deviation, slope
+        kernel, values, dim = self.kernel, self.values[:, column], self.kernel.layout.n_ordered
+        residuals, placed = self.residuals(values), self._placed
+        is_exact = np.median(np.abs(self.left_out[:, column])) <= _EXACT * residuals.std()
+        if is_exact or residuals.std() <= FLAT * values.std() or self.noises.any():
+            return np.zeros((dim, dim))
+        weights = self._weights[:, column]
+        weights = weights * np.sqrt(freedom(kernel.layout, len(values)) / (weights @ residuals))
+        half, r = lapack.dlauum(self.whitening, lower=1)[0], distances(placed, placed)
+        # The diagonal, which this doubles, has no effect.
+        by_covariance = (half + half.T - np.outer(weights, weights)) / 2
+        by_placed = placed_slope(by_covariance, placed, r, np.exp(-r))[:, :dim]
+        stretched = kernel.moved(self.inputs)[:, :dim] @ kernel.stretch
+        return stretched.T @ by_placed @ kernel.own_axes[:dim, :dim].T
 
+    def predict(self, inputs: Inputs, with_deviations: bool) -> tuple[Array, Array]:
+        """The means, and the deviations without noise or else 0."""
+        near = self._near(inputs)[2]
+        means = self._mean(inputs.points, near)
+        spreads = self._spread(inputs.points, near)[0] if with_deviations else np.zeros(len(near))
+        return means, spreads[:, None] * self.sizes
 
-class Section:
-    """A process on some tasks. It keeps what depends on them alone, for a point on each."""
+    def expand(self, inputs: Inputs, caution: Array) -> Expansion:
+        """Each output's mean plus ``caution`` deviations, their slopes, and the mean's Hessian."""
+        dim, count, points = self._dim, len(self._points), inputs.points
+        r, decay, near, pulled = self._near(inputs)
+        falls = -(1 + r) * decay / 3  # the kernel's slope, over r
+        values, sums = self._mean(points, near), falls @ self._weights
+        moments = falls @ (self._weights[:, :, None] * self._pulled[:, None]).reshape(count, -1)
+        slopes = sums[:, :, None] * pulled[:, None] - moments.reshape(*sums.shape, dim)
+        slopes += self._slopes[:dim].T
+        if (added := caution * self.sizes).any():
+            spread, white = self._spread(points, near)
+            solved = self._whiten(white, transposed=True)
+            rise = TREND * (points[:, :dim] - solved @ self._points[:, :dim])
+            solved *= falls
+            rise += solved @ self._pulled - solved.sum(axis=1)[:, None] * pulled
+            values += spread[:, None] * added
+            slopes += (rise / spread[:, None])[:, None] * added[:, None]
 
-    def __init__(self, process: Process, tasks: Array) -> None:
-        kernel = process.kernel
-        self._process = process
-        self._embedding = process.embedding[: kernel.dim, : -kernel.task_dim]
-        self._places = np.ascontiguousarray(process.places[:, : -kernel.task_dim])
-        own = (tasks - 0.5) @ process.embedding[kernel.dim :, -kernel.task_dim :]
-        self._task_squares = squared_distances(own, process.places[:, -kernel.task_dim :])
-        self._task_part = kernel.task_share * matern(self._task_squares.copy())[0]
+        def curvature(multipliers: Array) -> Array:
+            bends = (multipliers @ self._weights.T) * decay / 3
+            half = bends.sum(axis=1)[:, None] * pulled / 2 - bends @ self._pulled
+            cross = pulled[:, :, None] * half[:, None]
+            hessian = (bends @ self._squares).reshape(cross.shape) + cross + cross.swapaxes(1, 2)
+            hessian += (multipliers * sums).sum(axis=1)[:, None, None] * (self._axes @ self._axes.T)
+            return hessian
 
-    def __call__(self, points: Array, with_deviation: bool = False) -> Prediction:
-        """For a search: the deviation is an estimate, and unless asked for is left at 0."""
-        process, own = self._process, (points - 0.5) @ self._embedding
-        constant, _, weights, variance = process.trend
-        covariances, slopes = self._covariances(own)
-        mean = constant + covariances @ weights, self._slope(own, slopes * weights, slice(None))
-        if not with_deviation:
-            return Prediction(*mean, np.zeros(len(points)), np.zeros_like(points))
-        rows, root = process.sample, process.sample_root
-        whitened = covariances[:, rows] @ root.T
-        variance *= len(rows) / len(weights)  # as if the other rows repeated these
-        deviation = np.sqrt(variance * self._left(whitened, whitened))
-        slope = self._slope(own, slopes[:, rows] * (whitened @ root), rows)
-        return Prediction(*mean, deviation, -(variance / deviation)[:, None] * slope)
+        return Expansion(values, slopes, curvature)
 
-    def variance(self, points: Array) -> Array:
-        """The exact variance of one more value at each point, noise included."""
-        process = self._process
-        covariances, _ = self._covariances((points - 0.5) @ self._embedding)
-        left = self._left(covariances, solve(process.factor, covariances.T).T)
-        return process.trend.variance * left + process.noise
+    @cached_property
+    def _squares(self) -> Array:
+        return (self._pulled[:, :, None] * self._pulled[:, None]).reshape(len(self._pulled), -1)
 
-    def _covariances(self, own: Array) -> tuple[Array, Array]:
-        squares = squared_distances(own, self._places)
-        squares += self._task_squares
-        covariances, slopes = matern(squares)
-        covariances += self._task_part
-        return covariances, slopes
+    def _near(self, inputs: Inputs) -> tuple[Array, Array, Array, Array]:
+        placed = self.kernel.moved(inputs) @ self.kernel.axes
+        r = distances(placed, self._placed)
+        decay, near = np.exp(-r), self.kernel.level(inputs.points, self._points)
+        near += matern(r, decay)
+        return r, decay, near, placed @ self._axes.T
 
-    def _slope(self, own: Array, couplings: Array, rows: Array | slice) -> Array:
-        by_place = couplings @ self._places[rows] - couplings.sum(axis=1)[:, None] * own
-        return by_place @ self._embedding.T / 3
+    def _mean(self, points: Array, near: Array) -> Array:
+        return near @ self._weights + self._constant + points @ self._slopes
 
-    def _left(self, a: Array, b: Array) -> Array:
-        """The share of the variance that remains, if the rows' products explain the rest."""
-        prior = 1 + self._process.kernel.task_share
-        return np.maximum(prior - np.einsum("ij,ij->i", a, b), _MIN_VARIANCE)
+    def _spread(self, points: Array, near: Array) -> tuple[Array, Array]:
+        kernel = self.kernel
+        white = self._whiten(near + kernel.linear(points, self._points))
+        prior = 1 + kernel.size("level") + TREND + points**2 @ kernel.slopes
+        return np.sqrt(np.maximum(prior - np.einsum("ij,ij->i", white, white), FLAT**2)), white
+
+    def _whiten(self, rows: Array, transposed: bool = False) -> Array:
+        """Multiply each row by the inverse Cholesky factor, overwriting them."""
+        from scipy.linalg.blas import dtrmm
+
+        return dtrmm(1.0, self.whitening, rows.T, lower=1, trans_a=transposed, overwrite_b=1).T

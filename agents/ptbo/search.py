@@ -1,304 +1,322 @@
-"""PT-BO, from top to bottom.
+"""PT-BO, from top to bottom. docs/pt-bo.md describes it in the same order.
 
-1. Tasks follow a Sobol sequence. The first solutions are spread evenly (``opening.py``).
-2. Two models are fitted to the costs (``fitting.py``): a bowl whose floor moves with the task, and
-   a Gaussian process that assumes no shape. A second process takes the bowl as its mean, and the
-   bowl *helps* if that one explains the costs better.
-3. While it helps, most proposals are random steps from the bowl's centre. The others minimise a
-   lower confidence bound of the plain process (``acquisition.py``).
-4. The policy is a network fitted to the minima of an upper confidence bound, on many tasks.
-
-``parts.py`` names the refinements.
+1. Tasks follow a Sobol sequence, or go in turn if they are few.
+2. The opening spreads solutions out, until enough of them differ for a model.
+3. The cost, each limit and failure get a Gaussian process (``patch.py``), which takes each reading
+   for what it shows (``readings.py``). The cost may also have a bowl or a step (``costs.py``).
+4. A proposal is a random step from its task's best solution on those models. Scouts try other
+   basins. Without real values, it is the most promising solution that has not been tried.
+5. The policy solves many tasks on the models, cautiously (``teacher.py``).
 """
 
-from dataclasses import asdict, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from ptme_gym.agents.ptbo import limits, opening, repeats
-from ptme_gym.agents.ptbo.acquisition import FAILURE_KAPPA, Aims, minimise, unless_unproven
-from ptme_gym.agents.ptbo.bowl import Bowl
 from ptme_gym.agents.ptbo.data import Data
-from ptme_gym.agents.ptbo.findings import Findings, TriedSpan, examine
-from ptme_gym.agents.ptbo.fitting import Fit, refit
-from ptme_gym.agents.ptbo.forecast import Forecast
-from ptme_gym.agents.ptbo.model import CHUNK, Model, Posterior
-from ptme_gym.agents.ptbo.parts import Parts
-from ptme_gym.agents.ptbo.region import Region, data_of
-from ptme_gym.agents.search import Batch, Domain, History, Search
-from ptme_gym.core.checks import Array
+from ptme_gym.agents.ptbo.evidence import Evidence
+from ptme_gym.agents.ptbo.fit import Fit
+from ptme_gym.agents.ptbo.frame import Space
+from ptme_gym.agents.ptbo.grid import keys, untried
+from ptme_gym.agents.ptbo.model import FEW_VALUES, PATCH_ROWS
+from ptme_gym.agents.ptbo.patch import Patch
+from ptme_gym.agents.ptbo.solver import APART, Solver
+from ptme_gym.agents.ptbo.teacher import Teacher
+from ptme_gym.agents.ptbo.tuning import Tuning
+from ptme_gym.agents.search import LEAST_STEPS, UNASKED, Batch, Domain, History, Search
+from ptme_gym.core.checks import Array, check_float
+from ptme_gym.core.errors import UsageError
 from ptme_gym.core.isolation import one_thread
-from ptme_gym.policy.fitting import fit_policy
 from ptme_gym.policy.kinds import Policy
-from ptme_gym.spaces.cells import squared_distances
-from ptme_gym.spaces.tasks import sobol_rows
+from ptme_gym.problem.start import DEFAULT_SPREAD
 
-# A batch of learn() is this share of the evaluations so far, and at least so many.
-_BATCH_SHARE, _MIN_BATCH = 1 / 10, 4
-# However small the batches, the model is refitted only when this share of the evaluations is new.
-_REFIT_SHARE = 1 / 25
-# After a warm start, this many proposals for each solution value stay near it.
-_WARM_PROPOSALS = 4
-# The bowl's share of the proposals while it helps, and while it does not.
-_BOWL_SHARE, _IDLE_BOWL_SHARE = 0.7, 0.15
-# Of so many steps from the bowl's centre, the one least likely to fail is taken.
-_TRIES = 4
-# The deviation of the logarithm of a step's length. Without it the steps could never grow.
-_JITTER = 0.3
-# The others subtract so many deviations on average. Each draws its own number, so that proposals
-# for one task differ.
-_EXPLORATION = 1.0
-# This share of them starts far from the best, to find another basin. It is reached at so many
-# evaluations for each dimension; till then the rest explore enough.
-_DISTANT_SHARE, _DISTANT_FROM = 0.25, 30
-# This share stays in a trust region, from so many solution values up, and less by the square below.
-# With many values the lowest bound in the box is always an untried corner.
-_LOCAL_SHARE, _MANY_VALUES = 0.7, 20
-# An integer is shaken by this share of a step, or the search would keep to one value.
-_SHAKE = 0.3
-# With fewer successes than this the policy is the best of them, for want of a model.
-_MIN_MODELLED = 4
-# The policy adds this many deviations to the cost, and so keeps near what has been tried.
-_PESSIMISM = 0.5
-# The model is searched on so many tasks for each evaluation, within these limits. If the bowl
-# carries the shape, half of the most are enough.
-_SEARCHED_EACH, _MIN_SEARCHED, _MAX_SEARCHED = 4, 256, 1_024
-# The network learns from so many: enough to follow a wiggly start or bowl.
-_EXAMPLES = 16_384
-# A rough model needs no exact copy: the network trains so many steps for each evaluation.
-_STEPS_EACH, _MIN_STEPS, _MAX_STEPS = 5, 400, 2_500
-# Tell apart the random streams that do not depend on what was asked before.
-_FITTING, _POLICY = range(2)
+#: How many deviations the policy keeps from each limit, by default and at most.
+MARGIN, WIDEST_MARGIN = 3.0, 10.0
+#: The models take so many solution and task values together. Their time grows with its square.
+MOST_VALUES = 50
+# A batch adds this share to the evaluations, within these bounds.
+_GROWTH, _BATCHES = 1 / 12, (4, 1_024)
+# The first solutions are drawn towards the centre, to between this share of their distance and 1.
+_INNERMOST = 0.3
+# While hits are rare, this share of the proposals stays near one, on a task this much of the way
+# to a new one. With a model, the share falls to 0 as a quarter of the rows become hits.
+_NEAR_SHARE, _TASK_STEP = 0.75, 0.3
+# The search believes a result that seems far too good while it is among this latest share, and so
+# puts it to the test.
+_BELIEVED_SHARE = 0.25
+# A proposal descends for so many steps. Then it takes a random step, whose length at first lies
+# between these two, evenly on a log scale.
+_PROPOSAL_STEPS, _STEP_LENGTHS = 4, (0.03, 0.3)
+# It shrinks with the root of the evaluations, or more slowly with many values. Below this share the
+# models know only a thin band, which the policy leaves.
+_LEAST_SHARE = 0.075
+# A step must change the cost by more than its noise. Where that equals the effect of this distance,
+# the step has its first length, and with more noise at most twice that.
+_USUAL_NOISE = 0.03
+# In a bowl, this share of the steps are as long as the elites lie from its centre.
+_ELITE_STEPS = 0.7
+# This share of the proposals, and less with many values, are scouts. They choose among the usual
+# starts and so many random ones, and hope for so many deviations.
+_SCOUT_SHARE, _RANDOM_STARTS, _SCOUT_HOPE = 0.3, 8, 2.0
+# From so many evaluations for each value, two in three scouts go even without hope.
+_BLIND_FROM = 100
+# Labels and whole steps are chosen in the hope of a cost so many deviations below its mean.
+_HOPE = 1.5
+# On a grid so many rows are repeated, if the models leave this share of the costs unexplained.
+_NOISE_CHECKS, _NOISE_SHARE = 2, 0.1
 
 
 class PTBOSearch(Search):
     """Parametric-task Bayesian optimisation. It reads the record, whoever proposed its rows."""
 
-    #: An ablation sets its own.
-    parts = Parts()
+    uses_partial_rows = True
 
-    def __init__(self, domain: Domain, history: History, rng: np.random.Generator) -> None:
+    def __init__(
+        self, domain: Domain, history: History, rng: np.random.Generator, *, margin: float = MARGIN
+    ) -> None:
         super().__init__(domain, history, rng)
-        limits.check_dimensions(domain.task_dim, domain.solution_dim)
-        self._fit: Fit | None = None
-        self._n_warm = 0
-        #: What the user should know of the evaluations that the latest policy came from.
-        self.findings = Findings()
-        # These follow from the above and the evaluations.
-        self._model: Model | None = None
-        self._final: tuple[int, Model | None, Findings] | None = None
-        self._forecast: Forecast | None = None
+        self.settings["margin"] = check_float("margin", margin, 0.0, WIDEST_MARGIN)
+        self.space = space = Space(domain)
+        if space.n_values > MOST_VALUES:
+            raise UsageError(
+                f"ptbo takes at most {MOST_VALUES} solution and task values that vary, and this "
+                f"problem has {space.n_values}. Use auto, or fix some by equal bounds."
+            )
+        self.fit = Fit(Tuning.first(space.layout))
+        #: How many evaluations came from elsewhere.
+        self.n_unasked = 0
+        #: The rows that the latest policy's models left out as too good to be true.
+        self.suspects: list[int] = []
+        self._opening, self._is_warm = 2 * space.n_values + 2, False
+        # Where each batch that was told ends on record, and on a grid what is under way.
+        self._plate_ends: list[int] = []
+        self._pending = np.empty((0, domain.task_dim + domain.solution_dim))
+        self._teacher: Teacher | None = None
 
     def batch_size(self) -> int:
         count = len(self.history)
-        return min(max(_MIN_BATCH, int(_BATCH_SHARE * count)), limits.MAX_BUDGET - count)
-
-    def check_total(self, total: int) -> None:
-        limits.check_total(total)
-
-    # ---- Proposals
+        return max(self._opening - count, int(np.clip(_GROWTH * count, *_BATCHES)))
 
     def ask(self, n: int, tasks: Array | None) -> Batch:
-        domain, known, rng = self.domain, self.history(), self.rng
-        limits.check_total(len(known) + n)
-        first = self.next_in_sequence(n)
-        even = sobol_rows(first, n, domain.task_dim + domain.solution_dim, domain.seed)
-        even_tasks, even_points = np.hsplit(even, [domain.task_dim])
-
         with one_thread(scipy=True):
-            data = self._data(len(known)) if np.isfinite(known.fitness).any() else None
-            model = self._search_model() if data and opening.is_over(data) else None
-            anchors = self._anchors(data, model, n) if data else np.full(n, -1)
-            near = anchors >= 0
-            if tasks is None:
-                tasks = domain.tasks.place(even_tasks).copy()
-                if data:
-                    tasks[near] = opening.tasks_near(data.tasks[anchors[near]], tasks[near])
-                tasks = domain.snap_tasks(tasks)
-            region = Region.of(domain, tasks, data)
-            if model:
-                points = self._propose(model, region)
-            else:
-                points = opening.scatter(even_points, first, region, self.parts, rng)
-            if data and near.any():
-                points[near] = opening.points_near(data.points[anchors[near]], region[near], rng)
-        return Batch(tasks, repeats.untried(region.solutions(points), region, known, rng))
+            data, avoided = Data.of(self.history, self._plate_ends), keys(self._pending)
+            if evidence := self.space.is_grid and Evidence(self.history):
+                avoided = np.append(avoided, evidence.settled)
+            is_open = len(data) < self._opening or len(data.hits) < self.space.n_values + 4
+            anchors = self._anchors(data, n, is_open)
+            first = self.next_in_sequence(n)
+            tasks = self._tasks(data, first, anchors) if tasks is None else tasks
+            solutions = self._open(data, tasks) if is_open else self._modelled(data, tasks, avoided)
+            near = np.flatnonzero(anchors >= 0)
+            solutions[near] = self._moved(
+                data.solutions[anchors[near]], self._steps(len(near), 0.5)
+            )
+            if evidence:
+                solutions = self._on_grid(tasks, solutions, evidence, avoided)
+        return Batch(tasks, solutions)
+
+    def tell(self, batch: Batch) -> None:
+        self.n_unasked += int((batch.tags == UNASKED).sum())
+        self._plate_ends.append(len(self.history))
+        is_told = np.isin(keys(self._pending), keys(batch.tasks, batch.solutions))
+        self._pending = self._pending[~is_told]
 
     def follow(self, task: Array, solution: Array) -> None:
-        # The best row of a log told to a new agent has had its turn, or it would have one each day.
-        spent = 0 if self.n_drawn else len(self.history) - 1
-        self._n_warm = max(0, _WARM_PROPOSALS * self.domain.solution_dim - spent)
+        self._is_warm = True
 
-    def _anchors(self, data: Data, model: Model | None, n: int) -> Array:
-        """For each proposal the row of ``data`` to stay near: a rare hit, a warm start, or -1."""
-        is_open = model is None and self.parts.rare_hits
-        anchors = opening.rare_hits(data, n, self.rng) if is_open else np.full(n, -1)
-        if self._n_warm:
-            rows = np.flatnonzero(self.rng.random(n) < opening.NEAR_SHARE)[: self._n_warm]
-            anchors[rows] = data.ranks.argmin()
-            self._n_warm -= len(rows)
-        return anchors
+    # 1. Tasks.
 
-    def _propose(self, model: Model, region: Region) -> Array:
-        """A point for each task: the bowl's choice, or the plain process's."""
-        parts, rng, fit, points = self.parts, self.rng, model.fit.bowl, np.empty_like(region.low)
-        share = _IDLE_BOWL_SHARE * parts.centre_trials
-        share = _BOWL_SHARE * parts.centre_steps if model.fit.bowl_helps else share
-        bowls = rng.random(len(region)) < (share if fit and parts.bowl else 0.0)
-        if fit and model.fit.bowl_helps:
-            rows = np.flatnonzero(bowls)
-            for chunk in (rows[start : start + CHUNK] for start in range(0, len(rows), CHUNK)):
-                points[chunk] = self._step_from_centre(model, fit.bowl, region[chunk])
-        else:  # if the bowl is right after all, the plain process learns that from these
-            points[bowls] = model.centres(region.tasks[bowls])
-        if n := int((~bowls).sum()):
-            points[~bowls] = minimise(model, model.plain, region[~bowls], self._aims(model, n), rng)
-        return region.project(points + _SHAKE * self.domain.steps * rng.normal(size=points.shape))
+    def _tasks(self, data: Data, first: int, anchors: Array) -> Array:
+        domain, listed = self.domain, self.space.listed_tasks
+        if listed is not None and domain.tasks.table is None:
+            order = np.random.default_rng(domain.seed).permutation(len(listed))
+            return listed[order[np.arange(first, first + len(anchors)) % len(listed)]]
+        tasks = domain.tasks.even(first, len(anchors), domain.seed).copy()
+        if (near := anchors >= 0).any():
+            theirs = data.tasks[anchors[near]]
+            tasks[near] = domain.snap_tasks(theirs + _TASK_STEP * (tasks[near] - theirs))
+        return tasks
 
-    def _step_from_centre(self, model: Model, bowl: Bowl, region: Region) -> Array:
-        """Steps in the bowl's shape, about as far from its centre as an elite lies from its own."""
-        data, axes, rng, n = model.data, bowl.axes(), self.rng, len(region)
-        rows = rng.permuted(data.elites(region.tasks), axis=1)[:, 0]
-        if self._centre_is_open(model, region):
-            both = region.tasks, data.tasks[rows]
-            centres, theirs = (region.project(model.centres(tasks)) for tasks in both)
+    # 2. The opening.
+
+    def _anchors(self, data: Data, n: int, is_open: bool) -> Array:
+        """For each proposal the row to stay near, a rare hit or a warm start, or else -1."""
+        share = _NEAR_SHARE
+        if len(data) >= self._opening and 0 < len(data.hits) < len(data) / 2:
+            rows = self.rng.choice(data.hits, n)
+            share *= 1.0 if is_open else 1 - 4 * len(data.hits) / len(data)
+        elif self._is_warm and len(data) < self._opening:
+            rows = np.full(n, data.ranks.argmin())
         else:
-            around = Region.of(self.domain, np.vstack([region.tasks, data.tasks[rows]]), data)
-            found = minimise(model, model.best, around, Aims.best(2 * n), rng)
-            centres, theirs = np.split(found, 2)
-        offsets = (data.points[rows] - theirs) @ axes.T
-        radii = np.sqrt((offsets**2).mean(axis=1)) * rng.lognormal(0.0, _JITTER, n)
-        steps = radii[:, None] * rng.normal(size=(_TRIES, *offsets.shape)) @ np.linalg.inv(axes).T
-        region, posterior = region.pinned(centres), Posterior(model, model.best, region.tasks)
-        tries = np.array([region.project(centres + step) for step in steps])
-        safest = np.argmin([posterior.risk(at, FAILURE_KAPPA)[0] for at in tries], axis=0)
-        return tries[safest, np.arange(n)]
+            return np.full(n, -1)
+        return np.where(self.rng.random(n) < share, rows, -1)
 
-    def _centre_is_open(self, model: Model, region: Region) -> bool:
-        """Whether the bowl's centre is its best point. Labels and constraints can rule it out."""
-        return region.is_box and not (self.domain.choices or model.limits)
+    def _open(self, data: Data, tasks: Array) -> Array:
+        """Spread out, or around the start. People put their bounds around what they expect."""
+        solutions, fine = self.domain.first_solutions(tasks, self.rng), self.space.solutions.fine
+        if not self.domain.start and len(data) < 3 * self._opening:
+            shares = self.rng.uniform(_INNERMOST, 1.0, (len(tasks), 1))
+            solutions[:, fine] = 0.5 + (solutions[:, fine] - 0.5) * shares
+        return solutions
 
-    def _aims(self, model: Model, n: int) -> Aims:
-        parts, rng, dim = self.parts, self.rng, self.domain.solution_dim
-        progress = min(1.0, model.fit.count / (_DISTANT_FROM * (self.domain.task_dim + dim)))
-        kappa = -rng.exponential(_EXPLORATION, n)
-        distant = rng.random(n) < _DISTANT_SHARE * progress * parts.distant_starts
-        share = _LOCAL_SHARE * min(1.0, dim / _MANY_VALUES) ** 2 * parts.trust_region
-        local = ~distant & (rng.random(n) < share)
-        return Aims(kappa, distant, np.where(local, rng.lognormal(0.0, _JITTER, n), np.inf))
+    # 3. The models.
 
-    # ---- The model
+    def _modelled(self, data: Data, tasks: Array, avoided: Array) -> Array:
+        n_doubted, slopes = int((1 - _BELIEVED_SHARE) * len(data)), []
+        self.fit, model = self.fit.updated(self.space, data, n_doubted, self.rng, is_final=False)
+        solutions = np.empty((len(tasks), self.domain.solution_dim))
+        for index, (patch, rows) in enumerate(model.patches(tasks)):
+            if len(self.space.solutions.real):
+                solutions[rows] = self._propose(patch, tasks[rows])
+            else:
+                solutions[rows] = self._choose(patch, tasks[rows], avoided)
+            # Neighbouring patches share about half of their rows.
+            if len(self.space.solutions.fine) and len(data) > PATCH_ROWS / 2 and index % 2 == 0:
+                slopes += patch.stretch_slopes()
+        if slopes:
+            share = min(len(tasks) / self.batch_size(), 1.0)
+            self.fit = replace(self.fit, tuning=self.fit.tuning.stretched(slopes, share))
+        return solutions
 
-    def _data(self, count: int, without: Any = ()) -> Data:
-        return data_of(self.domain, self.history, count, without, self.parts.penalties)
+    # 4. Proposals.
 
-    def _fitted(self, data: Data, old: Fit | None) -> Model:
-        # Since a file was stored, another rule for penalties may have set other rows apart.
-        if not old or old.count != data.count or (old.bowl and len(old.bowl.left_out) != len(data)):
-            rng = np.random.default_rng([self.domain.seed, _FITTING, data.count])
-            old = refit(old, data, self.parts, rng)
-        return Model(old, data, self.parts)
+    def _propose(self, patch: Patch, tasks: Array) -> Array:
+        """A random step from each task's best solution on the models' means."""
+        rng, n, crowding = self.rng, len(tasks), min(1, FEW_VALUES / self.space.n_values)
+        solver = Solver(patch, patch.caution(0.0, 0.0))
+        candidates = solver.candidates(tasks, rng)
+        starts = candidates[np.arange(n), solver.promise(tasks, candidates).argmin(axis=1)]
+        solutions = solver.descend(tasks, starts, _PROPOSAL_STEPS)
+        if len(at := np.flatnonzero(rng.random(n) < _SCOUT_SHARE * crowding**4)):
+            solutions[at] = self._scout(solver, tasks[at], candidates[at], solutions[at])
+        if self.domain.choices or len(self.space.solutions.coarse):
+            hopeful = replace(solver, caution=patch.caution(-_HOPE, 0.0))
+            solutions = hopeful.changed(tasks, self.domain.snap(tasks, solutions))
 
-    def _model_of(self, count: int) -> Model:
-        if self._model is None or self._model.fit.count != count:
-            self._model = self._fitted(self._data(count), self._fit)
-        return self._model
+        shrunk = (self._opening / len(self.history)) ** (crowding / 2)
+        steps = self._steps(n, max(shrunk, _LEAST_SHARE, min(patch.cost_noise / _USUAL_NOISE, 2)))
+        if patch.guide and patch.shape == "bowl":
+            steps = patch.guide.shaped(steps)
+            # At a limit, the elites lie far from the centre however good they are.
+            if patch.width == 1 + patch.can_fail:
+                own = patch.guide.elite_steps(patch.data, tasks, rng)
+                steps = np.where(rng.random((n, 1)) < _ELITE_STEPS, own, steps)
+        return self._moved(solutions, steps)
 
-    def _search_model(self) -> Model:
-        """It believes a suspect result, and so proposes near it, which puts it to the test."""
-        count = len(self.history)
-        if self._fit and count - self._fit.count < _REFIT_SHARE * self._fit.count:
-            count = self._fit.count
-        self._fit = self._model_of(count).fit
-        return self._model_of(count)
+    def _scout(self, solver: Solver, tasks: Array, candidates: Array, solutions: Array) -> Array:
+        """The most hopeful solution of another basin, if it could be better than the usual one."""
+        hopeful = replace(solver, caution=solver.patch.caution(-_SCOUT_HOPE, -_SCOUT_HOPE))
+        drawn, rows = self._random_starts(solver, tasks), np.arange(len(tasks))
+        others = np.concatenate([candidates, drawn], axis=1)
+        promise = hopeful.promise(tasks, others)
+        promise[np.abs(others - solutions[:, None]).max(axis=2) < APART] = np.inf
+        found = hopeful.descend(tasks, others[rows, promise.argmin(axis=1)], _PROPOSAL_STEPS)
+        usual = solver.promise(tasks, solutions[:, None])
+        found = np.where(hopeful.promise(tasks, found[:, None]) < usual, found, solutions)
 
-    def _final_model(self) -> tuple[Model | None, Findings]:
-        """The model of all evaluations but the suspects. The search does not take it over."""
-        count = len(self.history)
-        if self._final is None or self._final[0] != count:
-            data, model = self._data(count), None
-            findings = examine(self.domain, self.history)
-            if findings.suspects:
-                model = self._fitted(self._data(count, findings.suspects), None)
-            elif len(data) >= _MIN_MODELLED and len(data.hits):
-                model = self._model_of(count)
-            self._final = count, model, findings
-        return self._final[1:]
+        # No model foresees a narrow basin. So some look anywhere, and some follow up what they saw.
+        progress = min(len(self.history) / (_BLIND_FROM * self.space.n_values), 1.0)
+        roles = self.rng.random(len(tasks)) * 3 / progress
+        found[roles < 1] = drawn[roles < 1, 0]
+        if len(at := np.flatnonzero((roles >= 1) & (roles < 2))):
+            starts = self.rng.choice(solver.patch.data.niches(APART)[:_RANDOM_STARTS], len(at))
+            found[at] = solver.descend(tasks[at], starts, _PROPOSAL_STEPS // 2)
+        return found
 
-    # ---- The policy
+    def _choose(self, patch: Patch, tasks: Array, avoided: Array) -> Array:
+        """The most hopeful labels and whole steps. Proposals on one task go in turn, and differ."""
+        solver = Solver(patch, patch.caution(-_HOPE, 0.0))
+        starts = solver.candidates(tasks, self.rng), self._random_starts(solver, tasks)
+        candidates = np.concatenate(starts, axis=1)
+        solutions, left = np.empty_like(candidates[:, 0]), np.arange(len(tasks))
+        while len(left):
+            rows = left[np.unique(keys(tasks[left]), return_index=True)[1]]
+            solver = replace(solver, avoided=avoided)
+            solutions[rows] = solver.best(tasks[rows], candidates[rows], 2, _PROPOSAL_STEPS)
+            avoided = np.append(avoided, keys(tasks[rows], solutions[rows]))
+            left = np.setdiff1d(left, rows)
+        return solutions
+
+    def _on_grid(self, tasks: Array, solutions: Array, evidence: Evidence, avoided: Array) -> Array:
+        """No repeats, but for the few that must tell noise from the quirks of single rows."""
+        solutions = untried(self.domain, tasks, solutions, avoided, self.rng)
+        n_repeats = len(self.history) - len(evidence.keys)
+        n_repeats += np.isin(keys(self._pending), evidence.keys).sum()
+        if n_repeats < _NOISE_CHECKS and self.fit.unexplained > _NOISE_SHARE:
+            best = evidence.best(tasks[:1], 1)[0]
+            solutions[: len(best)] = best
+        self._pending = np.vstack([self._pending, np.hstack([tasks, solutions])])
+        return solutions
+
+    def _random_starts(self, solver: Solver, tasks: Array) -> Array:
+        drawn = self.domain.first_solutions(tasks.repeat(_RANDOM_STARTS, axis=0), self.rng)
+        return solver.legal(tasks, drawn.reshape(len(tasks), _RANDOM_STARTS, -1))
+
+    def _steps(self, n: int, share: float) -> Array:
+        """Random steps along the ordered values, with this share of their first lengths."""
+        dim = len(self.space.solutions.ordered)
+        if start := self.domain.start:
+            share *= min(start.spread / DEFAULT_SPREAD, 1.0)
+        shortest, longest = np.log(_STEP_LENGTHS)
+        lengths = share * np.exp(self.rng.uniform(shortest, longest, (n, 1)))
+        return lengths / np.sqrt(max(dim, 1)) * self.rng.standard_normal((n, dim))
+
+    def _moved(self, solutions: Array, steps: Array) -> Array:
+        """After these steps. A whole value is also shaken, or it would keep to one level."""
+        ordered, moved = self.space.solutions.ordered, solutions.copy()
+        shakes = LEAST_STEPS * self.domain.steps[ordered] * self.rng.standard_normal(steps.shape)
+        moved[:, ordered] += steps + shakes
+        return moved.clip(0.0, 1.0)
+
+    # 5. The policy.
 
     def policy(self) -> Policy:
-        rng = np.random.default_rng([self.domain.seed, _POLICY])
-        tasks = self.domain.snap_tasks(self.domain.tasks.even(0, _EXAMPLES, self.domain.seed))
         with one_thread(scipy=True):
-            model, self.findings = self._final_model()
-            solutions = self.best_solutions(tasks, rng)
-        # Errors count most where the valley is narrow.
-        bowl = model.fit.bowl if model and model.fit.bowl_helps else None
-        whitening = bowl.bowl.axes().T if bowl else np.eye(self.domain.solution_dim)
-        steps = min(max(_STEPS_EACH * len(self.history) * bool(model), _MIN_STEPS), _MAX_STEPS)
-        return fit_policy(
-            tasks, solutions, seed=rng, steps=steps, robust=True, whitening=whitening, shuffle=False
-        )
+            policy, model = self._taught().policy(), self._taught().model
+            patches = {patch for patch, _ in model.patches(model.data.tasks)}
+        self.suspects = sorted({int(row) for patch in patches for row in patch.suspects})
+        return policy
 
-    def best_solutions(self, tasks: Array, rng: np.random.Generator) -> Array:
-        """The model's best unit solution for each task. The first tasks must be evenly spread."""
-        model, findings = self._final_model()
-        data = model.data if model else self._data(len(self.history))
-        region = Region.of(self.domain, tasks, data)
-        if model is None:
-            is_flat = len(data) > 1 and not len(data.hits)
-            return region.solutions(np.where(is_flat, 0.5, data.points[data.ranks.argmin()]))
-        region = region.within(data.points.min(axis=0), data.points.max(axis=0))
-        if findings.unvaried:
-            region = replace(region, confine=TriedSpan(data).project)
-        most = _MAX_SEARCHED // 2 if model.fit.bowl_helps else _MAX_SEARCHED
-        searched = region[: min(max(_SEARCHED_EACH * data.count, _MIN_SEARCHED), most)]
-        aims = Aims.best(len(searched), _PESSIMISM * self.parts.pessimism, safe=True)
-        points = minimise(model, model.best, searched, aims, rng)
-        # Every other task copies the nearest searched one, moving along with the bowl's centre.
-        chunks = np.array_split(tasks, 1 + len(tasks) // len(searched))
-        nearest = np.concatenate([squared_distances(c, searched.tasks).argmin(1) for c in chunks])
-        moves = np.zeros(1)
-        if model.fit.bowl_helps and self._centre_is_open(model, region):
-            centres = region.project(model.centres(tasks))
-            moves = model.best.process.trend.gain * (centres - centres[nearest])
-            if self.parts.centre_default:
-                legal = searched.solutions(centres[: len(searched)]) - searched.shift
-                points = unless_unproven(model, searched, points, legal)
-        solutions = region.solutions(region.project(points[nearest] + moves))
-        return repeats.unless_beaten(solutions, tasks, self.history())
+    def forecast(self, tasks: Array, solutions: Array, readings: Array | None) -> tuple[Array, ...]:
+        """Means and deviations of the cost or of other readings, and the chance to be feasible.
 
-    def forecast(self, policy: Policy, tasks: Array) -> tuple[Array, Array]:
-        """The mean and deviation of the objective that a policy gets, with higher better."""
+        The deviations are infinite until the models have been tested on twice their opening.
+        """
         with one_thread(scipy=True):
-            model, findings = self._final_model()
-            if not (model and model.fit.bowl and opening.is_over(model.data)):
-                data = self._data(len(self.history))
-                mean = -(data.zero + data.unit * data.costs.mean())
-                return np.full(len(tasks), mean), np.full(len(tasks), np.inf)
-            last = self._forecast
-            if last is None or last.model is not model or last.policy is not policy:
-                last = self._forecast = Forecast(model, self.domain, policy)
-            means, deviations = last(tasks)
-        data = model.data
-        return -(data.zero + data.unit * means), np.hypot(data.unit * deviations, findings.drift)
+            means, deviations, chances = self._taught().forecast(tasks, solutions, readings)
+        is_tested = len(self.history) >= 2 * self._opening
+        return means, np.where(is_tested, deviations, np.inf), chances
+
+    def _taught(self) -> Teacher:
+        """It has the models of all evaluations so far. The search does not take those over."""
+        count = len(self.history)
+        if self._teacher is None or len(self._teacher.model.data) != count:
+            data, rng = (
+                Data.of(self.history, self._plate_ends),
+                np.random.default_rng(self.domain.seed),
+            )
+            model = self.fit.updated(self.space, data, count, rng, is_final=True)[1]
+            is_log = 2 * self.n_unasked > count
+            self._teacher = Teacher(model, Evidence(self.history), self.settings["margin"], is_log)
+        return self._teacher
 
     def diagnostics(self) -> dict[str, float]:
-        if self._fit is None or self._fit.bowl is None:
-            return {}
         return {
-            "search/bowl_helps": float(self._fit.bowl_helps),
-            "search/bowl_waves": len(self._fit.bowl.bowl.owners),
+            "search/unexplained": self.fit.unexplained,
+            "search/bowl_helps": float("bowl" in self.fit.helpful),
         }
 
     def state(self) -> dict[str, Any]:
-        fit, findings = self._fit and asdict(self._fit), asdict(self.findings)
-        return {"model": fit, "findings": findings, "drawn": self.n_drawn, "warm": self._n_warm}
+        rows = {"plates": np.array(self._plate_ends, int), "pending": self._pending}
+        counts = {"drawn": self.n_drawn, "unasked": self.n_unasked, "is_warm": self._is_warm}
+        return {"fit": self.fit.state(), "suspects": self.suspects, **rows, **counts}
 
     def restore(self, state: dict[str, Any]) -> None:
-        # The fit of a format 2 file referred to constants, and is made anew from the record.
-        self._fit = Fit.restored(state["model"]) if state.get("model") else None
-        self.n_drawn, self._n_warm = state["drawn"], state.get("warm", 0)
-        self.findings = Findings(**state.get("findings", {}))
+        # The models of formats 2 and 3 had another form, and are fitted anew from the record.
+        self.n_drawn = state.get("drawn", 0)
+        self.n_unasked = state.get("unasked", 0 if self.n_drawn else len(self.history))
+        self.suspects = state.get("suspects", [])
+        if "plates" in state:
+            self.fit, self._is_warm = Fit.restored(self.space, state["fit"]), state["is_warm"]
+            self._plate_ends, self._pending = state["plates"].tolist(), state["pending"]

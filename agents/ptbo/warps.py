@@ -1,52 +1,72 @@
-"""Smooth, rising maps of the costs, of which a Gaussian process takes the one that suits it."""
+"""Scales that even out an output with a long tail, such as a stress that grows as 1 / width^3."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from ptme_gym.core.checks import Array
 
-# So wide a warp is a straight line.
-_STRAIGHT = 1e3
-#: The quantile of the costs that a warp is centred on, the share of the other costs that lie
-#: within its width, and its least width. None is the straight line.
-Recipe = Sequence[float] | None
-#: Stretching the worst costs without limit would only reward a plateau there.
-RECIPES = (None, (0.0, 0.1, 1e-9), (0.0, 0.5, 1e-9), (0.5, 0.5, 1e-9), (1.0, 0.5, 0.03))
+# So wide a warp is a straight line, for values within -1 and 1.
+_STRAIGHT = 1e4
+# A logarithm's pole lies as far beyond the last value as these shares of the values lie before it.
+_POLES = (0.25, 0.75)
 
 
 @dataclass(frozen=True)
 class Warp:
-    """Linear within ``width`` of ``centre`` and logarithmic beyond. It keeps 0 and 1 in place."""
+    """For each column: linear within ``width`` of ``centre``, and logarithmic beyond.
 
-    centre: float = 0.0
-    width: float = _STRAIGHT
+    It keeps the order of values, and keeps a limit at 0.
+    """
+
+    centre: Array
+    width: Array
 
     @classmethod
-    def of(cls, recipe: Recipe, costs: Array) -> "Warp":
-        """The warp that a recipe gives for these costs."""
-        if recipe is None:
-            return cls()
-        quantile, share, least = recipe
-        centre = float(np.quantile(costs, quantile))
-        distances = np.abs(costs[costs != centre] - centre)
-        width = float(np.quantile(distances, share)) if len(distances) else _STRAIGHT
-        return cls(centre, max(width, least))
+    def straight(cls, count: int) -> "Warp":
+        return cls(np.zeros(count), np.full(count, _STRAIGHT))
 
-    def __call__(self, costs: Array) -> Array:
-        low, span = self._ends()
-        return (np.arcsinh((costs - self.centre) / self.width) - low) / span
+    @classmethod
+    def tries(cls, values: Array) -> "Warp":
+        """Those to try for each column, a row for each try.
 
-    def slope(self, costs: Array) -> Array:
-        """The derivative."""
-        return 1 / np.hypot(self.width, costs - self.centre) / self._ends()[1]
+        The first is straight. The next two stretch the low end, and the others the middle or top.
+        """
 
-    def undo(self, values: Array) -> Array:
-        """The inverse."""
-        low, span = self._ends()
-        return self.centre + self.width * np.sinh(values * span + low)
+        def gaps(centre: Array, shares: tuple[float, ...]) -> Array:
+            found = np.quantile(np.abs(values - centre), shares, axis=0)
+            return np.where(
+                found < _STRAIGHT**-2, _STRAIGHT, found
+            )  # a pole would reward a plateau
 
-    def _ends(self) -> tuple[float, float]:
-        low = np.arcsinh(-self.centre / self.width)
-        return low, np.arcsinh((1 - self.centre) / self.width) - low
+        low, middle, high = np.quantile(values, [0, 0.5, 1], axis=0)
+        below, above = gaps(low, _POLES), gaps(high, _POLES)
+        straight = cls.straight(values.shape[1])
+        centres = np.vstack([straight.centre, low - below, middle, high + above])
+        return cls(centres, np.vstack([straight.width, below / 2, gaps(middle, (0.5,)), above / 2]))
+
+    def __getitem__(self, at: Any) -> "Warp":
+        return Warp(self.centre[at], self.width[at])
+
+    def __call__(self, values: Array) -> Array:
+        warped = np.arcsinh((values - self.centre) / self.width) - self._zero
+        return np.hypot(self.width, self.centre) * warped
+
+    def slope(self, values: Array) -> Array:
+        """The derivative, which is 1 at 0."""
+        return np.hypot(self.width, self.centre) / np.hypot(self.width, values - self.centre)
+
+    @property
+    def bend(self) -> Array:
+        """The second derivative of its inverse, at 0."""
+        return -self.centre / (self.width**2 + self.centre**2)
+
+    def undo(self, warped: Array) -> Array:
+        with np.errstate(over="ignore"):
+            unit = np.hypot(self.width, self.centre)
+            return self.centre + self.width * np.sinh(warped / unit + self._zero)
+
+    @property
+    def _zero(self) -> Array:
+        return np.arcsinh(-self.centre / self.width)

@@ -8,24 +8,15 @@ from ptme_gym.agents.ptbo.bowl import Bowl
 from ptme_gym.core.checks import Array
 
 # A wave is added if it lowers chi-squared by this much: about the most that noise gives the best
-# of the candidates.
-_ENTRY_GAIN = 14.0
+# of the candidates. One that does not by the second, two deviations, is dropped.
+_ENTRY_GAIN, _EXIT_GAIN = 14.0, 4.0
 # One strong wave also leaks into the other heads, so these must gain this share as much.
 _RIVAL_SHARE = 0.3
-# A wave whose amplitude is within two deviations of zero is dropped.
-_EXIT_GAIN = 4.0
-_MAX_WAVES = 48
-_EVALUATIONS_PER_PARAMETER = 3
-# Random frequencies tried in a round, in radians across the tasks. Most involve one or two task
-# values; those that involve more must be slow, or none would come close to the truth.
-_CANDIDATES = 384
-_SLOWEST, _FASTEST, _FASTEST_OBLIQUE = 2.0, 20.0, 8.0
-# Slow waves look like slopes to the first, rough score, so they get a short list of their own.
-_SLOW = 5.0
-_SHORT_LIST = 2
-# If a task value skips more than this share of its range, as in a table from a few test points,
-# any fast wave would fit. So a wave may then turn by only a quarter across the gap.
-_WIDE_GAP, _QUARTER_TURN = 0.25, np.pi / 2
+# There are at most so many waves, and at least so many tasks for each of their parameters.
+_MAX_WAVES, _TASKS_PER_PARAMETER = 48, 3
+# So many random frequencies are tried in a round, in radians across the tasks. Most involve one or
+# two task values. Those that involve more must be slow, or none would come close to the truth.
+_CANDIDATES, _SPEEDS, _SLOW = 384, (2.0, 20.0), 6.0
 
 
 def amplitude_priors(dim: int) -> Array:
@@ -34,22 +25,16 @@ def amplitude_priors(dim: int) -> Array:
 
 
 def revise_waves(
-    bowl: Bowl,
-    tasks: Array,
-    jacobian: Array,
-    errors: Array,
-    root: Array,
-    prune: bool,
-    rng: np.random.Generator,
+    bowl: Bowl, tasks: Array, jacobian: Array, errors: Array, root: Array, rng: np.random.Generator
 ) -> Bowl:
-    """Add at most one wave to each head, and if ``prune`` drop at most one.
+    """Add at most one wave to each head, and drop at most one.
 
     The rows of ``jacobian`` and ``errors`` are divided by their noise, and ``root.T @ root`` is the
     covariance of the parameters.
     """
-    waves, kept = bowl.split().waves, _needed(bowl, root) | (not prune)
+    waves, kept = bowl.split().waves, _needed(bowl, root)
     frequencies, gains = _best_new(bowl, tasks, jacobian, errors, root, rng)
-    affordable = len(tasks) // (_EVALUATIONS_PER_PARAMETER * waves.shape[1])
+    affordable = len(np.unique(tasks, axis=0)) // (_TASKS_PER_PARAMETER * waves.shape[1])
     room = max(0, min(affordable, _MAX_WAVES) - kept.sum())
     heads = np.argsort(-gains, kind="stable")
     heads = heads[gains[heads] > max(_ENTRY_GAIN, _RIVAL_SHARE * gains.max())][:room]
@@ -75,12 +60,7 @@ def _needed(bowl: Bowl, root: Array) -> Array:
 
 
 def _best_new(
-    bowl: Bowl,
-    tasks: Array,
-    jacobian: Array,
-    errors: Array,
-    root: Array,
-    rng: np.random.Generator,
+    bowl: Bowl, tasks: Array, jacobian: Array, errors: Array, root: Array, rng: np.random.Generator
 ) -> tuple[Array, Array]:
     """For each head the best frequency, and how much a wave of it would lower chi-squared."""
     n, heads = len(tasks), bowl.dim + 3
@@ -90,8 +70,9 @@ def _best_new(
     gradients /= np.abs(gradients).max(axis=1, keepdims=True) + 1e-300
     gradients = gradients.astype(np.float32)
     rough = (gradients @ np.cos(phases)) ** 2 + (gradients @ np.sin(phases)) ** 2
+    # Slow waves look like slopes to this rough score, so the best two of them are listed as well.
     slow = np.linalg.norm(frequencies, axis=1) < _SLOW
-    short = np.hstack([np.argsort(-score)[:, :_SHORT_LIST] for score in (rough, rough * slow)])
+    short = np.hstack([np.argsort(-score)[:, :2] for score in (rough, rough * slow)])
 
     # The exact gain leaves out what the other parameters can already do.
     chosen = phases[:, short]
@@ -107,18 +88,18 @@ def _best_new(
 
 def _frequencies(tasks: Array, rng: np.random.Generator) -> Array:
     task_dim, gaps = tasks.shape[1], np.diff(np.sort(tasks, axis=0), axis=0).max(axis=0)
-    fastest = np.where(gaps > _WIDE_GAP, _QUARTER_TURN / np.maximum(gaps, _WIDE_GAP), _FASTEST)
+    # Across a gap in a table's tasks any fast wave would fit, so it may turn by only a quarter.
+    fastest = np.pi / 2 / np.maximum(gaps, np.finfo(float).eps)
     involved = rng.choice([1, 2, 2, task_dim], (_CANDIDATES, 1))
     shape = (_CANDIDATES, task_dim)
     directions = rng.normal(size=shape) * (rng.random(shape).argsort(axis=1) < involved)
-    speeds = rng.uniform(_SLOWEST, np.where(involved > 2, _FASTEST_OBLIQUE, _FASTEST))
+    speeds = rng.uniform(_SPEEDS[0], np.where(involved > 2, _SLOW, _SPEEDS[1]))
     frequencies = directions * speeds / np.linalg.norm(directions, axis=1, keepdims=True)
     return frequencies.clip(-fastest, fastest)
 
 
 def _squared_norms(pairs: Array, matrices: Array) -> Array:
-    """``v @ inverse(M) @ v`` for pairs ``v`` and 2 x 2 matrices; 0 where rounding has spoilt M."""
-    u, v = pairs[..., 0], pairs[..., 1]
-    a, b, c = matrices[..., 0, 0], matrices[..., 0, 1], matrices[..., 1, 1]
-    determinants = np.where((a > 0) & (a * c > b * b), a * c - b * b, np.inf)
-    return (c * u * u - 2 * b * u * v + a * v * v) / determinants
+    """``v @ inverse(M) @ v`` for pairs ``v`` and 2 x 2 matrices."""
+    return (pairs[..., None, :] @ np.linalg.pinv(matrices, hermitian=True) @ pairs[..., None])[
+        ..., 0, 0
+    ]

@@ -111,11 +111,12 @@ class PTESSearch(Search):
         """Another's policy is ours until we beat it.
 
         Args:
-            afresh: Do not search around it. Its local optima would be hard to leave. Only a new
-                search can do without this.
+            afresh: Begin from the best evaluations so far, and not around that policy, whose
+                flaws would be hard to undo.
         """
         self._inherited, self._safeguard = policy, Safeguard(False, self._safeguard.n_checks)
         if afresh:
+            self._review_opening()
             return
         self._space.start, self._opening.over = policy, True
         latest = self.history(slice(int((1 - _LATEST_SHARE) * len(self.history)), None))
@@ -134,8 +135,7 @@ class PTESSearch(Search):
         return _Proposals(np.full(len(tasks), _UNPAIRED), tasks, solutions)
 
     def _review_opening(self) -> None:
-        first = len(self.history) - self._n_told if self._inherited else 0
-        opening, known = self._opening, self.history(slice(first, None))
+        opening, known = self._opening, self.history()
         opening.review(known)
         if opening.over:
             mean, step_size = opening.first_gaussian(self.mixture.basis, known)

@@ -35,6 +35,8 @@ class Search(ABC):
     resolution: int | None = None
     #: Where ``next_in_sequence`` stands. A search that calls it keeps this in its ``state``.
     n_drawn = 0
+    #: Whether it can make a policy from evaluations that each gave only some of their outputs.
+    uses_partial_rows = False
 
     def __init__(self, domain: Domain, history: History, rng: np.random.Generator) -> None:
         self.domain, self.history, self.rng = domain, history, rng

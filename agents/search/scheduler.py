@@ -42,6 +42,10 @@ class Scheduler:
         self._open: _OpenBatch | None = None
         self._has_asked = False
 
+    @property
+    def uses_partial_rows(self) -> bool:
+        return self.search.uses_partial_rows
+
     def advance(self, budget: Budget) -> None:
         # A batch that the budget or an interrupt cuts short stays open, and the next call of
         # learn() finishes it. So where a run stops never changes what it evaluates.

@@ -18,7 +18,7 @@ from ptme_gym.core.errors import UsageError
 
 PathLike = str | os.PathLike[str]
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _HEADER = "header.json"
 _ARRAY = "$array"
 

@@ -35,11 +35,9 @@ _NO_REGRESSION = {"regression_probability": 0.0}
 _NO_TOURNAMENT = {"tournament_sizes": [1]}
 
 AGENTS = {
-    "auto": Entry(
-        "agents.auto:Auto", "The search that suits the problem and the evaluations so far"
-    ),
+    "auto": Entry("agents.auto:Auto", "PT-BO for as long as it fits in time, and then PT-ES"),
     "ptes": Entry("agents.ptes:PTES", "Parametric-task evolution strategy"),
-    "ptbo": Entry("agents.ptbo:PTBO", "Parametric-task Bayesian optimisation, for small budgets"),
+    "ptbo": Entry("agents.ptbo:PTBO", "Parametric-task Bayesian optimisation"),
     "ptme": Entry(_PTME, "Parametric-Task MAP-Elites"),
     "ppo": Entry(_SB3, "SB3's PPO, tuned for one-step problems", {"preset": "ppo"}),
     "cmaes": Entry(_CMAES, "pycma, on one random task after another"),

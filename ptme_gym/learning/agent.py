@@ -265,7 +265,7 @@ class Agent:
             path: The file. If it holds evaluations that this agent lacks, a copy of it is kept,
                 with a warning.
         """
-        if self.evaluations.n_failed < len(self.evaluations):
+        if self._learner.has_policy:
             self._learner.policy()
         keep_if_it_has_more(Path(path), self._learner.record)
         self._learner.write(Path(path))

@@ -40,6 +40,9 @@ def warn_if_nothing_is_feasible(learner: Learner) -> None:
         return
     excesses = spec.constraints(record.results)
     is_broken = excesses > 0
+    # A row that gave only some of its outputs is not feasible, but may have kept the limits.
+    if (excesses <= 0).all(axis=1).any() or not is_broken.any():
+        return
     column = is_broken.sum(axis=0).argmax()
     limit, misses = spec.describe(record.results)[column], excesses[is_broken[:, column], column]
     nearest = limit.value + (misses.min() if limit.is_upper else -misses.min())

@@ -87,6 +87,17 @@ class History:
         results, count = self._record.results[start:stop], len(self) if stop is None else stop
         return self._ranked(self.objective(results), self._constraints(results), count)
 
+    def readings(self) -> Array:
+        """The cost, lower being better, and then the ``constraints``, with NaN for each reading
+        that is missing. Unlike a ``Batch``, it has all that a failed evaluation did give.
+        """
+        results, spec = self._record.results, self._spec
+        objective = results.output(spec.objective) if spec.is_named else results.fitness
+        columns = np.column_stack(
+            [-self._problem.reward_sign * objective, spec.constraints(results)]
+        )
+        return np.where(np.isfinite(columns), columns, np.nan)
+
     def objective(self, results: Results) -> Array:
         """The ``objective`` column for some results."""
         fitness = results.fitness

@@ -90,10 +90,18 @@ class Learner:
         self.method.check_total(spent + count)
         return count
 
+    @property
+    def has_policy(self) -> bool:
+        """Whether there is a success; or, if the method can use that, a reading of each output."""
+        if self.record.n_failed < len(self.record):
+            return True
+        uses_partial_rows = len(self.record) and getattr(self.method, "uses_partial_rows", False)
+        return bool(uses_partial_rows and np.isfinite(self.history.readings()).any(axis=0).all())
+
     def policy(self) -> Policy:
         """The policy as of now."""
         if self._policy is None or self._policy_count != len(self.record):
-            if self.record.n_failed == len(self.record):
+            if not self.has_policy:
                 raise UsageError(
                     "There is no policy yet, since the agent has no successful evaluation: "
                     "call learn() or tell() first."

@@ -2,12 +2,8 @@
 
 There are two signs of one: a *cliff* between it and all better rewards, and a place far below the
 median. ``usual_range`` takes either, but only at a hundredfold, since a steep cost such as
-Rosenbrock's spans decades too. Two searches need a keener test, and each can afford it:
-
-- PT-BO sets aside what lies below a far lower cliff, which would already flatten its smooth model.
-  It cannot go by the median: as it converges, its early evaluations all lie far below that.
-- PT-ES goes by the median of one generation, whose evaluations lie close together. It only raises
-  the outliers, and sets none aside, since both results of a pair must stay.
+Rosenbrock's spans decades too. PT-ES goes by the median of one generation, whose evaluations lie
+close together. It only raises the outliers, since both results of a pair must stay.
 """
 
 import numpy as np
@@ -23,25 +19,14 @@ _FEWEST = 4
 _OUTLIER = 30.0
 
 
-def below_cliff(rewards: Array, height: float, fewest: int, share: float = 0.0) -> Array:
-    """Which finite rewards lie below a gap of ``height`` times the range of all the better ones.
-
-    At least ``fewest`` of those must differ, and the gap must pass a ``share`` of the whole range.
-    """
-    values = np.unique(rewards)[::-1]
-    with np.errstate(over="ignore"):
-        least = np.maximum(height * (values[0] - values[:-1]), share * np.ptp(values))
-    cliffs = -np.diff(values) > least
-    cliffs[: fewest - 1] = False
-    return rewards < (values[cliffs.argmax()] if cliffs.any() else -np.inf)
-
-
 def usual_range(rewards: Array) -> tuple[float, float]:
     """The lowest and the highest of some rewards, without penalties that dwarf all the rest."""
     values = np.unique(rewards[np.isfinite(rewards)])
     if not len(values):
         return 0.0, 0.0
-    values = values[~below_cliff(values, _TIMES - 1, _FEWEST)]
+    with np.errstate(over="ignore"):
+        cliffs = np.flatnonzero(np.diff(values) > (_TIMES - 1) * (values[-1] - values[1:]))
+    values = values[cliffs[cliffs < len(values) - _FEWEST].max(initial=-1) + 1 :]
     shortfalls = values[-1] - values
     return float(values[shortfalls / _TIMES <= np.median(shortfalls)][0]), float(values[-1])
 

@@ -4,11 +4,12 @@ import numpy as np
 import pytest
 
 from ptme_gym import PTES, Choice, Integer, Linear, Problem, UsageError, load_agent
-from ptme_gym.agents.auto import Auto, handover, model, search
+from ptme_gym.agents.auto import Auto, handover
+from ptme_gym.agents.ptbo import model
 
 TASKS = np.linspace(0, 1, 201)[:, None]
 SIDES = {"x": (0, 2), "y": (0, 2)}
-pytestmark = pytest.mark.usefixtures("quick_fits")
+quick = pytest.mark.usefixtures("quick_fits")
 
 
 def hyperbola(solutions, tasks):
@@ -45,6 +46,7 @@ def noisy(seed):
     return lambda x, t: {k: v + 0.02 * rng.normal(size=v.shape) for k, v in hyperbola(x, t).items()}
 
 
+@quick
 def test_it_follows_a_limit_that_moves_with_the_task():
     excess, broken = judge(Auto(problem(), seed=0).learn(50))
     assert excess < 0.01
@@ -66,6 +68,7 @@ def test_a_level_that_dwarfs_the_solution_s_effect_neither_blinds_nor_stalls_it(
     assert (outputs(solutions, tasks)["spare"] < 0).mean() <= 0.05
 
 
+@quick
 def test_the_margin_trades_fitness_for_feasibility_under_noise():
     bold, usual = (Auto(problem(noisy(0)), seed=0, margin=m).learn(80) for m in (0, 3))
     assert judge(bold)[0] < judge(usual)[0] < 0.08
@@ -73,6 +76,7 @@ def test_the_margin_trades_fitness_for_feasibility_under_noise():
     assert bold.chance_feasible(TASKS).mean() < 0.65 < usual.chance_feasible(TASKS).mean()
 
 
+@quick
 def test_forecasts_cover_each_output_with_its_noise():
     agent = Auto(problem(noisy(0)), seed=0).learn(80)
     truth = noisy(1)(agent.solve(TASKS), TASKS)
@@ -86,10 +90,12 @@ def test_forecasts_cover_each_output_with_its_noise():
         agent.forecast(TASKS, "spar")
 
 
+@quick
 def test_before_there_is_a_model_the_deviation_is_infinite():
     assert Auto(problem(), seed=0).learn(3).forecast([0.5])[1] == np.inf
 
 
+@quick
 def test_the_policy_changes_label_without_a_blend():
     def outputs(solutions, tasks):
         (x, is_high), t = solutions.T, tasks[:, 0]
@@ -101,6 +107,7 @@ def test_the_policy_changes_label_without_a_blend():
     np.testing.assert_allclose(x, 0.2 + 0.6 * is_high, atol=0.02)
 
 
+@quick
 def test_real_values_make_up_for_whole_ones():
     agent = Auto(problem(sides={"x": Integer(1, 4), "y": (0, 2)}), seed=0).learn(50)
     x, y = agent.solve(TASKS).T
@@ -108,6 +115,7 @@ def test_real_values_make_up_for_whole_ones():
     np.testing.assert_allclose(y, 0.5 + TASKS[:, 0], atol=0.03)
 
 
+@quick
 def test_it_moves_along_a_linear_constraint():
     tied = problem(linear_constraints=[Linear({"x": 1, "y": -2}, 0, 0)])
     y = Auto(tied, seed=0).learn(40).solve(TASKS)[:, 1]
@@ -126,6 +134,7 @@ def test_the_policy_keeps_back_from_crashes(crash):
     assert judge(agent)[0] < 0.15
 
 
+@quick
 def test_dear_tasks_are_not_taken_for_crashes():
     def outputs(solutions, tasks):
         return {
@@ -138,6 +147,7 @@ def test_dear_tasks_are_not_taken_for_crashes():
     assert agent.forecast([0.95])[0] == pytest.approx(2 * np.exp(14 * 0.95), rel=0.1)
 
 
+@quick
 def test_a_told_log_needs_no_budget_and_patches_agree(monkeypatch):
     monkeypatch.setattr(model, "PATCH_ROWS", 60)
     rng, agent = np.random.default_rng(0), Auto(problem(), seed=0)
@@ -148,45 +158,17 @@ def test_a_told_log_needs_no_budget_and_patches_agree(monkeypatch):
     assert broken <= 0.05
 
 
+@quick
 def test_a_log_that_is_sorted_and_too_long_still_serves_its_first_tasks(monkeypatch):
-    monkeypatch.setattr(search, "MOST_ROWS", 80)
+    monkeypatch.setattr(model, "PATCH_ROWS", 40)
+    monkeypatch.setattr(model, "_REGIONS", (2, 2))
     rng, agent = np.random.default_rng(0), Auto(problem(), seed=0)
     tasks, solutions = np.linspace(0, 1, 400)[:, None], 2 * rng.random((400, 2))
     agent.tell(tasks, solutions, hyperbola(solutions, tasks))
     assert judge(agent, TASKS[:40])[0] < 0.03
 
 
-def test_with_many_values_it_drops_old_rows_and_resumes_exactly(tmp_path, monkeypatch):
-    monkeypatch.setattr("ptme_gym.agents.auto.parts.FEW_VALUES", 2)
-    for name, value in {"_EARLY": 10, "_LATE": 20}.items():
-        monkeypatch.setattr(search, name, value)
-    whole, part = Auto(problem(), seed=1).learn(60), Auto(problem(), seed=1).learn(37)
-    part.save(tmp_path / "agent.npz")
-    resumed = load_agent(tmp_path / "agent.npz", problem()).learn(23)
-    np.testing.assert_array_equal(resumed.evaluations.solutions, whole.evaluations.solutions)
-    assert len(whole._search.outputs.data()) < 60
-    assert judge(whole)[0] < 0.01
-
-    told = Auto(problem(), seed=0)
-    tasks, solutions = whole.evaluations.tasks, whole.evaluations.solutions
-    told.tell(tasks, solutions, hyperbola(solutions, tasks))
-    assert len(told._search.outputs.data()) == 60
-
-
-@pytest.mark.parametrize(("dim", "sizes"), [(11, [28, 114, 457]), (12, [28, 66, 266])])
-def test_with_many_values_later_batches_are_smaller(dim, sizes):
-    def outputs(solutions, tasks):
-        return {"cost": solutions.sum(axis=1), "gap": tasks[:, 0] - solutions[:, 0]}
-
-    limits = {"objective": "cost", "constraints": {"gap": (None, 0)}}
-    agent = Auto(Problem(outputs, [(0, 1)] * dim, [(0, 1)], vectorized=True, **limits), seed=0)
-    rng = np.random.default_rng(0)
-    for count, size in zip((200, 600, 2_400), sizes, strict=True):
-        tasks, solutions = rng.random((count, 1)), rng.random((count, dim))
-        agent.tell(tasks, solutions, outputs(solutions, tasks))
-        assert agent._search.batch_size() == size
-
-
+@quick
 def test_it_keeps_to_a_table_of_tasks_and_to_a_start():
     table = np.array([[0.1], [0.5], [0.9]])
     agent = Auto(problem(tasks=table, start=[1.3, 1.3]), seed=0).learn(60)
@@ -197,8 +179,9 @@ def test_it_keeps_to_a_table_of_tasks_and_to_a_start():
 
 @pytest.mark.parametrize("stop", [21, 37])
 @pytest.mark.usefixtures("brief_training")
+@quick
 def test_a_run_resumes_exactly_before_and_after_the_handover(stop, tmp_path, monkeypatch):
-    monkeypatch.setattr(handover, "MOST_ROWS", 30)
+    monkeypatch.setattr(handover, "_MOST_MODELLED", 30)
     whole, part = Auto(problem(), seed=1).learn(44), Auto(problem(), seed=1).learn(stop)
     part.solve(TASKS)
     part.save(tmp_path / "agent.npz")
@@ -206,6 +189,7 @@ def test_a_run_resumes_exactly_before_and_after_the_handover(stop, tmp_path, mon
     np.testing.assert_array_equal(resumed.evaluations.solutions, whole.evaluations.solutions)
 
 
+@quick
 def test_a_model_that_has_not_been_tested_claims_no_deviation():
     agent = Auto(problem(), seed=0).learn(12)
     means, deviations = agent.forecast(TASKS)
@@ -214,6 +198,7 @@ def test_a_model_that_has_not_been_tested_claims_no_deviation():
 
 
 @pytest.mark.usefixtures("brief_training")
+@quick
 def test_a_wide_problem_goes_to_ptes_and_says_that_the_margin_is_idle():
     wide = problem(sides=[(0, 2)] * 60, start=[1.0] * 60)
     agent, alone = Auto(wide, seed=0, margin=1).learn(150), PTES(wide, seed=0).learn(150)

@@ -1,8 +1,7 @@
 import numpy as np
 import pytest
 
-from ptme_gym import PTBO, Integer, Log, Problem, UsageError, load_agent
-from ptme_gym.agents.ptbo.limits import MAX_BUDGET, suits
+from ptme_gym import PTBO, Choice, Integer, Log, Problem, UsageError, load_agent
 
 TASKS = np.random.default_rng(0).random((200, 2))
 
@@ -50,7 +49,7 @@ def test_a_noisy_table_gives_a_policy_and_an_honest_forecast_in_own_units(python
 
 
 def test_neither_a_file_nor_a_look_at_the_policy_changes_the_run(same_evaluations):
-    problem = valley(lambda cost, x, t: np.where(x[:, 0] > 0.9, np.nan, cost))
+    problem = valley(lambda cost, x, t: np.where(x[:, 0] > 0.7, np.nan, cost))
     with pytest.warns(UserWarning, match="failed"):
         whole = PTBO(problem, seed=0, on_error="skip").learn(70)
         parts = PTBO(problem, seed=0, on_error="skip").learn(41)
@@ -172,19 +171,8 @@ def test_without_a_model_the_forecast_claims_nothing():
     assert agent.forecast([0.1, 0.9]) == (7.0, np.inf)
 
 
-def test_past_its_limits_it_refuses_at_once_and_names_the_way_on():
-    agent = PTBO(valley(), seed=0)
-    rows = np.zeros((MAX_BUDGET + 1, 2))
-    for call in (
-        lambda: agent.learn(MAX_BUDGET + 1),
-        lambda: agent.ask(MAX_BUDGET + 1),
-        lambda: agent.tell(rows, rows, rows[:, 0]),
-    ):
-        with pytest.raises(UsageError, match=r"ptes.*start=agent\.solve"):
-            call()
-    assert len(agent.evaluations) == 0
-    np.testing.assert_array_equal(agent.ask(4), PTBO(valley(), seed=0).ask(4))
-    with pytest.raises(UsageError, match=r"at most 30 solution values.*ptes"):
-        PTBO(Problem(None, [(0, 1)] * 31, [(0, 1)]))
-    assert suits(2_000, 10, 30)
-    assert not any(suits(*case) for case in [(2_001, 1, 1), (100, 11, 1), (100, 1, 31)])
+def test_too_many_values_are_refused_and_a_choice_counts_once():
+    with pytest.raises(UsageError, match=r"at most 50 solution and task values.*auto"):
+        PTBO(Problem(None, [(0, 1)] * 50, [(0, 1)]))
+    many = Choice(*(f"label{index}" for index in range(90)))
+    assert len(PTBO(Problem(None, [many], [many])).ask(3)[0]) == 3

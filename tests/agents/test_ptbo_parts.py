@@ -1,40 +1,152 @@
+"""PT-BO's numerical parts, against finite differences, sampling and scipy."""
+
 from dataclasses import replace
 
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy.optimize import approx_fprime, minimize
 
-from ptme_gym import Problem
-from ptme_gym.agents.ptbo import waves
-from ptme_gym.agents.ptbo.acquisition import _LIMIT_WEIGHT, Aims, acquisition, minimise
+from ptme_gym import PTBO, Choice, Levels, Problem
+from ptme_gym.agents.ptbo import sqp
 from ptme_gym.agents.ptbo.bowl import Bowl
-from ptme_gym.agents.ptbo.bowl_fit import first_guess, improve
-from ptme_gym.agents.ptbo.data import Data
-from ptme_gym.agents.ptbo.fitting import refit
+from ptme_gym.agents.ptbo.frame import Frame
+from ptme_gym.agents.ptbo.grid import Cube, keys
 from ptme_gym.agents.ptbo.kernel import Kernel
-from ptme_gym.agents.ptbo.model import Model, Posterior
-from ptme_gym.agents.ptbo.parts import Parts
-from ptme_gym.agents.ptbo.region import Region
-from ptme_gym.agents.ptbo.warps import RECIPES, Warp
-from ptme_gym.agents.search import Batch, Domain
+from ptme_gym.agents.ptbo.process import Process
+from ptme_gym.agents.ptbo.readings import held_out, stand_ins
+from ptme_gym.agents.ptbo.warps import Warp
 
-ALL = Parts()
-
-
-def differences(function, values, step=1e-6):
-    """The derivatives by the last axis of ``values``, as the last axis."""
-    steps = step * np.eye(values.shape[-1])
-    return np.stack([function(values + s) - function(values - s) for s in steps], -1) / (2 * step)
+RNG = np.random.default_rng(0)
+STRETCH = np.eye(4) + 0.2 * RNG.normal(size=(4, 4))
 
 
-def data_of(tasks, points, fitness, constraints=None):
-    constraints = np.empty((len(tasks), 0)) if constraints is None else constraints
-    known = Batch(tasks, points, fitness=fitness, objective=fitness, constraints=constraints)
-    return Data.of(known, points, len(known))
+def final_patch(problem, tasks, solutions, outputs):
+    agent = PTBO(problem, seed=0)
+    agent.tell(tasks, solutions, outputs)
+    return next(agent._search._taught().model.patches(np.full((1, tasks.shape[1]), 0.5)))[0]
 
 
-def model_of(tasks, points, costs, constraints=None):
-    data = data_of(tasks, points, -costs, constraints)
-    return Model(refit(None, data, ALL, np.random.default_rng(0)), data, ALL)
+@pytest.fixture(scope="module")
+def sample():
+    """A kernel with every term, its inputs, and a curved and a linear output."""
+    rng = np.random.default_rng(1)
+    sides = {"x": (0, 1), "y": (0, 1), "size": Levels(1, 2, 3), "kind": Choice("a", "b", "c")}
+    tasks = rng.random((40, 1))
+    solutions = np.c_[rng.random((40, 2)), rng.integers(1, 4, 40), rng.integers(3, size=40)]
+    patch = final_patch(Problem(None, sides, [(0, 1)]), tasks, solutions, rng.random(40))
+    inputs = replace(Frame(patch.space, patch.data).inputs(patch.data), plates=np.arange(40) // 8)
+    inputs.points[:, 4] = np.linspace(1, 0, 40)
+    first = Kernel.first(patch.space.layout)
+    parameters = first.parameters + 0.2 * rng.normal(size=len(first.parameters))
+    values = np.c_[
+        np.sin(4 * inputs.points[:, :3]).prod(axis=1), inputs.points[:, :2] @ [1, -2] + 3
+    ]
+    return Kernel(first.layout, parameters, STRETCH, ("drift", "plates")), inputs, values
+
+
+def learnt(kernel, inputs, values):
+    process = Process(kernel, inputs, np.zeros(len(inputs)))
+    process.learn(values)
+    return process
+
+
+@pytest.mark.parametrize(
+    "noises", [np.zeros(40), np.linspace(0.01, 1, 40)], ids=["plain", "hidden"]
+)
+def test_the_likelihood_has_the_slope_that_it_states(sample, noises):
+    kernel, inputs, values = sample
+
+    def loss(parameters):
+        return replace(kernel, parameters=parameters).loss(inputs, values[:, 0], noises)
+
+    measured = approx_fprime(kernel.parameters, lambda one: loss(one)[0], 1e-6)
+    np.testing.assert_allclose(loss(kernel.parameters)[1], measured, atol=2e-3)
+
+
+def test_the_stretch_has_the_slope_that_it_states(sample):
+    kernel, inputs, values = sample
+    process = learnt(*sample)
+
+    def loss(change):
+        other = replace(kernel, stretch=STRETCH @ (np.eye(4) + change.reshape(4, 4)))
+        return other.loss(inputs, process.residuals(values[:, 0]), np.zeros(40))[0]
+
+    measured = approx_fprime(np.zeros(16), loss, 1e-6).reshape(4, 4)
+    np.testing.assert_allclose(process.stretch_slope(0), measured, atol=2e-3)
+    assert not process.stretch_slope(1).any()
+
+
+def test_a_linear_output_is_known_exactly_far_from_the_data(sample):
+    far = sample[1][:1]
+    far = replace(far, points=far.points + 2 * np.eye(1, far.points.shape[1]))
+    means, deviations = learnt(*sample).predict(far, True)
+    np.testing.assert_allclose(means[0, 1], sample[2][0, 1] + 2, atol=1e-6)
+    assert deviations[0, 1] < 1e-6 < deviations[0, 0]
+
+
+@pytest.mark.parametrize(
+    ("shape", "cost"),
+    [
+        ("smooth", lambda x, t: np.sin(5 * x[:, 0] + t[:, 0]) * np.cos(4 * x[:, 1])),
+        ("bowl", lambda x, t: np.hypot(0.1, np.linalg.norm(x - 0.3 - 0.4 * t, axis=1))),
+        ("step", lambda x, t: np.sin(2 * x[:, 1]) - x[:, 0] + (x[:, 0] > 0.6 + 0.3 * t[:, 0])),
+    ],
+)
+def test_each_shape_of_the_cost_is_found_and_has_the_slopes_that_it_states(shape, cost):
+    rng = np.random.default_rng(0)
+    tasks, solutions = rng.random((120, 1)), rng.random((120, 2))
+    problem = Problem(None, [(0, 1)] * 2, [(0, 1)], minimize=True)
+    patch = final_patch(problem, tasks, solutions, cost(solutions, tasks))
+    assert patch.shape == shape
+    task, point = np.array([[0.5]]), np.array([[0.2, 0.4]])
+    for caution in (patch.caution(0.0, 0.0), patch.caution(2.0, 0.0)):
+
+        def value(x, caution=caution):
+            return np.add(*patch.predict(task, x[None], caution))[0, 0]
+
+        values, slopes, _ = patch.expand(task, point, caution)
+        assert values[0, 0] == pytest.approx(value(point[0]), abs=1e-6)
+        measured = [(value(point[0] + s) - value(point[0] - s)) / 2e-3 for s in 1e-3 * np.eye(2)]
+        np.testing.assert_allclose(slopes[0, 0], measured, atol=0.01)
+
+
+def test_a_process_has_the_curvature_that_it_states(sample):
+    process, here = learnt(*sample), sample[1][:1]
+    steps = 1e-5 * np.eye(3, here.points.shape[1])
+    up, down = (
+        process.expand(replace(here[[0] * 3], points=here.points + one), np.zeros(2)).slopes
+        for one in (steps, -steps)
+    )
+    stated = process.expand(here, np.zeros(2)).curvature(np.array([[1.0, 0.0]]))[0]
+    np.testing.assert_allclose(stated, (up - down)[:, 0] / 2e-5, atol=1e-3)
+
+
+def test_held_out_rows_are_predicted_as_by_a_model_without_them(sample):
+    covariance, values = sample[0].covariance(sample[1])[0], sample[2][:, 0]
+    used, noises = np.arange(40) % 3 > 0, np.linspace(0.01, 0.1, 40)
+    means, variances = held_out(covariance, values, noises, used)
+    for row in (3, 4):
+        rest = used & (np.arange(40) != row)
+        own = covariance[row, rest]
+        weights = np.linalg.solve(covariance[rest][:, rest] + np.diag(noises[rest]), own)
+        expected = weights @ values[rest], covariance[row, row] - weights @ own
+        np.testing.assert_allclose((means[row], variances[row]), expected)
+
+
+@pytest.mark.parametrize("sides", [[-1, -1, -1, 1, 1, -1], [0, 0, 1, 1, -1, 0]])
+def test_stand_ins_agree_with_draws_that_show_the_same_readings(sides):
+    points, sides = np.linspace(-1, 1, 6)[:, None], np.array(sides, float)
+    covariance, plain = 1 + np.exp(-np.abs(3 * (points - points.T))), sides == 0
+    values, noisy = np.where(plain, 0.5, 0.0), covariance + 0.01 * np.eye(6)
+    gain = noisy[:, plain] @ np.linalg.inv(noisy[plain][:, plain])
+    draws = np.random.default_rng(0).multivariate_normal(np.zeros(6), noisy, 400_000)
+    draws += (values - draws)[:, plain] @ gain.T
+    draws = draws[(sides * draws >= 0).all(axis=1)]
+    used, values, noises, _ = stand_ins(covariance, 0.01, values, sides)
+    weights = np.linalg.solve(covariance[used][:, used] + np.diag(noises + 0.01), values)
+    np.testing.assert_allclose(covariance[:, used] @ weights, draws.mean(axis=0), atol=0.05)
 
 
 def test_the_bowls_jacobian():
@@ -47,101 +159,48 @@ def test_the_bowls_jacobian():
         other = replace(bowl, values=values)
         return other.terms(points, other.heads(tasks)).cost
 
-    heads = bowl.heads(tasks)
-    jacobian = bowl.jacobian(tasks, bowl.terms(points, heads))
-    np.testing.assert_allclose(jacobian, differences(costs, bowl.values), atol=1e-6)
+    jacobian = bowl.jacobian(tasks, bowl.terms(points, bowl.heads(tasks)))
+    np.testing.assert_allclose(jacobian, approx_fprime(bowl.values, costs, 1e-7), atol=1e-4)
 
 
-def test_the_gradient_of_the_kernels_loss():
-    rng = np.random.default_rng(0)
-    inputs, guide = rng.random((30, 5)), rng.random(30)
-    values = np.sin(4 * inputs).sum(axis=1) + 0.5 * guide
-    settings = Kernel.first(3, 2, ALL, rng).settings + 0.3 * rng.normal(size=13)
-    expected = differences(lambda s: Kernel(3, 2, s).loss(inputs, values, guide)[0], settings)
-    slope = Kernel(3, 2, settings).loss(inputs, values, guide)[1]
-    np.testing.assert_allclose(slope, expected, atol=1e-5)
+def test_sqp_agrees_with_slsqp_on_balls_that_cut_off_the_optimum():
+    goals, centres = RNG.uniform(-0.3, 1.3, (20, 3)), RNG.uniform(0.4, 0.6, (20, 2, 3))
+
+    def expand(rows, x):
+        gaps = x[:, None] - np.concatenate([goals[rows, None], centres[rows]], axis=1)
+        values = (gaps**2).sum(axis=2) - [0.0, 0.25, 0.25]
+        return sqp.Expansion(values, 2 * gaps, lambda w: 2 * w.sum(1)[:, None, None] * np.eye(3))
+
+    found = sqp.minimise(expand, np.full((20, 3), 0.5), np.arange(3), np.full(2, 20.0), 0.1, 12)
+    for row, ours in enumerate(found):
+
+        def values(x, row=row):
+            return expand([row], x[None]).values[0]
+
+        limits = {"type": "ineq", "fun": lambda x: -values(x)[1:]}
+        theirs = minimize(
+            lambda x: values(x)[0], [0.5] * 3, bounds=[(0, 1)] * 3, constraints=limits, tol=1e-10
+        )
+        np.testing.assert_allclose(ours, theirs.x, atol=1e-3)
 
 
-def test_the_slope_of_the_acquisition_function():
-    rng = np.random.default_rng(0)
-    tasks, points = rng.random((2, 80, 2))
-    costs = ((points - tasks) ** 2).sum(axis=1) + 0.02 * rng.normal(size=80)
-    model = model_of(tasks, points, np.where(points[:, 0] > 0.7, np.inf, costs), points - 0.4)
-    assert model.best.guided
-    posterior, at = Posterior(model, model.best, tasks[:8]), rng.random((8, 2))
-    assert posterior.risk(at, 0.0)[0].any()
-    for aims in (Aims.best(8, -1.0), Aims.best(8, 0.5, safe=True)):
-
-        def values(points, aims=aims):
-            value, _, limits = acquisition(posterior, points, aims)
-            pasts = np.array([past for past, _ in limits])
-            return np.vstack([value - _LIMIT_WEIGHT * pasts.clip(0).sum(axis=0), pasts])
-
-        _, slope, limits = acquisition(posterior, at, aims)
-        slopes = [slope, *(normal for _, normal in limits)]
-        np.testing.assert_allclose(slopes, differences(values, at, 1e-5), atol=1e-3)
+@settings(derandomize=True, max_examples=50, deadline=None)
+@given(st.lists(st.integers(-1_000, 1_000), min_size=1, max_size=12))
+def test_every_warp_keeps_order_and_sign_and_can_be_undone(numbers):
+    values = np.sort(numbers)[:, None] / 1_000
+    tries = Warp.tries(values)
+    for warp in (tries[index] for index in range(len(tries.centre))):
+        warped = warp(values)
+        assert (np.diff(warped, axis=0) >= 0).all()
+        np.testing.assert_array_equal(np.sign(warped), np.sign(values))
+        np.testing.assert_allclose(warp.undo(warped), values, atol=1e-9)
 
 
-def test_a_hard_task_has_elites_of_its_own():
-    tasks, points = np.random.default_rng(0).random((2, 400, 1))
-    costs = np.abs(points - 0.5)[:, 0] + 100 * (tasks[:, 0] > 0.5)
-    rows = data_of(tasks, points, -costs).elites(np.array([[0.9]]))[0]
-    assert np.abs(tasks[rows] - 0.9).max() < 0.1 and np.abs(points[rows] - 0.5).max() < 0.2
-    assert (np.diff(costs[rows]) >= 0).all()
-
-
-def test_a_trust_region_holds_a_search_near_the_best_known_point():
-    rng = np.random.default_rng(0)
-    tasks, points = rng.random((60, 1)), 0.5 + 0.02 * rng.normal(size=(60, 8))
-    model = model_of(tasks, points, points.sum(axis=1))
-    region = Region.of(Domain(Problem(None, [(0, 1)] * 8, [(0, 1)]), 0), tasks[:1])
-
-    def found(reach):
-        aims = Aims(-np.ones(1), np.zeros(1, bool), np.array([reach]))
-        return minimise(model, model.plain, region, aims, np.random.default_rng(0))
-
-    near, far = (np.abs(found(reach) - found(0.0)).max() for reach in (0.01, 0.1))
-    assert 0 < near < 0.01 and far == pytest.approx(10 * near)
-
-
-def test_the_bowl_finds_a_wavy_floor_and_steps_aside_where_there_is_none():
-    rng = np.random.default_rng(0)
-    tasks, points = rng.random((2, 150, 2))
-    floor = 0.5 + 0.3 * np.sin(tasks * [11, 4])
-    model = model_of(tasks, points, ((points - floor) ** 2).sum(axis=1))
-    assert model.fit.bowl_helps
-    assert np.abs(model.centres(tasks) - floor).max() < 1e-3
-    assert not model_of(tasks, points, np.sin(9 * points + tasks).sum(axis=1)).fit.bowl_helps
-
-
-def test_a_wave_that_only_looks_spare_is_not_dropped(monkeypatch):
-    rng = np.random.default_rng(0)
-    tasks = rng.random((300, 1))
-    centres = 0.5 + 0.2 * np.sin(9 * tasks)
-    points = rng.random((300, 1))
-    data = data_of(tasks, points, -((points - centres)[:, 0] ** 2) + rng.normal(0, 1e-3, 300))
-    fit = improve(first_guess(data), data, 12, ALL, rng)
-    monkeypatch.setattr(waves, "_needed", lambda bowl, root: np.zeros(len(bowl.owners), bool))
-    assert improve(fit, data, 2, ALL, rng).rank_error(data) < 1.25 * fit.rank_error(data)
-    assert improve(fit, data, 2, Parts("careful_pruning"), rng).rank_error(
-        data
-    ) > 5 * fit.rank_error(data)
-
-
-def test_penalties_are_set_apart_but_dear_tasks_are_not():
-    rng = np.random.default_rng(0)
-    tasks, points = rng.random((2, 100, 1))
-    costs, outside = rng.random(100), points[:, 0] > 0.4
-    data = data_of(tasks, points, -(costs + 1e6 * outside * (1 + points[:, 0])))
-    np.testing.assert_array_equal(data.failed[:, :1], points[outside])
-    np.testing.assert_allclose(data.zero + data.unit * data.costs, costs[~outside])
-    assert len(data_of(tasks, points, -(costs + 1e6 * (tasks[:, 0] > 0.4)))) == 100
-    converged = np.concatenate([1e-12 * costs[:50], 1e-3 + costs[50:]])
-    assert len(data_of(tasks, points, -converged)) == 100
-
-
-def test_warps_keep_the_ends_and_can_be_undone():
-    costs = np.linspace(0, 1, 50) ** 6
-    for warp in (Warp.of(recipe, costs) for recipe in RECIPES):
-        assert warp(costs[[0, -1]]) == pytest.approx([0, 1])
-        np.testing.assert_allclose(warp.undo(warp(costs)), costs, atol=1e-12)
+@settings(derandomize=True, max_examples=30, deadline=None)
+@given(st.lists(st.tuples(st.booleans(), st.integers(2, 7)), min_size=1, max_size=4))
+def test_a_grid_lists_each_legal_point_once_with_a_key_of_its_own(kinds):
+    sides = [Choice(*"abcdefg"[:n]) if is_label else Levels(*range(n)) for is_label, n in kinds]
+    bounds = Problem(None, sides, [(0, 1)]).solution_bounds
+    points = Cube(bounds.steps, bounds.choices).points
+    assert len(np.unique(keys(points))) == np.prod([n for _, n in kinds])
+    np.testing.assert_array_equal(keys(points), keys(bounds.to_unit(bounds.from_unit(points))))

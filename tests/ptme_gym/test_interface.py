@@ -97,7 +97,7 @@ def test_a_stored_agent_keeps_its_scales_and_its_start(path):
 
 
 def cooler():
-    """The problem of the files of format 3."""
+    """The problem of the files of formats 3 and 4."""
 
     def simulate(solution, task):
         cost = (solution["fluid"] != "oil") + solution["pipe"] / 10 + solution["b"]
@@ -117,7 +117,9 @@ def cooler():
     )
 
 
-@pytest.mark.parametrize("path", sorted(HERE.glob("stored/format-3/*.ptme")), ids=lambda p: p.stem)
+@pytest.mark.parametrize(
+    "path", sorted(HERE.glob("stored/format-[34]/*.ptme")), ids=lambda p: p.stem
+)
 @pytest.mark.usefixtures("brief_training")
 def test_a_stored_agent_keeps_its_outputs_limits_and_labels(path):
     expected = json.loads((path.parent / "expected.json").read_text())[path.stem]

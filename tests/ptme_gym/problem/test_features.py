@@ -216,7 +216,7 @@ RESULT = {"cost": 1, "heat": 2, "gaps[0]": 3, "gaps[1]": 4}
         ({"fluid": "oyl"}, "label of fluid 'oyl'.*Did you mean oil"),
         ({"pipe": 11}, "pipe .* one of 10, 25, 32"),
         ({"a": 80}, r"a \+ b \+ c = 100.*drop_outside"),
-        ({"heat": np.nan}, "heat .* NaN"),
+        ({"heat": np.inf}, "heat .* infinite"),
         ({"gaps[2]": 5}, "gaps has changed its length"),
     ],
 )

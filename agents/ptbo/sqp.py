@@ -7,20 +7,20 @@ import numpy as np
 
 from ptme_gym.core.checks import Array
 
-# A move limit grows while steps keep their direction, up to a multiple of the first, and shrinks
+# A move limit grows while steps keep their direction, up to a multiple of the first, and halves
 # when they turn back. That needs no line search, which curved limits would stall.
-_GROWTH, _SHRINKAGE, _MOST_GROWTH = 1.6, 0.5, 4.0
+_GROWTH, _MOST_GROWTH = 1.6, 4.0
 # A row has converged after a step this short.
 _TOLERANCE = 2e-5
 # At the start, a limit is taken to bind if it lies within this share of the move limit.
 _NEAR = 0.25
+# A step takes in so many limits for each value, those nearest to being broken.
+_LIMITS_PER_VALUE = 6
 # The interior-point method: its steps, the share of the duality gap that each aims to leave, and
 # how near to a boundary it goes.
 _INTERIOR_STEPS, _CENTRING, _TO_BOUNDARY = 10, 0.1, 0.99
-# The sides of the cube weigh so many times the heaviest limit.
-_BOUND_WEIGHT = 100.0
-# These keep a step's equations well conditioned.
-_LEAST_CURVATURE, _LEAST_GAP, _FURTHEST = 1e-3, 1e-10, 1e3
+# A step's equations stay well conditioned while their terms are within this factor of 1.
+_FURTHEST = 1e3
 
 
 class Expansion(NamedTuple):
@@ -70,19 +70,21 @@ def minimise(
             one[moving] for one in (rows, points, radii, last, slopes, limits, hessian)
         )
         bends, axes = np.linalg.eigh(hessian * radii[..., None])
-        hessian = (axes * np.maximum(bends, _LEAST_CURVATURE)[:, None]) @ axes.swapaxes(1, 2)
+        hessian = (axes * np.maximum(bends, 1 / _FURTHEST)[:, None]) @ axes.swapaxes(1, 2)
         low, high = ((end - points[:, free]) / radii for end in (0.0, 1.0))
-        near = (limits + np.abs(slopes[:, 1:]).sum(axis=2) > 0).any(axis=0)
+        reaches = limits + np.abs(slopes[:, 1:]).sum(axis=2)
+        count_near = min((reaches > 0).sum(axis=1).max(), _LIMITS_PER_VALUE * len(free))
+        near = np.arange(len(rows))[:, None], np.argsort(-reaches)[:, :count_near]
         multipliers = np.zeros_like(limits)
-        step, multipliers[:, near] = _quadratic_step(
+        step, multipliers[near] = _quadratic_step(
             (slopes[:, 0], hessian),
-            (limits[:, near], slopes[:, 1:][:, near], weights[near]),
+            (limits[near], slopes[:, 1:][near], weights[near[1]]),
             (low.clip(-1.0), high.clip(max=1.0)),
         )
         points[:, free] += radii * step
         moving = np.abs(radii * step).max(axis=1) > _TOLERANCE
         turn, last = np.sign((step * last).sum(axis=1, keepdims=True)).astype(int), step
-        radii = np.minimum(radii * np.array([1, _GROWTH, _SHRINKAGE])[turn], _MOST_GROWTH * radius)
+        radii = np.minimum(radii * np.array([1, _GROWTH, 0.5])[turn], _MOST_GROWTH * radius)
     return best.clip(0.0, 1.0)
 
 
@@ -110,13 +112,13 @@ def _quadratic_step(
     sides = np.broadcast_to(np.vstack([np.eye(dim), -np.eye(dim)]), (count, 2 * dim, dim))
     rows, values = np.concatenate([normals, sides], axis=1), np.hstack([values, -high, low])
     columns = np.ascontiguousarray(rows.swapaxes(1, 2))
-    most = np.append(weights, np.full(2 * dim, _BOUND_WEIGHT * weights.max(initial=1.0)))
+    most = np.hstack([weights, np.full((count, 2 * dim), _FURTHEST * weights.max(initial=1.0))])
     step, price = np.zeros((count, dim)), np.ones(values.shape)
     slack, excess = np.maximum(-values, 0.0) + 1, np.maximum(values, 0.0) + 1 / most
     for _ in range(_INTERIOR_STEPS):
         rest = most - price
         gap = (price * slack + rest * excess).mean(axis=1, keepdims=True) / 2
-        gap = _CENTRING * gap + _LEAST_GAP
+        gap = _CENTRING * gap + _FURTHEST**-3
         stiffness = 1 / (slack / price + excess / rest)
         miss = values + times(rows, step) + gap / price - gap / rest
         pull = slope + times(hessian, step) + times(columns, price + stiffness * miss)
@@ -131,4 +133,4 @@ def _quadratic_step(
         price += share * d_price
         slack += share * d_slack
         excess += share * d_excess
-    return step.clip(low, high), price[:, : len(weights)]
+    return step.clip(low, high), price[:, : weights.shape[1]]

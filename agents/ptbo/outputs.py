@@ -1,0 +1,242 @@
+"""From the readings of some outputs to their models: a kernel, a warp and a process for each."""
+
+from collections.abc import Iterator
+from copy import copy
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ptme_gym.agents.ptbo import readings
+from ptme_gym.agents.ptbo.frame import Inputs
+from ptme_gym.agents.ptbo.kernel import FLAT, detrended, freedom
+from ptme_gym.agents.ptbo.process import Process
+from ptme_gym.agents.ptbo.sqp import Expansion
+from ptme_gym.agents.ptbo.tuning import Tuning
+from ptme_gym.agents.ptbo.warps import Warp
+from ptme_gym.core.checks import Array
+
+# On a logarithmic scale a small overshoot is a wild value. So there a forecast keeps within this
+# multiple of the furthest value seen.
+_FURTHEST = 2.0
+# Fewer ties than this share of the readings do no harm as plain ones.
+_CENSORED_SHARE = 0.15
+
+
+class Forecast(NamedTuple):
+    """One evaluation's outputs, a column each."""
+
+    means: Array
+    #: How far the truth may lie from the mean, and how far an evaluation from the truth.
+    deviations: Array
+    noises: Array
+    #: The chance that an evaluation gives at most 0.
+    chances: Array
+
+    def scaled(self, zeros: Array, units: Array) -> "Forecast":
+        means, deviations, noises, chances = self
+        return Forecast(zeros + units * means, units * deviations, units * noises, chances)
+
+
+@dataclass(frozen=True)
+class Group:
+    """Outputs that share a process. It predicts them on their warped scales.
+
+    Attributes:
+        name: Whose kernel it has.
+        rows: The rows that the process has.
+        loss: For each output, the negative log likelihood of a reading.
+        lost: The rows whose reading is worse than a smooth output explains.
+        ends: For pass or fail, the two readings. The process is then of a hidden output.
+    """
+
+    name: str
+    columns: Array
+    rows: Array
+    process: Process
+    warp: Warp
+    loss: Array
+    lost: Array
+    ends: Array | None = None
+
+    def predict(self, inputs: Inputs, caution: Array) -> tuple[Array, Array]:
+        """The means, and what ``caution`` deviations add to them."""
+        means, deviations = self.process.predict(inputs, bool(caution.any()))
+        return means + self._skew, caution * deviations
+
+    def expand(self, inputs: Inputs, caution: Array) -> Expansion:
+        """Their sum, with its derivatives along the solution's ordered values."""
+        found = self.process.expand(inputs, caution)
+        return found._replace(values=found.values + self._skew)
+
+    @property
+    def _skew(self) -> Array:
+        """From the median of noisy readings, which a warped process has, to their mean."""
+        return self.warp.bend * self.process.noise**2 / 2
+
+    def forecast(self, inputs: Inputs, prior: Array | float = 0.0) -> Forecast:
+        """``prior`` is the warped mean that the process adds to."""
+        from scipy.special import ndtr
+
+        means, deviations = self.process.predict(inputs, True)
+        means, spreads = means + prior, np.hypot(deviations, self.process.noise)
+        # An output that lies exactly on its limit keeps it, but for rounding.
+        chances = ndtr((FLAT**1.5 - means) / spreads)
+        if self.ends is None:
+            low, middle, high = (self.warp.undo(means + step * spreads) for step in (-2, 0, 2))
+            total = np.maximum(high - middle, middle - low) / 2
+            is_straight = self.warp.width == Warp.straight(1).width
+            middle = np.where(is_straight, middle, middle.clip(-_FURTHEST, _FURTHEST))
+        else:
+            middle = self.ends[1] - np.ptp(self.ends) * chances
+            total = np.ptp(self.ends) * np.sqrt(chances * (1 - chances))
+        shares = deviations / spreads, self.process.noise / spreads
+        return Forecast(middle, total * shares[0], total * shares[1], chances)
+
+    def some(self, at: Any) -> "Group":
+        """Some of its outputs, before its process has learnt them."""
+        some = replace(self, columns=self.columns[at], warp=self.warp[at], loss=self.loss[at])
+        return replace(some, process=copy(self.process))
+
+
+@dataclass(frozen=True)
+class Modeller:
+    """Makes the models of some outputs, whose readings lie within -1 and 1 or are NaN.
+
+    Attributes:
+        names: The name of each column of ``values``.
+        leaders: The kernels to choose from. An output takes its own, or else the likeliest.
+        believed: For the cost alone: the rows that count even if they seem too good to be true.
+        prior: What each reading is expected to be, if the process is to model only the rest.
+        may_warp: Whether an output may take another scale than its own.
+    """
+
+    inputs: Inputs
+    tuning: Tuning
+    values: Array
+    names: list[str]
+    leaders: list[str]
+    believed: Array | None = None
+    prior: Array | None = None
+    may_warp: bool = True
+
+    @property
+    def mostly_misses(self) -> bool:
+        """Whether most readings of a cost tie for the worst."""
+        return self.believed is not None and (self.values == np.nanmax(self.values)).mean() > 0.5
+
+    def groups(self) -> list[Group]:
+        """A model of each column that has a reading."""
+        values, groups, sides = self.values, [], np.zeros(self.values.shape)
+        for column in range(values.shape[1]):
+            sides[:, column] = readings.tied_sides(values[:, column])
+        plain, lost = ~np.isnan(values) & (sides == 0), np.zeros(values.shape, bool)
+        for column in np.flatnonzero(sides.any(axis=0)).tolist():
+            if not plain[:, column].any():
+                groups.append(self.hidden(column))
+            elif plain[:, column].sum() < 3 * (
+                self.tuning.layout.n_ordered + 1
+            ):  # too few to judge
+                plain[:, column], sides[:, column] = ~np.isnan(values[:, column]), 0
+
+        fits, believed = [], self._no_rows() if self.believed is None else self.believed
+        believed = believed | self.mostly_misses  # every hit would stand out
+        for fit in self._fits(plain, np.flatnonzero(plain.any(axis=0))):
+            targets = self._targets(fit)
+            wrong = readings.outliers(fit.process, targets, believed[fit.rows])
+            plain[np.ix_(fit.rows, fit.columns)] = ~wrong
+            lost[np.ix_(fit.rows, fit.columns)] = wrong & (fit.process.residuals(targets) > 0)
+            is_clean = ~wrong.any(axis=0)
+            fits += [fit.some(is_clean), *self._fits(plain, fit.columns[~is_clean])]
+
+        for fit in fits:
+            is_tied = sides[:, fit.columns].any(axis=0)
+            for at in np.argwhere(is_tied):
+                groups.append(self._with_ties(fit.some(at), sides[:, fit.columns[at[0]]]))
+            if not is_tied.all():
+                groups.append(self._learnt(fit.some(~is_tied)))
+        return [replace(one, lost=one.lost | lost[:, one.columns].any(axis=1)) for one in groups]
+
+    def hidden(self, column: int) -> Group:
+        """The model of an output with two values: a hidden one, of which only the side is seen."""
+        rows, name = np.flatnonzero(~np.isnan(self.values[:, column])), self.names[column]
+        values = self.values[rows, column]
+        ends = np.array([values.min(), values.max()])
+        # Its edge may lie where the other outputs hardly change.
+        kernel = self.tuning.kernel(name, stretched=False)
+        covariance, sides = kernel.covariance(self.inputs[rows])[0], np.sign(values - ends.mean())
+        found = readings.stand_ins(covariance, kernel.size("noise"), 0 * values, sides)
+        process = Process(kernel, self.inputs[rows[found.used]], found.noises)
+        process.learn(found.values[:, None])
+        fit = process, Warp.straight(1), -found.foreseen.mean(keepdims=True)
+        return Group(name, np.array([column]), rows[found.used], *fit, self._no_rows(), ends)
+
+    def _fits(self, plain: Array, columns: Array) -> Iterator[Group]:
+        """The likeliest kernel and warp for the plain readings of some columns."""
+        patterns: dict[bytes, list[int]] = {}
+        for column in columns:
+            patterns.setdefault(plain[:, column].tobytes(), []).append(column)
+        for same in map(np.array, patterns.values()):
+            rows, names = np.flatnonzero(plain[:, same[0]]), np.array(self.names)[same]
+            read = self.values[np.ix_(rows, same)][:, None]
+            tries = Warp.tries(read[:, 0])[: None if self.may_warp else 1]
+            warped = tries(read) - tries(self._prior(rows)[:, None])
+            gains = freedom(self.tuning.layout, len(rows)) * np.log(tries.slope(read)).mean(axis=0)
+            gains[0] += 1.0  # a straight line has a parameter less
+            processes, losses = {}, np.full((len(self.leaders), *gains.shape), np.inf)
+            for index, name in enumerate(self.leaders):
+                if (at := (names == name) | ~np.isin(names, self.leaders)).any():
+                    kernel = self.tuning.kernel(name)
+                    processes[index] = Process(kernel, self.inputs[rows], np.zeros(len(rows)))
+                    loss = processes[index].loss(warped[:, :, at].reshape(len(rows), -1))
+                    losses[index][:, at] = loss.reshape(-1, at.sum()) - gains[:, at]
+                    if kernel.is_noisy:  # stretching its worst results would move the best mean
+                        losses[index, 3:] = np.inf
+            losses = losses.reshape(-1, len(same)) / len(rows)
+            kernels, warps = np.divmod(losses.argmin(axis=0), len(gains))
+            for index in np.unique(kernels):
+                at = np.flatnonzero(kernels == index)
+                fit = processes[index], tries[warps[at], at], losses.min(axis=0)[at]
+                yield Group(self.leaders[index], same[at], rows, *fit, self._no_rows())
+
+    def _with_ties(self, fit: Group, sides: Array) -> Group:
+        """One output's model of its plain readings, after it has taken in its ties."""
+        tied, process = np.flatnonzero(sides), self._learnt(fit).process
+        means, deviations = process.predict(self.inputs[tied], True)
+        shortfalls = self._targets(replace(fit, rows=tied)) - means
+        shortfalls /= np.hypot(deviations, process.noise) + FLAT
+        are_lost = readings.are_lost(sides[tied], shortfalls[:, 0])
+        lost = np.isin(np.arange(len(sides)), tied[are_lost]) & (sides > 0)
+        rows, size = np.union1d(fit.rows, tied[~are_lost]), process.sizes[0]
+        if are_lost.all() or size < FLAT:
+            return replace(fit, lost=lost)
+        # A few hits say little of how far beyond its plateau a cost's miss lies.
+        if self.mostly_misses or len(rows) - len(fit.rows) < _CENSORED_SHARE * len(rows):
+            plain = np.zeros(self.values.shape, bool)
+            plain[rows, fit.columns] = True
+            (fit,) = self._fits(plain, fit.columns)
+            return replace(self._learnt(fit), lost=lost)
+        kernel, inputs = process.kernel, self.inputs[rows]
+        targets = self._targets(replace(fit, rows=rows))[:, 0]
+        rest = detrended(kernel.layout, inputs.points, targets, sides[rows] == 0)[1]
+        covariance = kernel.covariance(inputs)[0]
+        found = readings.stand_ins(covariance, kernel.size("noise"), rest / size, sides[rows])
+        process = Process(kernel, inputs[found.used], found.noises)
+        stand_ins = (targets - rest)[found.used] + size * found.values
+        process.learn(stand_ins[:, None])
+        loss = (fit.loss * len(fit.rows) - found.foreseen.sum()) / len(rows)
+        return replace(fit, rows=rows[found.used], process=process, loss=loss, lost=lost)
+
+    def _learnt(self, fit: Group) -> Group:
+        fit.process.learn(self._targets(fit))
+        return fit
+
+    def _targets(self, fit: Group) -> Array:
+        values = self.values[np.ix_(fit.rows, fit.columns)]
+        return fit.warp(values) - fit.warp(self._prior(fit.rows))
+
+    def _prior(self, rows: Array) -> Array:
+        return np.zeros((len(rows), 1)) if self.prior is None else self.prior[rows, None]
+
+    def _no_rows(self) -> Array:
+        return np.zeros(len(self.values), bool)

@@ -1,0 +1,151 @@
+"""What a reading says about the smooth output behind it.
+
+A *plain* reading is that output plus noise. A *censored* one only shows a side of some value: a
+sensor has saturated, a score is at its floor, or all that is seen is pass or fail. A *lost* one
+says nothing: a sensor has dropped out, a result is mistyped, or it is reported as 0 past a limit.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ptme_gym.agents.ptbo.kernel import FLAT, factorised, whitening
+from ptme_gym.agents.ptbo.process import Process
+from ptme_gym.core.checks import Array
+
+# So many equal readings at either end, and twice as many as at any other value, are no chance.
+_TIES = 3
+# No noise reaches so many deviations. Ties are lost, and not censored, if the plain readings put
+# this share of them that far short of their value.
+_FAR, _SHORT_SHARE = 4.5, 1 / 3
+# Expectation propagation takes so many rounds, each of which goes this share of the way.
+_ROUNDS, _DAMPING = 10, 0.7
+# A censored row is left out if it would take less than this share off its own variance.
+_LEAST_WEIGHT = 1e-3
+# An outlier misses by this share of the range, and at most this share of the readings are.
+_GROSS, _MOST_OUTLIERS = 0.15, 0.05
+# It misses by so many times as much as any other reading, or by more than a noise can.
+_APART = 2.5
+
+
+class StandIns(NamedTuple):
+    """Readings that say as much as the censored ones do."""
+
+    #: The rows that matter.
+    used: Array
+    values: Array
+    #: The variance that each adds to the noise.
+    noises: Array
+    #: The log likelihood of each censored row's side, given all other rows.
+    foreseen: Array
+
+
+def tied_sides(values: Array) -> Array:
+    """1 for readings that tie for the highest, -1 for the lowest, and 0 for the others."""
+    levels, counts = np.unique(values[~np.isnan(values)], return_counts=True)
+    if len(levels) < 2:
+        return np.zeros(len(values))
+    least = max(_TIES, 2 * counts[1:-1].max(initial=0))
+    low, high = counts[[0, -1]] >= least
+    if len(levels) == 2:  # pass or fail
+        low = high = low or high
+    return 1.0 * (high & (values == levels[-1])) - (low & (values == levels[0]))
+
+
+def are_lost(sides: Array, shortfalls: Array) -> Array:
+    """Which ties are lost, given how many deviations each is expected to lie below its value."""
+    lost = np.zeros(len(sides), bool)
+    for side in np.unique(sides):
+        tied = sides == side
+        lost[tied] = (side * shortfalls[tied] > _FAR).mean() > _SHORT_SHARE
+    return lost
+
+
+def stand_ins(covariance: Array, noise: float, values: Array, sides: Array) -> StandIns:
+    """By expectation propagation (Rasmussen and Williams, section 3.6).
+
+    Args:
+        values: In the kernel's own amplitude.
+        sides: 1 where the output lies above the value, -1 where below, and 0 for plain readings.
+    """
+    from scipy.special import log_ndtr
+
+    plain, tied = sides == 0, np.flatnonzero(sides)
+    bounds, side = values[tied], sides[tied]
+    # The plain readings are taken in once, which leaves a prior for the censored rows alone.
+    means, among = np.zeros(len(tied)), covariance[np.ix_(tied, tied)]
+    if plain.any():
+        white = whitening(factorised(covariance[np.ix_(plain, plain)], noise))
+        shared = white @ covariance[np.ix_(plain, tied)]
+        means, among = (white @ values[plain]) @ shared, among - shared.T @ shared
+    precisions, pulls = np.zeros((2, len(tied)))
+    shifts, variances = np.zeros(len(tied)), among.diagonal().clip(FLAT**2)
+    for count in range(_ROUNDS + 1):
+        spreads = np.sqrt(variances + noise)
+        z = (side * (means + shifts - bounds) / spreads).clip(-1 / _LEAST_WEIGHT)
+        hazard = np.exp(-(z**2) / 2 - log_ndtr(z)) / np.sqrt(2 * np.pi)
+        weights = (hazard * (hazard + z)).clip(np.finfo(float).eps, 1 - _LEAST_WEIGHT)
+        new = weights / (1 - weights) / spreads**2
+        precisions += _DAMPING * (new - precisions)
+        pulls += _DAMPING * (new * (shifts + side * spreads / (hazard + z)) - pulls)
+        matter, sites = precisions * spreads**2 > _LEAST_WEIGHT, pulls / precisions
+        if count < _ROUNDS and matter.any():
+            shifts, variances = held_out(among, sites, noise + 1 / precisions, matter)
+    used, values, noises = plain.copy(), values.copy(), np.zeros(len(values))
+    used[tied], values[tied], noises[tied] = matter, means + sites, 1 / precisions
+    return StandIns(used, values[used], noises[used], log_ndtr(z))
+
+
+def held_out(covariance: Array, values: Array, noises: Array, used: Array) -> tuple[Array, Array]:
+    """Each row's mean and variance without noise, predicted from the used rows but itself."""
+    inverse_root = whitening(factorised(covariance[np.ix_(used, used)], noises[used]))
+    white, precisions = inverse_root @ values[used], (inverse_root**2).sum(axis=0)
+    means, variances = np.empty((2, len(values)))
+    means[used] = values[used] - white @ inverse_root / precisions
+    variances[used] = 1 / precisions - noises[used]
+    others = covariance[np.ix_(~used, used)] @ inverse_root.T
+    means[~used] = others @ white
+    variances[~used] = covariance.diagonal()[~used] - (others**2).sum(axis=1)
+    return means, variances.clip(FLAT**2)
+
+
+def outliers(process: Process, values: Array, believed: Array) -> Array:
+    """Which readings of each column are lost, by relevance pursuit (Ament et al., 2024).
+
+    The worst is set aside again and again. Those so far are lost if they stand apart from all that
+    remain, or are the far tail of a noise. A reading that its neighbours confirm has no large
+    error, and the errors at a kink have no gap, so neither is taken for an outlier.
+
+    Args:
+        believed: Rows that are never too low to be true.
+    """
+    root, residuals, noise = (
+        process.whitening,
+        process.residuals(values),
+        process.kernel.size("noise"),
+    )
+    found, count, gross = np.zeros(values.shape, bool), len(values), _GROSS * np.ptp(values, axis=0)
+    all_weights, diagonal = root.T @ (root @ residuals), (root**2).sum(axis=0)
+    for column in np.flatnonzero(
+        (np.abs(all_weights) / diagonal[:, None] > gross + FLAT).any(axis=0)
+    ):
+        weights, precisions = all_weights[:, column], diagonal.copy()
+        misfit, least, is_noise = residuals[:, column] @ weights, np.inf, True
+        rows, updates = np.empty(0, int), np.empty((0, count))
+        while True:
+            errors = weights / precisions
+            squares = weights * errors * ~(believed & (errors < 0))
+            row = squares.argmax()
+            found[:, column][rows] |= is_noise or least > _APART**2 * squares[row]
+            if abs(errors[row]) < gross[column] or len(rows) >= round(_MOST_OUTLIERS * count):
+                break
+            misfit, least = misfit - squares[row], min(least, squares[row])
+            is_noise &= noise * precisions[row] > 0.5 and squares[row] > _FAR**2 * misfit / count
+            # Take the row out of the inverse covariance.
+            update = root[:, row] @ root - updates[:, row] @ updates
+            updates = np.vstack([updates, update / np.sqrt(precisions[row])])
+            weights = weights - errors[row] * update
+            precisions = (precisions - updates[-1] ** 2).clip(FLAT**2)
+            precisions[row] = np.inf
+            rows = np.append(rows, row)
+    return found

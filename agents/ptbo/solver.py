@@ -1,0 +1,243 @@
+"""Each task's best solution according to a patch's models."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ptme_gym.agents.ptbo import sqp
+from ptme_gym.agents.ptbo.coverage import Coverage
+from ptme_gym.agents.ptbo.grid import keys
+from ptme_gym.agents.ptbo.kernel import FLAT, distances
+from ptme_gym.agents.ptbo.patch import Patch
+from ptme_gym.core.checks import Array
+
+# What a broken limit weighs against the cost, when both have a slope of 1: in a descent, and in
+# choosing its start, which may well lie a little outside. A linear constraint weighs more still.
+_WEIGHT, _START_WEIGHT, _LINEAR_WEIGHT = 20.0, 3.0, 200.0
+# What no cost makes up for: a likely failure, or a broken limit that no small step would mend.
+_BARRED = 1e6
+# Starts come from the evaluations on so many nearest tasks, and from half as many others.
+_NEIGHBOURS = 8
+#: Solutions this far apart along some side may lie in different basins.
+APART = 0.25
+# The length of a descent's first step, and of a small one.
+_FIRST_STEP, _SMALL_STEP = 0.08, 0.02
+# Whole values are rounded in so many ways. Labels and steps then change one by one, so many times.
+_ROUNDINGS, _CHANGES = 4, 4
+# A correction takes so many steps. A spring lets the cost pull a guess about this far.
+_CORRECTING_STEPS, _REACH = 3, 0.08
+# Solutions are predicted so many at a time, to bound the memory.
+_CHUNK = 160
+
+
+@dataclass(frozen=True)
+class Solver:
+    """Minimises ``mean + caution * deviation`` of the cost, with the same of each limit below 0.
+
+    Attributes:
+        coverage: What it must stay within.
+        avoided: The ``keys`` of tasks and solutions to take only if nothing else is left.
+    """
+
+    patch: Patch
+    caution: Array
+    coverage: Coverage | None = None
+    avoided: Array = field(default_factory=lambda: np.empty(0, np.uint64))
+
+    def candidates(self, tasks: Array, rng: np.random.Generator) -> Array:
+        """Possible starts for each task, with the shape (tasks, starts, solution)."""
+        patch, few, cube = self.patch, _NEIGHBOURS // 2, self.patch.space.solutions
+        data, ridge = patch.data, patch.frame.ridge
+        # Of the rows on one task, the best come first.
+        order = np.argsort(data.ranks, kind="stable")
+        near = order[np.argsort(distances(tasks, data.tasks[order]).round(6), kind="stable")]
+        around = near[:, : max(_NEIGHBOURS, len(data) // _NEIGHBOURS)]
+        best = np.take_along_axis(around, data.ranks[around].argsort(kind="stable"), axis=1)[
+            :, :few
+        ]
+        near, others = near[:, :_NEIGHBOURS], rng.integers(len(data), size=(len(tasks), few))
+        carried = np.hstack([near, best])
+        moved, shifts = data.solutions[carried], ridge(tasks)[:, None] - ridge(data.tasks)[carried]
+        moved[..., cube.fine] += shifts[..., np.isin(cube.ordered, cube.fine)]
+        starts = [moved, data.solutions[np.hstack([near[:, :few], others])]]
+        for centres in (ridge, *([patch.guide.centres] if patch.guide else [])):
+            starts.append(data.solutions[best[:, :1]])
+            starts[-1][:, 0, cube.ordered] = centres(tasks)
+        if start := patch.space.domain.start:
+            starts.append(start.solutions(tasks)[:, None])
+        return self.legal(tasks, np.concatenate(starts, axis=1))
+
+    def legal(self, tasks: Array, several: Array) -> Array:
+        """Several solutions for each task, as they would be evaluated."""
+        rows = several.reshape(-1, several.shape[2]).clip(0.0, 1.0)
+        legal = self.patch.space.domain.snap(tasks.repeat(several.shape[1], axis=0), rows)
+        return legal.reshape(several.shape)
+
+    def promise(self, tasks: Array, several: Array) -> Array:
+        """The merit of several starts for each task. Lower is better."""
+        rows = tasks.repeat(several.shape[1], axis=0), several.reshape(-1, several.shape[2])
+        return self._merit(*rows, is_end=False).reshape(len(tasks), -1)
+
+    def best(self, tasks: Array, candidates: Array, basins: int, steps: int) -> Array:
+        """Descend from the most promising candidates that lie apart, and keep the best end."""
+        promise, rows = self.promise(tasks, candidates), np.arange(len(tasks))
+        owners, starts = [], []
+        for _ in range(basins):
+            start = candidates[rows, promise.argmin(axis=1)]
+            owners.append(np.flatnonzero(promise.min(axis=1) < np.inf))
+            starts.append(start[owners[-1]])
+            promise[np.abs(candidates - start[:, None]).max(axis=2) < APART] = np.inf
+        owner = np.concatenate(owners)
+        ends = self._settled(tasks[owner], np.vstack(starts), steps)
+        changed = self.changed(tasks[owner], ends)
+        if (is_new := (changed != ends).any(axis=1)).any():
+            changed = self.descend(tasks[owner[is_new]], changed[is_new], steps, self._real)
+            owner, ends = np.append(owner, owner[is_new]), np.vstack([ends, changed])
+        return self._best_of(tasks, owner, ends)
+
+    def changed(self, tasks: Array, solutions: Array) -> Array:
+        """A local search among labels and whole steps, which leaves real values as they are."""
+        cube, solutions, rows = self.patch.space.solutions, solutions.copy(), np.arange(len(tasks))
+        for _ in range(_CHANGES * (len(cube.real) < len(cube.steps))):
+            several = self.legal(tasks[rows], cube.neighbours(solutions[rows]))
+            best = self.promise(tasks[rows], several).argmin(axis=1)
+            solutions[rows[best > 0]] = several[best > 0, best[best > 0]]
+            if not len(rows := rows[best > 0]):
+                break
+        return solutions
+
+    def descend(self, tasks: Array, starts: Array, steps: int, free: Array | None = None) -> Array:
+        """Local minima, whose whole values are not rounded."""
+        if free is None:
+            free = np.arange(len(self._ordered) if len(self.patch.space.solutions.fine) else 0)
+        if not len(free):
+            return starts
+
+        def expand(rows: Array, solutions: Array) -> sqp.Expansion:
+            return self.patch.expand(tasks[rows], solutions, self.caution)
+
+        return self._minimise(tasks, starts, expand, steps, free)
+
+    def correct(self, tasks: Array, guesses: Array, margins: Array) -> Array:
+        """Move good guesses onto the limits that bind, less a distance, and hardly otherwise.
+
+        A limit's deviation dips at each evaluation, so a descent on it varies roughly with the
+        task. Here it is taken at the guesses, to which a spring ties the solutions.
+        """
+        patch, ordered = self.patch, self._ordered
+        of_cost = self.caution * (np.arange(patch.width) == 0)
+        added = patch.predict(tasks, guesses, self.caution - of_cost)[1]
+
+        def expand(rows: Array, solutions: Array) -> sqp.Expansion:
+            values, slopes, curvature = patch.expand(tasks[rows], solutions, of_cost)
+            lengths = np.linalg.norm(slopes[:, :, self._real], axis=2)
+            values += np.hypot(
+                added[rows], margins[rows, None] * lengths
+            )  # the errors are independent
+            stiffness = lengths[:, :1] / _REACH + 1
+            slopes[:, 0] += stiffness * (solutions - guesses[rows])[:, ordered]
+            spring = stiffness[..., None] * np.eye(len(ordered))
+            return sqp.Expansion(values, slopes, lambda weights: curvature(weights) + spring)
+
+        return self._minimise(tasks, guesses, expand, _CORRECTING_STEPS, self._real)
+
+    def surroundings(self, tasks: Array, solutions: Array) -> tuple[Array, Array, Array]:
+        """How far each solution lies inside each limit, their normals, and the cost's Hessian."""
+        _, slopes, curvature = self.patch.expand(tasks, solutions, 0 * self.caution)
+        normals = slopes[:, 1:] * np.isin(np.arange(len(self._ordered)), self._real)
+        lengths = np.linalg.norm(normals, axis=2) + np.finfo(float).eps
+        values = np.add(*self.patch.predict(tasks, solutions, self.caution))[:, 1:]
+        hessians = curvature(np.eye(1, self.patch.width).repeat(len(tasks), axis=0))
+        return -values / lengths, normals / lengths[..., None], hessians
+
+    @property
+    def _ordered(self) -> Array:
+        return self.patch.space.solutions.ordered
+
+    @property
+    def _real(self) -> Array:
+        """The places of the real values among the ordered ones."""
+        return np.searchsorted(self._ordered, self.patch.space.solutions.real)
+
+    def _merit(self, tasks: Array, solutions: Array, is_end: bool) -> Array:
+        """The cost plus the price of broken limits."""
+        merits = np.empty(len(tasks))
+        for first in range(0, len(tasks), size := _CHUNK):
+            rows = tasks[first : first + size], solutions[first : first + size]
+            means, added = self.patch.predict(*rows, self.caution)
+            cautious = means + added
+            excess = self.coverage.excess(*rows) if self.coverage else np.zeros(len(means))
+            broken = cautious[:, 1:].clip(0.0).sum(axis=1) + excess
+            # A descent can mend what a small step along the real values would.
+            slack: Any = np.inf if len(self._real) else FLAT
+            if is_end and len(self._real):
+                slopes = self.patch.expand(*rows, 0 * self.caution).slopes[:, 1:, self._real]
+                slack = FLAT + _SMALL_STEP * np.linalg.norm(slopes, axis=2)
+            bars = 1.0 * (cautious[:, 1:] > slack).any(axis=1) + (
+                excess > (_SMALL_STEP if np.all(slack < np.inf) else 0.5)
+            )
+            bars += (np.minimum(means, cautious)[:, 1:] > slack).any(axis=1)
+            bars += self.patch.can_fail & (means[:, -1] > 0)
+            weight = _WEIGHT if is_end else _START_WEIGHT
+            merits[first : first + size] = cautious[:, 0] + weight * broken + _BARRED * bars
+        if len(self.avoided):
+            merits += _BARRED**1.5 * np.isin(keys(tasks, solutions), self.avoided)
+        return merits
+
+    def _settled(self, tasks: Array, starts: Array, steps: int) -> Array:
+        """Descend, and then round whole values in the way that turns out best."""
+        found, sizes = self.descend(tasks, starts, steps), self.patch.space.solutions.steps
+        if found is starts or not sizes[self._ordered].any():
+            return found
+        offsets = np.tile(np.linspace(-0.9, 0.9, _ROUNDINGS - 1), (len(sizes), 1))
+        offsets = np.random.default_rng(0).permuted(offsets, axis=1).T * np.where(
+            sizes < 1, sizes, 0
+        )
+        tries = np.stack([starts, *(found + one for one in offsets)], axis=1)
+        owner = np.arange(len(tasks)).repeat(_ROUNDINGS)
+        rounded = self.legal(tasks, tries).reshape(len(owner), -1)
+        return self._best_of(tasks, owner, self.descend(tasks[owner], rounded, steps, self._real))
+
+    def _minimise(
+        self, tasks: Array, starts: Array, expand: sqp.Expander, steps: int, free: Array
+    ) -> Array:
+        """SQP along some ordered values, with the linear constraints as further limits."""
+        (normals, offsets), width = self._linear_limits(tasks), self.patch.width
+        solutions, ordered = starts.copy(), self._ordered
+
+        def with_linear(rows: Array, points: Array) -> sqp.Expansion:
+            whole = starts[rows]
+            whole[:, ordered] = points
+            values, slopes, curvature = expand(rows, whole)
+            return sqp.Expansion(
+                np.hstack([values, points @ normals.T + offsets[rows]]),
+                np.hstack([slopes, np.broadcast_to(normals, (len(rows), *normals.shape))]),
+                lambda multipliers: curvature(multipliers[:, :width]),
+            )
+
+        weights = np.repeat([_WEIGHT, _LINEAR_WEIGHT], [width - 1, len(normals)])
+        radius = _FIRST_STEP / np.sqrt(len(free))
+        points = sqp.minimise(with_linear, starts[:, ordered], free, weights, radius, steps)
+        solutions[:, ordered] = points
+        return self.patch.space.domain.project(tasks, solutions)
+
+    def _best_of(self, tasks: Array, owner: Array, solutions: Array) -> Array:
+        if len(owner) == len(tasks):
+            return solutions
+        order = np.lexsort((self._merit(tasks[owner], solutions, is_end=True), owner))
+        return solutions[order[np.unique(owner[order], return_index=True)[1]]]
+
+    def _linear_limits(self, tasks: Array) -> tuple[Array, Array]:
+        """The linear constraints and the coverage, as ``points @ normals.T + offsets <= 0``."""
+        parts = [(np.empty((0, len(self._ordered))), np.empty((len(tasks), 0)))]
+        if self.coverage:
+            parts.append(self.coverage.limits(tasks))
+        if linear := self.patch.space.domain.linear:
+            normals = np.vstack([linear.solution_matrix, -linear.solution_matrix])[:, self._ordered]
+            levels = tasks @ linear.task_matrix.T
+            offsets = np.hstack([levels - linear.high, linear.low - levels])
+            lengths = np.linalg.norm(normals, axis=1)
+            kept = np.isfinite(offsets[0]) & (lengths > 0)
+            parts.append((normals[kept] / lengths[kept, None], offsets[:, kept] / lengths[kept]))
+        return np.vstack([part[0] for part in parts]), np.hstack([part[1] for part in parts])
