@@ -15,7 +15,8 @@ from ptme_gym.policy.kinds import Policy
 # The models make so many proposals. Each costs them some milliseconds, and PT-ES far less. Beyond
 # so many values their time grows with the square, and they make that many times fewer.
 _MOST_MODELLED, _QUICK_VALUES = 12_000, 20
-# From so many on, that time is lost on models that leave this share of the costs unexplained.
+# From so many on, that time is lost on models that leave this share of the costs unexplained. As
+# many batches are the most, since a single proposal costs nearly as much as a batch.
 _LEAST_MODELLED, _UNEXPLAINED = 2_000, 0.5
 # Rows from elsewhere teach PT-ES little. If they are this share of the record since the handover,
 # the models make the policy again.
@@ -105,7 +106,8 @@ class Handover(Search):
             return False
         count = max(len(self.history) - self.models.n_unasked, n)
         most = _MOST_MODELLED * min(_QUICK_VALUES / self.models.space.n_values, 1) ** 2
-        return count >= most or (self._is_rough and count >= _LEAST_MODELLED)
+        is_slow = len(self.models.plate_ends) >= _LEAST_MODELLED
+        return count >= most or is_slow or (self._is_rough and count >= _LEAST_MODELLED)
 
     @property
     def _is_rough(self) -> bool:

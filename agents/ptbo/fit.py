@@ -29,6 +29,7 @@ class Fit:
         unexplained: The mean of the latest patches' shares.
         n_tuned: How many evaluations there were when the kernels were last fitted.
         n_retried: The same for the last time that all shapes were tried.
+        n_guided: The same for the bowl's last fit, which comes four times as often as the kernels'.
     """
 
     tuning: Tuning
@@ -37,6 +38,7 @@ class Fit:
     unexplained: float = 0.0
     n_tuned: int = 0
     n_retried: int = 0
+    n_guided: int = 0
 
     def updated(
         self, space: Space, data: Data, n_doubted: int, rng: np.random.Generator, is_final: bool
@@ -49,8 +51,10 @@ class Fit:
         guide = None
         has_bowl = "bowl" in (hopeful if n_fits or is_final else fit.helpful)
         for _ in range(max(n_fits, 1) if has_bowl else 0):
-            guide = Guide.of(space, data, fit.bowl, is_retry, rng)
-            fit = replace(fit, bowl=guide.found.fit if guide else None)
+            is_due = n_fits or is_final or count - fit.n_guided > _TUNING_GROWTH * count / 4
+            guide = Guide.of(space, data, fit.bowl, is_retry, rng if is_due else None)
+            if is_due:
+                fit = replace(fit, bowl=guide.found.fit if guide else None, n_guided=count)
         model = Model(space, data, fit.tuning, guide, hopeful, n_doubted)
         for _ in range(n_fits):
             patch = model.any_patch(rng)

@@ -18,6 +18,8 @@ _ROWS_PER_TERM = 3
 _FIRST_WEIGHT, _ROUNDS = 0.01, 4
 # A table is sorted by a result if this share of its steps go the same way.
 _SORTED = 0.8
+# A longer table of tasks is a sample of a range. Listed, its SB3 export would grow with its square.
+_SHORT_TABLE = 256
 _TINY = 1e-9
 
 
@@ -49,7 +51,8 @@ class Space:
         if (table := self.domain.tasks.table) is None:
             return self.tasks.points if self.tasks.size <= MOST_LISTED else None
         distinct = np.unique(table, axis=0)
-        return distinct if len(distinct) <= MOST_LISTED else None
+        most = MOST_LISTED if len(distinct) == self.tasks.size else _SHORT_TABLE
+        return distinct if len(distinct) <= most else None
 
     @property
     def is_grid(self) -> bool:

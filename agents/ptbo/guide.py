@@ -32,12 +32,22 @@ class Guide:
 
     @classmethod
     def of(
-        cls, space: Space, data: Data, old: BowlFit | None, anew: bool, rng: np.random.Generator
+        cls,
+        space: Space,
+        data: Data,
+        old: BowlFit | None,
+        anew: bool,
+        rng: np.random.Generator | None,
     ) -> "Guide | None":
-        """The old bowl after more rounds, or if ``anew`` a new one that predicts ranks better."""
+        """The old bowl after more rounds, or if ``anew`` a new one that predicts ranks better.
+
+        Without a generator, the old bowl stays as it is.
+        """
         data = data[~np.isnan(data.outputs[:, 0])]
         if len(data) > _MOST_ROWS:  # the latest lie nearest to the floor, and the others all around
-            older = rng.permutation(len(data) - _MOST_ROWS // 2)[: _MOST_ROWS // 2]
+            older = (rng or np.random.default_rng(0)).permutation(len(data) - _MOST_ROWS // 2)[
+                : _MOST_ROWS // 2
+            ]
             data = data[np.r_[np.sort(older), -_MOST_ROWS // 2 : 0]]
         points = data.solutions[:, space.solutions.ordered] - space.shift(data.tasks)
         sample = Sample(data.tasks, points, data.outputs[:, 0])
@@ -45,6 +55,8 @@ class Guide:
         is_varied = len(np.unique(sample.costs)) > 1 and len(data) > space.n_values + 2
         if not (is_varied and len(space.solutions.fine)) or size > _MOST_ROWS:
             return None
+        if rng is None:
+            return cls(space, bowl_fit.descended(old, sample, 0), data.rows) if old else None
         tries = [bowl_fit.improved(old, sample, _ROUNDS, rng)] if old else []
         if anew or not old:
             tries.append(

@@ -89,8 +89,9 @@ class PTBOSearch(Search):
         #: The rows that the latest policy's models left out as too good to be true.
         self.suspects: list[int] = []
         self._opening, self._is_warm = 2 * space.n_values + 2, False
-        # Where each batch that was told ends on record, and on a grid what is under way.
-        self._plate_ends: list[int] = []
+        #: Where each batch that was told ends on record.
+        self.plate_ends: list[int] = []
+        # On a grid, the proposals that are under way.
         self._pending = np.empty((0, domain.task_dim + domain.solution_dim))
         self._teacher: Teacher | None = None
 
@@ -100,7 +101,7 @@ class PTBOSearch(Search):
 
     def ask(self, n: int, tasks: Array | None) -> Batch:
         with one_thread(scipy=True):
-            data, avoided = Data.of(self.history, self._plate_ends), keys(self._pending)
+            data, avoided = Data.of(self.history, self.plate_ends), keys(self._pending)
             if evidence := self.space.is_grid and Evidence(self.history):
                 avoided = np.append(avoided, evidence.settled)
             is_open = len(data) < self._opening or len(data.hits) < self.space.n_values + 4
@@ -118,7 +119,7 @@ class PTBOSearch(Search):
 
     def tell(self, batch: Batch) -> None:
         self.n_unasked += int((batch.tags == UNASKED).sum())
-        self._plate_ends.append(len(self.history))
+        self.plate_ends.append(len(self.history))
         is_told = np.isin(keys(self._pending), keys(batch.tasks, batch.solutions))
         self._pending = self._pending[~is_told]
 
@@ -186,8 +187,7 @@ class PTBOSearch(Search):
         rng, n, crowding = self.rng, len(tasks), min(1, FEW_VALUES / self.space.n_values)
         solver = Solver(patch, patch.caution(0.0, 0.0))
         candidates = solver.candidates(tasks, rng)
-        starts = candidates[np.arange(n), solver.promise(tasks, candidates).argmin(axis=1)]
-        solutions = solver.descend(tasks, starts, _PROPOSAL_STEPS)
+        solutions = solver.descend(tasks, solver.most_promising(tasks, candidates), _PROPOSAL_STEPS)
         if len(at := np.flatnonzero(rng.random(n) < _SCOUT_SHARE * crowding**4)):
             solutions[at] = self._scout(solver, tasks[at], candidates[at], solutions[at])
         if self.domain.choices or len(self.space.solutions.coarse):
@@ -292,10 +292,8 @@ class PTBOSearch(Search):
         """It has the models of all evaluations so far. The search does not take those over."""
         count = len(self.history)
         if self._teacher is None or len(self._teacher.model.data) != count:
-            data, rng = (
-                Data.of(self.history, self._plate_ends),
-                np.random.default_rng(self.domain.seed),
-            )
+            data = Data.of(self.history, self.plate_ends)
+            rng = np.random.default_rng(self.domain.seed)
             model = self.fit.updated(self.space, data, count, rng, is_final=True)[1]
             is_log = 2 * self.n_unasked > count
             self._teacher = Teacher(model, Evidence(self.history), self.settings["margin"], is_log)
@@ -308,7 +306,7 @@ class PTBOSearch(Search):
         }
 
     def state(self) -> dict[str, Any]:
-        rows = {"plates": np.array(self._plate_ends, int), "pending": self._pending}
+        rows = {"plates": np.array(self.plate_ends, int), "pending": self._pending}
         counts = {"drawn": self.n_drawn, "unasked": self.n_unasked, "is_warm": self._is_warm}
         return {"fit": self.fit.state(), "suspects": self.suspects, **rows, **counts}
 
@@ -319,4 +317,4 @@ class PTBOSearch(Search):
         self.suspects = state.get("suspects", [])
         if "plates" in state:
             self.fit, self._is_warm = Fit.restored(self.space, state["fit"]), state["is_warm"]
-            self._plate_ends, self._pending = state["plates"].tolist(), state["pending"]
+            self.plate_ends, self._pending = state["plates"].tolist(), state["pending"]

@@ -79,6 +79,9 @@ class Solver:
         rows = tasks.repeat(several.shape[1], axis=0), several.reshape(-1, several.shape[2])
         return self._merit(*rows, is_end=False).reshape(len(tasks), -1)
 
+    def most_promising(self, tasks: Array, several: Array) -> Array:
+        return several[np.arange(len(tasks)), self.promise(tasks, several).argmin(axis=1)]
+
     def best(self, tasks: Array, candidates: Array, basins: int, steps: int) -> Array:
         """Descend from the most promising candidates that lie apart, and keep the best end."""
         promise, rows = self.promise(tasks, candidates), np.arange(len(tasks))

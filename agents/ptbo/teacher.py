@@ -22,7 +22,7 @@ from ptme_gym.policy.switching import Switching
 _EVALUATIONS = (200, 4_000)
 # So many tasks are solved from scratch, and so many are corrected in each later round.
 _SOLVED, _CORRECTED = (160, 640), (384, 3_584)
-# The last fit's steps. The two fits before it take half as many.
+# The last fit's steps. The two fits before it take one and two thirds as many.
 _STEPS = (700, 4_000)
 # A task is solved from so many basins, and one more if there is a Choice, in so many steps.
 _BASINS, _DESCENT_STEPS = 2, 8
@@ -138,7 +138,7 @@ class Teacher:
         for is_last in (False, True) if has_reals else ():
             tasks = self._tasks(self._effort(_CORRECTED) // (2 - is_last), rng)
             guesses = domain.snap(tasks, policy(tasks))
-            solutions, errors, whitening = self._corrected(tasks, guesses, np.zeros(len(tasks)))
+            solutions, errors, whitening = self._corrected(tasks, guesses)
             if is_last and errors.any():
                 margins = _NETWORK_SHARE * self._margin * _local_size(tasks, errors)
                 for solver, rows in self._solvers(tasks):
@@ -160,7 +160,7 @@ class Teacher:
             solutions[rows] = solver.best(tasks[rows], starts, basins, _DESCENT_STEPS)
         return self._domain.snap(tasks, solutions)
 
-    def _corrected(self, tasks: Array, guesses: Array, margins: Array) -> tuple[Array, ...]:
+    def _corrected(self, tasks: Array, guesses: Array) -> tuple[Array, ...]:
         """Better solutions, each guess's error across the near limits, and a whitening."""
         solutions, errors = np.empty_like(guesses), np.empty(len(tasks))
         metrics = np.tile(_VALLEY_WEIGHT * np.eye(guesses.shape[1]), (len(tasks), 1, 1))
@@ -171,19 +171,16 @@ class Teacher:
                 both = np.stack([starts, starts], axis=1)
                 both[:, 1, ordered] = guide.centres(tasks[rows])
                 both = solver.legal(tasks[rows], both)
-                starts = both[
-                    np.arange(len(rows)), solver.promise(tasks[rows], both).argmin(axis=1)
-                ]
-            solutions[rows] = solver.correct(tasks[rows], starts, margins[rows])
+                starts = solver.most_promising(tasks[rows], both)
+            solutions[rows] = solver.correct(tasks[rows], starts, np.zeros(len(rows)))
             clearances, normals, hessians = solver.surroundings(tasks[rows], solutions[rows])
             normals /= np.hypot(1, clearances / _NEAR_LIMIT)[..., None]
             across = np.einsum("ijk,ik->ij", normals, (solutions - guesses)[np.ix_(rows, ordered)])
             errors[rows] = np.abs(across).max(axis=1, initial=0.0)
             bends, axes = np.linalg.eigh(hessians)
             bends = np.abs(bends) + np.finfo(float).tiny
-            bends = _VALLEY_WEIGHT * (bends / bends.mean(axis=1, keepdims=True)).clip(
-                _VALLEY_WEIGHT
-            )
+            bends /= bends.mean(axis=1, keepdims=True)
+            bends = _VALLEY_WEIGHT * bends.clip(_VALLEY_WEIGHT)
             valleys = (axes * bends[:, None]) @ axes.swapaxes(1, 2)
             metrics[np.ix_(rows, ordered, ordered)] = valleys + normals.swapaxes(1, 2) @ normals
         return solutions, errors, np.linalg.cholesky(metrics)

@@ -124,11 +124,6 @@ class PTESSearch(Search):
         step_size = np.sqrt(np.median((steps**2).mean(axis=1))) if len(latest) else np.inf
         self.mixture.begin(self.mixture.experts.mean[0], np.clip(step_size, *_TAKE_OVER_STEPS))
 
-    @property
-    def has_won(self) -> bool:
-        """Whether it has beaten for good any policy that it began with or took over."""
-        return self._safeguard.over
-
     def _open(self, tasks: Array) -> _Proposals:
         values = self._opening.sample(len(tasks), self.rng)
         solutions = self._space.solutions(values, self._gate.draw(tasks, self.rng))
