@@ -16,7 +16,7 @@ from ptme_gym.agents.told_table import (
 )
 from ptme_gym.core.checks import Array, as_floats
 from ptme_gym.core.errors import UsageError
-from ptme_gym.evaluation.outputs import OutputSpec, Results
+from ptme_gym.evaluation.outputs import Outcomes, OutputSpec
 from ptme_gym.problem.problem import Problem
 from ptme_gym.spaces.codes import listed
 from ptme_gym.spaces.labels import labelled, require_aligned
@@ -31,7 +31,7 @@ class Told(NamedTuple):
 
     tasks: Array
     solutions: Array
-    results: Results
+    results: Outcomes
     #: How far rounding may have moved each value of a task and its solution.
     leeways: Array
 
@@ -82,11 +82,11 @@ def told_rows(
             f"Dropped {n_dropped:,} of {len(kept):,} rows, which lie outside the bounds.",
             stacklevel=3,
         )
-    results = Results(np.where(failed, np.nan, results.fitness), results.outputs)
+    results = Outcomes(np.where(failed, np.nan, results.fitness), results.outputs)
     return told._replace(results=results).only(kept), n_dropped
 
 
-def _refuse_failures(spec: OutputSpec, results: Results, failed: Array) -> None:
+def _refuse_failures(spec: OutputSpec, results: Outcomes, failed: Array) -> None:
     """Refuse a failed row, unless it merely lacks some of its outputs."""
     values = spec.values(results)
     is_infinite: Any = np.isinf(values).any(axis=1)
@@ -101,7 +101,7 @@ def _refuse_failures(spec: OutputSpec, results: Results, failed: Array) -> None:
 
 
 def with_leeways(
-    problem: Problem, tasks: Array, solutions: Array, results: Results
+    problem: Problem, tasks: Array, solutions: Array, results: Outcomes
 ) -> tuple[Told, Array]:
     """Evaluations whose values are back within any bounds that rounding took them past, and
     which of them are then legal.
@@ -135,7 +135,7 @@ def _broken(problem: Problem, told: Told) -> Array:
         return linear.broken(told.solutions, told.tasks, tolerance)
 
 
-def _results(spec: OutputSpec, given: Any, count: int, single: bool) -> Results:
+def _results(spec: OutputSpec, given: Any, count: int, single: bool) -> Outcomes:
     if is_list_of_dicts(given):
         return _results(spec, as_table(spec, given), len(given), single=False)
     is_dict = isinstance(given, Mapping)
@@ -153,6 +153,6 @@ def _results(spec: OutputSpec, given: Any, count: int, single: bool) -> Results:
     return spec.read({spec.objective: given}, count)
 
 
-def _bare(given: Any) -> Results:
+def _bare(given: Any) -> Outcomes:
     fitness = np.atleast_1d(as_floats("fitness", given))
-    return Results(fitness[:, 0] if fitness.shape[1:] == (1,) else fitness)
+    return Outcomes(fitness[:, 0] if fitness.shape[1:] == (1,) else fitness)

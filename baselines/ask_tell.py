@@ -11,7 +11,7 @@ from ptme_gym.core.checks import Array, check_int
 from ptme_gym.core.errors import UsageError
 from ptme_gym.core.isolation import OwnGlobalRandom
 from ptme_gym.core.naming import is_description, split_settings
-from ptme_gym.learning.learner import Learner
+from ptme_gym.learning.agent import Agent
 from ptme_gym.problem.foreign import EnvLike
 
 _PROTOCOL = "ask(n) -> (tasks, solutions) and tell(tasks, solutions, fitness)"
@@ -45,17 +45,17 @@ class AskTellAgent(SearchAgent):
         super().__init__(env, seed=seed, **options)
 
     def _new_search(self, domain: Domain, **settings: Any) -> Search:
-        return _Replayed(domain, self._learner, *self._given)
+        return _Replayed(domain, self, *self._given)
 
 
 class _Replayed(Search):
     """The user's object as a search. It alone among searches needs the problem's own units."""
 
     def __init__(
-        self, domain: Domain, learner: Learner, optimizer: Any, size: int, settings: dict[str, Any]
+        self, domain: Domain, agent: Agent, optimizer: Any, size: int, settings: dict[str, Any]
     ) -> None:
-        super().__init__(domain, learner.history, learner.rng)
-        self.problem, self._learner = learner.problem, learner
+        super().__init__(domain, agent._history, agent._rng)
+        self.problem, self._agent = agent.problem, agent
         self._source, self._size, self._own_settings = optimizer, size, settings
         named = optimizer if callable(optimizer) or is_description(optimizer) else type(optimizer)
         self.settings.update(optimizer=named, batch_size=size, **settings)
@@ -116,7 +116,7 @@ class _Replayed(Search):
     def _make(self, first: int, stop: int, tasks: Array | None) -> Any:
         if not stop:
             return self._optimizer.ask(first, **{} if tasks is None else {"tasks": tasks.copy()})
-        known, ranked = self._learner.record, self.history.fitness(first, stop)
+        known, ranked = self._agent._record, self.history.fitness(first, stop)
         if len(rows := first + np.flatnonzero(ranked > -np.inf)):
             fitness = self.problem.reward_sign * ranked[rows - first]
             self._optimizer.tell(known.tasks[rows], known.solutions[rows], fitness)
@@ -126,7 +126,7 @@ class _Replayed(Search):
 
     def ask(self, n: int, tasks: Array | None) -> Batch:
         given = None if tasks is None else self.problem.task_bounds.from_unit(tasks)
-        proposal, name = self._call(n, 0, given), self._learner.identity.name
+        proposal, name = self._call(n, 0, given), self._agent._identity.name
         if not isinstance(proposal, tuple | list) or len(proposal) != 2:
             raise UsageError(f"{name} must have {_PROTOCOL}; ask gave {proposal!r:.80}.")
         task_bounds, solution_bounds = self.problem.task_bounds, self.problem.solution_bounds

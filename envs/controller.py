@@ -17,7 +17,7 @@ Act = Callable[[Array], Array]
 _HIDDEN_START_SEED = 0
 
 
-class Network:
+class Architecture:
     """The shape of a controller, without its weights.
 
     A solution lists each unit's weights and then its bias: the hidden units first, if there are
@@ -185,7 +185,7 @@ class Controller:
         observation_space: The environment's, and so is ``action_space``.
     """
 
-    def __init__(self, network: Network, solution: Array) -> None:
+    def __init__(self, network: Architecture, solution: Array) -> None:
         self.solution = solution
         self.observation_space = network.observation_space
         self.action_space = network.action_space

@@ -13,7 +13,7 @@ from gymnasium.envs.registration import EnvSpec
 
 from ptme_gym.core.checks import Array
 from ptme_gym.core.errors import UsageError, unknown_name
-from ptme_gym.envs.controller import Act, Network
+from ptme_gym.envs.controller import Act, Architecture
 from ptme_gym.evaluation.noise import evaluation_seed
 from ptme_gym.learning.models import layers
 from ptme_gym.problem.foreign import make_env
@@ -151,7 +151,7 @@ class Episodes:
     """The fitness of an episodic problem."""
 
     simulator: Simulator
-    network: Network
+    network: Architecture
     n_episodes: int
     reward_scale: float
     vary_start_states: bool

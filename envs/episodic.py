@@ -13,7 +13,7 @@ from gymnasium.spaces import Box
 from ptme_gym.core.checks import MAX_SOLUTION_DIM, Array, check_bool, check_float, check_int
 from ptme_gym.core.errors import UsageError
 from ptme_gym.core.naming import plain
-from ptme_gym.envs.controller import Controller, Network
+from ptme_gym.envs.controller import Architecture, Controller
 from ptme_gym.envs.episodes import EnvSource, Episodes, ModelEpisodes, SetTask, Simulator
 from ptme_gym.envs.episodic_trials import Trials
 from ptme_gym.envs.task_wrapper import TaskWrapper
@@ -234,8 +234,8 @@ def _check_vectorizable(env: EnvSource, vary_start_states: bool) -> None:
         )
 
 
-def _network(env: gym.Env[Any, Any], hidden_units: int) -> Network:
-    network = Network(env.observation_space, env.action_space, hidden_units)
+def _network(env: gym.Env[Any, Any], hidden_units: int) -> Architecture:
+    network = Architecture(env.observation_space, env.action_space, hidden_units)
     if len(network) > MAX_SOLUTION_DIM:
         raise UsageError(
             f"The controller would have {len(network):,} weights, above the limit of "

@@ -11,7 +11,7 @@ from ptme_gym.agents.ptes.pairs import Generations
 from ptme_gym.agents.ptes.polynomials import Polynomials
 from ptme_gym.agents.ptes.ranks import pair_utilities
 from ptme_gym.agents.ptes.relevance import relevance
-from ptme_gym.agents.ptes.space import Space
+from ptme_gym.agents.ptes.space import Coordinates
 from ptme_gym.core.checks import Array
 from ptme_gym.scores.penalties import winsorised
 
@@ -97,7 +97,7 @@ class Experts(Gaussians):
         return unlikely & ((steps**2).mean(axis=1) > NEAR**2)
 
     def learn(
-        self, batch: Generations, terms: Array, degrees: Array, top: float, space: Space
+        self, batch: Generations, terms: Array, degrees: Array, top: float, space: Coordinates
     ) -> None:
         """Update experts from a generation each. ``terms`` are those of every evaluation's task.
 

@@ -5,7 +5,7 @@ With many solution dimensions a factor is diagonal, and is stored as a single ro
 
 import numpy as np
 
-from ptme_gym.agents.ptes.table import multiply
+from ptme_gym.agents.ptes.items import multiply
 from ptme_gym.core.checks import Array
 
 # Above this, learning all correlations would take more evaluations than a run has.

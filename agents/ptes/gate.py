@@ -8,9 +8,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ptme_gym.agents.ptes.items import Items
 from ptme_gym.agents.ptes.mixture import Mixture
 from ptme_gym.agents.ptes.pairs import MODE_DUEL, Pairs
-from ptme_gym.agents.ptes.table import Table
 from ptme_gym.core.checks import Array
 
 # The scores' prior deviation, large so that a border can be sharp, and their length scale as a
@@ -30,14 +30,14 @@ _CHUNK = 4_096
 
 
 @dataclass
-class _Duels(Table):
+class _Duels(Items):
     """``key`` is a duel's weight. ``outcome`` is 1 for the winning mode and -1 for the other."""
 
     task: Array
     outcome: Array
 
 
-class Gate:
+class ModeGate:
     """Picks the modes of proposals and of the policy."""
 
     def __init__(self, mixture: Mixture) -> None:

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ptme_gym.agents.ptes import factors
-from ptme_gym.agents.ptes.space import Space
-from ptme_gym.agents.ptes.table import Table
+from ptme_gym.agents.ptes.items import Items
+from ptme_gym.agents.ptes.space import Coordinates
 from ptme_gym.core.checks import Array
 
 # A mean may lie this many deviations outside the cube or a linear constraint, so as to rest on it.
@@ -49,7 +49,7 @@ class Signals:
 
 
 @dataclass
-class Gaussians(Table):
+class Gaussians(Items):
     """Search distributions: ``solution = terms(task) @ mean + draw @ factor``."""
 
     mean: Array
@@ -61,7 +61,7 @@ class Gaussians(Table):
         """The root mean square of each Gaussian's standard deviations."""
         return np.sqrt((factors.deviations(self.factor) ** 2).mean(axis=(1, 2)))
 
-    def gradients(self, rows: Array, signals: Signals, space: Space) -> Array:
+    def gradients(self, rows: Array, signals: Signals, space: Coordinates) -> Array:
         """Each pair's estimate of the way to the best solution on its task, in units of the draws.
 
         Ranks give only a direction. The way is taken to be as long as a draw.
@@ -82,7 +82,7 @@ class Gaussians(Table):
         gradient: Array,
         filters: Array,
         paces: Array,
-        space: Space,
+        space: Coordinates,
     ) -> None:
         """Update means and covariances.
 

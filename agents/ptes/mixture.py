@@ -4,10 +4,10 @@ import numpy as np
 
 from ptme_gym.agents.ptes import barrier, factors
 from ptme_gym.agents.ptes.experts import Experts
+from ptme_gym.agents.ptes.items import multiply
 from ptme_gym.agents.ptes.pairs import Pairs, mirrored, twice
 from ptme_gym.agents.ptes.polynomials import Polynomials
-from ptme_gym.agents.ptes.space import Space
-from ptme_gym.agents.ptes.table import multiply
+from ptme_gym.agents.ptes.space import Coordinates
 from ptme_gym.agents.ptes.territory import Territory
 from ptme_gym.agents.search import Batch
 from ptme_gym.core.checks import Array
@@ -36,7 +36,7 @@ def population(dim: int) -> float:
 class Mixture:
     """Experts and their territories. Where a method takes ``rows``, task i goes to ``rows[i]``."""
 
-    def __init__(self, space: Space, max_experts: int) -> None:
+    def __init__(self, space: Coordinates, max_experts: int) -> None:
         self.space, self._max_experts = space, max_experts
         self.basis = basis = Polynomials.for_tasks(space.task_dim, space.parts.high_degrees)
         pairs = _PAIRS_PER_LINEAR_TERM * population(space.dim) * (space.task_dim + 1)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ptme_gym.agents.ptes.polynomials import Polynomials
-from ptme_gym.agents.ptes.space import Space
+from ptme_gym.agents.ptes.space import Coordinates
 from ptme_gym.agents.search import Batch
 from ptme_gym.core.checks import Array
 from ptme_gym.scores.penalties import winsorised
@@ -30,7 +30,7 @@ _WIDTH = 1.5
 class Opening:
     """Random values, a ``share`` of them drawn towards an ``anchor``: at first the box's middle."""
 
-    def __init__(self, space: Space, size: int) -> None:
+    def __init__(self, space: Coordinates, size: int) -> None:
         self._space, self.over = space, space.start is not None
         #: The evaluations of a round, and the count at which they are next looked at.
         self._size = self.due = size

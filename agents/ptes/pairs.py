@@ -5,8 +5,8 @@ from typing import Self
 
 import numpy as np
 
-from ptme_gym.agents.ptes.space import Space
-from ptme_gym.agents.ptes.table import Table
+from ptme_gym.agents.ptes.items import Items
+from ptme_gym.agents.ptes.space import Coordinates
 from ptme_gym.agents.search import Batch
 from ptme_gym.core.checks import Array
 
@@ -30,7 +30,7 @@ def twice(rows: Array) -> Array:
 
 
 @dataclass
-class Pairs(Table):
+class Pairs(Items):
     """Pairs of evaluations, the first at ``mean + draw @ factor`` and its twin at minus the draw.
 
     ``key`` names the Gaussian. A pair with a ``rival`` or a negative key updates none: it compares
@@ -55,7 +55,7 @@ class Pairs(Table):
         return cls(keys, tasks, twice(modes), draws, fitness, outputs, np.full(n, -1))
 
     @classmethod
-    def empty(cls, space: Space) -> Self:
+    def empty(cls, space: Coordinates) -> Self:
         """A table without rows."""
         keys, tasks = np.zeros(0, int), np.zeros((0, 2, space.domain.task_dim))
         return cls.new(keys, tasks, keys, np.zeros((0, space.dim)))
@@ -93,7 +93,7 @@ class Pairs(Table):
 
 
 @dataclass
-class Generations(Table):
+class Generations(Items):
     """A generation of pairs for each of k Gaussians, padded to n pairs by repeating one."""
 
     #: (k, n); False for padding. The others are the columns of ``Pairs``, with (k, n) rows.
@@ -126,7 +126,7 @@ class Generations(Table):
 
 
 @dataclass
-class _Tickets(Table):
+class _Tickets(Items):
     """The serial number of each waiting pair, and the count of pairs at which it is given up."""
 
     expiry: Array
@@ -136,7 +136,7 @@ class _Tickets(Table):
 class Ledger:
     """The pairs that wait for results. Pair ``i``, from 1 up, has the tags ``2i`` and ``2i+1``."""
 
-    def __init__(self, space: Space) -> None:
+    def __init__(self, space: Coordinates) -> None:
         self.pairs = Pairs.empty(space)
         self.tickets = _Tickets(np.zeros(0, int), np.zeros(0, int), np.zeros(0, bool))
         self.count = 1

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ptme_gym.agents.ptes.items import Items
 from ptme_gym.agents.ptes.pairs import Pairs, twice
 from ptme_gym.agents.ptes.parts import Parts
 from ptme_gym.agents.ptes.ranks import breakthroughs
-from ptme_gym.agents.ptes.table import Table
 from ptme_gym.core.checks import Array
 
 # A breakthrough counts if it weighs this many times as much as an ordinary pair.
@@ -26,7 +26,7 @@ _MAX_WAITING = 256
 
 
 @dataclass
-class _Tasks(Table):
+class _Tasks(Items):
     """``key`` is the fitness of the pair that was tried on each, (n, 2)."""
 
     task: Array

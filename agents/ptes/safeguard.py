@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ptme_gym.agents.ptes.table import Table
+from ptme_gym.agents.ptes.items import Items
 from ptme_gym.core.checks import Array
 
 # This share of the pairs are checks. It has halved after so many of them, and has this floor.
@@ -18,7 +18,7 @@ _WON, _MIN_CHECKS = 4.0, 8
 
 
 @dataclass
-class _Results(Table):
+class _Results(Items):
     """``key`` is an evaluation's advantage over the baseline."""
 
 

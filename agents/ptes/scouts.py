@@ -6,7 +6,7 @@ import numpy as np
 
 from ptme_gym.agents.ptes import factors
 from ptme_gym.agents.ptes.experts import MAX_CLAIM, NEAR
-from ptme_gym.agents.ptes.gate import Gate
+from ptme_gym.agents.ptes.gate import ModeGate
 from ptme_gym.agents.ptes.gaussians import Gaussians, Signals
 from ptme_gym.agents.ptes.mixture import Mixture, population
 from ptme_gym.agents.ptes.pairs import Generations, Pairs, mirrored, twice
@@ -69,7 +69,7 @@ class Scouting:
             share = self._share * max(min(1.0, _PATIENCE / (1 + self.n_in_vain)) ** 2, _LEAST_SHARE)
             self.credit += n_pairs * share / (1 - share)
 
-    def sample(self, gate: Gate, rng: np.random.Generator) -> tuple[Pairs, Array]:
+    def sample(self, gate: ModeGate, rng: np.random.Generator) -> tuple[Pairs, Array]:
         """A generation from each scout that is due, oldest first, sending new ones if need be."""
         mixture, scouts, count = self._mixture, self.scouts, self.due
         if count > len(scouts):

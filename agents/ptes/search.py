@@ -14,7 +14,8 @@ import numpy as np
 from ptme_gym.agents.ptes import barrier, factors, formats
 from ptme_gym.agents.ptes.duels import arrange_duels, settle_duels
 from ptme_gym.agents.ptes.experts import NEAR
-from ptme_gym.agents.ptes.gate import Gate
+from ptme_gym.agents.ptes.gate import ModeGate
+from ptme_gym.agents.ptes.items import Items
 from ptme_gym.agents.ptes.mixture import Mixture
 from ptme_gym.agents.ptes.network import fit_network
 from ptme_gym.agents.ptes.opening import Opening
@@ -24,8 +25,7 @@ from ptme_gym.agents.ptes.polynomials import Polynomials
 from ptme_gym.agents.ptes.revisits import Revisits
 from ptme_gym.agents.ptes.safeguard import Safeguard
 from ptme_gym.agents.ptes.scouts import Scouting
-from ptme_gym.agents.ptes.space import Space
-from ptme_gym.agents.ptes.table import Table
+from ptme_gym.agents.ptes.space import Coordinates
 from ptme_gym.agents.ptes.tasks import TaskPairs
 from ptme_gym.agents.search import WARM_START_SPREAD, Batch, Domain, History, Search
 from ptme_gym.core.checks import Array, check_bool, check_choice, check_float, check_int
@@ -55,7 +55,7 @@ _UNPAIRED = 0
 
 
 @dataclass
-class _Proposals(Table):
+class _Proposals(Items):
     """Evaluations to hand out. ``key`` is the tag."""
 
     task: Array
@@ -80,7 +80,7 @@ class PTESSearch(Search):
         task_sequence: str = "sobol",
     ) -> None:
         super().__init__(domain, history, rng)
-        self._space = space = Space(domain, self.parts)
+        self._space = space = Coordinates(domain, self.parts)
         if max_experts is None:
             max_experts = min(max(_MAX_FACTOR_ENTRIES // space.dim**2, 2), _MAX_EXPERTS)
         self.settings.update(
@@ -92,7 +92,7 @@ class PTESSearch(Search):
         self.mixture = mixture = Mixture(space, self.settings["max_experts"])
         self._scouting = Scouting(mixture, self.settings["scout_share"])
         self._revisits = Revisits(domain.task_dim, mixture.generation, self.parts)
-        self._gate = Gate(mixture)
+        self._gate = ModeGate(mixture)
         self._safeguard = Safeguard(over=domain.start is None)
         self._tasks = TaskPairs(domain.task_dim, domain.seed, sobol=task_sequence == "sobol")
         self._ledger = Ledger(space)
@@ -352,7 +352,7 @@ class PTESSearch(Search):
             if not state.get("afresh"):
                 self._space.start = self._inherited
 
-    def _tables(self) -> dict[str, Table]:
+    def _tables(self) -> dict[str, Items]:
         return {
             "experts": self.mixture.experts,
             "territory": self.mixture.territory,

@@ -17,7 +17,7 @@ _WIDEST_STEPS = 0.5
 _MAX_MODES = 16
 
 
-class Space:
+class Coordinates:
     """Converts between the unit cubes and what the Gaussians work on.
 
     A *mode* is a combination of labels that has experts of its own. They search its *values*: all

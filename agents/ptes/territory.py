@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from ptme_gym.agents.ptes.table import Table
+from ptme_gym.agents.ptes.items import Items
 from ptme_gym.core.checks import Array
 
 # A cell is divided only by a cut within this share of its side from its middle: no slivers.
@@ -15,7 +15,7 @@ _STRIDE = 3
 
 
 @dataclass
-class Territory(Table):
+class Territory(Items):
     """The nodes of a k-d tree for each mode. ``key`` is a leaf's owner, and -1 elsewhere.
 
     A walk begins at the node of its mode's number. A task goes on to node ``child``, or

@@ -12,7 +12,7 @@ from ptme_gym.agents.told import Told, told_rows
 from ptme_gym.core.checks import Array, check_bool, check_int
 from ptme_gym.core.errors import UsageError
 from ptme_gym.core.naming import setting_names, split_settings
-from ptme_gym.learning.agent import Agent, learner_of
+from ptme_gym.learning.agent import Agent
 from ptme_gym.problem.foreign import EnvLike
 
 # One ask() gives at most so many proposals, and so many numbers: 1 GiB, which searches copy.
@@ -39,14 +39,13 @@ class SearchAgent(Agent):
     ) -> None:
         settings, options = split_settings(self.search_class, options)
         super().__init__(env, seed=seed, **options)
-        learner = self._learner
         search = self._new_search(Domain(self.problem, self.seed), **settings)
         if resolution is not None:
             search.resolution = check_int("resolution", resolution, 1, 1_000_000)
             self._settings.update(resolution=search.resolution)
         self._settings.update(search.settings)
         self._search = search
-        learner.method = self._scheduler = Scheduler(learner, search)
+        self._method = self._scheduler = Scheduler(self, search)
 
     def ask(self, n: int = 1, *, tasks: Any = None, named: bool = False) -> tuple[Any, Any]:
         """Propose evaluations for you to run: a batch of tasks and of solutions, in own units.
@@ -109,7 +108,7 @@ class SearchAgent(Agent):
             0
         """
         self._require_idle("tell")
-        skips = self._learner.options.on_error == "skip"
+        skips = self._options.on_error == "skip"
         drops = check_bool("drop_outside", drop_outside)
         told, n_dropped = told_rows(
             self.problem, tasks, solutions, fitness, may_fail=skips, drop_outside=drops
@@ -119,7 +118,7 @@ class SearchAgent(Agent):
         return n_dropped
 
     def _new_search(self, domain: Domain, **settings: Any) -> Search:
-        return self.search_class(domain, self._learner.history, self._learner.rng, **settings)
+        return self.search_class(domain, self._history, self._rng, **settings)
 
     def _setting_names(self) -> list[str]:
         return [*super()._setting_names(), *setting_names(self.search_class)]
@@ -150,7 +149,7 @@ def scheduler_of(agent: SearchAgent) -> Scheduler:
 
 def started_over(agent: SearchAgent, told: Told) -> SearchAgent:
     """An agent like this one, with its open proposals, that knows only of ``told``."""
-    on_error = learner_of(agent).options.on_error
+    on_error = agent._options.on_error
     settings = {"seed": agent.seed, "on_error": on_error, **agent.settings}
     anew = agent._reopen(agent.problem, **settings)  # noqa: SLF001
     anew.name = agent.name

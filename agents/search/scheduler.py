@@ -9,9 +9,10 @@ from ptme_gym.agents.pending import UNASKED, Pending
 from ptme_gym.agents.search.base import Search
 from ptme_gym.agents.told import Told
 from ptme_gym.core.checks import Array
-from ptme_gym.evaluation.outputs import Results
+from ptme_gym.evaluation.outputs import Outcomes
+from ptme_gym.learning.agent import Agent
 from ptme_gym.learning.history import Batch
-from ptme_gym.learning.learner import Budget, Learner
+from ptme_gym.learning.method import Budget
 from ptme_gym.policy.kinds import Policy
 
 # A told evaluation that lies this close, along every side, to one of so many open proposals is
@@ -34,9 +35,9 @@ class _OpenBatch:
 class Scheduler:
     """Hands a search's proposals to the loop or to the user, and their results back to it."""
 
-    def __init__(self, learner: Learner, search: Search) -> None:
-        self._learner, self._problem, self.search = learner, learner.problem, search
-        self._spaces = learner.problem.gym_spaces
+    def __init__(self, agent: Agent, search: Search) -> None:
+        self._agent, self._problem, self.search = agent, agent.problem, search
+        self._spaces = agent.problem.gym_spaces
         #: The proposals that the user has yet to answer.
         self.pending = Pending()
         self._open: _OpenBatch | None = None
@@ -52,7 +53,7 @@ class Scheduler:
         while budget.remaining:
             batch, dealt = self._open, None
             if self._problem.deals_tasks:
-                dealt = self._learner.dealt_task(len(self._learner.record))
+                dealt = self._agent._dealt_task(len(self._agent._record))
             if batch is None or (dealt is not None and not np.array_equal(batch.tasks, dealt)):
                 asked = self._propose(self.search.batch_size() if dealt is None else 1, dealt)
                 batch = self._open = _OpenBatch(asked.tasks, asked.solutions, asked.tags)
@@ -69,22 +70,22 @@ class Scheduler:
         if tasks is None:
             tasks = self._problem.task_source.in_own_units(asked.tasks)
         solutions = spaces.from_unit(asked.solutions, tasks)
-        self.pending.add(tasks, solutions, asked.tags, len(self._learner.record))
+        self.pending.add(tasks, solutions, asked.tags, len(self._agent._record))
         return tasks, solutions
 
     def tell(self, told: Told) -> None:
         """Record checked evaluations from the user. What was asked for is never refused."""
-        learner, first = self._learner, len(self._learner.record)
+        agent, first = self._agent, len(self._agent._record)
         tasks, solutions, results, leeways = told
         if (unasked := len(tasks) - len(self.pending)) > 0:
-            learner.check_more(unasked)
-        learner.record.check(results, first + len(tasks))
+            agent._check_more(unasked)
+        agent._record.check(results, first + len(tasks))
         tags = self.pending.take(told.rows, leeways)
-        learner.record.append(tasks, solutions, results)
+        agent._record.append(tasks, solutions, results)
         if not self._has_asked:  # an agent that is made anew from a growing log asks anew
-            fresh = np.random.default_rng([learner.seed, len(learner.record)])
-            learner.rng.bit_generator.state = fresh.bit_generator.state
-        batch = replace(learner.history(slice(first, None)), tags=tags)
+            fresh = np.random.default_rng([agent.seed, len(agent._record)])
+            agent._rng.bit_generator.state = fresh.bit_generator.state
+        batch = replace(agent._history(slice(first, None)), tags=tags)
         self.search.tell(batch)
         best = int(batch.fitness.argmax())
         if tags[best] == UNASKED and self._is_warm_start(batch, best, first):
@@ -126,9 +127,9 @@ class Scheduler:
             asked.tags if len(asked.tags) else np.zeros(len(asked), np.int64),
         )
 
-    def _take(self, results: Results) -> None:
+    def _take(self, results: Outcomes) -> None:
         batch: Any = self._open
-        history, count = self._learner.history, len(self._learner.record)
+        history, count = self._agent._history, len(self._agent._record)
         batch.fitness = np.concatenate([batch.fitness, history.objective(results)])
         if history.has_limits:
             batch.rows = np.append(batch.rows, np.arange(count - len(results), count))
@@ -142,7 +143,7 @@ class Scheduler:
             self.search.tell(Batch(batch.tasks, batch.solutions, batch.tags, *columns))
 
     def _is_warm_start(self, batch: Batch, row: int, n_earlier: int) -> bool:
-        earlier = self._learner.history.fitness()[:n_earlier].max(initial=-np.inf)
+        earlier = self._agent._history.fitness()[:n_earlier].max(initial=-np.inf)
         task, solution = self._spaces.task, self._spaces.solution
         recent = self.pending.latest(_RECENT).reshape(-1, len(task) + len(solution))
         tasks, solutions = np.hsplit(recent, [len(task)])

@@ -7,7 +7,7 @@ from ptme_gym.core.checks import check_bool, check_choice, check_int
 from ptme_gym.core.errors import UsageError
 from ptme_gym.core.naming import split_settings
 from ptme_gym.learning.agent import Agent
-from ptme_gym.learning.learner import Budget, Learner
+from ptme_gym.learning.method import Budget
 from ptme_gym.problem.foreign import EnvLike
 
 
@@ -25,6 +25,7 @@ class SB3Agent(Agent):
             deviation of normal noise.
     """
 
+    _method: "LazyMethod"
     _builds_at_once = True
     _presets: ClassVar[dict[str, dict[str, Any]]] = PRESETS
     #: The settings of our own that are on or off, with their defaults.
@@ -48,7 +49,7 @@ class SB3Agent(Agent):
         check_int("n_envs", self._settings["n_envs"], 1, 100_000)
         for name in self._switches:
             check_bool(name, self._settings[name])
-        self._learner.method = self._method = self._make_method()
+        self._method = self._make_method()
         if self._builds_at_once:  # so that SB3 refuses bad settings now
             self._method.trainer()
 
@@ -66,14 +67,14 @@ class SB3Agent(Agent):
         return self._method.trainer().model
 
     def _make_method(self) -> "LazyMethod":
-        return LazyMethod(self._learner)
+        return LazyMethod(self)
 
 
 class LazyMethod:
     """A ``Trainer`` that is built on first use, since that loads torch."""
 
-    def __init__(self, learner: Learner) -> None:
-        self._learner = learner
+    def __init__(self, agent: Agent) -> None:
+        self._agent = agent
         self._stored: dict[str, Any] | None = None
         self._built: Any = None
 
@@ -88,11 +89,11 @@ class LazyMethod:
     def _build(self) -> Any:
         from ptme_gym.baselines.sb3.one_step import OneStepTrainer
 
-        return OneStepTrainer(self._learner, **self._learner.identity.settings)
+        return OneStepTrainer(self._agent, **self._agent._identity.settings)
 
     def advance(self, budget: Budget) -> None:
         self.trainer().train(budget)
-        self._learner.forget_policy()
+        self._agent._forget_policy()
 
     def policy(self) -> Any:
         return self.trainer().policy()

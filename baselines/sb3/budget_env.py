@@ -10,7 +10,7 @@ from stable_baselines3.common.vec_env import VecEnv
 from ptme_gym.baselines.sb3.actions import Actions
 from ptme_gym.baselines.sb3.trainer import BudgetSpent
 from ptme_gym.core.checks import Array
-from ptme_gym.learning.learner import Learner
+from ptme_gym.learning.agent import Agent
 from ptme_gym.scores.penalties import usual_range
 
 # A fitness of unknown scale gets the scale of its first evaluations, once they show any spread.
@@ -26,8 +26,8 @@ class BudgetEnv(VecEnv):
     budget or an interrupt cut short goes on without losing or repeating an evaluation.
     """
 
-    def __init__(self, learner: Learner, n_envs: int, meaning: Actions, scale_reward: bool) -> None:
-        self._learner, self._problem = learner, learner.problem
+    def __init__(self, agent: Agent, n_envs: int, meaning: Actions, scale_reward: bool) -> None:
+        self._agent, self._problem = agent, agent.problem
         self.meaning = meaning
         self.render_mode = None
         observations = Box(meaning.low, 1.0, (self._problem.task_bounds.dim,), np.float32)
@@ -44,10 +44,10 @@ class BudgetEnv(VecEnv):
 
     def reset(self) -> Array:
         if not self._problem.deals_tasks:
-            rng = np.random.default_rng([self._learner.seed, self.cursor])
+            rng = np.random.default_rng([self._agent.seed, self.cursor])
             unit = self._problem.task_source.draw(rng, self.num_envs)
         else:
-            unit = self._learner.dealt_task(self.cursor)
+            unit = self._agent._dealt_task(self.cursor)
         self._tasks = self._problem.task_source.in_own_units(unit)
         if self._problem.task_bounds.steps.any():
             unit = self._problem.task_bounds.to_unit(self._tasks)
@@ -60,7 +60,7 @@ class BudgetEnv(VecEnv):
         self._solutions = self._problem.gym_spaces.from_unit(unit, self._tasks)
 
     def step_wait(self) -> tuple[Array, Array, Array, list[dict[str, Any]]]:
-        record = self._learner.record
+        record = self._agent._record
         known = min(self.num_envs, len(record) - self.cursor)
         if known:
             rows = slice(self.cursor, self.cursor + known)
@@ -76,7 +76,7 @@ class BudgetEnv(VecEnv):
         return self.reset(), self._rewards(), np.ones(self.num_envs, bool), infos
 
     def _rewards(self) -> Array:
-        history, span = self._learner.history, self.reward_range
+        history, span = self._agent._history, self.reward_range
         rewards = history.fitness(self.cursor - self.num_envs, self.cursor)
         if span is None or np.isinf(rewards).any():
             seen = history.fitness(0, self.cursor)

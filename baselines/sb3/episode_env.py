@@ -14,9 +14,10 @@ from ptme_gym.core.errors import FitnessError
 from ptme_gym.envs.episodes import STEPS
 from ptme_gym.evaluation.calls import raised
 from ptme_gym.evaluation.noise import Seeds
-from ptme_gym.evaluation.outputs import Results
+from ptme_gym.evaluation.outputs import Outcomes
 from ptme_gym.evaluation.shipment import too_slow
-from ptme_gym.learning.learner import Budget, Learner
+from ptme_gym.learning.agent import Agent
+from ptme_gym.learning.method import Budget
 
 
 class Step(NamedTuple):
@@ -35,16 +36,16 @@ class _Failure(Exception):
 class _Evaluation:
     """The episodes of one row of the record: the task and seeds that the row has for any agent."""
 
-    def __init__(self, learner: Learner, dtype: Any) -> None:
-        problem: Any = learner.problem
-        row, source = len(learner.record), problem.task_source
-        self.task = source.in_own_units(source.draw(np.random.default_rng([learner.seed, row]), 1))
+    def __init__(self, agent: Agent, dtype: Any) -> None:
+        problem: Any = agent.problem
+        row, source = len(agent._record), problem.task_source
+        self.task = source.in_own_units(source.draw(np.random.default_rng([agent.seed, row]), 1))
         #: The seeds of the episodes that are still to begin.
-        self.seeds = problem.episodes.seeds(Seeds(learner.seed)[row])
+        self.seeds = problem.episodes.seeds(Seeds(agent.seed)[row])
         self.total, self.n_steps = 0.0, 0
         self._simulator, self._dtype = problem.episodes.simulator, dtype
         self._codes = problem.gym_spaces.observations(self.task)[0]
-        self._timeout, self._seconds = learner.options.timeout, 0.0
+        self._timeout, self._seconds = agent._options.timeout, 0.0
 
     def reset(self) -> Step:
         self._last_step = self.n_steps + self._simulator.max_steps
@@ -84,13 +85,13 @@ class EpisodeEnv(gym.Env[Array, Any]):
     again, so a rollout that a stop cut short goes on without another step of the simulator.
     """
 
-    def __init__(self, learner: Learner, observations: Any, actions: Any) -> None:
+    def __init__(self, agent: Agent, observations: Any, actions: Any) -> None:
         self.observation_space, self.action_space = observations, actions
         self.budget: Budget
         #: Stands for the budget's ``add``.
-        self.add: Callable[[Array, Array, Results], None]
+        self.add: Callable[[Array, Array, Outcomes], None]
         self.tape: list[Step] = []
-        self._learner, self._cursor = learner, 0
+        self._agent, self._cursor = agent, 0
         #: The last that SB3 was given, and whether that began an episode.
         self._last, self._is_new = Step(np.zeros(observations.shape, observations.dtype)), False
         self._under_way: _Evaluation | None = None
@@ -120,7 +121,7 @@ class EpisodeEnv(gym.Env[Array, Any]):
             self._take_step(action)
         self._play(is_new=False)
         observation, reward, terminated, truncated = self._last
-        return observation, self._learner.problem.reward_sign * reward, terminated, truncated, {}
+        return observation, self._agent.problem.reward_sign * reward, terminated, truncated, {}
 
     def _play(self, *, is_new: bool) -> None:
         self._last, self._is_new = self.tape[self._cursor], is_new
@@ -129,7 +130,7 @@ class EpisodeEnv(gym.Env[Array, Any]):
     def _begin(self) -> Step:
         while self.budget.remaining:
             if self._under_way is None:
-                self._under_way = _Evaluation(self._learner, self.observation_space.dtype)
+                self._under_way = _Evaluation(self._agent, self.observation_space.dtype)
             try:
                 return self._under_way.reset()
             except _Failure as failure:
@@ -154,20 +155,20 @@ class EpisodeEnv(gym.Env[Array, Any]):
 
     @property
     def _fitness_per_reward(self) -> float:
-        episodes = self._learner.problem.episodes  # type: ignore[attr-defined]
+        episodes = self._agent.problem.episodes  # type: ignore[attr-defined]
         return episodes.reward_scale / episodes.n_episodes
 
     def _penalty(self, evaluation: _Evaluation) -> float:
         """The last reward of a failed evaluation, which makes it no better than the worst."""
-        sign, fitness = self._learner.problem.reward_sign, self._learner.record.fitness
+        sign, fitness = self._agent.problem.reward_sign, self._agent._record.fitness
         shortfalls = sign * (
             fitness[~np.isnan(fitness)] / self._fitness_per_reward - evaluation.total
         )
         return sign * shortfalls.min(initial=0.0)
 
     def _fail_unless_skipping(self, evaluation: _Evaluation, failure: _Failure) -> None:
-        if self._learner.options.on_error == "raise":
-            problem, task = self._learner.problem, evaluation.task[0]
+        if self._agent._options.on_error == "raise":
+            problem, task = self._agent.problem, evaluation.task[0]
             message = (
                 f"An episode of {problem.name} {failure}.\n"
                 f"  task: {problem.task_bounds.describe(task)}\n"
@@ -178,8 +179,8 @@ class EpisodeEnv(gym.Env[Array, Any]):
 
     def _record(self, evaluation: _Evaluation, fitness: float) -> None:
         self._under_way = None
-        results = Results(np.array([fitness]), {STEPS: np.array([float(evaluation.n_steps)])})
+        results = Outcomes(np.array([fitness]), {STEPS: np.array([float(evaluation.n_steps)])})
         self.add(evaluation.task, self._no_solution(), results)
 
     def _no_solution(self) -> Array:
-        return np.full((1, len(self._learner.problem.solution_bounds)), np.nan)
+        return np.full((1, len(self._agent.problem.solution_bounds)), np.nan)

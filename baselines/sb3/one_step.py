@@ -9,7 +9,8 @@ from ptme_gym.baselines.sb3.network import extract_policy
 from ptme_gym.baselines.sb3.trainer import Trainer
 from ptme_gym.core.checks import Array
 from ptme_gym.core.isolation import global_random_kept, one_torch_thread
-from ptme_gym.learning.learner import Budget, Learner
+from ptme_gym.learning.agent import Agent
+from ptme_gym.learning.method import Budget
 from ptme_gym.policy.kinds import Policy
 
 
@@ -17,16 +18,16 @@ class OneStepTrainer(Trainer):
     """Each action is a solution. The agent's evaluations hold all that a rollout has seen."""
 
     def __init__(
-        self, learner: Learner, n_envs: int, symmetric: bool, scale_reward: bool, **settings: Any
+        self, agent: Agent, n_envs: int, symmetric: bool, scale_reward: bool, **settings: Any
     ) -> None:
-        super().__init__(learner, settings)
-        if learner.problem.deals_tasks:  # one episode at a time
+        super().__init__(agent, settings)
+        if agent.problem.deals_tasks:  # one episode at a time
             self._serialize(n_envs)
             n_envs = 1
         log_deviation = (self._arguments.get("policy_kwargs") or {}).get("log_std_init", 0.0)
         deviation = None if self._is_off_policy else math.exp(log_deviation)
-        meaning = Actions(-1.0 if symmetric else 0.0, learner.problem.head_start, deviation)
-        self._env = BudgetEnv(learner, int(n_envs), meaning, scale_reward)
+        meaning = Actions(-1.0 if symmetric else 0.0, agent.problem.head_start, deviation)
+        self._env = BudgetEnv(agent, int(n_envs), meaning, scale_reward)
         self._build(self._env)
 
     def train(self, budget: Budget) -> None:

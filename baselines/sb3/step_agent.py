@@ -83,7 +83,7 @@ class SB3StepAgent(SB3Agent):
 
     def _trained(self) -> Any:
         """The trainer, on its policy's way to the user."""
-        self._learner.policy()  # an agent without a successful evaluation is refused
+        self._policy()  # an agent without a successful evaluation is refused
         if not (self._is_learning or vars(self.model)["_n_updates"]):
             warnings.warn(
                 f"The policy is untrained: {self.n_steps:,} steps were too few for one update. "
@@ -107,7 +107,7 @@ class SB3StepAgent(SB3Agent):
                 f"{problem.name} is a one-step problem, and a step-by-step agent needs one from "
                 "episodic_problem(). Use ppo or sac, without -steps."
             )
-        return _StepMethod(self._learner)
+        return _StepMethod(self)
 
 
 class _StepMethod(LazyMethod):
@@ -122,4 +122,4 @@ class _StepMethod(LazyMethod):
         from ptme_gym.baselines.sb3.stepwise import StepTrainer
 
         spaces = self._stored and self._stored["spaces"]
-        return StepTrainer(self._learner, spaces, **self._learner.identity.settings)
+        return StepTrainer(self._agent, spaces, **self._agent._identity.settings)

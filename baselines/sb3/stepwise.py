@@ -22,7 +22,8 @@ from ptme_gym.core.checks import Array
 from ptme_gym.core.errors import UsageError
 from ptme_gym.core.files import write_bytes
 from ptme_gym.core.isolation import global_random_kept, one_torch_thread
-from ptme_gym.learning.learner import Budget, Learner
+from ptme_gym.learning.agent import Agent
+from ptme_gym.learning.method import Budget
 from ptme_gym.learning.models import Scaled
 from ptme_gym.policy.network import Network
 
@@ -43,18 +44,18 @@ class StepTrainer(Trainer):
 
     def __init__(
         self,
-        learner: Learner,
+        agent: Agent,
         spaces: dict[str, Any] | None,
         n_envs: int,
         scale_observations: bool,
         scale_reward: bool,
         **settings: Any,
     ) -> None:
-        super().__init__(learner, settings)
+        super().__init__(agent, settings)
         self._serialize(n_envs)
-        self._spaces = spaces or _stored_spaces(learner.problem)
+        self._spaces = spaces or _stored_spaces(agent.problem)
         observations, actions = (_space(self._spaces[key]) for key in ("observation", "action"))
-        self._env = EpisodeEnv(learner, observations, actions)
+        self._env = EpisodeEnv(agent, observations, actions)
         self._scaling = VecNormalize(
             DummyVecEnv([lambda: self._env]), norm_obs=scale_observations, norm_reward=scale_reward
         )

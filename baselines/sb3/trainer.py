@@ -20,7 +20,8 @@ from ptme_gym.core.checks import Array
 from ptme_gym.core.errors import UsageError, unknown_name
 from ptme_gym.core.isolation import OwnGlobalRandom, global_random_state, one_torch_thread
 from ptme_gym.core.naming import is_description
-from ptme_gym.learning.learner import Budget, Learner
+from ptme_gym.learning.agent import Agent
+from ptme_gym.learning.method import Budget
 
 # A stored setting may name a class of these packages. Nothing else is imported on a file's word.
 _TRUSTED = ("stable_baselines3.", "sb3_contrib.", "torch.nn.", "torch.optim.")
@@ -42,9 +43,9 @@ class Trainer(BaseCallback):
     environment, and its part of the mark.
     """
 
-    def __init__(self, learner: Learner, settings: dict[str, Any]) -> None:
+    def __init__(self, agent: Agent, settings: dict[str, Any]) -> None:
         super().__init__()
-        self._learner = learner
+        self._agent = agent
         self._arguments = arguments = {"device": "cpu", **_resolve("", settings)}
         self._algorithm = algorithm = arguments.pop("algorithm")
         if not hasattr(algorithm, "policy_aliases"):
@@ -55,7 +56,7 @@ class Trainer(BaseCallback):
             for name in set(arguments) - set(known):
                 raise unknown_name(f"setting of {algorithm.__name__}", name, [*known, "n_envs"])
         self._is_off_policy = issubclass(algorithm, OffPolicyAlgorithm)
-        self._random = OwnGlobalRandom(learner.seed)
+        self._random = OwnGlobalRandom(agent.seed)
         self._mark: dict[str, Any]
 
     def _serialize(self, n_envs: int) -> None:
@@ -73,7 +74,7 @@ class Trainer(BaseCallback):
             arguments["action_noise"] = NormalActionNoise(zeros, zeros + float(noise))
         with self._random.swapped(), one_torch_thread():
             try:
-                self.model = algorithm(env=env, seed=self._learner.seed, **arguments)
+                self.model = algorithm(env=env, seed=self._agent.seed, **arguments)
             except (AssertionError, TypeError, ValueError) as error:
                 raise UsageError(f"{algorithm.__name__} refuses its settings: {error}") from error
             _fuse_adam(self.model)
@@ -145,7 +146,7 @@ class Trainer(BaseCallback):
             # The warm-up of an off-policy algorithm draws from the action space's own generator.
             "warm_up": self.model.action_space.np_random.bit_generator.state,
         }
-        self._learner.forget_policy()
+        self._agent._forget_policy()
 
     def _on_step(self) -> bool:
         return True

@@ -14,7 +14,7 @@ _NOISE = 1e-6
 
 
 @dataclass
-class Opening:
+class RandomRounds:
     """Rounds of random solutions, until the outputs vary within one.
 
     Attributes:

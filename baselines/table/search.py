@@ -10,7 +10,7 @@ import numpy as np
 from ptme_gym.agents.search import WARM_START_SPREAD, Batch, Domain, History, Search, SearchAgent
 from ptme_gym.baselines.table.methods import METHODS
 from ptme_gym.baselines.table.nodes import new_nodes
-from ptme_gym.baselines.table.opening import Opening
+from ptme_gym.baselines.table.opening import RandomRounds
 from ptme_gym.baselines.table.visit import Visit
 from ptme_gym.core.checks import Array, check_choice, check_float, check_int
 from ptme_gym.core.errors import UsageError
@@ -72,7 +72,7 @@ class TableSearch(Search):
             margin=check_float("margin", margin, 0.0, 1.0),
         )
         self._layers = _layers(domain)
-        self._nodes, self._opening = new_nodes(domain, self.settings["grid"]), Opening()
+        self._nodes, self._opening = new_nodes(domain, self.settings["grid"]), RandomRounds()
         #: For each layer and node: its best solution, NaN if none; that one's merit; the pass of
         #: its last visit; and whether a visit has ended.
         self._solutions = np.empty((len(self._layers), 0, domain.solution_dim))
@@ -169,7 +169,7 @@ class TableSearch(Search):
 
     def restore(self, state: dict[str, Any]) -> None:
         self._nodes = new_nodes(self.domain, self.settings["grid"], state["nodes"])
-        self._opening = Opening(**state["opening"])
+        self._opening = RandomRounds(**state["opening"])
         self._solutions, self._merits, self._visited, self._solved = state["table"]
         self._pass, self._queue, self._restarts = state["pass"]
         self._visits = {number: Visit(**visit) for number, visit in state["visits"]}

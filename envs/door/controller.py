@@ -31,7 +31,7 @@ _WORLD_AXES = pin.ReferenceFrame.LOCAL_WORLD_ALIGNED
 
 
 @dataclass(frozen=True)
-class Plan:
+class Trajectory:
     """The controller's output at ticks 0 to ``TICKS``.
 
     Attributes:
@@ -76,7 +76,7 @@ class WholeBodyController:
         )
         self._regulariser = np.diag(np.repeat([_DAMPING, _DAMPING + _POSTURE], [6, model.nv - 6]))
 
-    def plan(self, path: HandPath) -> Plan:
+    def plan(self, path: HandPath) -> Trajectory:
         """Run the controller from the rest posture to the end of the hold."""
         model, data, n = self._model, self._data, self._model.nv
         configurations = np.empty((TICKS + 1, model.nq))
@@ -134,7 +134,7 @@ class WholeBodyController:
             step, _, status, _ = daqp.solve(hessian, gradient, constraints, upper, lower, sense)
             if status > 0:  # with no feasible step, the robot keeps its posture
                 q = pin.integrate(model, q, step)
-        return Plan(configurations, hand, wrist)
+        return Trajectory(configurations, hand, wrist)
 
 
 def _at_most(vector: Array, length: float) -> Array:

@@ -7,7 +7,7 @@ import numpy as np
 from ptme_gym.core.checks import Array
 from ptme_gym.envs.door import layout
 from ptme_gym.envs.door.command import GRIPPER_ANGLES, TICKS, hand_path
-from ptme_gym.envs.door.controller import Plan, WholeBodyController
+from ptme_gym.envs.door.controller import Trajectory, WholeBodyController
 from ptme_gym.envs.door.outcome import Foul, Outcome, Shortcuts
 from ptme_gym.envs.door.referee import Referee
 from ptme_gym.envs.door.robot import FINGERS, load_talos
@@ -21,7 +21,7 @@ _SHUT = 1e-3  # rad: a door that is open by less has only trembled
 _COLLISION_STRIDE = 2  # ticks between two looks for a collision
 
 
-class Simulator:
+class DoorSimulator:
     """Runs episodes, one after another, in its own physics client."""
 
     def __init__(self) -> None:
@@ -83,7 +83,7 @@ class Simulator:
         return None
 
 
-def _ticks_near(part: layout.Box, plan: Plan, task: Array) -> list[int]:
+def _ticks_near(part: layout.Box, plan: Trajectory, task: Array) -> list[int]:
     """The ticks at which the planned hand might touch a part of the shut door."""
     near = (layout.distance_to(part, plan.hand, task) < _HAND_REACH) | (
         layout.distance_to(part, plan.wrist, task) < _WRIST_REACH

@@ -11,7 +11,7 @@ from ptme_gym.problem.problem import Problem
 
 if TYPE_CHECKING:
     from ptme_gym.envs.door.camera import Camera
-    from ptme_gym.envs.door.episode import Simulator
+    from ptme_gym.envs.door.episode import DoorSimulator
 
 _TASK_BOUNDS = {"door_x": (0.8, 1.2), "door_y": (-0.5, 0.0), "door_yaw": (3 * pi / 8, 5 * pi / 8)}
 _SOLUTION_BOUNDS = {
@@ -67,7 +67,7 @@ class DoorPulling(Problem):
             n_test_tasks=1000,
             n_policy_tests=1,
         )
-        self._simulator: Simulator | None = None
+        self._simulator: DoorSimulator | None = None
         self._camera: Camera | None = None
 
     def __getstate__(self) -> dict[str, Any]:
@@ -77,9 +77,9 @@ class DoorPulling(Problem):
         """Play one episode and return all that happened, such as why it scored 0."""
         solution, task = self.solution_bounds.one(solution, clip=True), self.task_bounds.one(task)
         if self._simulator is None:
-            from ptme_gym.envs.door.episode import Simulator
+            from ptme_gym.envs.door.episode import DoorSimulator
 
-            self._simulator = Simulator()
+            self._simulator = DoorSimulator()
         return self._simulator.run(solution, task, shortcuts)
 
     def picture(self, solution: Array | None, task: Array) -> Array:

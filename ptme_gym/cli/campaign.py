@@ -17,10 +17,9 @@ from ptme_gym.core import console
 from ptme_gym.core.checks import Array
 from ptme_gym.core.errors import UsageError
 from ptme_gym.core.locks import exclusive
-from ptme_gym.evaluation.outputs import Results
+from ptme_gym.evaluation.outputs import Outcomes
 from ptme_gym.harness import results
 from ptme_gym.harness.registry import load_agent
-from ptme_gym.learning.agent import learner_of
 from ptme_gym.problem.problem import Problem
 from ptme_gym.spaces.codes import listed
 
@@ -31,7 +30,7 @@ _WAIT_SECONDS = 600.0
 def ask(agent_file: Path, n: int, tasks_csv: Path | None) -> None:
     """Print proposals, once the agent file remembers them."""
     with _opened(agent_file) as agent:
-        problem, learner = agent.problem, learner_of(agent)
+        problem = agent.problem
         n_open = len(scheduler_of(agent).pending)
         given = None if tasks_csv is None else read_tasks(tasks_csv, problem.task_bounds)
         if given is not None and len(given) > 1 and n not in (1, len(given)):
@@ -40,8 +39,8 @@ def ask(agent_file: Path, n: int, tasks_csv: Path | None) -> None:
                 "--n, and repeat a task's row for more."
             )
         tasks, solutions = agent.ask(n, tasks=given)
-        learner.write(agent_file.resolve())
-    empty = result_names(problem, learner.record.results)
+        agent._write(agent_file.resolve())
+    empty = result_names(problem, agent._record.results)
     write_solutions(sys.stdout, problem, tasks, solutions, empty)
     if n_open:
         console.say(f"Earlier proposals that have no result yet: {n_open:,}.", stderr=True)
@@ -52,10 +51,10 @@ def tell(agent_file: Path, path: Path, *, correct: bool, replicates: bool) -> No
     if correct and replicates:
         raise UsageError("A changed result is a correction or a replicate: give only one flag.")
     with _opened(agent_file) as agent:
-        problem, learner = agent.problem, learner_of(agent)
-        sheet = read_sheet(path, problem, nan_fails=learner.options.on_error == "skip")
-        learner.record.check(sheet.told.results, len(learner.record))
-        earlier = on_record(problem, learner.record)
+        problem = agent.problem
+        sheet = read_sheet(path, problem, nan_fails=agent._options.on_error == "skip")
+        agent._record.check(sheet.told.results, len(agent._record))
+        earlier = on_record(problem, agent._record)
         retold = compare(problem, sheet, earlier, scheduler_of(agent).pending)
         replaced = np.full(len(sheet.numbers), -1)
         if correct:
@@ -75,7 +74,7 @@ def tell(agent_file: Path, path: Path, *, correct: bool, replicates: bool) -> No
                 if agent.evaluations.n_failed < len(agent.evaluations):
                     agent._current_policy()  # noqa: SLF001  (it warns of suspect results)
             finally:  # the results are kept, whatever befalls the policy's fit
-                learner_of(agent).write(agent_file.resolve())
+                agent._write(agent_file.resolve())
     for row in np.flatnonzero(replaced >= 0).tolist():
         console.say(f"Corrected {_change(sheet, earlier, row, replaced[row])}.")
     counts = {
@@ -144,7 +143,7 @@ def _corrected(sheet: Sheet, earlier: Told, retold: Retold) -> Array:
     return replaced
 
 
-def _filled_in(problem: Problem, earlier: Told, new: Results, retold: Retold) -> Told:
+def _filled_in(problem: Problem, earlier: Told, new: Outcomes, retold: Retold) -> Told:
     """The record, with the outputs that it lacked and its copies in a sheet now have."""
     if not retold.has_more.any():
         return earlier
@@ -163,7 +162,7 @@ def _amended(earlier: Told, sheet: Sheet, replaced: Array, same: Array) -> Told:
     both = Told(
         np.vstack([earlier.tasks, told.tasks]),
         np.vstack([earlier.solutions, told.solutions]),
-        Results.joined([earlier.results, told.results]),
+        Outcomes.joined([earlier.results, told.results]),
         np.vstack([earlier.leeways, told.leeways]),
     )
     order = np.arange(count)

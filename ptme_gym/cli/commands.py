@@ -1,4 +1,4 @@
-"""The commands and their flags. Each imports what it needs, so that ``--help`` is quick."""
+"""The commands that run agents and report on them."""
 
 import sys
 from collections.abc import Iterable, Iterator
@@ -7,26 +7,17 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-from cyclopts import App, Parameter
+from cyclopts import Parameter
 
+from ptme_gym.cli.agent_commands import require_another
+from ptme_gym.cli.app import app
 from ptme_gym.cli.cluster import connected
 from ptme_gym.core import console
-from ptme_gym.core.errors import UsageError
-from ptme_gym.core.version import __version__
 from ptme_gym.harness import defaults
 from ptme_gym.harness import paper as protocol
 
-app = App(
-    name="ptme",
-    help="Parametric-task optimisation: train policies and compare methods.",
-    version=__version__,
-    help_format="plaintext",
-    default_parameter=Parameter(negative=()),
-    suppress_keyboard_interrupt=False,
-)
 # These fit a Gaussian process, whose time grows with the cube of the budget, and refuse the usual.
 _SMALL_BUDGETS = {"ptbo": 1_000, "botorch": 200}
-_EXPORTS = {".zip": "export_sb3", ".onnx": "export_onnx", ".h": "export_c", ".csv": "export_table"}
 Names = Annotated[tuple[str, ...], Parameter(consume_multiple=True)]
 
 
@@ -194,110 +185,8 @@ def report(folder: Path, /) -> None:
         api.write_outputs(folder)
     else:
         agent, page = load_agent(folder), folder.with_suffix(".html")
-        _require_another(page, folder)
+        require_another(page, folder)
         print(*write_agent_report(agent, page), f"Wrote {page}", sep="\n")
-
-
-@app.command
-def solve(agent_file: Path, tasks_csv: Path, /) -> None:
-    """Print each task of a CSV file with its solution, as CSV, in the problem's own units.
-
-    Args:
-        agent_file: An agent.ptme.
-        tasks_csv: A column for each task dimension, under its name.
-    """
-    from ptme_gym.cli.tables import read_tasks, write_solutions
-    from ptme_gym.harness.registry import load_agent
-
-    agent = load_agent(agent_file)
-    tasks = read_tasks(tasks_csv, agent.problem.task_bounds)
-    write_solutions(sys.stdout, agent.problem, tasks, agent.solve(tasks))
-
-
-@app.command
-def ask(agent_file: Path, /, *, n: int = 1, tasks: Path | None = None) -> None:
-    """Print evaluations for you to run, as CSV with empty columns for their results.
-
-    Args:
-        agent_file: A saved agent, which remembers the proposals.
-        n: How many. The agent chooses their tasks.
-        tasks: A CSV file of tasks, as for `ptme solve`. Each gets one proposal, or a single one n.
-    """
-    from ptme_gym.cli import campaign
-
-    campaign.ask(agent_file, n, tasks)
-
-
-@app.command
-def tell(
-    agent_file: Path, results_csv: Path, /, *, correct: bool = False, replicates: bool = False
-) -> None:
-    """Add the results in a CSV file to an agent. Rows that it has already are passed over.
-
-    Leave a result empty if it is not measured yet. Write "failed" if the evaluation failed.
-
-    Args:
-        agent_file: A saved agent, which is updated.
-        results_csv: What `ptme ask` printed, filled in; or any table with those columns.
-        correct: A changed result replaces the earlier one.
-        replicates: A changed result is one more measurement.
-    """
-    from ptme_gym.cli import campaign
-
-    campaign.tell(agent_file, results_csv, correct=correct, replicates=replicates)
-
-
-@app.command
-def export(agent_file: Path, out: Path, /, *, points: int | None = None) -> None:
-    """Write an agent's policy for use elsewhere.
-
-    Args:
-        agent_file: A saved agent.
-        out: By its ending: .zip for Stable-Baselines3, .onnx, .h for C, or .csv for a lookup table.
-        points: How many nodes a lookup table has along each task value.
-    """
-    from ptme_gym.harness.registry import load_agent
-
-    if (method := _EXPORTS.get(out.suffix.lower())) is None:
-        raise UsageError(f"The ending of {out} chooses the format: give {', '.join(_EXPORTS)}.")
-    if points is not None and method != "export_table":
-        raise UsageError("--points is for a lookup table: leave it out, or export to a .csv file.")
-    _require_another(out, agent_file)
-    options = {} if points is None else {"points": points}
-    function = getattr(load_agent(agent_file), method)(out, **options)
-    print(f"Wrote {out}" + f", with the function {function}" * (method == "export_c"))
-
-
-def _require_another(out: Path, agent_file: Path) -> None:
-    if out.exists() and agent_file.exists() and out.samefile(agent_file):
-        raise UsageError(f"Writing {out} would replace the agent itself: rename one of them.")
-
-
-@app.command
-def render(
-    agent_file: Path,
-    /,
-    *,
-    task: Annotated[tuple[str, ...], Parameter(allow_leading_hyphen=True)] = (),
-    tasks: Path | None = None,
-    env: str | None = None,
-    out: Path = Path("policy.gif"),
-) -> None:
-    """Write a GIF of an agent's policy on some tasks. By default, four evenly spread ones.
-
-    Args:
-        agent_file: An agent.ptme.
-        task: A task's values in order, such as 20,-3 or winter,5. The flag can be repeated.
-        tasks: A CSV file of tasks, as for `ptme solve`.
-        env: The problem, if it is not a built-in one.
-        out: The GIF to write.
-    """
-    from ptme_gym.cli.film import write_gif
-
-    if out.suffix.lower() != ".gif":
-        raise UsageError(f"--out must name a .gif file, got {out}.")
-    write_gif(agent_file, env, task, tasks and tasks.absolute(), out.absolute())
-    print(f"Wrote {out}")
 
 
 @app.command(name="list")

@@ -8,10 +8,10 @@ from pathlib import Path
 from typing import Any
 
 from ptme_gym.cli.columns import Column
-from ptme_gym.cli.records import Record, records
+from ptme_gym.cli.records import Row, records
 from ptme_gym.core.errors import UsageError
 from ptme_gym.spaces.codes import listed
-from ptme_gym.spaces.labels import Fit, fitting, places, resembling
+from ptme_gym.spaces.labels import Match, fitting, places, resembling
 
 # Room for the title and the notes that instruments write above a table.
 _HEADER_WITHIN = 50
@@ -24,7 +24,7 @@ class Header:
     """``columns`` gives the place of each column that the file has."""
 
     delimiter: str
-    record: Record
+    record: Row
     columns: dict[Column, int]
 
     @property
@@ -62,7 +62,7 @@ def find_header(
             missing = [name for name in needed if name not in hits]
             # A lone "Mass (on Monday)" may be a title, with the header still to come.
             is_lone = sum(map(bool, record.cells)) == 1
-            doubtful = is_lone and any(found[0][0] > Fit.RESPELT for found in hits.values())
+            doubtful = is_lone and any(found[0][0] > Match.RESPELT for found in hits.values())
             rows.append(((len(missing), doubtful, -len(record.cells)), missing, record, delimiter))
             if not (missing or doubtful):
                 break

@@ -23,7 +23,7 @@ _JOINT = "\ue000"
 
 
 @dataclass(frozen=True, slots=True)
-class Record:
+class Row:
     """One row. It has several ``lines`` if a quoted cell has line breaks, or a quote is astray."""
 
     number: int
@@ -63,7 +63,7 @@ def decode(content: bytes) -> str:
     return text.lstrip(_BYTE_ORDER_MARK).rstrip(_DOS_END_OF_FILE)
 
 
-def records(path: Path, text: str, delimiter: str) -> Iterator[Record]:
+def records(path: Path, text: str, delimiter: str) -> Iterator[Row]:
     """The rows of a text, numbered as a spreadsheet would."""
     taken: list[str] = []
 
@@ -78,7 +78,7 @@ def records(path: Path, text: str, delimiter: str) -> Iterator[Record]:
             well_quoted = _is_well_quoted(taken, delimiter)
             if not well_quoted:
                 cells = _cells_with_inner_quotes(taken, delimiter)
-            yield Record(number, [cell.strip() for cell in cells], taken.copy(), well_quoted)
+            yield Row(number, [cell.strip() for cell in cells], taken.copy(), well_quoted)
             taken.clear()
             number += 1
     except csv.Error as error:

@@ -12,7 +12,7 @@ from ptme_gym.agents.pending import Pending
 from ptme_gym.agents.told import Told, with_leeways
 from ptme_gym.cli.sheet import Sheet
 from ptme_gym.core.checks import Array
-from ptme_gym.evaluation.outputs import Results
+from ptme_gym.evaluation.outputs import Outcomes
 from ptme_gym.evaluation.record import Record
 from ptme_gym.problem.problem import Problem
 from ptme_gym.spaces.rounding import paired, rounding, within
@@ -140,7 +140,7 @@ def _twins(told: Told, earlier: Told) -> list[Array]:
     return [np.array(sorted(indices), int) for indices in found]
 
 
-def _numbers(problem: Problem, new: Results, old: Results) -> list[Array]:
+def _numbers(problem: Problem, new: Outcomes, old: Outcomes) -> list[Array]:
     """The outputs that the problem uses, in the same columns for both. NaN stands for none."""
-    values = problem.output_spec.values(Results.joined([new, old]))
+    values = problem.output_spec.values(Outcomes.joined([new, old]))
     return np.split(np.where(np.isfinite(values), values, np.nan), [len(new)])

@@ -17,7 +17,7 @@ from ptme_gym.cli.records import read_text
 from ptme_gym.cli.tables import read_rows
 from ptme_gym.core.checks import Array
 from ptme_gym.core.errors import UsageError
-from ptme_gym.evaluation.outputs import Results
+from ptme_gym.evaluation.outputs import Outcomes
 from ptme_gym.problem.problem import Problem
 from ptme_gym.spaces.codes import listed
 
@@ -66,7 +66,7 @@ class _ResultColumn(Column):
         return numbers
 
 
-def result_names(problem: Problem, known: Results) -> list[str]:
+def result_names(problem: Problem, known: Outcomes) -> list[str]:
     """The columns that a sheet needs for its results. A vector's length may be known by now."""
     spec = problem.output_spec
     names: list[str] = []
@@ -109,7 +109,7 @@ def read_sheet(path: Path, problem: Problem, *, nan_fails: bool) -> Sheet:
     ends = np.cumsum([len(taken) for taken in found.values()])
     parts = np.hsplit(np.where(measured == _FAILED, np.nan, measured), ends[:-1])
     results = spec.read(dict(zip(found, parts, strict=True)), len(numbers))
-    results = results if spec.is_named else Results(results.fitness)
+    results = results if spec.is_named else Outcomes(results.fitness)
     told, is_legal = with_leeways(problem, tasks, solutions, results)
     for row in np.flatnonzero(~is_legal & is_measured).tolist():
         raise UsageError(f"{path}: {fault(problem, told, row, numbers[row])} Mend or remove it.")

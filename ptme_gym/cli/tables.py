@@ -13,7 +13,7 @@ import numpy as np
 from ptme_gym.cli.columns import Column, side_columns
 from ptme_gym.cli.header import Header, Words, find_header
 from ptme_gym.cli.numbers import MARKS, decimal_mark
-from ptme_gym.cli.records import Record, read_text, records, splits
+from ptme_gym.cli.records import Row, read_text, records, splits
 from ptme_gym.core.checks import Array
 from ptme_gym.core.csv_writing import write_columns
 from ptme_gym.core.errors import UsageError
@@ -84,7 +84,7 @@ def write_solutions(
     write_columns(stream, as_columns(boxes, tasks, solutions, results))
 
 
-def _filled_rows(path: Path, text: str, header: Header) -> list[Record]:
+def _filled_rows(path: Path, text: str, header: Header) -> list[Row]:
     """The rows below the header that are not empty."""
     rows = []
     for record in records(path, text, header.delimiter):
@@ -115,7 +115,7 @@ def _is_data(cells: list[str], header: Header) -> bool:
     return len(cells) == header.width and all(one.holds(cell) for one, cell in header.cells(cells))
 
 
-def _swallows_rows(record: Record, header: Header, own_rows: int) -> bool:
+def _swallows_rows(record: Row, header: Header, own_rows: int) -> bool:
     """Whether a record's line breaks come from a stray quote, not from a text of several lines."""
 
     def is_row(cells: list[str]) -> bool:
@@ -133,11 +133,11 @@ def _swallows_rows(record: Record, header: Header, own_rows: int) -> bool:
     return sum(any(map(is_row, splits(line, header.delimiter))) for line in lines) > own_rows
 
 
-def _swallows_cells(record: Record, header: Header) -> bool:
+def _swallows_cells(record: Row, header: Header) -> bool:
     return len(record.cells) < header.width and header.delimiter in "".join(record.cells)
 
 
-def _refuse_split_values(path: Path, rows: list[Record], header: Header) -> None:
+def _refuse_split_values(path: Path, rows: list[Row], header: Header) -> None:
     """Refuse a row in which a delimiter inside a value may have shifted the columns."""
     named = max(column for column, name in enumerate(header.record.cells) if name) + 1
     spilling = [row for row in rows if len(row.cells) > header.width or any(row.cells[named:])]
@@ -160,14 +160,14 @@ def _refuse_split_values(path: Path, rows: list[Record], header: Header) -> None
         )
 
 
-def _reads_joined(row: Record, column: int, header: Header) -> bool:
+def _reads_joined(row: Row, column: int, header: Header) -> bool:
     """Whether a row still makes sense if a column and the next are taken for one value."""
     pair = row.cells[column : column + 2]
     cells = [*row.cells[:column], header.delimiter.join(pair), *row.cells[column + 2 :]]
     return all(pair) and all(one.is_like(cell) for one, cell in header.cells(cells))
 
 
-def _refuse_total(path: Path, last: Record, header: Header, values: Array) -> None:
+def _refuse_total(path: Path, last: Row, header: Header, values: Array) -> None:
     """Refuse a last row that is called a total, and is one."""
     notes = [cell for at, cell in enumerate(last.cells) if at not in header.columns.values()]
     values = values[:, np.isfinite(values).all(axis=0)]
@@ -176,7 +176,7 @@ def _refuse_total(path: Path, last: Record, header: Header, values: Array) -> No
         raise UsageError(f"{path}, row {last.number} is the total of the rows above it: remove it.")
 
 
-def _shown_marks(rows: list[Record], header: Header) -> dict[Column, frozenset[str]]:
+def _shown_marks(rows: list[Row], header: Header) -> dict[Column, frozenset[str]]:
     """The decimal marks that each column's numbers may have, as far as the file shows them."""
     own: dict[Column, set[str]] = {column: set() for column in header.columns}
     for row in rows:

@@ -12,11 +12,11 @@ import numpy as np
 from ptme_gym.core.checks import REAL_KINDS, Array, plain_numbers
 from ptme_gym.core.errors import FitnessError, OutputError, Refusal, Terminated, UsageError
 from ptme_gym.evaluation.noise import Seeds, evaluation_seeds, under_way
-from ptme_gym.evaluation.outputs import OutputSpec, Results
+from ptme_gym.evaluation.outputs import Outcomes, OutputSpec
 from ptme_gym.spaces.bounds import Bounds
 
 #: The results of some rows, and why the last of them failed ("" if it did not).
-Outcome = tuple[Results, str]
+Outcome = tuple[Outcomes, str]
 
 
 class Unusable(str):
@@ -36,7 +36,7 @@ class Evaluable(Protocol):
     output_spec: OutputSpec
 
 
-def results_of(problem: Evaluable, solutions: Array, tasks: Array, seeds: Any = None) -> Results:
+def results_of(problem: Evaluable, solutions: Array, tasks: Array, seeds: Any = None) -> Outcomes:
     """The results of checked rows. The first that fails raises ``FitnessError``.
 
     ``seeds[row]`` is each row's ``evaluation_seed``. Without them, a call from inside another
@@ -52,7 +52,7 @@ def results_of(problem: Evaluable, solutions: Array, tasks: Array, seeds: Any = 
         last += len(piece)
         if cause:
             raise failure(problem, cause, solutions[last], tasks[last])
-    return pieces[0] if len(pieces) == 1 else Results.joined(pieces)
+    return pieces[0] if len(pieces) == 1 else Outcomes.joined(pieces)
 
 
 def require_function(problem: Evaluable) -> None:
@@ -90,14 +90,14 @@ def outcomes(
         yield last, cause
 
 
-def _pieces(rows: list[Any]) -> Generator[Results, None, None]:
+def _pieces(rows: list[Any]) -> Generator[Outcomes, None, None]:
     """Join neighbours that have the same outputs, so an odd one cannot spoil those before it."""
-    if not any(type(row) is Results for row in rows):
-        yield Results(np.array(rows))
+    if not any(type(row) is Outcomes for row in rows):
+        yield Outcomes(np.array(rows))
         return
-    results = (row if type(row) is Results else Results(np.array([row])) for row in rows)
+    results = (row if type(row) is Outcomes else Outcomes(np.array([row])) for row in rows)
     for _, alike in groupby(results, lambda row: row.shapes):
-        yield Results.joined(list(alike))
+        yield Outcomes.joined(list(alike))
 
 
 def _batch_outcomes(
@@ -111,7 +111,7 @@ def _batch_outcomes(
         yield from _batch_outcomes(call, solutions[:half], tasks[:half], first)
         yield from _batch_outcomes(call, solutions[half:], tasks[half:], first + half)
         return
-    results, start = Results.failed(len(tasks)) if cause else results, 0
+    results, start = Outcomes.failed(len(tasks)) if cause else results, 0
     for row in np.flatnonzero(~np.isfinite(results.fitness)).tolist():
         why = cause or call.not_finite(results[row : row + 1])
         results.fitness[row] = math.nan
@@ -139,13 +139,13 @@ class _Caller:
 
     def one_by_one(
         self, solutions: Array, tasks: Array, first: int, deadline: float
-    ) -> tuple[list[float | Results], str]:
+    ) -> tuple[list[float | Outcomes], str]:
         """The result of each row from ``first`` to a failure, the deadline or the end."""
         rows, cause = [], ""
         for row in range(first, len(tasks)):
             under_way.row = row
             result, cause = self(solutions[row], tasks[row], None)
-            if type(result) is Results and not math.isfinite(result.fitness[0]):
+            if type(result) is Outcomes and not math.isfinite(result.fitness[0]):
                 cause = self.not_finite(result)
                 result.fitness[0] = math.nan
             rows.append(result)
@@ -154,7 +154,7 @@ class _Caller:
         return rows, cause
 
     def __call__(self, solutions: Array, tasks: Array, count: int | None) -> tuple[Any, str]:
-        """The ``Results`` and "", or NaN and what went wrong. A lone finite float stays one."""
+        """The ``Outcomes`` and "", or NaN and what went wrong. A lone finite float stays one."""
         if self._prepare:
             self._prepare()
         problem = self._problem
@@ -176,7 +176,7 @@ class _Caller:
         except UsageError as error:
             return math.nan, Unusable(f"returned outputs that cannot be used. {error}")
 
-    def not_finite(self, row: Results) -> str:
+    def not_finite(self, row: Outcomes) -> str:
         """Why one evaluation that returned numbers counts as failed."""
         named = {f" as {name}": row.output(name) for name in self._spec.used}
         values = named if self._spec.is_named else {"": row.fitness}
@@ -209,7 +209,7 @@ class _Caller:
         if values.size != (count or 1) or values.squeeze().ndim > 1:
             wanted = "one number" if count is None else f"({count},) for {count} tasks"
             return math.nan, f"returned shape {values.shape}, not {wanted}"
-        return Results(values.astype(np.float64).ravel()), ""
+        return Outcomes(values.astype(np.float64).ravel()), ""
 
 
 def raised(error: BaseException) -> str:

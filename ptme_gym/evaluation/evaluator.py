@@ -18,7 +18,7 @@ from ptme_gym.evaluation import calls
 from ptme_gym.evaluation.calls import Evaluable, Outcome
 from ptme_gym.evaluation.noise import Seeds, salt_of
 from ptme_gym.evaluation.options import EvaluationOptions
-from ptme_gym.evaluation.outputs import Results
+from ptme_gym.evaluation.outputs import Outcomes
 from ptme_gym.evaluation.pool import Pool
 from ptme_gym.evaluation.shipment import Shipment, load, too_slow, work
 from ptme_gym.evaluation.timing import Timing
@@ -47,7 +47,7 @@ class _Request:
         if not isinstance(result, str):
             self.finished[start] = result
         elif stop - start == 1:
-            self.finished[start] = [(Results.failed(), result)]
+            self.finished[start] = [(Outcomes.failed(), result)]
         else:  # find the row at fault
             self.waiting.extendleft((row, row + 1) for row in reversed(range(start, stop)))
 
@@ -90,9 +90,9 @@ class Evaluator(Generic[ProblemT]):
         """The fitness of every row; NaN for a skipped failure."""
         return self.results(solutions, tasks, seeds).fitness
 
-    def results(self, solutions: Array, tasks: Array, seeds: Seeds) -> Results:
+    def results(self, solutions: Array, tasks: Array, seeds: Seeds) -> Outcomes:
         """The fitness and the outputs of every row."""
-        return Results.joined(list(self.stream(solutions, tasks, seeds)))
+        return Outcomes.joined(list(self.stream(solutions, tasks, seeds)))
 
     @contextmanager
     def skipping_failures(self) -> Iterator[None]:
@@ -105,7 +105,7 @@ class Evaluator(Generic[ProblemT]):
 
     def stream(
         self, solutions: Array, tasks: Array, seeds: Seeds
-    ) -> Generator[Results, None, None]:
+    ) -> Generator[Outcomes, None, None]:
         """Yield the rows' results in order, in pieces as they become known."""
         source = self._elsewhere if self.options.elsewhere else self._here
         done = 0

@@ -16,7 +16,7 @@ FITNESS = "fitness"
 
 
 @dataclass(frozen=True)
-class Results:
+class Outcomes:
     """What some evaluations gave, in own units. A fitness of NaN marks a failed one.
 
     An output has the shape (n,) or (n, length), and NaN where an evaluation did not give it. One
@@ -29,8 +29,8 @@ class Results:
     def __len__(self) -> int:
         return len(self.fitness)
 
-    def __getitem__(self, rows: Any) -> "Results":
-        return Results(self.fitness[rows], {k: v[rows] for k, v in self.outputs.items()})
+    def __getitem__(self, rows: Any) -> "Outcomes":
+        return Outcomes(self.fitness[rows], {k: v[rows] for k, v in self.outputs.items()})
 
     @property
     def shapes(self) -> dict[str, tuple[int, ...]]:
@@ -38,12 +38,12 @@ class Results:
         return {name: values.shape[1:] for name, values in self.outputs.items()}
 
     @classmethod
-    def failed(cls, count: int = 1) -> "Results":
+    def failed(cls, count: int = 1) -> "Outcomes":
         """So many failed evaluations."""
         return cls(np.full(count, np.nan))
 
     @classmethod
-    def joined(cls, pieces: Sequence["Results"]) -> "Results":
+    def joined(cls, pieces: Sequence["Outcomes"]) -> "Outcomes":
         """The rows of all pieces, in order."""
         shapes: dict[str, tuple[int, ...]] = {}
         for piece in pieces:
@@ -117,7 +117,7 @@ class OutputSpec:
         }
         return {"objective": self.objective, "constraints": limits} if self.is_named else {}
 
-    def read(self, given: Mapping[Any, Any], count: int | None) -> Results:
+    def read(self, given: Mapping[Any, Any], count: int | None) -> Outcomes:
         """Check the outputs of ``count`` evaluations; None stands for one, without a batch axis."""
         for name in self.used:
             if name not in given:
@@ -132,15 +132,15 @@ class OutputSpec:
                 outputs[name] = values
         if sum(values[0].size for values in outputs.values()) > MAX_OUTPUTS:
             raise UsageError(f"The outputs hold over {MAX_OUTPUTS:,} numbers: return fewer.")
-        return Results(np.where(failed, np.nan, outputs.get(self.objective, np.nan)), outputs)
+        return Outcomes(np.where(failed, np.nan, outputs.get(self.objective, np.nan)), outputs)
 
-    def values(self, results: Results) -> Array:
+    def values(self, results: Outcomes) -> Array:
         """The objective and each limited output, side by side."""
         objective = results.outputs.get(self.objective, results.fitness)
         limited = [results.output(name) for name in self.used[1:]]
         return np.column_stack([objective, *limited])
 
-    def constraints(self, results: Results) -> Array:
+    def constraints(self, results: Outcomes) -> Array:
         """A column for each limit: how far each row is past it, in own units. Up to 0 keeps it."""
         columns = [
             sign * (values[:, entries] - limit)
@@ -148,7 +148,7 @@ class OutputSpec:
         ]
         return np.hstack([np.empty((len(results), 0)), *columns])
 
-    def describe(self, results: Results) -> list[Limit]:
+    def describe(self, results: Outcomes) -> list[Limit]:
         """What each column of ``constraints`` stands for."""
         return [
             Limit(name, entry if values.shape[1] > 1 else None, sign > 0, end)
@@ -156,11 +156,11 @@ class OutputSpec:
             for entry, end in zip(entries.tolist(), limit.tolist(), strict=True)
         ]
 
-    def feasible(self, results: Results) -> Array:
+    def feasible(self, results: Outcomes) -> Array:
         """Which evaluations did not fail, and keep every limit."""
         return ~np.isnan(results.fitness) & (self.constraints(results) <= 0).all(axis=1)
 
-    def violation(self, results: Results) -> Array:
+    def violation(self, results: Outcomes) -> Array:
         """The sum of all excesses over limits, each in its own unit."""
         if not self.limits:  # every step of every environment comes here
             return np.zeros(len(results))
@@ -176,7 +176,7 @@ class OutputSpec:
             mend = "Give it every time, as NaN if the evaluation failed."
         return UsageError(f"The output {name!r} is missing among {listed(given) or 'none'}. {mend}")
 
-    def _ends(self, results: Results) -> Iterator[tuple[str, Array, Array, float, Array]]:
+    def _ends(self, results: Outcomes) -> Iterator[tuple[str, Array, Array, float, Array]]:
         """Each end of a limited output: its values, the entries that it limits, sign and limits."""
         for name, ends in self.limits.items():
             values = results.output(name, ends[0].shape)

@@ -6,7 +6,7 @@ import numpy as np
 
 from ptme_gym.core.checks import MAX_EVALUATION_BYTES, Array
 from ptme_gym.core.errors import UsageError
-from ptme_gym.evaluation.outputs import FITNESS, OutputSpec, Results, merged_shapes
+from ptme_gym.evaluation.outputs import FITNESS, Outcomes, OutputSpec, merged_shapes
 from ptme_gym.spaces.bounds import Bounds
 
 
@@ -103,8 +103,8 @@ class Evaluations:
             results[FITNESS] = self.fitness
         return as_columns(self._boxes, self.tasks, self.solutions, results)
 
-    def _results(self) -> Results:
-        return Results(self.fitness, {k: self._view(v) for k, v in self._outputs.items()})
+    def _results(self) -> Outcomes:
+        return Outcomes(self.fitness, {k: self._view(v) for k, v in self._outputs.items()})
 
     def _view(self, column: Array) -> Array:
         view = column[: self._count]
@@ -116,7 +116,7 @@ class Record(Evaluations):
     """Evaluations as the toolkit sees them, which alone may add to them."""
 
     @property
-    def results(self) -> Results:
+    def results(self) -> Outcomes:
         """The fitness and the outputs."""
         return self._results()
 
@@ -133,7 +133,7 @@ class Record(Evaluations):
             self._columns = [grown(old) for old in self._columns]
             self._outputs = {name: grown(old) for name, old in self._outputs.items()}
 
-    def check(self, results: Results, total: int) -> None:
+    def check(self, results: Outcomes, total: int) -> None:
         """Refuse outputs that differ in length from the earlier ones, or would fill the memory."""
         if results.outputs:
             known = {name: values.shape[1:] for name, values in self._outputs.items()}
@@ -145,7 +145,7 @@ class Record(Evaluations):
                     "outputs, or lower the budget."
                 )
 
-    def append(self, tasks: Array, solutions: Array, results: Results) -> None:
+    def append(self, tasks: Array, solutions: Array, results: Outcomes) -> None:
         """Add checked rows, in own units."""
         rows = slice(self._count, self._count + len(results))
         self.reserve(rows.stop)

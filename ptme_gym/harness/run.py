@@ -16,7 +16,7 @@ from ptme_gym.harness.lookup import Contender
 from ptme_gym.harness.options import RunOptions
 from ptme_gym.harness.run_folder import open_folder
 from ptme_gym.harness.run_result import summarize
-from ptme_gym.learning.agent import Agent, learner_of
+from ptme_gym.learning.agent import Agent
 from ptme_gym.learning.cautions import warn_if_untrained
 from ptme_gym.learning.events import forget_after
 from ptme_gym.learning.loop import Loop
@@ -52,23 +52,23 @@ class OpenRun:
 
     def learn(self, *, announces: bool = False, **running: Any) -> Any:
         """Spend what is left of the budget, and return the monitor. ``Loop.run`` takes the rest."""
-        learner, options = learner_of(self.agent), self.plan.options
+        agent, options = self.agent, self.plan.options
         path, bounds = self.folder / results.AGENT, self.plan.sampled_bounds
-        forget_after(self.folder, learner.trace.logged)
+        forget_after(self.folder, agent._trace.logged)
         logging = Logging(self.folder, options.testing, bounds, options.cells, announces)
-        loop = Loop(learner, self.evaluator, options.budget, logging)
+        loop = Loop(agent, self.evaluator, options.budget, logging)
         loop.run(checkpoint=path, checkpoint_seconds=options.checkpoint_seconds, **running)
-        if learner.record.n_failed == options.budget:
+        if agent._record.n_failed == options.budget:
             raise UsageError(
                 f"All {options.budget:,} evaluations failed. To see why, run it in another "
                 'folder with on_error="raise" (--on-error raise).'
             )
         if not options.testing.counts(options.budget):  # no test has made the policy
             began = time.perf_counter()
-            learner.policy()
-            learner.trace.seconds += time.perf_counter() - began
-            learner.write(path)
-        warn_if_untrained(learner)
+            agent._policy()
+            agent._trace.seconds += time.perf_counter() - began
+            agent._write(path)
+        warn_if_untrained(agent)
         return loop.monitor
 
     def finish(self, monitor: Monitor) -> None:
@@ -85,9 +85,8 @@ def opened(plan: Plan, folder: Path, *, may_grow: bool = False) -> Iterator[Open
     """
     problem, options = plan.problem, plan.options
     agent = plan.contender.make(problem, seed=plan.seed, on_error=options.on_error)
-    learner = learner_of(agent)
-    learner.options = options
-    learner.method.check_total(options.budget)
+    agent._options = options
+    agent._method.check_total(options.budget)
     results.require_no_other_results(folder, results.RUN)
     with Evaluator(problem, options) as evaluator, exclusive(folder / ".lock", folder):
         open_folder(folder, agent, options, may_grow=may_grow)

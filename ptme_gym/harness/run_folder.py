@@ -15,7 +15,7 @@ from ptme_gym.core.naming import plain
 from ptme_gym.core.version import __version__
 from ptme_gym.harness import results
 from ptme_gym.harness.options import RunOptions
-from ptme_gym.learning.agent import Agent, learner_of
+from ptme_gym.learning.agent import Agent
 from ptme_gym.learning.agent_file import AgentFile
 from ptme_gym.problem.problem import Problem
 from ptme_gym.scores.scale import SAMPLE_SIZE
@@ -107,7 +107,7 @@ def open_folder(folder: Path, agent: Agent, options: RunOptions, *, may_grow: bo
     if checkpoint:
         if meaning := checkpoint.problem.get("meaning"):
             agent.problem.with_meaning(meaning)  # it refuses weights that would mean something else
-        learner_of(agent).read(path, checkpoint)
+        agent._read(path, checkpoint)
     if (spent := len(agent.evaluations)) > options.budget:
         raise UsageError(
             f"{folder} holds a run with {spent:,} evaluations, more than the budget of "

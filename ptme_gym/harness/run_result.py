@@ -15,7 +15,7 @@ from ptme_gym.harness import results
 from ptme_gym.harness.options import RunOptions
 from ptme_gym.harness.reference import measure_reference, takes_reference
 from ptme_gym.harness.results import compact
-from ptme_gym.learning.agent import Agent, learner_of
+from ptme_gym.learning.agent import Agent
 from ptme_gym.learning.monitor import Monitor
 from ptme_gym.problem.problem import FitnessBounds, Problem
 from ptme_gym.scores import coverage
@@ -34,7 +34,7 @@ def summarize(
     agent: Agent, monitor: Monitor, evaluator: Evaluator[Problem], options: RunOptions
 ) -> dict[str, Any]:
     """The result of a run that has spent its budget. One without tests has no scores."""
-    problem, learner = agent.problem, learner_of(agent)
+    problem = agent.problem
     run = results.Run(
         env=problem.name,
         agent=agent.name,
@@ -42,7 +42,7 @@ def summarize(
         budget=len(agent.evaluations),
         inference_score=np.nan,
         mr_qd_score=np.nan,
-        seconds=round(learner.trace.seconds, 3),
+        seconds=round(agent._trace.seconds, 3),
         mean_fitness=np.nan,
         n_failed=agent.evaluations.n_failed,
         feasible_share=np.nan if problem.output_spec.limits else None,
@@ -53,7 +53,7 @@ def summarize(
         closing = end_of_search(agent.evaluations.fitness, agent.evaluations.feasible)
         return {"run": asdict(run), "closing": closing, **dict.fromkeys(parts)}
 
-    test, bounds, curve = monitor.final_test(), monitor.bounds(), learner.trace.curve
+    test, bounds, curve = monitor.final_test(), monitor.bounds(), agent._trace.curve
     tasks, scores = coverage.unit_scores(problem, agent.evaluations, bounds)
     sizes, qd_scores = coverage.qd_scores(tasks, scores, options.cells)
     run = replace(
@@ -125,16 +125,16 @@ def _sweep_resolutions(
     """The inference score at other distillation resolutions: drawn, never used to choose."""
     fast = agent.problem.vectorized and not evaluator.timing.slow_seconds
     cheap = fast and options.testing.n_tests >= _SWEEP_MIN_TESTS
-    search = getattr(learner_of(agent).method, "search", None)
+    search = getattr(agent._method, "search", None)
     distilled = getattr(search and search.policy, "__func__", None) is Search.policy
     resolutions = [10**power for power in range(1, 6) if 10**power <= options.budget]
     if not (cheap and distilled and resolutions and agent.seed < _SWEEP_SEEDS):
         return None
-    own, learner = agent.settings.get("resolution"), learner_of(agent)
-    scores, known = {own: test.inference_score} if own else {}, learner.history()
+    own = agent.settings.get("resolution")
+    scores, known = {own: test.inference_score} if own else {}, agent._history()
     history = known.tasks, known.solutions, known.fitness
     for n_cells in resolutions:
-        solve = partial(learner.solve, policy=distill(*history, seed=agent.seed, n_cells=n_cells))
+        solve = partial(agent._solve, policy=distill(*history, seed=agent.seed, n_cells=n_cells))
         with evaluator.skipping_failures():
             scores[n_cells] = run_test(evaluator, solve, len(test.tasks), bounds).inference_score
     cells = sorted(scores)

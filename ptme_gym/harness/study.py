@@ -25,7 +25,6 @@ from ptme_gym.harness.lookup import Contender, require_distinct
 from ptme_gym.harness.options import RunOptions
 from ptme_gym.harness.run import Plan
 from ptme_gym.harness.run_folder import describe, describe_agent
-from ptme_gym.learning.agent import learner_of
 from ptme_gym.problem.problem import FitnessBounds, Problem
 from ptme_gym.scores.scale import sample_cost
 from ptme_gym.scores.testing import TIMING_CALLS
@@ -74,7 +73,7 @@ class Study:
             chosen[problem.name] = replace(own, salt=salt_of(problem.fitness_function))
             agents = {one.name: one.make(problem, seed=0) for one in contenders}
             for agent in agents.values():
-                learner_of(agent).method.check_total(own.budget)
+                agent._method.check_total(own.budget)
             self._settings[problem.name] = {
                 "settings": describe(problem, own),
                 "task_units": problem.task_bounds.units,

@@ -14,7 +14,7 @@ from ptme_gym.harness.fingerprint import changed_parts, fingerprint, warn_if_cha
 from ptme_gym.harness.reference import takes_reference, warn_if_worse_than_start
 from ptme_gym.harness.run import OpenRun, Plan, opened
 from ptme_gym.harness.run_folder import amend_run, read_run
-from ptme_gym.learning.agent import Agent, learner_of
+from ptme_gym.learning.agent import Agent
 from ptme_gym.learning.monitor import Monitor
 from ptme_gym.problem.problem import Problem
 
@@ -71,7 +71,7 @@ def summary(problem: Problem, folder: Path) -> str:
 
 def _announce(run: OpenRun, say: Callable[[str], None]) -> None:
     options, folder, spent = run.plan.options, run.folder, len(run.agent.evaluations)
-    needs_scale = learner_of(run.agent).trace.scale is None
+    needs_scale = run.agent._trace.scale is None
     before = min(spent, options.budget - 1)  # the final test is made in any case
     testing = replace(options.testing, reference=takes_reference(run.agent, options.testing))
     if notice := testing.notice(run.plan.problem, options.budget, before, needs_scale=needs_scale):

@@ -1,4 +1,8 @@
-"""What users can do with any agent."""
+"""An agent: a problem, a record of evaluations, and a method that adds to it.
+
+Members with an underscore are no part of the public interface. The loop, the methods and the
+harness use those that ``pyproject.toml`` lists for ruff's check of private access.
+"""
 
 import secrets
 import warnings
@@ -9,26 +13,33 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
+import numpy as np
+
 from ptme_gym.core import console
-from ptme_gym.core.checks import Array, check_bool, check_float, check_int
+from ptme_gym.core.checks import Array, check_bool, check_budget, check_float, check_int
 from ptme_gym.core.errors import UsageError, unknown_name
-from ptme_gym.core.files import PathLike, remove_partial_files
+from ptme_gym.core.files import PathLike, damage_reported, remove_partial_files
 from ptme_gym.core.locks import exclusive
 from ptme_gym.core.naming import folder_name, plain, qualified_name, setting_names
 from ptme_gym.evaluation.evaluator import EvaluationOptions, Evaluator
-from ptme_gym.evaluation.record import Evaluations
-from ptme_gym.learning.agent_file import AgentFile, Identity, keep_if_it_has_more
+from ptme_gym.evaluation.record import Evaluations, Record
+from ptme_gym.learning.agent_file import AgentFile, Identity, Trace, keep_if_it_has_more
 from ptme_gym.learning.cautions import (
     warn_if_nothing_is_feasible,
     warn_if_start_is_better,
     warn_if_untrained,
     warn_of_repeats,
 )
-from ptme_gym.learning.learner import Learner
+from ptme_gym.learning.history import History
 from ptme_gym.learning.loop import Loop
+from ptme_gym.learning.method import Method
 from ptme_gym.learning.monitor import Logging
+from ptme_gym.learning.stored_problem import store_problem
 from ptme_gym.policy.kinds import Policy
 from ptme_gym.problem.foreign import EnvLike, as_problem
+from ptme_gym.problem.problem import FitnessBounds, Problem
+from ptme_gym.scores.inference import PolicyTest, run_stepwise_test, run_test
+from ptme_gym.scores.test_tasks import FIRST_TEST_SEED
 from ptme_gym.scores.testing import Testing
 
 if TYPE_CHECKING:
@@ -69,6 +80,7 @@ class Agent:
 
     #: Whether its policy gives solutions. A step-by-step agent's gives actions instead.
     has_solutions = True
+    _method: Method
 
     def __init__(
         self,
@@ -92,9 +104,17 @@ class Agent:
         options.check(self.problem)
         ours = next(cls for cls in type(self).__mro__ if cls.__module__.startswith("ptme_gym."))
         own_class = None if ours is type(self) else qualified_name(type(self))
-        identity = Identity(ours.__name__, type(self).__name__.lower(), self.seed, {}, own_class)
-        self._learner = Learner(self.problem, identity, options)
-        self.evaluations: Evaluations = self._learner.record
+        name = type(self).__name__.lower()
+        self._identity = Identity(ours.__name__, name, self.seed, {}, own_class)
+        self._options, self._rng = options, np.random.default_rng(self.seed)
+        boxes = self.problem.task_bounds, self.problem.solution_bounds
+        self._record = Record(*boxes, self.problem.output_spec)
+        self.evaluations: Evaluations = self._record
+        self._history, self._trace = History(self.problem, self._record), Trace()
+        self._files: set[Path] = set()  # those that it has written or was read from
+        self._latest_policy: Policy | None = None
+        self._policy_count = 0  # the evaluations that it was made from
+        self._stored_problem: dict[str, Any] | None = None
         self._log_root = None if tensorboard_log is None else Path(tensorboard_log).absolute()
         self._log_folder: Path | None = None
         self._is_learning = False
@@ -106,11 +126,11 @@ class Agent:
     @property
     def name(self) -> str:
         """What logs and reports call the agent."""
-        return self._learner.identity.name
+        return self._identity.name
 
     @name.setter
     def name(self, name: str) -> None:
-        self._learner.identity.name = name
+        self._identity.name = name
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -148,7 +168,7 @@ class Agent:
         """
         self._require_idle("learn")
         spent, failed = len(self.evaluations), self.evaluations.n_failed
-        total = spent + self._learner.check_more(budget)
+        total = spent + self._check_more(budget)
         check_float("checkpoint_seconds", checkpoint_seconds)
         check_bool("progress_bar", progress_bar)
         if callback is not None and not callable(callback):
@@ -157,7 +177,7 @@ class Agent:
             )
         path = None if checkpoint is None else Path(checkpoint).absolute()
         with ExitStack() as stack:
-            evaluator = stack.enter_context(Evaluator(self.problem, self._learner.options))
+            evaluator = stack.enter_context(Evaluator(self.problem, self._options))
             if path:
                 stack.enter_context(exclusive(path.with_name(f".{path.name}.lock"), path))
                 self._claim(path)
@@ -167,13 +187,13 @@ class Agent:
                 bar = stack.enter_context(console.progress_bar(False, stays=True))
             self._is_learning = True
             stack.callback(setattr, self, "_is_learning", False)
-            Loop(self._learner, evaluator, total, logging).run(
+            Loop(self, evaluator, total, logging).run(
                 checkpoint=path,
                 checkpoint_seconds=checkpoint_seconds,
                 progress=bar and (lambda count: bar(count - spent, total - spent)),
                 callback=callback and partial(callback, self),
             )
-        warn_of_repeats(self._learner)
+        warn_of_repeats(self)
         if failed := self.evaluations.n_failed - failed:
             made = len(self.evaluations) - spent
             warnings.warn(f"{failed:,} of {made:,} evaluations failed.", stacklevel=2)
@@ -235,7 +255,7 @@ class Agent:
         """
         problem, named = self.problem, check_bool("named", named)
         rows, single = problem.task_bounds.rows(tasks)
-        solutions = self._learner.solve(rows, self._current_policy())
+        solutions = self._solve(rows, self._current_policy())
         if (far := problem.task_source.far(problem.task_bounds.to_unit(rows))).any():
             warnings.warn(
                 f"{far.sum():,} of {len(rows):,} tasks, such as "
@@ -255,7 +275,7 @@ class Agent:
         from ptme_gym.plots import plot_policy
 
         self._current_policy()
-        solve = partial(self._learner.solve, strict=False)
+        solve = partial(self._solve, strict=False)
         return plot_policy(self.problem, solve, self.evaluations, getattr(self, "forecast", None))
 
     def save(self, path: PathLike) -> None:
@@ -265,10 +285,10 @@ class Agent:
             path: The file. If it holds evaluations that this agent lacks, a copy of it is kept,
                 with a warning.
         """
-        if self._learner.has_policy:
-            self._learner.policy()
-        keep_if_it_has_more(Path(path), self._learner.record)
-        self._learner.write(Path(path))
+        if self._has_policy:
+            self._policy()
+        keep_if_it_has_more(Path(path), self._record)
+        self._write(Path(path))
 
     def export_sb3(self, path: PathLike) -> None:
         """Write the policy as a zip that ``PPO.load`` opens without ptme-gym and can fine-tune.
@@ -279,7 +299,7 @@ class Agent:
         from ptme_gym.policy.export_sb3 import export_sb3
 
         policy, spaces = self._current_policy(), self.problem.gym_spaces
-        known = self._learner.history()
+        known = self._history()
         history = known.tasks, known.solutions, known.fitness
         export_sb3(policy, spaces, history, self.seed, Path(path))
 
@@ -294,7 +314,9 @@ class Agent:
         """
         from ptme_gym.policy.export_onnx import export_onnx
 
-        export_onnx(self._current_policy(), self.problem.gym_spaces, Path(path), self._legend)
+        export_onnx(
+            self._current_policy(), self.problem.gym_spaces, Path(path), self.problem.meaning
+        )
 
     def export_c(self, path: PathLike) -> str:
         """Write the policy as one C99 header that needs only ``math.h``, and no heap.
@@ -308,7 +330,9 @@ class Agent:
         """
         from ptme_gym.policy.export_c import export_c
 
-        return export_c(self._current_policy(), self.problem.gym_spaces, Path(path), self._legend)
+        return export_c(
+            self._current_policy(), self.problem.gym_spaces, Path(path), self.problem.meaning
+        )
 
     def export_table(self, path: PathLike, points: int | Mapping[str, int] = 17) -> "TableAccuracy":
         """Write the policy's solutions on a grid of tasks as CSV, for use as a lookup table.
@@ -328,39 +352,122 @@ class Agent:
         """
         from ptme_gym.policy.export_table import export_table
 
-        policy, spaces = self._current_policy(), self.problem.gym_spaces
-        has_limits = bool(self.problem.output_spec.limits)
-        return export_table(policy, spaces, Path(path), points, self._legend, has_limits=has_limits)
+        policy, problem = self._current_policy(), self.problem
+        has_limits = bool(problem.output_spec.limits)
+        return export_table(
+            policy, problem.gym_spaces, Path(path), points, problem.meaning, has_limits=has_limits
+        )
+
+    def _check_more(self, budget: Any) -> int:
+        """Return ``budget`` as an int, if so many more evaluations can be taken."""
+        problem, spent = self.problem, len(self._record)
+        count = check_budget(budget, len(problem.task_bounds), len(problem.solution_bounds), spent)
+        self._method.check_total(spent + count)
+        return count
 
     @property
-    def _legend(self) -> list[str]:
-        """What someone needs to know to use a solution, if its bounds do not say it all."""
-        return list(self.problem.meaning.get("legend", ()))
+    def _has_policy(self) -> bool:
+        """Whether there is a success; or, if the method can use that, a reading of each output."""
+        if self._record.n_failed < len(self._record):
+            return True
+        uses_partial_rows = len(self._record) and getattr(self._method, "uses_partial_rows", False)
+        return bool(uses_partial_rows and np.isfinite(self._history.readings()).any(axis=0).all())
+
+    def _policy(self) -> Policy:
+        """The policy as of now."""
+        if self._latest_policy is None or self._policy_count != len(self._record):
+            if not self._has_policy:
+                raise UsageError(
+                    "There is no policy yet, since the agent has no successful evaluation: "
+                    "call learn() or tell() first."
+                )
+            self._latest_policy, self._policy_count = self._method.policy(), len(self._record)
+        return self._latest_policy
+
+    def _forget_policy(self) -> None:
+        """For a method whose policy changes between two evaluations."""
+        self._latest_policy = None
+
+    def _solve(self, tasks: Array, policy: Policy | None = None, *, strict: bool = True) -> Array:
+        """The solutions for checked tasks, in own units. By default, the agent's own policy's.
+
+        With ``strict``, a task that the linear constraints leave no solution is refused.
+        """
+        spaces = self.problem.gym_spaces
+        unit = (policy or self._policy())(spaces.task.to_unit(tasks))
+        return spaces.from_unit(unit, tasks, strict=strict)
+
+    def _test(self, evaluator: Evaluator[Problem], count: int, bounds: FitnessBounds) -> PolicyTest:
+        """Test the policy on the evaluator's problem. A method without solutions has an actor."""
+        if actor := getattr(self._method, "actor", None):
+            return run_stepwise_test(evaluator, actor(), count, bounds)
+        return run_test(evaluator, self._solve, count, bounds)
+
+    def _dealt_task(self, row: int) -> Array:
+        """Have the problem deal the task of an evaluation. Return it as a unit batch of one."""
+        seed = np.random.default_rng([self.seed, row]).integers(FIRST_TEST_SEED)
+        return self.problem.task_bounds.to_unit(self.problem.deal_task(int(seed)))[None]
+
+    def _hyper_parameters(self) -> dict[str, Any]:
+        """Its row in TensorBoard's HParams tab."""
+        named = {"agent": self._identity.name, "env": self.problem.name, "seed": self.seed}
+        return {**plain(self._identity.settings), **named}
+
+    def _write(self, path: Path) -> None:
+        """Write the agent file as it stands."""
+        record = self._record
+        self._stored_problem = self._stored_problem or store_problem(self.problem)
+        AgentFile(
+            identity=self._identity,
+            on_error=self._options.on_error,
+            problem=self._stored_problem,
+            tasks=record.tasks,
+            solutions=record.solutions,
+            results=record.results,
+            policy=self._latest_policy if self._policy_count == len(record) else None,
+            trace=self._trace,
+            rng=self._rng.bit_generator.state,
+            search=self._method.state(),
+        ).write(path)
+        self._files.add(path.resolve())
+
+    def _read(self, path: Path, stored: AgentFile | None = None) -> None:
+        """Go on from what ``write`` stored."""
+        stored = stored or AgentFile.read(path)
+        with damage_reported(path, "agent"):
+            self._identity.name, self._trace = stored.identity.name, stored.trace
+            self._identity.own_class = self._identity.own_class or stored.identity.own_class
+            self._stored_problem = store_problem(self.problem, stored.problem)
+            self._record.append(stored.tasks, stored.solutions, stored.results)
+            self._method.restore(stored.search)
+            self._rng.bit_generator.state = stored.rng
+        self._latest_policy, self._policy_count = stored.policy, len(self._record)
+        self._files.add(path.resolve())
 
     @property
     def _settings(self) -> dict[str, Any]:
         """The hyper-parameters as they were given. A subclass fills them in."""
-        return self._learner.identity.settings
+        return self._identity.settings
 
     @_settings.setter
     def _settings(self, settings: dict[str, Any]) -> None:
-        self._learner.identity.settings = settings
+        self._identity.settings = settings
 
     def _setting_names(self) -> list[str]:
         return setting_names(type(self))
 
     def _current_policy(self) -> Policy:
         """The policy, on its way to the user."""
-        if (policy := self._learner.policy()) is not self._checked_policy:
+        if (policy := self._policy()) is not self._checked_policy:
             self._checked_policy = policy
             self._warn_of_policy()
         return policy
 
     def _warn_of_policy(self) -> None:
         """Say what a user should know of a new policy. A subclass may add to it."""
-        warn_if_nothing_is_feasible(self._learner)
-        warn_if_start_is_better(self._learner)
-        warn_if_untrained(self._learner)
+        warn_if_nothing_is_feasible(self)
+        warn_if_start_is_better(self)
+        warn_if_untrained(self)
 
     def _require_idle(self, method: str) -> None:
         if self._is_learning:
@@ -371,7 +478,7 @@ class Agent:
 
     def _logging(self, root: Path, total: int) -> Logging:
         """How to log a call of ``learn``, after announcing what its tests will cost."""
-        trace, spent = self._learner.trace, len(self.evaluations)
+        trace, spent = self._trace, len(self.evaluations)
         spent -= trace.logged < spent  # a test may still be due where the run stands
         testing = Testing.afforded(self.problem, total, spent=spent)
         if notice := testing.notice(self.problem, total, spent, needs_scale=trace.scale is None):
@@ -391,12 +498,12 @@ class Agent:
 
     def _claim(self, path: Path) -> None:
         """Refuse to write checkpoints over a file that holds another run."""
-        if path.exists() and path.resolve() not in self._learner.files:
+        if path.exists() and path.resolve() not in self._files:
             raise UsageError(
                 f"{path} exists already. Go on from it with load_agent(path, env), or choose "
                 "another checkpoint file."
             )
-        keep_if_it_has_more(path, self._learner.record)
+        keep_if_it_has_more(path, self._record)
         remove_partial_files(path.parent, path.name)
 
     @classmethod
@@ -405,16 +512,11 @@ class Agent:
         return cls(env, **settings)
 
 
-def learner_of(agent: Agent) -> Learner:
-    """All of an agent that other parts may touch, besides its public interface."""
-    return agent._learner  # noqa: SLF001
-
-
 def reopen(
     cls: type[Agent], problem: EnvLike, path: Path, stored: AgentFile, **options: Any
 ) -> Agent:
     """The agent that a file holds. ``options`` replace what it stores."""
     settings = {"on_error": stored.on_error, **stored.identity.settings, **options}
     agent = cls._reopen(problem, seed=stored.identity.seed, **settings)
-    learner_of(agent).read(path, stored)
+    agent._read(path, stored)
     return agent

@@ -13,7 +13,7 @@ from ptme_gym.core.checks import Array
 from ptme_gym.core.errors import UsageError
 from ptme_gym.core.files import PathLike, atomic_write, damage_reported, read_arrays, write_arrays
 from ptme_gym.core.naming import plain
-from ptme_gym.evaluation.outputs import Results
+from ptme_gym.evaluation.outputs import Outcomes
 from ptme_gym.evaluation.record import Record
 from ptme_gym.policy.kinds import Policy, restore_policy, store_policy
 from ptme_gym.spaces.gym_spaces import Spaces
@@ -57,7 +57,7 @@ class AgentFile:
     problem: dict[str, Any]
     tasks: Array
     solutions: Array
-    results: Results
+    results: Outcomes
     policy: Policy | None
     trace: Trace
     rng: Any
@@ -111,7 +111,7 @@ class AgentFile:
                 problem=content["problem"],
                 tasks=rows["tasks"],
                 solutions=rows["solutions"],
-                results=Results(rows["fitness"], dict(rows.get("outputs", ()))),
+                results=Outcomes(rows["fitness"], dict(rows.get("outputs", ()))),
                 policy=None if content["policy"] is None else restore_policy(content["policy"]),
                 trace=Trace(**content["trace"]),
                 rng=content["rng"],

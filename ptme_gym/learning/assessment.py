@@ -11,7 +11,7 @@ from ptme_gym.core.checks import MAX_TEST_TASKS, check_choice, check_int
 from ptme_gym.core.console import say
 from ptme_gym.core.errors import UsageError
 from ptme_gym.evaluation.evaluator import EvaluationOptions, Evaluator
-from ptme_gym.learning.agent import Agent, learner_of
+from ptme_gym.learning.agent import Agent
 from ptme_gym.learning.models import model_test, without_normalizer
 from ptme_gym.problem.foreign import EnvLike, as_problem
 from ptme_gym.problem.problem import Problem
@@ -82,16 +82,16 @@ def evaluate(
         raise UsageError(f"{problem.name} has no test tasks: pass n_test_tasks to evaluate().")
     count = problem.n_test_tasks if n_test_tasks is None else n_test_tasks
     count = check_int("n_test_tasks", count, 1, MAX_TEST_TASKS)
-    options = learner_of(agent).options if ours else EvaluationOptions()
+    options = agent._options if ours else EvaluationOptions()
     if workers is not None or executor is not None:
         options = replace(options, workers=1 if workers is None else workers, executor=executor)
     options.check(problem)
     if ours:
         agent.problem.gym_spaces.require_same(problem.gym_spaces, "The agent")
-        learner_of(agent).policy()  # an agent without one is refused before any evaluation
+        agent._policy()  # an agent without one is refused before any evaluation
         if agent.problem.meaning:
             problem = problem.with_meaning(agent.problem.meaning)
-    run = learner_of(agent).test if ours else model_test(agent, env, problem)
+    run = agent._test if ours else model_test(agent, env, problem)
     _announce_cost(problem, count, was_chosen=n_test_tasks is not None)
     with Evaluator(problem, options) as evaluator:
         test = run(evaluator, count, score_bounds(evaluator))

@@ -1,11 +1,14 @@
 """Warnings that any agent's evaluations can give cause for."""
 
 import warnings
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ptme_gym.core.checks import Array
-from ptme_gym.learning.learner import Learner
+
+if TYPE_CHECKING:
+    from ptme_gym.learning.agent import Agent
 
 # Exact repeats are worth a warning from this share of a run on, and this many.
 _REPEATED_SHARE, _MIN_REPEATS = 0.5, 20
@@ -16,9 +19,9 @@ _MIN_ROWS, _MAX_ROWS = 20, 2_000
 _CORRELATION, _TIMES, _MORE = 0.7, 2.0, 0.02
 
 
-def warn_of_repeats(learner: Learner) -> None:
+def warn_of_repeats(agent: "Agent") -> None:
     """Say so if most evaluations of a noiseless fitness have repeated earlier ones exactly."""
-    record, problem = learner.record, learner.problem
+    record, problem = agent._record, agent.problem
     has_few_tasks = problem.task_bounds.steps.all() or problem.task_source.table is not None
     if not (has_few_tasks and problem.solution_bounds.steps.all()):
         return
@@ -33,9 +36,9 @@ def warn_of_repeats(learner: Learner) -> None:
         )
 
 
-def warn_if_nothing_is_feasible(learner: Learner) -> None:
+def warn_if_nothing_is_feasible(agent: "Agent") -> None:
     """Say so if no evaluation has kept the limits, and name the one that is broken most often."""
-    record, spec = learner.record, learner.problem.output_spec
+    record, spec = agent._record, agent.problem.output_spec
     if not spec.limits or record.feasible.any():
         return
     excesses = spec.constraints(record.results)
@@ -55,17 +58,17 @@ def warn_if_nothing_is_feasible(learner: Learner) -> None:
     )
 
 
-def warn_if_start_is_better(learner: Learner) -> None:
+def warn_if_start_is_better(agent: "Agent") -> None:
     """Say so if the fitness rises towards the user's start, and not towards the policy."""
-    if (start := learner.problem.head_start) is None:
+    if (start := agent.problem.head_start) is None:
         return
-    known = learner.history(slice(-_MAX_ROWS, None))
+    known = agent._history(slice(-_MAX_ROWS, None))
     known = known[known.fitness > -np.inf]
     if len(known) < _MIN_ROWS or not np.ptp(known.fitness):
         return
     to_start, to_policy = (
         _rank_correlation(known.fitness, -np.linalg.norm(known.solutions - centres, axis=1))
-        for centres in (start.solutions(known.tasks), learner.policy()(known.tasks))
+        for centres in (start.solutions(known.tasks), agent._policy()(known.tasks))
     )
     if to_start > _CORRELATION and 1 - to_policy > _TIMES * (1 - to_start) + _MORE:
         warnings.warn(
@@ -85,11 +88,11 @@ def _rank_correlation(first: Array, second: Array) -> float:
     return float(ranks[0] @ ranks[1] / (np.prod(np.linalg.norm(ranks, axis=1)) or 1.0))
 
 
-def warn_if_untrained(learner: Learner) -> None:
+def warn_if_untrained(agent: "Agent") -> None:
     """Warn if the budget ended before an SB3 algorithm's first update."""
-    if len(learner.record) and learner.method.is_untrained():
+    if len(agent._record) and agent._method.is_untrained():
         warnings.warn(
-            f"SB3 has made no update in {len(learner.record):,} evaluations, so this policy "
+            f"SB3 has made no update in {len(agent._record):,} evaluations, so this policy "
             "is untrained. Raise the budget, or lower n_steps, n_envs or learning_starts.",
             stacklevel=5,
         )

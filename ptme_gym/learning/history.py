@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ptme_gym.core.checks import Array
-from ptme_gym.evaluation.outputs import Results
+from ptme_gym.evaluation.outputs import Outcomes
 from ptme_gym.evaluation.record import Record
 from ptme_gym.problem.problem import Problem
 from ptme_gym.scores.penalties import usual_range
@@ -98,12 +98,12 @@ class History:
         )
         return np.where(np.isfinite(columns), columns, np.nan)
 
-    def objective(self, results: Results) -> Array:
+    def objective(self, results: Outcomes) -> Array:
         """The ``objective`` column for some results."""
         fitness = results.fitness
         return np.where(np.isnan(fitness), -np.inf, self._problem.reward_sign * fitness)
 
-    def _constraints(self, results: Results) -> Array:
+    def _constraints(self, results: Outcomes) -> Array:
         if not self.has_limits:
             return np.empty((len(results), 0))
         return np.where(np.isnan(results.fitness)[:, None], np.nan, self._spec.constraints(results))

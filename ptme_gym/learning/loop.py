@@ -4,7 +4,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
 
@@ -12,11 +12,13 @@ from ptme_gym.core.checks import Array
 from ptme_gym.core.isolation import global_random_kept
 from ptme_gym.evaluation.evaluator import Evaluator
 from ptme_gym.evaluation.noise import Seeds
-from ptme_gym.evaluation.outputs import Results
+from ptme_gym.evaluation.outputs import Outcomes
 from ptme_gym.evaluation.workers import stops_handled
-from ptme_gym.learning.learner import Learner
 from ptme_gym.learning.monitor import Logging, Monitor
 from ptme_gym.problem.problem import Problem
+
+if TYPE_CHECKING:
+    from ptme_gym.learning.agent import Agent
 
 
 class Paused(Exception):
@@ -36,13 +38,13 @@ class Loop:
 
     def __init__(
         self,
-        learner: Learner,
+        agent: "Agent",
         evaluator: Evaluator[Problem],
         total: int,
         logging: Logging | None = None,
     ) -> None:
-        self._learner, self._evaluator, self.total = learner, evaluator, total
-        self.monitor = logging and Monitor(learner, evaluator, total, logging)
+        self._agent, self._evaluator, self.total = agent, evaluator, total
+        self.monitor = logging and Monitor(agent, evaluator, total, logging)
         self._may_stop = False
         self._stop: BaseException | None = None
         self._clean_stop: BaseException | None = None  # raised where the agent can be saved
@@ -50,7 +52,7 @@ class Loop:
     @property
     def remaining(self) -> int:
         """How many evaluations the budget still allows."""
-        return self.total - len(self._learner.record)
+        return self.total - len(self._agent._record)
 
     def run(
         self,
@@ -66,10 +68,10 @@ class Loop:
         self._pause_at_checkpoint = pause_at_checkpoint
         self._progress, self._callback = progress, callback
         self._saved_at = self._clock = time.perf_counter()
-        self._learner.record.reserve(self.total)
+        self._agent._record.reserve(self.total)
         with stops_handled(self._defer):
             try:
-                self._learner.method.advance(self)
+                self._agent._method.advance(self)
                 self._look_if_due()
             except _Dismissed:
                 pass
@@ -80,14 +82,14 @@ class Loop:
             self._save()
             self._stop_if_asked()
 
-    def spend(self, tasks: Array, solutions: Array, take: Callable[[Results], None]) -> None:
+    def spend(self, tasks: Array, solutions: Array, take: Callable[[Outcomes], None]) -> None:
         """Evaluate rows in own units as far as the budget allows.
 
         Their results are recorded and handed to ``take``, in order and in pieces.
         """
         tasks, solutions = tasks[: self.remaining], solutions[: self.remaining]
-        record, done = self._learner.record, 0
-        seeds = Seeds(self._learner.seed, len(record))
+        record, done = self._agent._record, 0
+        seeds = Seeds(self._agent.seed, len(record))
         with closing(self._evaluator.stream(solutions, tasks, seeds)) as stream:
             while (results := self._next(stream)) is not None:
                 while len(results):
@@ -102,9 +104,9 @@ class Loop:
                     done, results = done + size, results[size:]
                 self._between_evaluations()
 
-    def add(self, tasks: Array, solutions: Array, results: Results) -> None:
+    def add(self, tasks: Array, solutions: Array, results: Outcomes) -> None:
         """Record one evaluation that the method made itself. It must now be fit to be saved."""
-        self._learner.record.append(tasks, solutions, results)
+        self._agent._record.append(tasks, solutions, results)
         self._look_if_due()
         with self._stoppable():
             pass
@@ -115,15 +117,15 @@ class Loop:
         with self._stoppable():
             raise error
 
-    def _next(self, stream: Iterator[Results]) -> Results | None:
+    def _next(self, stream: Iterator[Outcomes]) -> Outcomes | None:
         with self._stoppable():
             if (results := next(stream, None)) is not None:
-                self._learner.record.check(results, self.total)
+                self._agent._record.check(results, self.total)
             return results
 
     def _between_evaluations(self) -> None:
         if self._progress:
-            self._progress(len(self._learner.record))
+            self._progress(len(self._agent._record))
         if self._callback:
             with self._off_the_clock(), self._stoppable():
                 answer = self._callback()
@@ -136,19 +138,19 @@ class Loop:
             self._save()
 
     def _look_if_due(self) -> None:
-        if self.monitor and len(self._learner.record) >= self.monitor.next_look():
+        if self.monitor and len(self._agent._record) >= self.monitor.next_look():
             with self._off_the_clock(), global_random_kept(), self._stoppable():
                 self.monitor.look()
 
     def _save(self) -> None:
         with self._off_the_clock():
             if self._checkpoint:
-                self._learner.write(self._checkpoint)
+                self._agent._write(self._checkpoint)
         self._saved_at = time.perf_counter()
 
     @contextmanager
     def _off_the_clock(self) -> Iterator[None]:
-        self._learner.trace.seconds += time.perf_counter() - self._clock
+        self._agent._trace.seconds += time.perf_counter() - self._clock
         try:
             yield
         finally:

@@ -3,19 +3,21 @@
 import time
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ptme_gym.core import console
 from ptme_gym.evaluation.evaluator import Evaluator
-from ptme_gym.learning.learner import Learner
 from ptme_gym.problem.problem import FitnessBounds, Problem
 from ptme_gym.scores.coverage import qd_scores, unit_scores
 from ptme_gym.scores.inference import PolicyTest
 from ptme_gym.scores.scale import score_bounds
 from ptme_gym.scores.testing import Testing
 from ptme_gym.spaces.cells import best_over_first_sides
+
+if TYPE_CHECKING:
+    from ptme_gym.learning.agent import Agent
 
 _POINTS_PER_CURVE = 100
 # The scores of so many parts of the test tasks show whether two tests differ by more than noise.
@@ -39,11 +41,11 @@ class Monitor:
     """Writes a run's log and tests its policy. It reads the agent's search and never moves it."""
 
     def __init__(
-        self, learner: Learner, evaluator: Evaluator[Problem], total: int, logging: Logging
+        self, agent: "Agent", evaluator: Evaluator[Problem], total: int, logging: Logging
     ) -> None:
         from ptme_gym.learning.events import EventLog  # only a logged run loads TensorBoard
 
-        self._learner, self._evaluator, self._cells = learner, evaluator, logging.cells
+        self._agent, self._evaluator, self._cells = agent, evaluator, logging.cells
         self._testing, self._bounds = logging.testing, logging.bounds
         self._tests = logging.testing.counts(total)
         self._interval = max(1, total // _POINTS_PER_CURVE)
@@ -53,36 +55,36 @@ class Monitor:
 
     def next_look(self) -> int:
         """The number of evaluations at which to call ``look`` next."""
-        last = self._learner.trace.logged
+        last = self._agent._trace.logged
         regular = (last // self._interval + 1) * self._interval
         return min([regular, *(count for count in self._tests if count > last)])
 
     def look(self) -> None:
         """Log the run as it stands."""
-        learner, trace = self._learner, self._learner.trace
-        count = len(learner.record)
-        recent = learner.record.fitness[trace.logged :]
+        agent, trace = self._agent, self._agent._trace
+        count = len(agent._record)
+        recent = agent._record.fitness[trace.logged :]
         known = recent[~np.isnan(recent)]
         values = {"rollout/n_failed": trace.n_failed + len(recent) - len(known)}
         if len(known):
-            values["rollout/ep_rew_mean"] = learner.problem.reward_sign * known.mean()
-        if learner.history.has_limits and len(recent):
-            feasible = learner.problem.output_spec.feasible(learner.record.results[trace.logged :])
+            values["rollout/ep_rew_mean"] = agent.problem.reward_sign * known.mean()
+        if agent._history.has_limits and len(recent):
+            feasible = agent.problem.output_spec.feasible(agent._record.results[trace.logged :])
             values["rollout/feasible_share"] = feasible.mean()
         if self._evaluator.timing.is_settled:
             self._announce_if_slow()
         point = self._test(count) if count in self._tests else None
         if not self._described:
             self._described = True
-            self._log.hyper_parameters(count, learner.hyper_parameters())
-        self._log.scalars(count, {**values, **learner.method.diagnostics()})
+            self._log.hyper_parameters(count, agent._hyper_parameters())
+        self._log.scalars(count, {**values, **agent._method.diagnostics()})
         trace.logged, trace.n_failed = count, int(values["rollout/n_failed"])
         if point:
             trace.curve.append(point)
 
     def final_test(self) -> PolicyTest:
         """The test at the end of the budget, made now if the run was resumed after it."""
-        count, curve = len(self._learner.record), self._learner.trace.curve
+        count, curve = len(self._agent._record), self._agent._trace.curve
         if self._last_test is None and curve and curve[-1]["evaluations"] == count:
             return self._test_policy()
         if self._last_test is None and (point := self._test(count)):
@@ -92,19 +94,19 @@ class Monitor:
     def _test_policy(self) -> PolicyTest:
         bounds = self.bounds()
         self._announce_if_slow()
-        return self._learner.test(self._evaluator, self._testing.n_tasks, bounds)
+        return self._agent._test(self._evaluator, self._testing.n_tasks, bounds)
 
     def _announce_if_slow(self) -> None:
         """Only its calls show whether a batched fitness is slow. Say so once, as early as that."""
-        seconds, spent = self._evaluator.timing.slow_seconds, self._learner.trace.logged
+        seconds, spent = self._evaluator.timing.slow_seconds, self._agent._trace.logged
         if self._announces and (notice := self._testing.slow_notice(seconds, self._total, spent)):
             self._announces = False
             console.say(notice, stderr=True)
 
     def bounds(self) -> FitnessBounds:
         """The scale of scores. A run keeps a sampled one, and so pays for it once."""
-        trace = self._learner.trace
-        if known := self._learner.problem.fitness_bounds or self._bounds:
+        trace = self._agent._trace
+        if known := self._agent.problem.fitness_bounds or self._bounds:
             return known
         if trace.scale:
             return trace.scale[0], trace.scale[1]
@@ -113,20 +115,20 @@ class Monitor:
         return self._bounds
 
     def _test(self, count: int) -> dict[str, Any] | None:
-        learner = self._learner
-        if learner.record.n_failed == count:
+        agent = self._agent
+        if agent._record.n_failed == count:
             return None
         began = time.perf_counter()
-        learner.policy()
-        seconds = learner.trace.seconds + time.perf_counter() - began
+        agent._policy()
+        seconds = agent._trace.seconds + time.perf_counter() - began
         self._last_test = self._test_policy()
-        tasks, scores = unit_scores(learner.problem, learner.record, self.bounds())
+        tasks, scores = unit_scores(agent.problem, agent._record, self.bounds())
         point = {
             "inference_score": self._last_test.inference_score,
             "mr_qd_score": float(qd_scores(tasks, scores, self._cells)[1].mean()),
             "mean_fitness": self._last_test.mean_fitness,
         }
-        if learner.history.has_limits:
+        if agent._history.has_limits:
             point["feasible_share"] = self._last_test.feasible_share
         self._log.scalars(count, {f"eval/{name}": value for name, value in point.items()})
         self._log.heat_map(count, "eval/fitness_map", best_over_first_sides(tasks, scores))

@@ -12,7 +12,7 @@ import numpy as np
 
 from ptme_gym.core.checks import Array
 from ptme_gym.policy.computation import Computation
-from ptme_gym.policy.tracing import ELEMENTWISE, Loop, Traced, steps_to
+from ptme_gym.policy.tracing import ELEMENTWISE, Repetition, Traced, steps_to
 
 # In these, {f} is the ending of math.h's functions for the type {real}.
 _EXPRESSIONS = {
@@ -174,7 +174,7 @@ class _Writer:
             self.say(f"{result} = so_far;")
         self._close()
 
-    def _loop(self, value: Traced, loop: Loop) -> None:
+    def _loop(self, value: Traced, loop: Repetition) -> None:
         for entry, first in zip(loop.state, value.inputs, strict=True):
             self.declare(entry)
             self._copy(first, entry)

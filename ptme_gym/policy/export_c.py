@@ -3,8 +3,9 @@
 import hashlib
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -43,10 +44,10 @@ _TAKEN |= {name + ending for name in _MATH.split() for ending in ("", "f", "l")}
 _RESERVED = re.compile(r"\d.*|(M|FP|HUGE|MATH|math)_.*|.*_t")
 
 
-def export_c(policy: Policy, spaces: Spaces, path: Path, legend: Sequence[str] = ()) -> str:
+def export_c(policy: Policy, spaces: Spaces, path: Path, meaning: Mapping[str, Any] = {}) -> str:
     """Write a header that defines ``void NAME(const float *task, float *solution)``.
 
-    ``legend`` is lines for its comment, which say what a solution means.
+    ``meaning`` is the problem's. Its legend goes into the comment.
 
     Returns:
         The function's name, which is the file's as far as C allows.
@@ -58,7 +59,7 @@ def export_c(policy: Policy, spaces: Spaces, path: Path, legend: Sequence[str] =
     # With the hash, two different policies of one name are a compiler's error. Without it, the
     # second would be skipped in silence.
     guard = f"PTME_{name}_{_hash(body).upper()}_H"
-    lines = _description(name, spaces, legend)
+    lines = _description(name, spaces, meaning.get("legend", ()))
     comment = "\n".join(f" * {_inert(line)}".rstrip() for line in lines)
     text = (
         f"/*\n{comment}\n */\n#ifndef {guard}\n#define {guard}\n\n#include <math.h>\n\n"

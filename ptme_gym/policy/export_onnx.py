@@ -1,7 +1,7 @@
 """Export a policy as an ONNX model from tasks to solutions, in own units."""
 
 import json
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping
 from itertools import count
 from pathlib import Path
 from typing import Any
@@ -13,7 +13,7 @@ from ptme_gym.core.files import write_bytes
 from ptme_gym.policy.computation import record
 from ptme_gym.policy.kinds import Policy
 from ptme_gym.policy.precision import warn_if_too_fine
-from ptme_gym.policy.tracing import Loop, Traced, steps_to
+from ptme_gym.policy.tracing import Repetition, Traced, steps_to
 from ptme_gym.spaces.gym_spaces import Spaces
 
 _OPERATORS = {
@@ -35,7 +35,9 @@ _OPERATORS = {
 _COMPARISONS = {"greater": "Greater", "greater_equal": "GreaterOrEqual", "equal": "Equal"}
 
 
-def export_onnx(policy: Policy, spaces: Spaces, path: Path, legend: Sequence[str] = ()) -> None:
+def export_onnx(
+    policy: Policy, spaces: Spaces, path: Path, meaning: Mapping[str, Any] = {}
+) -> None:
     """Write a model with one float32 input, ``task``, and one output, ``solution``."""
     require_extra("onnx", "onnx")
     from onnx import checker, helper
@@ -56,7 +58,7 @@ def export_onnx(policy: Policy, spaces: Spaces, path: Path, legend: Sequence[str
     metadata: dict[str, Any] = {f"{box.kind}_bounds": box.as_dict() for box in boxes}
     if spaces.linear is not None:
         metadata["linear_constraints"] = spaces.linear.to_json()
-    if legend:
+    if legend := meaning.get("legend"):
         metadata["legend"] = list(legend)
     helper.set_model_props(model, {key: json.dumps(value) for key, value in metadata.items()})
     checker.check_model(model)
@@ -115,7 +117,7 @@ class _Writer:
             return self.cast(self._node(_COMPARISONS[operation], *inputs), self._dtype)
         return self._node(_OPERATORS[operation], *inputs)
 
-    def _loop(self, loop: Loop, first: list[str]) -> dict[int, str]:
+    def _loop(self, loop: Repetition, first: list[str]) -> dict[int, str]:
         """Step all rows until the last is done. A row that is done keeps its values."""
         from onnx import helper
 

@@ -4,9 +4,10 @@ import io
 import math
 import warnings
 from bisect import bisect_right
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -59,14 +60,15 @@ def export_table(
     spaces: Spaces,
     path: Path,
     points: int | Mapping[str, int] = DEFAULT_POINTS,
-    legend: Sequence[str] = (),
+    meaning: Mapping[str, Any] = {},
     *,
     has_limits: bool = False,
 ) -> TableAccuracy:
     """Write a header, then each node's task and solution. Say how well the table interpolates.
 
     ``points`` is the number of nodes along each task value, or a dict of those numbers by name.
-    ``legend`` is printed, since a CSV file has no place for it. Every task of a ``Listed`` policy
+    The legend of the problem's ``meaning`` is printed, since a CSV file has no place for it.
+    Every task of a ``Listed`` policy
     is a node. They are the only nodes if no others exist, or if a grid through them is too large.
     """
     box = spaces.task
@@ -118,7 +120,7 @@ def export_table(
             f"as at {box.describe(nodes[unsolved][0])}. Their cells are empty.",
             stacklevel=3,
         )
-    if legend:
+    if legend := meaning.get("legend"):
         say("\n".join(legend), stderr=True)
     if has_limits and interpolates:
         warnings.warn(

@@ -34,7 +34,7 @@ _DERIVED: dict[str, Callable[..., Any]] = {
 _serials = count()
 
 
-class Loop(NamedTuple):
+class Repetition(NamedTuple):
     """What a "loop" repeats. Its inputs are the first values of the ``state``."""
 
     state: list["Traced"]
@@ -51,7 +51,7 @@ class Traced(NDArrayOperatorsMixin):
     Attributes:
         row_shape: The shape of one row.
         detail: The axis of "sum", "min", "max", "argmax" and "unsqueeze", counted within a row; the
-            columns of "take"; the ``Loop`` of "loop"; the place in the state of a "result".
+            columns of "take"; the ``Repetition`` of "loop"; the place in the state of a "result".
     """
 
     def __init__(
@@ -137,7 +137,7 @@ class Traced(NDArrayOperatorsMixin):
         names = list(state)
         inner = {name: Traced("input", [], value.row_shape) for name, value in state.items()}
         updates = {names.index(name): value for name, value in step(inner).items()}
-        body = Loop(list(inner.values()), updates, names.index("done"), most)
+        body = Repetition(list(inner.values()), updates, names.index("done"), most)
         loop = Traced("loop", list(state.values()), (), body)
         results = {
             names[at]: Traced("result", [loop], new.row_shape, at) for at, new in updates.items()

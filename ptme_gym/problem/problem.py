@@ -20,7 +20,7 @@ from ptme_gym.core.checks import (
 from ptme_gym.core.errors import UsageError, unknown_name
 from ptme_gym.core.naming import plain
 from ptme_gym.evaluation.calls import results_of
-from ptme_gym.evaluation.outputs import OutputSpec, Results
+from ptme_gym.evaluation.outputs import Outcomes, OutputSpec
 from ptme_gym.problem.start import Start
 from ptme_gym.spaces.bounds import Bounds, BoundsLike
 from ptme_gym.spaces.codes import Side
@@ -214,7 +214,7 @@ class Problem:
             )
         return self
 
-    def _evaluated(self, solutions: Any, tasks: Any) -> tuple[Results, bool]:
+    def _evaluated(self, solutions: Any, tasks: Any) -> tuple[Outcomes, bool]:
         require_aligned(solutions=solutions, tasks=tasks)
         solutions, one_solution = self.solution_bounds.rows(solutions, clip=True)
         tasks, one_task = self.task_bounds.rows(tasks)

@@ -9,7 +9,7 @@ from ptme_gym.core.files import read_arrays
 from ptme_gym.harness.reference import Gain
 from ptme_gym.harness.results import RESULT
 from ptme_gym.harness.statistics import clear_sign, differences
-from ptme_gym.learning.agent import Agent, learner_of
+from ptme_gym.learning.agent import Agent
 from ptme_gym.plots.style import percent, plain_number
 from ptme_gym.plots.tasks import describe
 from ptme_gym.problem.problem import Problem
@@ -115,7 +115,7 @@ def _progress(problem: Problem, result: dict[str, Any], gain: Gain | None) -> st
 
 def _progress_of_search(agent: Agent) -> str:
     """Without two tests, by the last third of the evaluations against the third before."""
-    ranked = learner_of(agent).history().fitness
+    ranked = agent._history().fitness
     count = len(ranked) // 3
     step = 1 + count // _MAX_COMPARED
     thirds = {"last": ranked[-count::step], "before": ranked[-2 * count : -count : step]}

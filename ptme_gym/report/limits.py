@@ -7,7 +7,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from ptme_gym.core.checks import Array
-from ptme_gym.learning.agent import Agent, learner_of
+from ptme_gym.learning.agent import Agent
 from ptme_gym.plots import tasks
 from ptme_gym.plots.picture import Panel, Picture
 from ptme_gym.plots.scales import Scale, Steps
@@ -34,7 +34,7 @@ class Limits:
 
     def __init__(self, agent: Agent, test: dict[str, Any] | None) -> None:
         self._bounds, self._spec = agent.problem.task_bounds, agent.problem.output_spec
-        self._record, self._test = learner_of(agent).record, test
+        self._record, self._test = agent._record, test
         self.limits = self._spec.describe(self._record.results)
         seen = self._spec.constraints(self._record.results)
         if test is None:

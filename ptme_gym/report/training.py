@@ -10,7 +10,7 @@ from ptme_gym.core.checks import Array
 from ptme_gym.core.files import read_arrays, write_bytes
 from ptme_gym.harness.results import REPORT, RESULT
 from ptme_gym.harness.training import summary
-from ptme_gym.learning.agent import Agent, learner_of
+from ptme_gym.learning.agent import Agent
 from ptme_gym.plots.picture import Panel, Picture
 from ptme_gym.plots.policy import policy_picture
 from ptme_gym.plots.scales import Scale, value_scale
@@ -50,7 +50,7 @@ def _write(agent: Agent, path: Path, texts: list[str], size: str, result: dict[s
     if agent.evaluations.n_failed < len(agent.evaluations):
         solve = None
         if agent.has_solutions:
-            solve = partial(learner_of(agent).solve, strict=False)
+            solve = partial(agent._solve, strict=False)
             forecast = getattr(agent, "forecast", None)
             picture = policy_picture(problem, solve, agent.evaluations, forecast)
             parts += ["<h2>The policy</h2>", html.flowing(picture)]

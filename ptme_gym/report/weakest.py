@@ -29,7 +29,7 @@ _HARDER = "Some tasks may simply be harder, so a poor fitness need not be the po
 
 
 @dataclass(frozen=True)
-class Evidence:
+class Standing:
     """How a policy does on some tasks.
 
     Attributes:
@@ -79,10 +79,10 @@ def weakest_tasks(
     return picture, list(map(list, zip(*columns, strict=True)))
 
 
-def _tested(problem: Problem, test: dict[str, Any]) -> Evidence:
+def _tested(problem: Problem, test: dict[str, Any]) -> Standing:
     source, name = f"The policy was run on {len(test['tasks']):,} test tasks.", "fitness"
     if "fitness" not in test:  # format 1 kept only the scores
-        return Evidence(test["tasks"], {"score": test["scores"]}, 1.0, source)
+        return Standing(test["tasks"], {"score": test["scores"]}, 1.0, source)
     rows = np.isnan(test["fitness"]) | test.get("feasible", True)
     if not rows.all():
         source += f" The {(~rows).sum():,} on which it breaks a limit are left out here."
@@ -90,15 +90,15 @@ def _tested(problem: Problem, test: dict[str, Any]) -> Evidence:
     if test["best"] is not None:
         best = test["best"][rows]
         columns = {"shortfall from the best": sign * (best - fitness), name: fitness}
-        return Evidence(points, {**columns, "best reachable": best}, -1.0, source)
+        return Standing(points, {**columns, "best reachable": best}, -1.0, source)
     if callable(problem.fitness_bounds):
         scores = np.where(np.isnan(fitness), np.nan, test["scores"][rows])
         source += " A score is 0 for a task's worst fitness and 1 for its best."
-        return Evidence(points, {"score": scores, name: fitness}, 1.0, source)
-    return Evidence(points, {fitness_label(problem): fitness}, sign, f"{source} {_HARDER}")
+        return Standing(points, {"score": scores, name: fitness}, 1.0, source)
+    return Standing(points, {fitness_label(problem): fitness}, sign, f"{source} {_HARDER}")
 
 
-def expected(agent: Any) -> Evidence | None:
+def expected(agent: Any) -> Standing | None:
     """The agent's forecast and its deviation, unless it has no model to make one."""
     if not hasattr(agent, "forecast"):
         return None
@@ -106,7 +106,7 @@ def expected(agent: Any) -> Evidence | None:
     mean, deviation = agent.forecast(points)
     if not np.isfinite(np.median(deviation)):
         return None
-    return Evidence(
+    return Standing(
         points,
         {"expected fitness": mean, "standard deviation": deviation},
         problem.reward_sign,
@@ -114,10 +114,10 @@ def expected(agent: Any) -> Evidence | None:
     )
 
 
-def _searched(agent: Agent) -> Evidence:
+def _searched(agent: Agent) -> Standing:
     problem, seen = agent.problem, agent.evaluations
     rows = tasks.best_evaluations(problem, seen)
-    return Evidence(
+    return Standing(
         seen.tasks[rows],
         {"best fitness found": seen.fitness[rows]},
         problem.reward_sign,
@@ -127,7 +127,7 @@ def _searched(agent: Agent) -> Evidence:
     )
 
 
-def _panels(bounds: Bounds, evidence: Evidence, marked: Array) -> list[Panel]:
+def _panels(bounds: Bounds, evidence: Standing, marked: Array) -> list[Panel]:
     """A map of the first column, or its range along the sides that matter most."""
     points, (label, values) = evidence.tasks, next(iter(evidence.columns.items()))
     failed, rewards = np.isnan(values), evidence.sign * values

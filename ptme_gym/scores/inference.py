@@ -7,7 +7,7 @@ import numpy as np
 
 from ptme_gym.core.checks import Array
 from ptme_gym.evaluation.evaluator import Evaluator
-from ptme_gym.evaluation.outputs import Results
+from ptme_gym.evaluation.outputs import Outcomes
 from ptme_gym.problem.problem import FitnessBounds, Problem
 from ptme_gym.scores.scale import normalize
 from ptme_gym.scores.test_tasks import try_on_test_tasks
@@ -19,7 +19,7 @@ class PolicyTest:
 
     tasks: Array
     solutions: Array
-    results: Results
+    results: Outcomes
     #: Which evaluations succeeded and kept the limits. The others score as the worst.
     feasible: Array
     scores: Array

@@ -7,7 +7,7 @@ import numpy as np
 from ptme_gym.core.checks import Array
 from ptme_gym.evaluation.evaluator import Evaluator
 from ptme_gym.evaluation.noise import TESTS, Seeds
-from ptme_gym.evaluation.outputs import Results
+from ptme_gym.evaluation.outputs import Outcomes
 from ptme_gym.problem.problem import Problem
 
 # Seeds of dealt test tasks start here, and those of training stay below.
@@ -26,7 +26,7 @@ def try_random_solutions(evaluator: Evaluator[Problem], count: int) -> tuple[Arr
 
 def try_on_test_tasks(
     evaluator: Evaluator[Problem], solve: Any, count: int
-) -> tuple[Array, Array, Results]:
+) -> tuple[Array, Array, Outcomes]:
     """Solutions, tasks and results of ``solve`` on the first ``count`` test tasks."""
     problem = evaluator.problem
     batches: Any
@@ -39,4 +39,4 @@ def try_on_test_tasks(
         solutions = problem.gym_spaces.project(solve(tasks), tasks)
         rows.append((solutions, tasks, evaluator.results(solutions, tasks, Seeds(TESTS, index))))
     all_solutions, all_tasks, results = zip(*rows, strict=True)
-    return np.concatenate(all_solutions), np.concatenate(all_tasks), Results.joined(results)
+    return np.concatenate(all_solutions), np.concatenate(all_tasks), Outcomes.joined(results)

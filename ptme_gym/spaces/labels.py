@@ -129,7 +129,7 @@ def _indexes(tables: Mapping[Any, Any], inside: str = "") -> Iterator[tuple[str,
             yield name, table.indexes[table.dims[0]]
 
 
-class Fit(IntEnum):
+class Match(IntEnum):
     """How well a label fits a name, best first."""
 
     EXACT = 0
@@ -154,12 +154,12 @@ def places(
     found = {}
     for name, hits in fitting(labels, names, others).items():
         fit, place = hits[0]
-        if fit is Fit.WRONG_UNIT:
+        if fit is Match.WRONG_UNIT:
             raise UsageError(
                 f"There is no column {names[name]}, and {labels[place]} has another unit. "
                 "Convert its values, and rename it."
             )
-        if len(hits) > 1 and hits[1][0] <= (max(fit, Fit.RESPELT) if strict else fit):
+        if len(hits) > 1 and hits[1][0] <= (max(fit, Match.RESPELT) if strict else fit):
             raise UsageError(
                 f"More than one column is called {name}: it is there twice, as {labels[place]!r} "
                 f"and {labels[hits[1][1]]!r}. Remove or rename one."
@@ -170,13 +170,13 @@ def places(
 
 def fitting(
     labels: list[Any], names: Mapping[str, str], others: Iterable[str] = ()
-) -> dict[str, list[tuple[Fit, int]]]:
+) -> dict[str, list[tuple[Match, int]]]:
     """The places of the labels that fit each name better than any other name, best first."""
     shown = {**{name: name for name in others}, **names}
     by_key: dict[str, list[str]] = {}
     for name in shown:
         by_key.setdefault(loosely(name), []).append(name)
-    hits: dict[str, list[tuple[Fit, int]]] = {}
+    hits: dict[str, list[tuple[Match, int]]] = {}
     for place, label in enumerate(labels):
         for text in _texts(label):
             fits = sorted(set(_fits(text, shown, by_key)))
@@ -194,28 +194,31 @@ def _texts(label: Any) -> set[str]:
 
 def _fits(
     text: str, shown: Mapping[str, str], by_key: Mapping[str, list[str]]
-) -> Iterator[tuple[Fit, str]]:
+) -> Iterator[tuple[Match, str]]:
     if text in shown:
-        yield Fit.EXACT, text
+        yield Match.EXACT, text
         return
     text = unicodedata.normalize("NFKC", written := text.strip())
     for name in by_key.get(loosely(text), ()):
         own, given = _OWN_UNIT.search(name), _OWN_UNIT.search(text)
         if own and given and not _is_same_unit(given[1] or given[2], own[1] or own[2]):
-            yield Fit.WRONG_UNIT, name
+            yield Match.WRONG_UNIT, name
         else:  # our CSV files put an apostrophe before a name that looks like a formula
-            yield Fit.EXACT if written in (name.strip(), f"'{name}".strip()) else Fit.RESPELT, name
+            yield (
+                Match.EXACT if written in (name.strip(), f"'{name}".strip()) else Match.RESPELT,
+                name,
+            )
     for gap in _BEFORE_UNIT.finditer(text):
         stem, rest = text[: gap.start()], text[gap.end() :]
         bracketed = _BRACKETED.fullmatch(rest)
         for name in by_key.get(loosely(stem), ()):
             unit = shown[name][len(name) :].strip()[1:-1]
             if unit and _is_same_unit(bracketed[1] if bracketed else rest, unit):
-                yield Fit.WITH_UNIT if stem == name else Fit.RESPELT, name
+                yield Match.WITH_UNIT if stem == name else Match.RESPELT, name
             elif bracketed and not _INDEX.match(rest):  # x[2] is a part of x
                 last = re.split(r"[)\]]\s*[(\[]", bracketed[1])[-1]  # of "(measured) (kg)"
                 is_wrong = unit and not _is_same_unit(last, unit)
-                yield Fit.WRONG_UNIT if is_wrong else Fit.WITH_REMARK, name
+                yield Match.WRONG_UNIT if is_wrong else Match.WITH_REMARK, name
 
 
 def loosely(text: str) -> str:

@@ -158,8 +158,8 @@ def test_it_takes_over_a_policy_and_keeps_it_until_it_has_a_better_one():
         vectorized=True,
     )
     agent = make_agent("random", problem, seed=0).learn(300)
-    policy, learner = agent._search.policy(), agent._learner
-    search, restored = (PTESSearch(Domain(problem, 0), learner.history, learner.rng) for _ in "ab")
+    policy = agent._search.policy()
+    search, restored = (PTESSearch(Domain(problem, 0), agent._history, agent._rng) for _ in "ab")
     search.take_over(policy)
     assert search.policy() is policy
     restored.restore(search.state())

@@ -11,7 +11,6 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from ptme_gym import Choice, Integer, Levels, Log, Problem, UsageError, load_agent, make_agent
-from ptme_gym.learning.agent import learner_of
 from ptme_gym.spaces.bounds import Bounds
 
 NUMBERS, SIZES = st.floats(-1e9, 1e9), st.floats(1e-3, 1e6)
@@ -73,7 +72,7 @@ def test_saving_and_loading_between_any_calls_changes_nothing(name, calls, tmp_p
                 agent.tell(tasks, solutions, {"gain": solutions.sum(1), "load": solutions[:, 0]})
                 told += len(rows)
             elif call == "load" and reloads:
-                learner_of(agent).write(path)  # save() without the time for a policy
+                agent._write(path)  # save() without the time for a policy
                 agent = load_agent(path)
         assert len(agent.evaluations) == told
         ends.append(np.hstack(agent.ask(3)))

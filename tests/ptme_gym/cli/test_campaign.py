@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 
 from ptme_gym import PTBO, Choice, Integer, Levels, Linear, Problem, load_agent, make_agent
 from ptme_gym.agents.search.agent import scheduler_of
-from ptme_gym.learning.learner import Learner
+from ptme_gym.learning.agent import Agent
 
 RIG = Problem(None, {"heat": (20, 100)}, {"flow": (1, 8)}, units={"heat": "C"})
 PLANT = Problem(
@@ -74,7 +74,7 @@ class Rig:
 @pytest.fixture
 def rig(ptme, monkeypatch):
     """Makes a Rig that spares the fit of a policy after each tell."""
-    monkeypatch.setattr(Learner, "policy", lambda learner: None)
+    monkeypatch.setattr(Agent, "_policy", lambda agent: None)
     return lambda *problem, **options: Rig(ptme, *problem, **options)
 
 

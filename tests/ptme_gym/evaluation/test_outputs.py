@@ -6,7 +6,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ptme_gym import PTME, FitnessError, Problem, UsageError, evaluate, load_agent, make_agent
-from ptme_gym.learning.agent import learner_of
 
 
 def limited(fitness, constraints=None, **options):
@@ -93,7 +92,7 @@ def test_feasible_comes_first_in_any_unit(seed, limit, factor):
         agent = make_agent("random", limited(None, {"a": (None, limit * unit), "b": (-1, 1)}))
         results = {"gain": gain * unit, "a": first * unit, "b": second}
         agent.tell(np.zeros((150, 1)), np.zeros((150, 1)), results)
-        ranked, feasible = learner_of(agent).history().fitness, agent.evaluations.feasible
+        ranked, feasible = agent._history().fitness, agent.evaluations.feasible
         assert ranked[feasible].min() > ranked[~feasible].max()
         np.testing.assert_array_equal(ranked[feasible], gain[feasible] * unit)
         orders.append(ranked.argsort())

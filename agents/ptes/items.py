@@ -12,7 +12,7 @@ _MAX_COPIED = 2**20
 
 
 @dataclass
-class Table:
+class Items:
     """Arrays of equal length, one row an item. ``key`` names the item, or what it belongs to."""
 
     key: Array

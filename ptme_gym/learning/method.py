@@ -1,0 +1,52 @@
+"""What spends an agent's budget, and the budget as it sees it."""
+
+from collections.abc import Callable
+from typing import Any, NoReturn, Protocol
+
+from ptme_gym.core.checks import Array
+from ptme_gym.evaluation.outputs import Outcomes
+from ptme_gym.policy.kinds import Policy
+
+
+class Budget(Protocol):
+    """The evaluations that a method may spend. ``Loop`` is one."""
+
+    total: int
+
+    @property
+    def remaining(self) -> int:
+        """How many evaluations are left."""
+
+    def spend(self, tasks: Array, solutions: Array, take: Callable[[Outcomes], None]) -> None:
+        """Evaluate rows in own units, and hand their results to ``take`` as they are recorded."""
+
+    def add(self, tasks: Array, solutions: Array, results: Outcomes) -> None:
+        """Record one evaluation that the method made itself."""
+
+    def fail(self, error: Exception) -> NoReturn:
+        """End the run because such an evaluation failed."""
+
+
+class Method(Protocol):
+    """What spends an agent's budget: the ``Scheduler`` of a search, or an SB3 algorithm."""
+
+    def advance(self, budget: Budget) -> None:
+        """Spend all that remains."""
+
+    def policy(self) -> Policy:
+        """The policy as of now. Making it must not change what is evaluated later."""
+
+    def state(self) -> dict[str, Any]:
+        """All that it needs to go on, as nested arrays and JSON values."""
+
+    def restore(self, state: dict[str, Any]) -> None:
+        """The inverse of ``state``, once the evaluations are back on record."""
+
+    def diagnostics(self) -> dict[str, float]:
+        """Its own TensorBoard tags."""
+
+    def check_total(self, total: int) -> None:
+        """Refuse to take so many evaluations in all, if it has a limit of its own."""
+
+    def is_untrained(self) -> bool:
+        """Whether its policy has yet to learn from any of the evaluations."""
