@@ -95,6 +95,11 @@ def evaluation_seed() -> int:
     return evaluation_seeds()[0]
 
 
+def evaluation_id() -> str:
+    """For a fitness to call: a name that no other call has, and that is fit for a folder."""
+    return secrets.token_hex(8)
+
+
 def evaluation_seeds() -> list[int]:
     """``evaluation_seed`` for each row of the batch that a vectorised fitness was given."""
     under_way.n_requests += 1
