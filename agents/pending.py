@@ -67,6 +67,12 @@ class Pending:
                     self._forget(key)
         return found
 
+    def known(self) -> tuple[Array, Array]:
+        """The rows and tags of the proposals whose values are kept."""
+        keys = [key for key in self._rows for _ in self._tags[key]]
+        tags = [tag for key in self._rows for tag in self._tags[key]]
+        return np.array([self._rows[key] for key in keys]), np.array(tags, np.int64)
+
     def latest(self, count: int) -> Array:
         """The rows of up to so many of the newest open proposals."""
         return np.array(list(islice(reversed(self._rows.values()), count)))

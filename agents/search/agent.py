@@ -1,5 +1,6 @@
 """The agent around a search, which users can also ask and tell."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,10 +9,12 @@ from ptme_gym.agents.search.absent import AbsentSearch
 from ptme_gym.agents.search.base import Search
 from ptme_gym.agents.search.domain import Domain
 from ptme_gym.agents.search.scheduler import Scheduler
-from ptme_gym.agents.told import Told, told_rows
+from ptme_gym.agents.told import Told, told_rows, with_leeways
+from ptme_gym.agents.told_table import split
 from ptme_gym.core.checks import Array, check_bool, check_int
 from ptme_gym.core.errors import UsageError
 from ptme_gym.core.naming import setting_names, split_settings
+from ptme_gym.evaluation.record import Record
 from ptme_gym.learning.agent import Agent
 from ptme_gym.problem.foreign import EnvLike
 
@@ -87,7 +90,8 @@ class SearchAgent(Agent):
 
         Args:
             tasks: Their tasks. Or, alone, one table with a column for each task value, solution
-                value and result, such as another agent's ``evaluations.columns()``.
+                value and result, such as another agent's ``evaluations.columns()``. Or its
+                ``evaluations``, which then keep their ids and the reasons of their failures.
             solutions: Their solutions.
             fitness: Their fitness, or a dict of named outputs. A row may lack some outputs, as
                 NaN or None: it keeps the others, and counts as failed. A row with no result at
@@ -110,11 +114,28 @@ class SearchAgent(Agent):
         self._require_idle("tell")
         skips = self._options.on_error == "skip"
         drops = check_bool("drop_outside", drop_outside)
+        if isinstance(tasks, Record) and solutions is None and fitness is None:
+            return self._take_over(tasks, drops)
         told, n_dropped = told_rows(
             self.problem, tasks, solutions, fitness, may_fail=skips, drop_outside=drops
         )
         if len(told.tasks):
             self._scheduler.tell(told)
+        return n_dropped
+
+    def _take_over(self, record: Record, drops: bool) -> int:
+        """Tell the evaluations of an agent whose problem may have other bounds and limits."""
+        problem, old, table = self.problem, record.rows(), record.columns()
+        if not len(old):
+            return 0
+        told, n_dropped = told_rows(problem, table, None, None, may_fail=True, drop_outside=drops)
+        if n_dropped:
+            tasks, solutions, _ = split(problem, table)
+            points = problem.task_bounds.read(tasks)[0], problem.solution_bounds.read(solutions)[0]
+            old = old[with_leeways(problem, *points, old.results)[1]]
+        results = replace(told.results, ids=old.ids, reasons=old.results.reasons)
+        if len(old):
+            self._scheduler.tell(told._replace(results=results), old.plates, old.asked)
         return n_dropped
 
     def _new_search(self, domain: Domain, **settings: Any) -> Search:

@@ -37,6 +37,9 @@ class Search(ABC):
     n_drawn = 0
     #: Whether it can make a policy from evaluations that each gave only some of their outputs.
     uses_partial_rows = False
+    #: Whether, with several workers, it is asked as they come free and told results as they end.
+    #: It must then allow for ``history.running()``, and the seed no longer fixes its result.
+    is_asynchronous = False
 
     def __init__(self, domain: Domain, history: History, rng: np.random.Generator) -> None:
         self.domain, self.history, self.rng = domain, history, rng

@@ -10,6 +10,7 @@ from ptme_gym.agents.search.base import Search
 from ptme_gym.agents.told import Told
 from ptme_gym.core.checks import Array
 from ptme_gym.evaluation.outputs import Outcomes
+from ptme_gym.evaluation.rows import Rows
 from ptme_gym.learning.agent import Agent
 from ptme_gym.learning.history import Batch
 from ptme_gym.learning.method import Budget
@@ -42,6 +43,7 @@ class Scheduler:
         self.pending = Pending()
         self._open: _OpenBatch | None = None
         self._has_asked = False
+        agent._history.running = self._running
 
     @property
     def uses_partial_rows(self) -> bool:
@@ -73,15 +75,21 @@ class Scheduler:
         self.pending.add(tasks, solutions, asked.tags, len(self._agent._record))
         return tasks, solutions
 
-    def tell(self, told: Told) -> None:
-        """Record checked evaluations from the user. What was asked for is never refused."""
+    def tell(self, told: Told, plates: Array | None = None, asked: Array | None = None) -> None:
+        """Record checked evaluations from the user. What was asked for is never refused.
+
+        Rows of another record bring their ``plates``, and whether they were ``asked`` for.
+        """
         agent, first = self._agent, len(self._agent._record)
         tasks, solutions, results, leeways = told
         if (unasked := len(tasks) - len(self.pending)) > 0:
             agent._check_more(unasked)
         agent._record.check(results, first + len(tasks))
+        is_asked = self.pending.asked(told.rows, leeways) if asked is None else asked
         tags = self.pending.take(told.rows, leeways)
-        agent._record.append(tasks, solutions, results)
+        plates = np.ones(len(tasks), np.int32) if plates is None else plates
+        plates = np.where(plates > 0, plates + agent._record.plates.max(initial=0), 0)
+        agent._record.extend(Rows(tasks, solutions, results, plates, is_asked))
         if not self._has_asked:  # an agent that is made anew from a growing log asks anew
             fresh = np.random.default_rng([agent.seed, len(agent._record)])
             agent._rng.bit_generator.state = fresh.bit_generator.state
@@ -126,6 +134,15 @@ class Scheduler:
             asked.solutions,
             asked.tags if len(asked.tags) else np.zeros(len(asked), np.int64),
         )
+
+    def _running(self) -> Batch:
+        task, solution = self._spaces.task, self._spaces.solution
+        rows, tags = self.pending.known()
+        tasks, solutions = np.hsplit(rows.reshape(-1, len(task) + len(solution)), [len(task)])
+        parts = [Batch(task.to_unit(tasks), solution.to_unit(solutions), tags)]
+        if batch := self._open:
+            parts.append(Batch(batch.tasks, batch.solutions, batch.tags)[len(batch.fitness) :])
+        return Batch.joined(parts)
 
     def _take(self, results: Outcomes) -> None:
         batch: Any = self._open

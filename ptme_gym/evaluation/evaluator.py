@@ -115,6 +115,10 @@ class Evaluator(Generic[ProblemT]):
                 if cause and (self.options.on_error == "raise" or type(cause) is calls.Unusable):
                     yield values[:-1]
                     raise calls.failure(self.problem, cause, solutions[done - 1], tasks[done - 1])
+                if cause:
+                    reasons = values.all_reasons()
+                    reasons[-1] = str(cause)
+                    values = replace(values, reasons=reasons)
                 yield values
 
     def _here(self, solutions: Array, tasks: Array, seeds: Seeds) -> Generator[Outcome, None, None]:

@@ -9,6 +9,7 @@ import numpy as np
 
 from ptme_gym.core.checks import MAX_OUTPUTS, REAL_KINDS, Array, as_floats, plain_numbers
 from ptme_gym.core.errors import UsageError
+from ptme_gym.evaluation.ids import NO_ID
 from ptme_gym.spaces.codes import listed
 
 #: The objective's name, unless the problem gives it another.
@@ -25,12 +26,21 @@ class Outcomes:
 
     fitness: Array
     outputs: dict[str, Array] = field(default_factory=dict)
+    #: The id of each, if any has one yet.
+    ids: Array | None = None
+    #: Why each failed, or "", if any reason is known.
+    reasons: Array | None = None
 
     def __len__(self) -> int:
         return len(self.fitness)
 
     def __getitem__(self, rows: Any) -> "Outcomes":
-        return Outcomes(self.fitness[rows], {k: v[rows] for k, v in self.outputs.items()})
+        return Outcomes(
+            self.fitness[rows],
+            {name: values[rows] for name, values in self.outputs.items()},
+            None if self.ids is None else self.ids[rows],
+            None if self.reasons is None else self.reasons[rows],
+        )
 
     @property
     def shapes(self) -> dict[str, tuple[int, ...]]:
@@ -52,7 +62,21 @@ class Outcomes:
             name: np.concatenate([piece.output(name, shape) for piece in pieces])
             for name, shape in shapes.items()
         }
-        return cls(np.concatenate([np.empty(0), *(piece.fitness for piece in pieces)]), outputs)
+        fitness = np.concatenate([np.empty(0), *(piece.fitness for piece in pieces)])
+        ids = reasons = None
+        if any(piece.ids is not None for piece in pieces):
+            ids = np.concatenate([piece.all_ids() for piece in pieces])
+        if any(piece.reasons is not None for piece in pieces):
+            reasons = np.concatenate([piece.all_reasons() for piece in pieces])
+        return cls(fitness, outputs, ids, reasons)
+
+    def all_ids(self) -> Array:
+        """The ``ids``, with ``NO_ID`` where there is none."""
+        return np.full(len(self), NO_ID, np.int64) if self.ids is None else self.ids
+
+    def all_reasons(self) -> Array:
+        """The ``reasons``, with "" where there is none."""
+        return np.full(len(self), "", object) if self.reasons is None else self.reasons
 
     def output(self, name: str, shape: tuple[int, ...] = ()) -> Array:
         """An output, or NaN of that shape for each row if no row has it."""

@@ -421,9 +421,7 @@ class Agent:
             identity=self._identity,
             on_error=self._options.on_error,
             problem=self._stored_problem,
-            tasks=record.tasks,
-            solutions=record.solutions,
-            results=record.results,
+            rows=record.rows(),
             policy=self._latest_policy if self._policy_count == len(record) else None,
             trace=self._trace,
             rng=self._rng.bit_generator.state,
@@ -438,7 +436,7 @@ class Agent:
             self._identity.name, self._trace = stored.identity.name, stored.trace
             self._identity.own_class = self._identity.own_class or stored.identity.own_class
             self._stored_problem = store_problem(self.problem, stored.problem)
-            self._record.append(stored.tasks, stored.solutions, stored.results)
+            self._record.extend(stored.rows)
             self._method.restore(stored.search)
             self._rng.bit_generator.state = stored.rng
         self._latest_policy, self._policy_count = stored.policy, len(self._record)

@@ -9,12 +9,12 @@ from typing import Any, Self
 
 import numpy as np
 
-from ptme_gym.core.checks import Array
 from ptme_gym.core.errors import UsageError
 from ptme_gym.core.files import PathLike, atomic_write, damage_reported, read_arrays, write_arrays
 from ptme_gym.core.naming import plain
-from ptme_gym.evaluation.outputs import Outcomes
+from ptme_gym.evaluation.ids import ids_from
 from ptme_gym.evaluation.record import Record
+from ptme_gym.evaluation.rows import Rows
 from ptme_gym.policy.kinds import Policy, restore_policy, store_policy
 from ptme_gym.spaces.gym_spaces import Spaces
 
@@ -55,9 +55,7 @@ class AgentFile:
     on_error: str
     #: What ``store_problem`` gave.
     problem: dict[str, Any]
-    tasks: Array
-    solutions: Array
-    results: Outcomes
+    rows: Rows
     policy: Policy | None
     trace: Trace
     rng: Any
@@ -73,12 +71,7 @@ class AgentFile:
             "settings": plain(self.identity.settings),
             "on_error": self.on_error,
             "problem": self.problem,
-            "evaluations": {
-                "tasks": self.tasks,
-                "solutions": self.solutions,
-                "fitness": self.results.fitness,
-                "outputs": list(self.results.outputs.items()),
-            },
+            "evaluations": self.rows.stored(),
             "policy": self.policy and store_policy(self.policy),
             "trace": asdict(self.trace),
             "rng": self.rng,
@@ -88,8 +81,8 @@ class AgentFile:
 
     def require_whole(self, spaces: Spaces) -> None:
         """Raise some error if the evaluations or the policy do not fit the problem's boxes."""
-        count, boxes = len(self.results.fitness.ravel()), (spaces.task, spaces.solution)
-        for box, rows in zip(boxes, (self.tasks, self.solutions), strict=True):
+        count, boxes = len(self.rows.results.fitness.ravel()), (spaces.task, spaces.solution)
+        for box, rows in zip(boxes, (self.rows.tasks, self.rows.solutions), strict=True):
             # A step-by-step agent has no policy and no solutions.
             absent = box is spaces.solution and self.policy is None and np.isnan(rows).all()
             if rows.shape != (count, len(box)) or (box.outside(rows).any() and not absent):
@@ -104,14 +97,12 @@ class AgentFile:
         """The inverse of ``write``, for any released format."""
         content = read_arrays(path, "agent")
         with damage_reported(path, "agent"):
-            rows, who = content["evaluations"], ("class", "name", "seed", "settings")
+            who = ("class", "name", "seed", "settings")
             return cls(
                 identity=Identity(*(content[key] for key in who), content.get("own_class")),  # type: ignore[call-arg]
                 on_error=content["on_error"],
                 problem=content["problem"],
-                tasks=rows["tasks"],
-                solutions=rows["solutions"],
-                results=Outcomes(rows["fitness"], dict(rows.get("outputs", ()))),
+                rows=_rows_in(content),
                 policy=None if content["policy"] is None else restore_policy(content["policy"]),
                 trace=Trace(**content["trace"]),
                 rng=content["rng"],
@@ -119,12 +110,32 @@ class AgentFile:
             )
 
 
+def _rows_in(content: dict[str, Any]) -> Rows:
+    """A file's evaluations. Formats 1 to 3 say only of the whole file where they came from.
+
+    Their ids follow from their values, so that all who open such a file agree on them.
+    """
+    stored = content["evaluations"]
+    if "ids" not in stored:
+        fitness, has_learnt = stored["fitness"], content["trace"]["seconds"] > 0
+        has_asked = has_learnt or content["search"].get("has_asked", True)
+        stored = {
+            "outputs": (),
+            "ids": ids_from(np.column_stack([stored["tasks"], stored["solutions"], fitness])),
+            "plates": np.full(len(fitness), 0 if has_learnt else 1, np.int32),
+            "asked": np.full(len(fitness), bool(has_asked)),
+            "reasons": [""],
+            "reason_codes": np.zeros(np.isnan(fitness).sum(), int),
+        } | stored
+    return Rows.restored(stored)
+
+
 def keep_if_it_has_more(path: Path, record: Record) -> None:
     """Before a file is replaced, copy it aside unless the record begins with its evaluations."""
     if not path.is_file() or not path.stat().st_size:
         return
     try:
-        old = AgentFile.read(path)
+        old = AgentFile.read(path).rows
     except UsageError:
         what = "was no agent file that this release can read"
     else:

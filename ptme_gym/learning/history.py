@@ -1,5 +1,6 @@
 """The record as searches see it: in unit cubes, and ranked by one rule that puts feasible first."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -68,6 +69,8 @@ class History:
         self._problem, self._spec, self._record = problem, problem.output_spec, record
         #: Whether the problem has ``constraints``.
         self.has_limits = bool(self._spec.limits)
+        #: Call it for the proposals that are out and unanswered, with workers or with a user.
+        self.running: Callable[[], Batch] = self._none_running
         self._scales = _Scales()
 
     def __len__(self) -> int:
@@ -87,6 +90,18 @@ class History:
         results, count = self._record.results[start:stop], len(self) if stop is None else stop
         return self._ranked(self.objective(results), self._constraints(results), count)
 
+    def asked(self) -> Array:
+        """For each row, whether it answered a proposal. All that ``learn`` ran did."""
+        return self._record.asked
+
+    def plates(self) -> Array:
+        """A number that rows share if one ``tell`` first brought them; 0 if ``learn`` ran them."""
+        return self._record.plates
+
+    def forget(self) -> None:
+        """Drop what was derived from the record, whose earlier rows have changed."""
+        self._scales = _Scales()
+
     def readings(self) -> Array:
         """The cost, lower being better, and then the ``constraints``, with NaN for each reading
         that is missing. Unlike a ``Batch``, it has all that a failed evaluation did give.
@@ -102,6 +117,10 @@ class History:
         """The ``objective`` column for some results."""
         fitness = results.fitness
         return np.where(np.isnan(fitness), -np.inf, self._problem.reward_sign * fitness)
+
+    def _none_running(self) -> Batch:
+        nothing = self(slice(0))
+        return Batch(nothing.tasks, nothing.solutions, np.empty(0, np.int64))
 
     def _constraints(self, results: Outcomes) -> Array:
         if not self.has_limits:
