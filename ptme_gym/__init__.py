@@ -20,7 +20,8 @@ if TYPE_CHECKING:
     from ptme_gym.agents.ptbo import PTBO
     from ptme_gym.agents.ptes import PTES
     from ptme_gym.agents.ptme import PTME
-    from ptme_gym.api import compare, train
+    from ptme_gym.api.studies import compare
+    from ptme_gym.api.training import train
     from ptme_gym.core.errors import FitnessError, UsageError
     from ptme_gym.envs.episodic import episodic_problem
     from ptme_gym.evaluation.noise import evaluation_seed
@@ -45,13 +46,13 @@ _HOMES = {
     "PTME": "agents.ptme",
     "Problem": "problem.problem",
     "UsageError": "core.errors",
-    "compare": "api",
+    "compare": "api.studies",
     "episodic_problem": "envs.episodic",
     "evaluate": "learning.assessment",
     "evaluation_seed": "evaluation.noise",
     "load_agent": "harness.registry",
     "make_agent": "harness.registry",
-    "train": "api",
+    "train": "api.training",
 }
 
 __all__ = [

@@ -1,68 +1,19 @@
 """The commands that run agents and report on them."""
 
 import sys
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
-from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 
 from cyclopts import Parameter
 
+from ptme_gym.cli import train_command  # noqa: F401 (it joins the parser)
 from ptme_gym.cli.agent_commands import require_another
 from ptme_gym.cli.app import app
-from ptme_gym.cli.cluster import connected
-from ptme_gym.core import console
+from ptme_gym.cli.run_flags import RunFlags, as_arguments, default_budget
 from ptme_gym.harness import defaults
 from ptme_gym.harness import paper as protocol
 
-# These fit a Gaussian process, whose time grows with the cube of the budget, and refuse the usual.
-_SMALL_BUDGETS = {"ptbo": 1_000, "botorch": 200}
 Names = Annotated[tuple[str, ...], Parameter(consume_multiple=True)]
-
-
-@Parameter(name="*")
-@dataclass(frozen=True, kw_only=True)
-class _Shared:
-    n_test_tasks: Annotated[int | None, Parameter(name="--test-tasks")] = None
-    """How many tasks the inference score averages over; 0 for no tests."""
-    n_policy_tests: Annotated[int | None, Parameter(name="--policy-tests")] = None
-    """How often each policy is tested, the final test included."""
-    timeout: float | None = None
-    """The seconds after which an evaluation fails."""
-    on_error: Literal["raise", "skip"] = "raise"
-    """Stop at a failed evaluation, or count it as failed and go on."""
-    checkpoint_seconds: float = defaults.CHECKPOINT_SECONDS
-    """How often an unfinished run is saved."""
-    cluster: str | None = None
-    """The address of a Dask scheduler to send the work to."""
-    quiet: bool = False
-    """Print nothing but errors."""
-
-
-@contextmanager
-def _options(shared: _Shared | None, **own: Any) -> Iterator[dict[str, Any]]:
-    """The shared flags and a command's own as arguments, connected to any cluster."""
-    flags = asdict(shared or _Shared())
-    with connected(flags.pop("cluster")) as executor:
-        yield {**flags, **own, "executor": executor}
-
-
-def _default_budget(agents: Iterable[str], shared: _Shared | None) -> int:
-    """The usual budget, or the largest that suits all of these agents."""
-    from ptme_gym.harness.lookup import files_from_here, find_contender
-    from ptme_gym.harness.registry import default_name
-
-    with files_from_here():
-        names = [default_name(find_contender(agent).source) for agent in agents]
-    if not (limited := [(_SMALL_BUDGETS[name], name) for name in names if name in _SMALL_BUDGETS]):
-        return defaults.BUDGET
-    budget, name = min(limited)
-    notice = (
-        f"The budget is {budget:,} evaluations, since {name} is for few. --budget sets another."
-    )
-    console.say(notice, quiet=bool(shared and shared.quiet))
-    return budget
 
 
 @app.command
@@ -73,8 +24,9 @@ def compare(
     budget: int | None = None,
     workers: int | None = None,
     out: Path | None = None,
+    reuse: Path | None = None,
     cells: Literal["grid", "cvt"] = "grid",
-    shared: _Shared | None = None,
+    shared: RunFlags | None = None,
 ) -> int:
     """Compare agents over several seeds. Run it again to resume, or to add seeds or agents.
 
@@ -85,47 +37,17 @@ def compare(
         budget: Evaluations for each run. By default 30,000, or fewer with ptbo or botorch.
         workers: Local processes that share the runs. By default one for each core.
         out: The study's folder. By default one under runs/.
+        reuse: The study's folder again, to go on although a fitness or an agent has been edited.
         cells: The cells of the MR-QD-Score.
     """
-    from ptme_gym import api
+    from ptme_gym.api import studies
 
-    budget = _default_budget(agents, shared) if budget is None else budget
-    with _options(shared, budget=budget, workers=workers, cells=cells) as options:
-        results = api.compare(list(envs), agents, seeds=seeds, out=out, **options)
+    budget = default_budget(agents, shared) if budget is None else budget
+    with as_arguments(shared, budget=budget, workers=workers, cells=cells) as options:
+        results = studies.compare(list(envs), agents, seeds=seeds, out=out, reuse=reuse, **options)
     if results.failures:
         print(f"ptme: failed runs: {len(results.failures)}; see the report.", file=sys.stderr)
     return 1 if results.failures else 0
-
-
-@app.command
-def train(
-    env: str,
-    /,
-    *,
-    agent: str | None = None,
-    budget: int | None = None,
-    seed: int = 0,
-    workers: int = 1,
-    out: Path | None = None,
-    shared: _Shared | None = None,
-) -> None:
-    """Train one agent, and write agent.ptme, policy.zip and report.html.
-
-    Run it again to resume, or with a larger budget and the same --out to continue.
-
-    Args:
-        env: A registered id, module:Id-v0 or file.py:problem.
-        agent: A name from `ptme list`, as AGENT[:key=value,...]. By default auto.
-        budget: How many evaluations to spend. By default 30,000, or fewer for ptbo and botorch.
-        seed: Fixes the result.
-        workers: Local processes that share the evaluations.
-        out: The run's folder. By default one under runs/.
-    """
-    from ptme_gym import api
-
-    budget = _default_budget([agent] if agent else [], shared) if budget is None else budget
-    with _options(shared, budget=budget, workers=workers) as options:
-        api.train(env, agent, seed=seed, out=out, **options)
 
 
 @app.command
@@ -139,7 +61,7 @@ def paper(
     workers: int | None = None,
     out: Path | None = None,
     cells: Literal["grid", "cvt"] = "grid",
-    shared: _Shared | None = None,
+    shared: RunFlags | None = None,
 ) -> int:
     """Run the PT-ME paper's study: Archery and Arm, 11 methods, 20 seeds, 100,000 evaluations.
 
@@ -177,12 +99,12 @@ def report(folder: Path, /) -> None:
         folder: A folder that `ptme compare` or `ptme paper` wrote. Or an agent file, whose report
             goes beside it, with the ending .html.
     """
-    from ptme_gym import api
+    from ptme_gym.api import studies
     from ptme_gym.harness.registry import load_agent
     from ptme_gym.report.training import write_agent_report
 
     if folder.is_dir() or not (folder.exists() or folder.suffix):
-        api.write_outputs(folder)
+        studies.write_outputs(folder)
     else:
         agent, page = load_agent(folder), folder.with_suffix(".html")
         require_another(page, folder)

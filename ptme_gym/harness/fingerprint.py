@@ -1,39 +1,111 @@
-"""Notice that a fitness has been edited, without calling it."""
+"""Tell an edited fitness or agent from the one that made some results, without calling it.
 
-import warnings
+It is its code and every value that the code can reach, but for its *state*: the values that it was
+seen to change itself, such as a counter or a cache. One digest covers them all, so that a stored
+fingerprint gives away no name, and no value can be guessed by itself.
+"""
 
-from ptme_gym.core.files import PathLike
-from ptme_gym.evaluation.survey import Survey, short_names
+import hashlib
+import sys
+from collections import deque
+from collections.abc import Collection, Iterable
+from typing import Any, NamedTuple
+
+from ptme_gym.core.version import __version__
+from ptme_gym.harness.parts import PLAIN, folder_of, opened
 from ptme_gym.problem.problem import Problem
 
-_MAX_PARTS = 2_000
-# What a Problem holds besides its fitness is compared as a setting, or does not matter.
-_NOT_FITNESS = {
-    *("name", "has_given_name", "given_test_tasks", "n_policy_tests", "head_start"),
-    *("task_bounds", "solution_bounds", "gym_spaces", "vectorized"),
-}
+#: ``digests`` has one for each form that it was seen in, and ``state`` the places of its state.
+Fingerprint = dict[str, Any]
 
-Fingerprint = dict[str, str]
+# Another Python compiles the same source to other code, and another release has other objects.
+_MADE_BY = f"{sys.implementation.cache_tag} {__version__}"
 
 
-def fingerprint(problem: Problem) -> Fingerprint:
-    """A digest of each of the user's functions and constants that the fitness refers to."""
-    parts = Survey(problem.fitness_function).digests
-    paths = [path for path in parts if _NOT_FITNESS.isdisjoint(path.split("."))]
-    return {path: parts[path] for path in paths[:_MAX_PARTS]}
+class _Part(NamedTuple):
+    holder: str
+    content: str
+    #: Where it was met first. Only there are the parts that it holds listed.
+    first_place: str
 
 
-def changed_parts(before: Fingerprint, now: Fingerprint) -> list[str]:
-    """The parts that are in both, and differ. Earlier releases' paths are in no new one."""
-    return [path for path, digest in before.items() if now.get(path, digest) != digest]
+def definition(problem: Problem) -> tuple[Any, Any]:
+    """What to take a problem's fingerprint of. All else about it is compared as a setting."""
+    bounds = problem.fitness_bounds
+    return problem.fitness_function, bounds if callable(bounds) else None
 
 
-def warn_if_changed(before: Fingerprint | None, problem: Problem, folder: PathLike) -> None:
-    """Warn that a folder's results came from another fitness than this problem's."""
-    if changed := changed_parts(before or {}, fingerprint(problem)):
-        warnings.warn(
-            f"The fitness of {problem.name} seems to have changed ({short_names(changed)}) since "
-            f"the evaluations in {folder} were made, and they are reused. Unless they still hold, "
-            "choose another output folder.",
-            stacklevel=4,
-        )
+def fingerprint(
+    thing: Any, earlier: Fingerprint | None = None, state: Iterable[str] = ()
+) -> Fingerprint:
+    """That of a function, class or object, which is known to be the one of ``earlier``."""
+    known = earlier if earlier and can_tell(earlier) else {"state": [], "digests": []}
+    state = sorted({*known["state"], *state})
+    digests = dict.fromkeys([*known["digests"], _digest(_parts(thing, set(state)))])
+    return {"made_by": _MADE_BY, "state": state, "digests": list(digests)}
+
+
+def can_tell(stored: Fingerprint | None) -> bool:
+    """Whether a stored fingerprint would show an edit to this Python and this release."""
+    return bool(stored and stored.get("made_by") == _MADE_BY)
+
+
+def is_edited(thing: Any, stored: Fingerprint | None) -> bool:
+    """Whether it is known not to be the one of a stored fingerprint."""
+    if not (stored and can_tell(stored)):
+        return False
+    return _digest(_parts(thing, set(stored["state"]))) not in stored["digests"]
+
+
+def differ(first: Fingerprint | None, second: Fingerprint | None) -> bool:
+    """Whether two stored fingerprints are known not to be of the same thing."""
+    if not (first and second and "made_by" in first and first["made_by"] == second.get("made_by")):
+        return False
+    return set(first["digests"]).isdisjoint(second["digests"])
+
+
+class Watch:
+    """Finds the state of something that is about to run."""
+
+    def __init__(self, thing: Any) -> None:
+        self._thing = thing
+        self._before = _parts(thing, ())
+
+    def state(self) -> set[str]:
+        """The places of the outermost parts that have changed, come or gone since."""
+        before, now = self._before, _parts(self._thing, ())
+        return {
+            place
+            for place, part in (before | now).items()
+            if place not in before or place not in now or before[place].content != part.content
+            if part.holder in before and before[part.holder] == now.get(part.holder)
+        }
+
+
+def _parts(whole: Any, left_out: Collection[str]) -> dict[str, _Part]:
+    """All parts by their places. A place is a digest of the way there, its code included."""
+    parts, home = {}, None
+    met: dict[int, tuple[str, str, Any]] = {}  # holding the things keeps their ids apart
+    waiting = deque([("", "whole", whole)])
+    while waiting:
+        holder, place, thing = waiting.popleft()
+        if id(thing) in met:
+            parts[place] = _Part(holder, *met[id(thing)][:2])
+            continue
+        try:
+            is_value = issubclass(type(thing), (*PLAIN, tuple, frozenset))
+            home = home or (None if is_value else folder_of(thing))
+            own, held = opened(thing, home)
+        except Exception:  # pickle could not copy it either
+            own, held = "unreadable", {}
+        content = _digest(own)
+        parts[place] = _Part(holder, content, place)
+        if held and not is_value:  # whether equal values are one object is Python's choice
+            met[id(thing)] = content, place, thing
+        places = ((_digest((place, content, name)), part) for name, part in held.items())
+        waiting.extend((place, at, part) for at, part in places if at not in left_out)
+    return parts
+
+
+def _digest(content: Any) -> str:
+    return hashlib.blake2b(ascii(content).encode(), digest_size=12).hexdigest()

@@ -95,7 +95,7 @@ def error_text(error: BaseException) -> str:
 def _execute(plan: Plan, folder: Path, **running: Any) -> str:
     """Bring a run to its end or to a pause, without repeating anything. Return its error."""
     try:
-        with suppress(Paused), closing(plan.problem), opened(plan, folder) as run:
+        with suppress(Paused), closing(plan.problem), opened(plan, folder, plan.new_agent()) as run:
             if not run.is_finished:
                 run.finish(run.learn(**running))
     except Exception as error:

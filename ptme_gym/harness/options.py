@@ -35,7 +35,11 @@ class RunOptions(EvaluationOptions):
         n_tasks, n_tests = self.n_test_tasks, self.n_policy_tests
         if stored and n_tasks is None and problem.given_test_tasks is None:
             n_tasks = stored["n_test_tasks"]
-        testing = Testing.afforded(problem, budget, n_tasks, n_tests, reference=reference)
+        # In training the policy is the point, and each test costs a distillation.
+        most = defaults.TRAINING_POLICY_TESTS if reference else None
+        testing = Testing.afforded(
+            problem, budget, n_tasks, n_tests, reference=reference, most_tests=most
+        )
         if stored:
             testing = replace(testing, sample_size=stored.get("sample_size", SAMPLE_SIZE))
         check_choice("cells", self.cells, CELLS)

@@ -17,6 +17,7 @@ from ptme_gym.core.naming import folder_name
 STUDY, TABLE, REPORT = "study.json", "results.csv", "report.html"
 RUN, AGENT, EXPORT = "run.json", "agent.ptme", "policy.zip"
 RESULT, FAILURE = "result.npz", "failure.json"
+EVENTS = "events.out.tfevents.*"
 
 
 @dataclass(frozen=True)
@@ -147,13 +148,20 @@ def require_no_other_results(folder: Path, own: str) -> None:
         )
 
 
-def require_same_settings(folder: Path, stored: Mapping[str, Any], new: Mapping[str, Any]) -> None:
+def require_same_settings(
+    folder: Path, stored: Mapping[str, Any], new: Mapping[str, Any], mend: str = ""
+) -> None:
     """Refuse to mix settings in one folder, and name each difference."""
-    if differences := list(_differences(stored, new, "")):
+    if found := differences(stored, new):
         raise UsageError(
-            f"{folder} holds results with other settings: {'; '.join(differences)}. "
-            "Use the same settings, or choose another output folder."
+            f"{folder} holds results with other settings: {found}. "
+            f"Use the same settings, or choose another output folder.{mend}"
         )
+
+
+def differences(stored: Mapping[str, Any], new: Mapping[str, Any]) -> str:
+    """How two sets of settings differ, in words; "" if they do not."""
+    return "; ".join(_differences(stored, new, ""))
 
 
 def _differences(stored: Any, new: Any, path: str) -> Iterator[str]:

@@ -35,6 +35,13 @@ class Plan:
     #: The scale of scores that a study has sampled for all its runs.
     sampled_bounds: FitnessBounds | None = None
 
+    def new_agent(self) -> Agent:
+        """The run's agent, before its first evaluation."""
+        agent = self.contender.make(self.problem, seed=self.seed, on_error=self.options.on_error)
+        agent._options = self.options
+        agent._method.check_total(self.options.budget)
+        return agent
+
 
 @dataclass(frozen=True)
 class OpenRun:
@@ -78,15 +85,12 @@ class OpenRun:
 
 
 @contextmanager
-def opened(plan: Plan, folder: Path, *, may_grow: bool = False) -> Iterator[OpenRun]:
-    """The run in ``folder``, new or from its last checkpoint, and locked.
+def opened(plan: Plan, folder: Path, agent: Agent, *, may_grow: bool = False) -> Iterator[OpenRun]:
+    """The run in ``folder``, locked. The plan's new agent goes on from its last checkpoint.
 
     With ``may_grow`` its budget may differ from the folder's, unless more is spent already.
     """
     problem, options = plan.problem, plan.options
-    agent = plan.contender.make(problem, seed=plan.seed, on_error=options.on_error)
-    agent._options = options
-    agent._method.check_total(options.budget)
     results.require_no_other_results(folder, results.RUN)
     with Evaluator(problem, options) as evaluator, exclusive(folder / ".lock", folder):
         open_folder(folder, agent, options, may_grow=may_grow)

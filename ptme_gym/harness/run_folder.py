@@ -2,6 +2,7 @@
 
 import hashlib
 import platform
+import shlex
 from contextlib import suppress
 from functools import cache
 from importlib.metadata import PackageNotFoundError, version
@@ -52,8 +53,11 @@ def describe(problem: Problem, options: RunOptions) -> dict[str, Any]:
     settings |= problem.output_spec.to_json()
     if linear := problem.gym_spaces.linear:
         settings["linear_constraints"] = repr(linear)
-    if tasks := problem.task_source.state():
-        settings["tasks"] = f"{len(tasks['searched']):,} rows, digest {_digest(tasks['searched'])}"
+    tasks = problem.task_source.state() or {}
+    if "searched" in tasks:
+        settings["tasks"] = _table(tasks["searched"])
+    if problem.has_test_tasks:
+        settings["test_tasks"] = _table(tasks["tested"])
     if instance := getattr(problem, "instance", None):
         settings["instance"] = instance
     if options.testing.sample_size != SAMPLE_SIZE and bounds is None:
@@ -63,6 +67,10 @@ def describe(problem: Problem, options: RunOptions) -> dict[str, Any]:
         settings["start"] = start.given if start.constant else f"a function, digest {digest}"
         settings["start_spread"] = start.spread
     return dict(plain(settings))
+
+
+def _table(rows: Array) -> str:
+    return f"{len(rows):,} rows, digest {_digest(rows)}"
 
 
 def _digest(values: Array) -> str:
@@ -87,8 +95,24 @@ def amend_run(folder: Path, **entries: Any) -> None:
         files.write_json(folder / results.RUN, "run", content | entries)
 
 
-def open_folder(folder: Path, agent: Agent, options: RunOptions, *, may_grow: bool) -> None:
-    """Record a new run's settings, or check them and load the last checkpoint. Hold the lock."""
+def has_evaluations(folder: Path) -> bool:
+    """Whether a run has anything to lose. Until then, its folder is bound to no settings."""
+    if (folder / results.RESULT).exists():
+        return True
+    return (folder / results.AGENT).exists() and len(
+        AgentFile.read(folder / results.AGENT).tasks
+    ) > 0
+
+
+def has_other_settings(folder: Path, agent: Agent, options: RunOptions) -> bool:
+    """Whether a folder's run differs from this one in more than its length."""
+    return bool(results.differences(*_both_settings(folder, agent, options, may_grow=True)))
+
+
+def _both_settings(
+    folder: Path, agent: Agent, options: RunOptions, *, may_grow: bool
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The folder's settings, with those that may change brought up to date, and this run's."""
     settings = {
         "env": agent.problem.name,
         "agent": agent.name,
@@ -96,13 +120,37 @@ def open_folder(folder: Path, agent: Agent, options: RunOptions, *, may_grow: bo
         **describe(agent.problem, options),
         "agent_settings": describe_agent(agent),
     }
-    stored = read_run(folder) or {"settings": settings, "versions": _versions()}
+    stored = read_run(folder).get("settings", {})
+    free = {"budget": settings["budget"]} if may_grow else {}
+    if (
+        may_grow
+        and stored.get("n_test_tasks") != settings["n_test_tasks"]
+        and not _is_scored(folder)
+    ):
+        free["n_test_tasks"] = settings["n_test_tasks"]
+    return stored | free, settings
+
+
+def _is_scored(folder: Path) -> bool:
+    if (folder / results.RESULT).exists():
+        return True
+    return (folder / results.AGENT).exists() and bool(
+        AgentFile.read(folder / results.AGENT).trace.curve
+    )
+
+
+def open_folder(folder: Path, agent: Agent, options: RunOptions, *, may_grow: bool) -> None:
+    """Record a new run's settings, or check them and load the last checkpoint. Hold the lock."""
+    before, settings = _both_settings(folder, agent, options, may_grow=may_grow)
+    stored = read_run(folder) or {"versions": _versions()}
     path = folder / results.AGENT
     checkpoint = AgentFile.read(path) if path.exists() else None
-    is_scored = (folder / results.RESULT).exists() or (checkpoint and checkpoint.trace.curve)
-    free = ["budget"] if is_scored else ["budget", "n_test_tasks"]
-    changed = {name: settings[name] for name in free if may_grow}
-    results.require_same_settings(folder, stored["settings"] | changed, settings)
+    if (checkpoint and len(checkpoint.tasks)) or (folder / results.RESULT).exists():
+        mend = f" To begin the new run with these evaluations, pass {how_to_reuse(folder)}."
+        results.require_same_settings(folder, before, settings, mend * may_grow)
+    elif before != settings or len(agent.evaluations):
+        checkpoint = None
+        path.unlink(missing_ok=True)
     files.remove_partial_files(folder)
     if checkpoint:
         if meaning := checkpoint.problem.get("meaning"):
@@ -120,6 +168,13 @@ def open_folder(folder: Path, agent: Agent, options: RunOptions, *, may_grow: bo
         used = dict.fromkeys([*versions.get("ptme-gym", "").split(), __version__])
         versions["ptme-gym"] = " ".join(used)
     amend_run(folder, settings=settings, versions=versions)
+
+
+def how_to_reuse(folder: Path) -> str:
+    """The argument that names a folder to reuse, for Python and for the command line."""
+    with suppress(ValueError, OSError):
+        folder = folder.relative_to(Path.cwd())
+    return f"reuse={str(folder)!r} (--reuse {shlex.quote(str(folder))})"
 
 
 @cache

@@ -20,9 +20,10 @@ from ptme_gym.evaluation.shipment import this_process
 from ptme_gym.evaluation.timing import duration
 from ptme_gym.evaluation.workers import pack, stops_handled
 from ptme_gym.harness import jobs, results
-from ptme_gym.harness.fingerprint import fingerprint, warn_if_changed
+from ptme_gym.harness.fingerprint import definition, fingerprint, is_edited
 from ptme_gym.harness.lookup import Contender, require_distinct
 from ptme_gym.harness.options import RunOptions
+from ptme_gym.harness.reuse import edited
 from ptme_gym.harness.run import Plan
 from ptme_gym.harness.run_folder import describe, describe_agent
 from ptme_gym.problem.problem import FitnessBounds, Problem
@@ -54,7 +55,9 @@ class Study:
         contenders: Sequence[Contender],
         seeds: Sequence[int],
         options: RunOptions,
+        reuse: Path | None,
     ) -> None:
+        self._reuse = reuse
         self.folder, self._pool = folder, Pool(options.executor)
         self._remote = options.executor is not None
         self._workers = check_int("workers", options.workers, 1, 4_096)
@@ -77,7 +80,7 @@ class Study:
             self._settings[problem.name] = {
                 "settings": describe(problem, own),
                 "task_units": problem.task_bounds.units,
-                "fingerprint": fingerprint(problem),
+                "fingerprint": fingerprint(definition(problem)),
                 "agents": {name: describe_agent(agent) for name, agent in agents.items()},
             }
         for contender in contenders:
@@ -102,8 +105,6 @@ class Study:
             announce(f"{finished} of {len(self._plan)} runs are finished already, and are reused.")
         if begun := sum((run.folder / results.AGENT).exists() for run in unfinished):
             announce(f"{begun} runs go on from their checkpoints.")
-        for problem in self._problems:
-            warn_if_changed(self._settings[problem.name].get("fingerprint"), problem, self.folder)
         # One plan for each problem that is tested. The others are never called outside the budget.
         plans = (
             run.plan for run in unfinished if run.plan.options.testing.cost(run.plan.options.budget)
@@ -156,6 +157,10 @@ class Study:
         for env, ours in self._settings.items():
             stored = merged.setdefault(env, ours)
             results.require_same_settings(self.folder, stored["settings"], ours["settings"])
+            problem = next(one for one in self._problems if one.name == env)
+            if not self._reuse and is_edited(definition(problem), stored.get("fingerprint")):
+                raise edited(f"The fitness of {env}", self.folder)
+            stored["fingerprint"] = ours["fingerprint"]
             for name, settings in ours["agents"].items():
                 kept = stored["agents"].setdefault(name, settings)
                 results.require_same_settings(self.folder, {name: kept}, {name: settings})

@@ -4,48 +4,124 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from ptme_gym.core import console
+from ptme_gym.core.errors import UsageError
 from ptme_gym.core.files import read_arrays
 from ptme_gym.evaluation.noise import salt_of
 from ptme_gym.evaluation.shipment import this_process
-from ptme_gym.harness import defaults, results
-from ptme_gym.harness.fingerprint import changed_parts, fingerprint, warn_if_changed
+from ptme_gym.harness import results
+from ptme_gym.harness.fingerprint import (
+    Fingerprint,
+    Watch,
+    can_tell,
+    definition,
+    fingerprint,
+    is_edited,
+)
 from ptme_gym.harness.reference import takes_reference, warn_if_worse_than_start
+from ptme_gym.harness.registry import load_agent
+from ptme_gym.harness.reuse import UNCHECKED, agent_file_of, edited, set_aside, take_over
 from ptme_gym.harness.run import OpenRun, Plan, opened
-from ptme_gym.harness.run_folder import amend_run, read_run
+from ptme_gym.harness.run_folder import amend_run, has_evaluations, has_other_settings, read_run
 from ptme_gym.learning.agent import Agent
-from ptme_gym.learning.monitor import Monitor
 from ptme_gym.problem.problem import Problem
 
 
-def train(plan: Plan, folder: Path, say: Callable[[str], None]) -> Agent:
+def train(plan: Plan, folder: Path, say: Callable[[str], None], reuse: Path | None) -> Agent:
     """Start, resume or continue the run in ``folder``, and return its agent."""
-    problem, options, stored = plan.problem, plan.options, read_run(folder)
-    if options.n_policy_tests is None:  # the policy is the point, and a test costs a distillation
-        n_tests = min(problem.n_policy_tests, defaults.TRAINING_POLICY_TESTS)
-        options = replace(options, n_policy_tests=n_tests)
-    salt = salt_of(problem.fitness_function)
+    problem, in_study = plan.problem, _is_in_study(folder)
+    source = reuse and agent_file_of(reuse)
+    is_own = bool(source and source.resolve() == (folder / results.AGENT).resolve())
+    stored = read_run(folder) if has_evaluations(folder) else {}
+    if not is_own and is_edited(definition(problem), stored.get("fingerprint")):
+        raise edited(f"The fitness of {problem.name}", folder)
+    settled = _settled(plan, stored)
+    agent = settled.new_agent()
+    begins_anew = is_own and not in_study and has_other_settings(folder, agent, settled.options)
+    if begins_anew:
+        settled, stored = _settled(plan, {}), {}
+        agent = settled.new_agent()
+    if source and not stored:
+        take_over(agent, load_agent(source).evaluations, settled.options.budget)
+    elif source and not is_own and not stored.get("reused"):
+        raise UsageError(
+            f"{folder} holds a run that did not begin with the evaluations in {reuse}. Choose "
+            "another output folder, or leave out reuse to go on with that run."
+        )
+    if begins_anew:
+        say(f"The run that {folder} held is kept in {set_aside(folder)}.")
+    elif stored and not is_own and not can_tell(stored.get("fingerprint")):
+        say(f"{UNCHECKED} {folder} are taken to be this fitness's.")
+    with opened(settled, folder, agent, may_grow=not in_study) as run:
+        if source and not stored:
+            amend_run(folder, reused=len(agent.evaluations))
+            agent._write(folder / results.AGENT)
+        watch = _Fingerprinter(problem, folder, None if is_own else stored.get("fingerprint"))
+        try:
+            _finish(run, say, watch.note_once)
+        finally:
+            watch.note()
+    warn_if_worse_than_start(read_arrays(folder / results.RESULT, "result"))
+    return agent
+
+
+def _is_in_study(folder: Path) -> bool:
+    return (folder.parent.parent.parent / results.STUDY).exists() and "seed-" in folder.name
+
+
+def _settled(plan: Plan, stored: dict[str, Any]) -> Plan:
+    """The plan with its tests and its noise, to go on from what ``run.json`` holds."""
+    options, salt = plan.options, salt_of(plan.problem.fitness_function)
     if salt == stored.get("salt"):  # a restarted program would replay the run's first noise
         options = replace(options, salt=salt, sender=this_process())
-    options = options.for_problem(problem, stored.get("settings"), reference=True)
-    in_study = (folder.parent.parent.parent / results.STUDY).exists() and "seed-" in folder.name
-    with opened(replace(plan, options=options), folder, may_grow=not in_study) as run:
-        spent = len(run.agent.evaluations)
-        if spent:
-            warn_if_changed(stored.get("fingerprint"), problem, folder)
-        if run.is_finished:
-            say(f"{folder} holds this run already, finished. It is reused: nothing is evaluated.")
-            if not (folder / results.EXPORT).exists():
-                run.agent.export_sb3(folder / results.EXPORT)
-        else:
-            _announce(run, say)
-            amend_run(folder, salt=stored.get("salt", salt))
-            monitor = _learn(run, stored.get("fingerprint") if spent else None)
+    options = options.for_problem(plan.problem, stored.get("settings"), reference=True)
+    return replace(plan, options=options)
+
+
+class _Fingerprinter:
+    """Keeps a fitness's fingerprint in ``run.json``, with the state that it is seen to have."""
+
+    def __init__(self, problem: Problem, folder: Path, earlier: Fingerprint | None) -> None:
+        self._fitness = definition(problem)
+        self._folder = folder
+        self._watch = Watch(self._fitness)
+        self._kept = fingerprint(self._fitness, earlier)
+        self._has_noted = False
+        amend_run(folder, fingerprint=self._kept)
+
+    def note(self) -> None:
+        """Store what the fitness has changed in itself so far."""
+        self._kept = fingerprint(self._fitness, self._kept, self._watch.state())
+        self._has_noted = True
+        amend_run(self._folder, fingerprint=self._kept)
+
+    def note_once(self) -> None:
+        """Do so after the first evaluations too, since a run that is killed has no end."""
+        if not self._has_noted:
+            self.note()
+
+
+def _finish(run: OpenRun, say: Callable[[str], None], on_progress: Callable[[], None]) -> None:
+    options, folder = run.plan.options, run.folder
+    if run.is_finished:
+        say(f"{folder} holds this run already, finished. It is reused: nothing is evaluated.")
+        if not (folder / results.EXPORT).exists():
             run.agent.export_sb3(folder / results.EXPORT)
-            run.finish(monitor)
-    warn_if_worse_than_start(read_arrays(folder / results.RESULT, "result"))
-    return run.agent
+        return
+    _announce(run, say)
+    if "salt" not in read_run(folder):
+        amend_run(folder, salt=salt_of(run.plan.problem.fitness_function))
+    with console.progress_bar(options.quiet) as bar:
+
+        def progress(count: int) -> None:
+            bar(count, options.budget)
+            on_progress()
+
+        monitor = run.learn(announces=not options.quiet, progress=progress)
+    run.agent.export_sb3(folder / results.EXPORT)
+    run.finish(monitor)
 
 
 def summary(problem: Problem, folder: Path) -> str:
@@ -78,17 +154,3 @@ def _announce(run: OpenRun, say: Callable[[str], None]) -> None:
         say(notice)
     if spent:
         say(f"Reusing the {spent:,} evaluations in {folder}, and going on to {options.budget:,}.")
-
-
-def _learn(run: OpenRun, stored: dict[str, str] | None) -> Monitor:
-    """Learn, and keep the fingerprint of the fitness that the run began with."""
-    problem, options, folder = run.plan.problem, run.plan.options, run.folder
-    before = fingerprint(problem)
-    kept = before if stored is None else stored
-    amend_run(folder, fingerprint=kept)
-    try:
-        with console.progress_bar(options.quiet) as bar:
-            return run.learn(announces=not options.quiet, progress=lambda n: bar(n, options.budget))
-    finally:  # what changes as the fitness runs, such as a counter, is not part of its definition
-        state = changed_parts(before, fingerprint(problem))
-        amend_run(folder, fingerprint={k: v for k, v in kept.items() if k not in state})

@@ -13,8 +13,8 @@ from ptme_gym.policy.fitting import fit_policy
 from ptme_gym.policy.kinds import Policy, restore_policy, store_policy
 from ptme_gym.problem.problem import Problem
 from ptme_gym.problem.start import Start
+from ptme_gym.problem.task_sources import restored_source
 from ptme_gym.spaces.gym_spaces import ANOTHER_PROBLEM, Spaces
-from ptme_gym.spaces.tasks import TaskTable
 
 # A start function cannot be stored, so a network imitates it on so many tasks.
 _EXAMPLES = 4_096
@@ -44,7 +44,7 @@ def without_fitness(stored: dict[str, Any]) -> Problem:
     )
     problem.gym_spaces, problem.meaning = spaces, stored.get("meaning", {})
     if tasks:
-        problem.task_source = TaskTable(spaces.task, **tasks)
+        problem.task_source = restored_source(spaces.task, **tasks)
     return _with_start(problem, stored.get("start"))
 
 

@@ -1,5 +1,6 @@
 """A parametric-task problem: a fitness over a box of solutions and a box of tasks."""
 
+import copy
 import math
 import warnings
 from collections.abc import Callable, Mapping, Sequence
@@ -22,12 +23,12 @@ from ptme_gym.core.naming import plain
 from ptme_gym.evaluation.calls import results_of
 from ptme_gym.evaluation.outputs import Outcomes, OutputSpec
 from ptme_gym.problem.start import Start
+from ptme_gym.problem.task_sources import for_validation, task_source
 from ptme_gym.spaces.bounds import Bounds, BoundsLike
 from ptme_gym.spaces.codes import Side
 from ptme_gym.spaces.gym_spaces import Spaces
 from ptme_gym.spaces.labels import require_aligned
 from ptme_gym.spaces.linear import Linear, LinearConstraints
-from ptme_gym.spaces.tasks import TaskSource, TaskTable
 
 FitnessBounds = tuple[float, float] | Callable[[Array], tuple[Array, Array]]
 
@@ -66,6 +67,7 @@ class Problem:
             no policy breaks them.
         tasks: The tasks that occur, if not all of the box does: a table, or a function
             ``(rng, n)`` that draws ``n`` of them.
+        test_tasks: Like ``tasks``, but for tests only. No row of ``tasks`` is then held out.
         named: ``fitness`` takes two dicts by name, in which a Choice is its label, and not arrays.
 
     Raises:
@@ -107,6 +109,7 @@ class Problem:
         constraints: Mapping[str, Sequence[Any]] | None = None,
         linear_constraints: Sequence[Linear] | None = None,
         tasks: Any = None,
+        test_tasks: Any = None,
         named: bool = False,
     ) -> None:
         if fitness is not None and not callable(fitness):
@@ -131,9 +134,12 @@ class Problem:
         for key in set(units or ()) - {*names, *self.output_spec.used}:
             raise unknown_name("name in units", key, [*names, *self.output_spec.used])
         self.takes_names = check_bool("named", named)
-        self.task_source = TaskSource(self.task_bounds)
-        if tasks is not None:
-            self.task_source = TaskTable.of(self.task_bounds, tasks)
+        self.task_source = task_source(self.task_bounds, tasks, test_tasks)
+        self.has_test_tasks = test_tasks is not None
+        #: Whether the user has listed the test tasks, and so wants each of them tested.
+        self.lists_test_tasks = self.has_test_tasks and not callable(test_tasks)
+        #: The number of the first test evaluation, which sets its noise and any dealt task.
+        self.first_test = 0
         self.vectorized = check_bool("vectorized", vectorized)
         self.minimize = check_bool("minimize", minimize)
         self.fitness_bounds = self._check_fitness_bounds(fitness_bounds)
@@ -143,6 +149,7 @@ class Problem:
         self.given_test_tasks: int | None = None
         if n_test_tasks is not None:
             self.n_test_tasks = n_test_tasks
+        self.has_given_policy_tests = n_policy_tests is not None
         if n_policy_tests is None:
             n_policy_tests = 5 if vectorized else 3
         self.n_policy_tests = check_int("n_policy_tests", n_policy_tests, 0)
@@ -151,8 +158,8 @@ class Problem:
         self.fitness_function = fitness
         boxes, linear = (self.task_bounds, self.solution_bounds), None
         if linear_constraints:
-            table = self.task_source.state()
-            occurring = None if table is None else np.vstack(list(table.values()))
+            table = self.task_source.state() or {}
+            occurring = np.vstack(list(table.values())) if "searched" in table else None
             linear = LinearConstraints(linear_constraints, *boxes, occurring)
         self.gym_spaces = Spaces.normalized(*boxes, linear)
 
@@ -213,6 +220,15 @@ class Problem:
                 "its solutions would mean something else. Pass the problem that it learnt on."
             )
         return self
+
+    def for_tuning(self) -> Self:
+        """A copy whose tests have other tasks and other noise, from among those to learn on."""
+        twin = copy.copy(self)
+        twin.task_source = for_validation(self.task_source, _TEST_TASKS)
+        twin.has_test_tasks = True
+        twin.lists_test_tasks = False
+        twin.first_test = MAX_TEST_TASKS
+        return twin
 
     def _evaluated(self, solutions: Any, tasks: Any) -> tuple[Outcomes, bool]:
         require_aligned(solutions=solutions, tasks=tasks)

@@ -33,9 +33,10 @@ def try_on_test_tasks(
     if not problem.deals_tasks:
         batches = [problem.task_source.for_tests(count)]
     else:
-        batches = (problem.deal_task(FIRST_TEST_SEED + index)[None] for index in range(count))
+        first = FIRST_TEST_SEED + problem.first_test
+        batches = (problem.deal_task(first + index)[None] for index in range(count))
     rows = []
-    for index, tasks in enumerate(batches):
+    for index, tasks in enumerate(batches, problem.first_test):
         solutions = problem.gym_spaces.project(solve(tasks), tasks)
         rows.append((solutions, tasks, evaluator.results(solutions, tasks, Seeds(TESTS, index))))
     all_solutions, all_tasks, results = zip(*rows, strict=True)

@@ -7,7 +7,7 @@ import pytest
 from PIL import Image, ImageSequence
 
 from ptme_gym import PTME, load_agent
-from ptme_gym.cli import commands
+from ptme_gym.cli import run_flags
 from ptme_gym.cli.commands import app
 from ptme_gym.harness.lookup import find_contender, find_problem
 
@@ -111,10 +111,10 @@ def test_agents_are_written_with_a_name_and_settings():
 
 
 def test_the_default_budget_is_one_that_every_agent_takes(ptme, monkeypatch):
-    assert commands._default_budget(["ptes", "ptme:n_cells=5"], None) == 30_000
-    assert commands._default_budget(["ptes", "bo=ptme_gym:PTBO"], None) == 1_000
-    assert commands._default_budget(["botorch", "ptbo"], None) == 200
-    monkeypatch.setitem(commands._SMALL_BUDGETS, "ptbo", 6)
+    assert run_flags.default_budget(["ptes", "ptme:n_cells=5"], None) == 30_000
+    assert run_flags.default_budget(["ptes", "bo=ptme_gym:PTBO"], None) == 1_000
+    assert run_flags.default_budget(["botorch", "ptbo"], None) == 200
+    monkeypatch.setitem(run_flags._SMALL_BUDGETS, "ptbo", 6)
     code, output, _ = ptme("train", ARCHERY, "--test-tasks", 0, "--agent", "ptbo", "--out", "run")
     assert code == 0 and "The budget is 6 evaluations" in output
     assert len(load_agent("run/agent.ptme").evaluations) == 6

@@ -12,7 +12,6 @@ import numpy as np
 import pytest
 
 from ptme_gym import PTME, Problem, UsageError, compare, load_agent, train
-from ptme_gym.harness.fingerprint import changed_parts, fingerprint
 
 pytestmark = pytest.mark.usefixtures("brief_training")
 BOX = [(0, 1)]
@@ -94,64 +93,6 @@ def test_a_larger_budget_continues_the_run(name, capsys, same_evaluations):
     same_evaluations(longer, train(problem, name, budget=400, quiet=True))
     with pytest.raises(UsageError, match="400 evaluations, more than the budget of 300"):
         train(problem, name, budget=300, out="run")
-
-
-@pytest.mark.usefixtures("no_pictures")
-def test_a_reused_run_says_so_and_an_edited_fitness_is_warned_of(capsys):
-    class Simulator:
-        def __init__(self, target):
-            self.target, self.calls = target, 0
-
-        def __call__(self, x, t):
-            self.calls += 1
-            return -abs(x[0] - self.target)
-
-    def run(simulator):
-        train(Problem(simulator, BOX, BOX, n_test_tasks=0), "ptme", budget=20)
-        return capsys.readouterr().out
-
-    simulator = Simulator(0.2)
-    assert "reused" not in run(simulator)
-    with warnings.catch_warnings(action="error"):
-        assert "reused" in run(simulator) and "reused" in run(Simulator(0.2))
-    with pytest.warns(UserWarning, match=r"seems to have changed \(target\)"):
-        run(Simulator(0.8))
-
-
-@pytest.mark.usefixtures("no_pictures")
-def test_a_study_notices_an_edited_fitness_too():
-    options = {"seeds": 1, "budget": 10, "n_test_tasks": 0, "workers": 1, "quiet": True}
-    compare(Problem(lambda x, t: x[0], BOX, BOX), ["random"], **options)
-    with pytest.warns(UserWarning, match="its code"):
-        compare(Problem(lambda x, t: -x[0], BOX, BOX), ["random"], **options)
-
-
-SOURCE = """
-import numpy as np
-GAIN, TABLE, config = 2, np.array([1.0]), {"load": 3}
-def helper(x, offset=4):
-    return x * GAIN + offset
-def cost(x, t):
-    return helper(x) + TABLE[0] + config["load"] + sum(i * 5 for i in t) + np.sin(x)
-"""
-
-
-@pytest.mark.parametrize(
-    ("old", "new", "noticed"),
-    [
-        *((digit, "9", True) for digit in "12345"),
-        ("x * GAIN", "x / GAIN", True),
-        ("np.sin", "np.cos", True),
-        ("def cost(x, t):", '\n\n# new\nOTHER = 1\ndef cost(x, t):\n    "Words."', False),
-    ],
-)
-def test_which_edits_are_noticed(old, new, noticed):
-    def of(source):
-        names = {"__name__": "notebook"}
-        exec(source, names)
-        return fingerprint(Problem(names["cost"], BOX, BOX))
-
-    assert bool(changed_parts(of(SOURCE), of(SOURCE.replace(old, new)))) == noticed
 
 
 @pytest.mark.parametrize("how", ["train", "learn", "compare"])

@@ -1,0 +1,69 @@
+"""``reuse``: go on with evaluations although their fitness or their problem has changed."""
+
+from dataclasses import replace
+from itertools import count
+from pathlib import Path
+
+from ptme_gym.agents.search import SearchAgent
+from ptme_gym.core.errors import UsageError
+from ptme_gym.core.locks import exclusive
+from ptme_gym.evaluation.record import Evaluations
+from ptme_gym.harness import results
+from ptme_gym.harness.run_folder import how_to_reuse
+from ptme_gym.learning.agent import Agent
+
+UNCHECKED = "An edit cannot be noticed across versions of ptme-gym or Python, so the evaluations in"
+
+
+def edited(what: str, folder: Path, mend: str = "choose another output folder") -> UsageError:
+    """The refusal to give an edited fitness or agent the results of the old one."""
+    return UsageError(
+        f"{what} has changed since the evaluations in {folder} were made: its code differs, or a "
+        f"value that it uses. To start anew, {mend}. If those evaluations still hold, go on with "
+        f"them: pass {how_to_reuse(folder)}."
+    )
+
+
+def agent_file_of(reuse: Path) -> Path:
+    """The agent file that ``reuse`` names: itself, or that of a run's folder."""
+    path = reuse / results.AGENT if reuse.is_dir() else reuse
+    if not path.is_file():
+        raise UsageError(
+            f"There is no {path} to reuse: give the folder of one run, or an agent file."
+        )
+    return path
+
+
+def take_over(agent: Agent, evaluations: Evaluations, budget: int) -> None:
+    """Tell a new agent those of the evaluations that lie within its problem's bounds."""
+    if not isinstance(agent, SearchAgent):
+        raise UsageError(
+            f"{agent.name} learns only from evaluations that it makes itself. Leave out reuse, or "
+            "choose an agent that can be told, such as auto."
+        )
+    options = agent._options
+    agent._options = replace(options, on_error="skip")  # the failed ones come along
+    try:
+        agent.tell(evaluations.columns(), drop_outside=True)
+    except UsageError as error:
+        raise UsageError(f"The evaluations to reuse do not fit this problem. {error}") from None
+    agent._options = options
+    if not (taken := len(agent.evaluations)):
+        raise UsageError("No evaluation to reuse lies within the bounds: leave out reuse.")
+    if taken > budget:
+        raise UsageError(
+            f"There are {taken:,} evaluations to reuse, and they count in the budget of "
+            f"{budget:,}. Give a budget of at least {taken:,}."
+        )
+
+
+def set_aside(folder: Path) -> Path:
+    """Move a run's files to a new folder inside its own, and return that."""
+    names = results.AGENT, results.RESULT, results.EXPORT, results.REPORT, results.RUN
+    with exclusive(folder / ".lock", folder):
+        kept = next(path for n in count(1) if not (path := folder / f"before-{n}").exists())
+        kept.mkdir()
+        for path in (*folder.glob(results.EVENTS), *(folder / name for name in names)):
+            if path.exists():
+                path.rename(kept / path.name)
+    return kept
