@@ -30,6 +30,7 @@ PARTS = {
     "stretch": lambda: mock.patch.object(Tuning, "stretched", lambda tuning, *_: tuning),
     "local_kernels": lambda: mock.patch.object(model.Model, "_is_local", False),
     "rare_hits": lambda: mock.patch.object(search, "_NEAR_SHARE", 0.0),
+    "untried": lambda: mock.patch.object(search, "_UNTRIED_SHARE", 0.0),
     "scouts": lambda: mock.patch.object(search, "_SCOUT_SHARE", 0.0),
     "blind_scouts": lambda: mock.patch.object(search, "_BLIND_FROM", 1e12),
     "network_margin": lambda: mock.patch.object(teacher, "_NETWORK_SHARE", 0.0),

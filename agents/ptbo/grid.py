@@ -26,6 +26,8 @@ class Cube:
         real: Those of them that have no steps.
         coarse: Those with few levels.
         fine: The others, along which a descent makes sense.
+        discrete: All columns but the fine ones.
+        options: The columns and the code of each label, and of each level of a coarse value.
     """
 
     def __init__(self, steps: Array, choices: Sequence[Array]) -> None:
@@ -35,6 +37,10 @@ class Cube:
         self.real = np.flatnonzero(steps == 0)
         self.coarse = self.ordered[steps[self.ordered] >= 1 / _FEW_LEVELS]
         self.fine = np.setdiff1d(self.ordered, self.coarse)
+        self.discrete = np.setdiff1d(np.arange(len(steps)), self.fine)
+        self.options = [(columns, code) for columns in choices for code in np.eye(len(columns))]
+        for column, step in zip(self.coarse[:, None], steps[self.coarse], strict=True):
+            self.options += [(column, code) for code in np.arange(step / 2, 1, step)[:, None]]
 
     @cached_property
     def size(self) -> float:
@@ -60,6 +66,11 @@ class Cube:
                 levels = (points[:, column] * count).astype(int).clip(0, count - 1)
                 flags.append(np.eye(count)[levels])
         return flags
+
+    def steps_to_options(self, points: Array) -> Array:
+        """How many steps each point lies from each option. Another label is one step away."""
+        gaps = [(np.abs(points[:, at] - code) / self.steps[at]) for at, code in self.options]
+        return np.column_stack([gap.max(axis=1) for gap in gaps]).round()
 
     def neighbours(self, points: Array) -> Array:
         """Each point, and then all with another label or with one value 1, 2, 4 ... steps away."""

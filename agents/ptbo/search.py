@@ -19,6 +19,7 @@ from ptme_gym.agents.ptbo.evidence import Evidence
 from ptme_gym.agents.ptbo.fit import Fit
 from ptme_gym.agents.ptbo.frame import Space
 from ptme_gym.agents.ptbo.grid import keys, untried
+from ptme_gym.agents.ptbo.kernel import distances
 from ptme_gym.agents.ptbo.model import FEW_VALUES, PATCH_ROWS
 from ptme_gym.agents.ptbo.patch import Patch
 from ptme_gym.agents.ptbo.solver import APART, Solver
@@ -63,6 +64,9 @@ _SCOUT_SHARE, _RANDOM_STARTS, _SCOUT_HOPE = 0.3, 8, 2.0
 _BLIND_FROM = 100
 # Labels and whole steps are chosen in the hope of a cost so many deviations below its mean.
 _HOPE = 1.5
+# This share of the proposals takes another label or level, until each has had so many tries for
+# each real value. A try on another task counts less by a factor of e at this distance.
+_UNTRIED_SHARE, _TRIES, _TASK_REACH = 0.5, 2.0, 0.4
 # On a grid so many rows are repeated, if the models leave this share of the costs unexplained.
 _NOISE_CHECKS, _NOISE_SHARE = 2, 0.1
 
@@ -188,11 +192,10 @@ class PTBOSearch(Search):
         solver = Solver(patch, patch.caution(0.0, 0.0))
         candidates = solver.candidates(tasks, rng)
         solutions = solver.descend(tasks, solver.most_promising(tasks, candidates), _PROPOSAL_STEPS)
+        if self.space.solutions.options:
+            solutions = self._with_options(solver, tasks, candidates, solutions)
         if len(at := np.flatnonzero(rng.random(n) < _SCOUT_SHARE * crowding**4)):
             solutions[at] = self._scout(solver, tasks[at], candidates[at], solutions[at])
-        if self.domain.choices or len(self.space.solutions.coarse):
-            hopeful = replace(solver, caution=patch.caution(-_HOPE, 0.0))
-            solutions = hopeful.changed(tasks, self.domain.snap(tasks, solutions))
 
         shrunk = (self._opening / len(self.history)) ** (crowding / 2)
         steps = self._steps(n, max(shrunk, _LEAST_SHARE, min(patch.cost_noise / _USUAL_NOISE, 2)))
@@ -203,6 +206,33 @@ class PTBOSearch(Search):
                 own = patch.guide.elite_steps(patch.data, tasks, rng)
                 steps = np.where(rng.random((n, 1)) < _ELITE_STEPS, own, steps)
         return self._moved(solutions, steps)
+
+    def _with_options(
+        self, solver: Solver, tasks: Array, candidates: Array, solutions: Array
+    ) -> Array:
+        """The most hopeful labels and levels, or one that has hardly been tried on such a task.
+
+        A label that was tried with another's best real values looks worse than it is, and the
+        models are sure of that too soon. So they choose only the real values for the untried one.
+        """
+        cube, data = self.space.solutions, solver.patch.data
+        hopeful = replace(solver, caution=solver.patch.caution(-_HOPE, 0.0))
+        solutions = hopeful.changed(tasks, self.domain.snap(tasks, solutions))
+        nearness = np.exp(-distances(tasks, data.tasks) / _TASK_REACH)
+        tries = nearness @ (cube.steps_to_options(data.solutions) == 0)
+        tries[cube.steps_to_options(solutions) != 1] = np.inf
+        is_due = tries.min(axis=1) < _TRIES * (len(cube.fine) + 1)
+        if len(at := np.flatnonzero(is_due & (self.rng.random(len(tasks)) < _UNTRIED_SHARE))):
+            starts = np.hstack([candidates[at], self._random_starts(solver, tasks[at])])
+            picks = (tries[at] + self.rng.random(tries[at].shape)).argmin(axis=1)
+            for several, solution, pick in zip(starts, solutions[at], picks, strict=True):
+                columns, code = cube.options[pick]
+                solution[columns] = code
+                several[:, cube.discrete] = solution[cube.discrete]
+            starts = hopeful.most_promising(tasks[at], starts)
+            free = np.searchsorted(cube.ordered, cube.fine)
+            solutions[at] = hopeful.descend(tasks[at], starts, _PROPOSAL_STEPS, free)
+        return solutions
 
     def _scout(self, solver: Solver, tasks: Array, candidates: Array, solutions: Array) -> Array:
         """The most hopeful solution of another basin, if it could be better than the usual one."""

@@ -20,10 +20,25 @@ def test_it_picks_the_right_label_and_that_labels_own_best_value():
     tasks = {"metal": Choice("brass", "steel"), "depth": (0, 1)}
     problem = Problem(cost, solutions, tasks, vectorized=True, minimize=True)
     tests = np.c_[np.repeat([0, 1], 50), np.tile(np.linspace(0, 1, 50), 2)]
-    # A run can settle on a wrong label for some tasks, so the median of three counts.
-    found = np.array([PTBO(problem, seed=seed).learn(150).solve(tests) for seed in range(3)])
-    assert np.median((found[..., 0] == right(tests)).mean(axis=1)) >= 0.9
-    assert np.median(np.abs(found[..., 1] - speeds[right(tests)])) < 0.02
+    found = PTBO(problem, seed=0).learn(150).solve(tests)
+    assert (found[:, 0] == right(tests)).mean() >= 0.9
+    assert np.median(np.abs(found[:, 1] - speeds[right(tests)])) < 0.02
+
+
+def test_a_label_is_not_written_off_for_its_results_at_anothers_best_values():
+    rng = np.random.default_rng(7)
+    peaks, heights = rng.uniform(0.15, 0.85, (6, 2)), rng.uniform(55, 100, (6, 4))
+
+    def crop(x, t):
+        catalyst, substrate = x[:, 0].astype(int), t[:, 0].astype(int)
+        squares = ((x[:, 1:] - peaks[catalyst]) ** 2).sum(axis=1)
+        return heights[catalyst, substrate] * np.exp(-3 * squares)
+
+    solutions = {"catalyst": Choice(*"abcdef"), "heat": (0, 1), "dose": (0, 1)}
+    problem = Problem(crop, solutions, {"substrate": Choice(*"wxyz")}, vectorized=True)
+    tasks = np.arange(4.0)[:, None]
+    found = PTBO(problem, seed=0).learn(150).solve(tasks)
+    assert crop(found, tasks) == pytest.approx(heights.max(axis=0), rel=0.03)
 
 
 def test_a_mixture_is_best_on_its_surface_and_not_just_projected_there():
@@ -62,8 +77,8 @@ def test_it_chooses_among_levels_on_the_tasks_that_occur():
     occurring = np.array([[11, 0.2], [24, 0.5], [33, 0.4], [90, 0.9], [105, 0.7]])
     solutions, tasks = [Levels(10, 25, 32, 50, 100), (0, 1)], [(5, 200), (0, 1)]
     problem = Problem(cost, solutions, tasks, tasks=occurring, vectorized=True, minimize=True)
-    agents = [PTBO(problem, seed=seed).learn(100) for seed in range(3)]
-    np.testing.assert_array_equal(np.unique(agents[0].evaluations.tasks, axis=0), occurring)
-    found = np.median([agent.solve(occurring) for agent in agents], axis=0)
+    agent = PTBO(problem, seed=0).learn(100)
+    np.testing.assert_array_equal(np.unique(agent.evaluations.tasks, axis=0), occurring)
+    found = agent.solve(occurring)
     assert found[:, 0].tolist() == [10, 25, 32, 100, 100]
     assert found[:, 1] == pytest.approx(occurring[:, 1], abs=0.05)
