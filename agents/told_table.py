@@ -1,154 +1,173 @@
-"""Find the tasks, solutions and results among the columns of a table."""
+"""The tasks, solutions, results and ids among the columns of a table."""
 
 import re
-from collections.abc import Collection, Container, Mapping, Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ptme_gym.core.checks import REAL_KINDS, as_floats, plain_numbers
+from ptme_gym.core.checks import REAL_KINDS, Array, plain_numbers
 from ptme_gym.core.errors import UsageError
 from ptme_gym.evaluation.outputs import FITNESS, OutputSpec
 from ptme_gym.evaluation.record import column_names
 from ptme_gym.problem.problem import Problem
-from ptme_gym.spaces.codes import listed
-from ptme_gym.spaces.labels import Labelled, labelled, places, require_aligned, resembling
+from ptme_gym.tables.cells import Column, ResultColumn, text_of
+from ptme_gym.tables.columns import (
+    find_columns,
+    read_columns,
+    require_columns,
+    side_by_side,
+    unboxed,
+)
+from ptme_gym.tables.labelled import Labelled
+from ptme_gym.tables.names import listed, loosely, resembling, texts
 
 _ENTRY = re.compile(r"(.*?)\[(\d+)\]")
+# pandas writes 7 as 7.0 once its column has an empty cell.
+_POINT_ZERO = re.compile(r"^(\d+)[.,]0$")
 
 
-def side_names(problem: Problem, labels: Container[Any]) -> list[list[str]]:
-    """What a table with these labels must call the task's sides, and the solution's."""
-    boxes = problem.task_bounds, problem.solution_bounds
-    usual = column_names(*boxes, list(problem.output_spec.used))
-    return [
-        [
-            own if own != name else other
-            for name, own, other in zip(box.names, box.names_in(labels), others, strict=True)
-        ]
-        for box, others in zip(boxes, usual, strict=True)
-    ]
+class Contents(NamedTuple):
+    """What a table holds, in or out of bounds.
 
-
-def output_places(
-    spec: OutputSpec, labels: list[Any], others: Collection[str] = (), *, strict: bool = False
-) -> dict[str, list[int]]:
-    """The columns of each output that the problem uses: its own, or ``name[0]``, ``name[1]`` ...
-
-    The objective may also be called "fitness". ``others`` and ``strict`` are as for ``places``.
+    Attributes:
+        points: Each task and its solution, as one row or several; None if they were not wanted.
+        ids: Each row's id as a text, which may be empty; None if the table has no such column.
     """
-    entries = (_ENTRY.match(label) for label in labels if isinstance(label, str))
-    length = min(len(labels), max((int(entry[2]) + 1 for entry in entries if entry), default=0))
-    parts = {name: [f"{name}[{index}]" for index in range(length)] for name in spec.used}
-    wanted = {
-        label: f"{label} ({spec.units[name]})" if name in spec.units else label
-        for name in spec.used
-        for label in (name, *parts[name])
-        if label not in others
-    }
-    found, columns = places(labels, wanted, others, strict=strict), {}
-    for name in spec.used:
-        there = [label for label in parts[name] if label in found and label not in spec.used]
-        if there != parts[name][: len(there)]:
-            raise UsageError(f"There is {listed(there)}: number the entries from 0, with no gap.")
-        if there or name in found:
-            columns[name] = [found[label] for label in there or [name]]
-    if spec.objective not in columns and FITNESS not in (*spec.used, *others):
-        for place in places(labels, {FITNESS: FITNESS}, others).values():
-            columns = {spec.objective: [place], **columns}
-    return columns
+
+    points: Any
+    outputs: dict[str, Array]
+    ids: Array | None
 
 
-def is_list_of_dicts(values: Any) -> bool:
-    """Whether these are rows, each with its own keys."""
-    is_list = isinstance(values, list | tuple) and len(values) > 0
-    return is_list and all(isinstance(row, Mapping) for row in values)
+class Layout:
+    """The columns of a table of evaluations, or without ``with_sides`` of their results alone.
+
+    With ``nan_fails``, the text "nan" is one more word for a failure.
+    """
+
+    def __init__(self, problem: Problem, *, nan_fails: bool, with_sides: bool = True) -> None:
+        self._spec, self._nan_fails = problem.output_spec, nan_fails
+        self._id = id_name(problem)
+        self.sides: list[Column] = []
+        if with_sides:
+            boxes, used = (problem.task_bounds, problem.solution_bounds), self._spec.used
+            for box, names in zip(boxes, column_names(*boxes, list(used)), strict=True):
+                self.sides += box.columns(names, used)
+        self._taken = {*self._spec.used, *(name for one in self.sides for name in one.names)}
+
+    def results(self, labels: list[Any]) -> list[Column]:
+        """The columns of results that a table with these labels must have."""
+        return [column for columns in self._outputs(labels).values() for column in columns]
+
+    def has_results(self, table: Labelled) -> bool:
+        """Whether a table names any output that the problem uses."""
+        return bool(find_columns(self.results(table.labels), table.labels))
+
+    def read(self, table: Labelled, *, keep_others: bool) -> Contents:
+        """Read a table. Its other columns of numbers may be kept as outputs too."""
+        wanted = self._outputs(table.labels)
+        results = [column for columns in wanted.values() for column in columns]
+        found = find_columns([*self.sides, *results], table.labels)
+        require_columns(table, self.sides, found)
+        taken = set(found.values())
+        spare = {at: label for at, label in enumerate(table.labels) if at not in taken}
+        for name, columns in wanted.items():
+            if not all(column in found for column in columns):
+                raise self._spec.missing(name, [str(label) for label in table.labels])
+        ids = self._take_ids(table, spare)
+        if keep_others:
+            others = _other_numbers(table, spare)
+            for name in others.keys() - wanted.keys():
+                found |= others[name]
+            wanted = {name: list(columns) for name, columns in others.items()} | wanted
+        values = read_columns(table, found)
+        outputs = {name: _joined(name, [values[one] for one in wanted[name]]) for name in wanted}
+        return Contents(side_by_side(self.sides, values) if self.sides else None, outputs, ids)
+
+    def _outputs(self, labels: list[Any]) -> dict[str, list[Column]]:
+        """Each used output's own column, or ``name[0]``, ``name[1]`` ... if the labels have those.
+
+        The objective may also be called "fitness".
+        """
+        spec = self._spec
+        outputs: dict[str, list[Column]] = {}
+        entries: dict[str, set[int]] = {}
+        for text in (text for label in labels for text in texts(label)):
+            if text not in self._taken and (entry := _ENTRY.match(text)):
+                stem = entry[1] if entry[1] in self._taken else loosely(entry[1])
+                entries.setdefault(stem, set()).add(int(entry[2]))
+        for name in spec.used:
+            respelt = set() if loosely(name) in self._taken else entries.get(loosely(name), set())
+            indices = sorted(entries.get(name, set()) | respelt)
+            names = [[f"{name}[{index}]"] for index in indices] or [[name]]
+            if indices != list(range(len(indices))):
+                there = listed([one for (one,) in names])
+                raise UsageError(f"There is {there}: number the entries from 0, with no gap.")
+            if name == spec.objective and not indices and FITNESS not in self._taken:
+                names = [[name, FITNESS]]
+            unit = spec.units.get(name, "")
+            outputs[name] = [ResultColumn(one, unit, self._nan_fails) for one in names]
+        return outputs
+
+    def _take_ids(self, table: Labelled, spare: dict[int, Any]) -> Array | None:
+        """The ids, whose column is then no longer spare. "ID" will do where there is no "id"."""
+        key = loosely(self._id)
+        alike = [at for at, label in spare.items() if key in map(loosely, texts(label))]
+        places = [at for at in alike if spare[at] == self._id] or alike
+        if len(places) > 1:
+            raise UsageError(f"More than one column is called {self._id}: remove or rename one.")
+        if not places:
+            return None
+        del spare[places[0]]
+        cells = np.asarray(table.column(places[0]), object)
+        return np.array([_POINT_ZERO.sub(r"\1", text_of(cell)) for cell in cells.flat], object)
 
 
-def as_table(spec: OutputSpec, rows: Sequence[Mapping[Any, Any]]) -> dict[Any, list[Any]]:
-    """A list of dicts as a dict of lists, with None where a dict lacks a key."""
-    keys = list(dict.fromkeys(key for row in rows for key in row))
-    used = [keys[at] for taken in output_places(spec, keys).values() for at in taken]
-    lacking = [key for key in used if not all(key in row for row in rows)]
-    for key in lacking:  # an output that is misspelt in some rows must not pass for a missing one
-        known = {other for row in rows if key in row for other in row}.union(used)
-        if slip := resembling([other for other in keys if other not in known], [key]):
-            at_fault = next(row for row in rows if slip[0] in row)
-            raise spec.missing(key, [str(other) for other in at_fault])
-    return {key: [row.get(key) for row in rows] for key in keys}
+def id_name(problem: Problem) -> str:
+    """What tables call an evaluation's id: "id", unless the problem has that name itself."""
+    names = (*problem.task_bounds.names, *problem.solution_bounds.names, *problem.output_spec.used)
+    name, taken = "id", set(map(loosely, names))
+    while loosely(name) in taken:
+        name = f"evaluation_{name}"
+    return name
 
 
-def split(problem: Problem, table: Any) -> tuple[dict[str, Any], dict[str, Any], dict[str, Any]]:
-    """One table as the columns of its tasks, of its solutions and of its outputs."""
-    spec = problem.output_spec
-    if not (ways := labelled(as_table(spec, table) if is_list_of_dicts(table) else table)):
-        raise UsageError(
-            "tell takes tasks, solutions and fitness, or one table with named columns; got one "
-            f"{type(table).__name__}."
-        )
-    way = ways[0]
-    boxes = problem.task_bounds, problem.solution_bounds
-    headers = side_names(problem, set(way.labels))
-    wanted = {
-        header: box.label(side, header)
-        for box, names in zip(boxes, headers, strict=True)
-        for side, header in enumerate(names)
-    }
-    found = places(way.labels, wanted, spec.used)
-    for box, names in zip(boxes, headers, strict=True):
-        if missing := [names[side] for side in box.free if names[side] not in found]:
-            raise UsageError(
-                f"The table has no column {listed(missing)}, only {listed(way.labels)}. Add it: "
-                "for a new parameter, one value stands for all rows."
-            )
-    columns = {header: way.column(place) for header, place in found.items()}
-    rest = [None if at in found.values() else label for at, label in enumerate(way.labels)]
-    outputs = outputs_in(spec, Labelled(rest, way.column), keep_others=spec.is_named)
-    require_aligned(table=columns | outputs)
-    if (count := max(map(np.size, columns.values()))) > 1:
-        columns = {k: v if np.ndim(v) else [v] * count for k, v in columns.items()}
-    tasks, solutions = (
-        {name: columns[at] for name, at in zip(box.names, names, strict=True) if at in columns}
-        for box, names in zip(boxes, headers, strict=True)
-    )
-    return tasks, solutions, outputs
+def refuse_slips(spec: OutputSpec, rows: Sequence[Mapping[Any, Any]]) -> None:
+    """Refuse dicts of which some misspell an output, which would pass for a missing one."""
+    holders: dict[Any, set[int]] = {}
+    for index, row in enumerate(rows):
+        for key in row:
+            holders.setdefault(key, set()).add(index)
+    lacking = [key for key in holders if len(holders[key]) < len(rows)]
+    used = set(map(loosely, (*spec.used, FITNESS)))
+    outputs = {key for key in lacking if loosely(str(key).partition("[")[0]) in used}
+    for other in (key for key in lacking if key not in outputs):
+        apart = sorted(str(key) for key in outputs if holders[key].isdisjoint(holders[other]))
+        if slip := resembling([other], apart):
+            raise spec.missing(slip[1], [str(key) for key in rows[min(holders[other])]])
 
 
-def outputs_in(spec: OutputSpec, way: Labelled, *, keep_others: bool) -> dict[str, Any]:
-    """The outputs under their names. Other columns of numbers may be kept as outputs too."""
-    found = output_places(spec, way.labels)
-    if keep_others or len(found) < len(spec.used):  # they help to explain a missing one
-        found = _other_numbers(way, {at for taken in found.values() for at in taken}) | found
-    outputs = {}
-    for name, taken in found.items():
-        columns = {str(way.labels[place]): way.column(place) for place in taken}
-        require_aligned(**columns)
-        entries = [as_floats(*one) for one in columns.items()] if len(taken) > 1 else []
-        if len({entry.shape for entry in entries}) > 1:
-            raise UsageError(f"The columns of {name} differ in length: give each a value a row.")
-        outputs[name] = np.stack(entries, axis=-1) if entries else way.column(taken[0])
-    return outputs
+def _joined(name: str, entries: list[Array]) -> Array:
+    if len({entry.shape for entry in entries}) > 1:
+        raise UsageError(f"The columns of {name} differ in length: give each a value a row.")
+    return np.stack(entries, axis=-1) if len(entries) > 1 else entries[0]
 
 
-def cells_of(column: Any) -> Any:
-    """A column that NumPy can read, even if its cells hold vectors."""
-    return column.tolist() if getattr(column, "dtype", None) == np.dtype(object) else column
-
-
-def _other_numbers(way: Labelled, taken: set[int]) -> dict[str, list[int]]:
-    found: dict[str, list[int]] = {}
-    for place, label in enumerate(way.labels):
-        if place not in taken and isinstance(label, str) and _is_numeric(way.column(place)):
-            entry = _ENTRY.fullmatch(label)
+def _other_numbers(table: Labelled, spare: dict[int, Any]) -> dict[str, dict[Column, int]]:
+    found: dict[str, dict[Column, int]] = {}
+    for place, label in spare.items():
+        if isinstance(label, str) and _is_numeric(table.column(place)):
+            column, entry = ResultColumn([label], "", False), _ENTRY.fullmatch(label)
             if entry and int(entry[2]) == len(found.get(entry[1], ())):
-                found.setdefault(entry[1], []).append(place)
+                found.setdefault(entry[1], {})[column] = place
             else:
-                found.setdefault(label, [place])
+                found.setdefault(label, {column: place})
     return found
 
 
 def _is_numeric(column: Any) -> bool:
     try:
-        return plain_numbers(cells_of(column)).dtype.kind in REAL_KINDS
+        return plain_numbers(unboxed(column)).dtype.kind in REAL_KINDS
     except ValueError:  # its cells differ in length
         return False

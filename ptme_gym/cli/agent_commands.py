@@ -14,7 +14,7 @@ _EXPORTS = {".zip": "export_sb3", ".onnx": "export_onnx", ".h": "export_c", ".cs
 
 @app.command
 def solve(agent_file: Path, tasks_csv: Path, /) -> None:
-    """Print each task of a CSV file with its solution, as CSV, in the problem's own units.
+    """Print each task of a CSV or .xlsx file with its solution, as CSV, in the problem's own units.
 
     Args:
         agent_file: An agent.ptme.
@@ -35,7 +35,7 @@ def ask(agent_file: Path, /, *, n: int = 1, tasks: Path | None = None) -> None:
     Args:
         agent_file: A saved agent, which remembers the proposals.
         n: How many. The agent chooses their tasks.
-        tasks: A CSV file of tasks, as for `ptme solve`. Each gets one proposal, or a single one n.
+        tasks: A file of tasks, as for `ptme solve`. Each gets one proposal, or a single one n.
     """
     from ptme_gym.cli import campaign
 
@@ -46,7 +46,7 @@ def ask(agent_file: Path, /, *, n: int = 1, tasks: Path | None = None) -> None:
 def tell(
     agent_file: Path, results_csv: Path, /, *, correct: bool = False, replicates: bool = False
 ) -> None:
-    """Add the results in a CSV file to an agent. Rows that it has already are passed over.
+    """Add the results in a CSV or .xlsx file to an agent. Rows that it has are passed over.
 
     Leave a result empty if it is not measured yet. Write "failed" if the evaluation failed.
 
@@ -102,7 +102,7 @@ def render(
     Args:
         agent_file: An agent.ptme.
         task: A task's values in order, such as 20,-3 or winter,5. The flag can be repeated.
-        tasks: A CSV file of tasks, as for `ptme solve`.
+        tasks: A file of tasks, as for `ptme solve`.
         env: The problem, if it is not a built-in one.
         out: The GIF to write.
     """

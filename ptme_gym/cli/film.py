@@ -8,8 +8,7 @@ from pathlib import Path
 import numpy as np
 from PIL import Image
 
-from ptme_gym.cli.columns import side_columns
-from ptme_gym.cli.tables import read_tasks, value_of
+from ptme_gym.cli.tables import read_tasks
 from ptme_gym.core.checks import Array
 from ptme_gym.core.errors import UsageError
 from ptme_gym.core.files import atomic_write
@@ -20,6 +19,7 @@ from ptme_gym.problem.foreign import as_problem, make_env
 from ptme_gym.problem.problem import Problem
 from ptme_gym.spaces.bounds import Bounds
 from ptme_gym.spaces.codes import listed
+from ptme_gym.tables.labelled import Labelled
 
 _FRAME_MS, _HOLD_MS = 100, 1_000
 _MAX_TASKS = 200
@@ -53,16 +53,11 @@ def write_gif(
 
 def _typed_task(text: str, bounds: Bounds) -> Array:
     """A task as a row of CSV, with a value for each side in order."""
-    line, values = text.replace("\n", " ").replace("\r", " "), []
+    line = text.replace("\n", " ").replace("\r", " ")
     cells = next(csv.reader([line], skipinitialspace=True))
     if len(cells) != len(bounds):
         raise UsageError(f"--task {text}: give {listed(bounds.names)}, with commas between.")
-    for column, cell in zip(side_columns(bounds, bounds.names), cells, strict=True):
-        try:
-            values.append(value_of(cell.strip(), column, frozenset(".")))
-        except ValueError as error:
-            raise UsageError(f"--task {text}, {column.name}: {error}") from None
-    return bounds.one(values)
+    return bounds.one(Labelled(list(bounds.names), cells.__getitem__, f"--task {text}"))
 
 
 def _built_in(stored: Problem) -> Problem:

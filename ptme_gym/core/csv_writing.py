@@ -4,6 +4,7 @@ import codecs
 import csv
 import io
 from collections.abc import Mapping
+from types import SimpleNamespace
 from typing import Any, TextIO
 
 from ptme_gym.core.checks import Array
@@ -19,7 +20,9 @@ def write_columns(stream: TextIO, columns: Mapping[str, Array]) -> None:
         texts = {*columns, *map(str, labels)}
         if not all(_survives(text, stream.encoding) for text in texts):
             stream.reconfigure(encoding="utf-8", errors="backslashreplace")
-    writer = csv.writer(stream, lineterminator="\n")
+    # The csv module quotes only the line breaks in its own ending, so that has both, and is cut.
+    lines = SimpleNamespace(write=lambda line: stream.write(line.removesuffix("\r\n") + "\n"))
+    writer = csv.writer(lines, lineterminator="\r\n")
     writer.writerow(cell_of(" ".join(name.splitlines())) for name in columns)
     for row in zip(*(column.tolist() for column in columns.values()), strict=True):
         writer.writerow("" if value is None else cell_of(value) for value in row)

@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from ptme_gym.core.checks import Array, as_floats
-from ptme_gym.core.errors import unknown_name
+from ptme_gym.core.checks import Array
 from ptme_gym.core.portable import look_up, rank
+from ptme_gym.tables.names import listed
 
 # Values that went through float32 may lie this far from a legal one, relative to its size.
 _ROUNDING = 2e-7
@@ -75,12 +75,8 @@ class Side:
         """The legal values in words."""
         return f"a number from {self.low:.10g} to {self.high:.10g}"
 
-    def read(self, name: str, column: Any) -> Array:
-        """The values of one entry or a column that stands under the side's name."""
-        return as_floats(name, column)
-
     def shown(self, values: Array) -> Array:
-        """A copy of legal values as they stand under the side's name. ``read`` undoes this."""
+        """A copy of legal values as they stand under the side's name."""
         return values.copy()
 
     def stored(self) -> Any:
@@ -204,20 +200,6 @@ class ChoiceSide(IntegerSide):
     def wanted(self) -> str:
         return f"one of {listed(self.labels)}, or in an array its index from 0 to {self.high:g}"
 
-    def read(self, name: str, column: Any) -> Array:
-        entries = np.asarray(column, dtype=object)
-        known: dict[Any, int] = {}
-        if all(isinstance(label, str) for label in self.labels):  # a number can only be an index
-            known |= {index: index for index in range(len(self.labels))}
-        for index, label in enumerate(self.labels):
-            known |= {label: index, str(label).strip(): index}
-        try:
-            found = [known[one.strip() if isinstance(one, str) else one] for one in entries.flat]
-        except (KeyError, TypeError) as error:
-            entry = error.args[0] if isinstance(error, KeyError) else column
-            raise unknown_name(f"label of {name}", entry, map(str, self.labels)) from None
-        return np.array(found, float).reshape(entries.shape)
-
     def shown(self, values: Array) -> Array:
         one_type = len({type(label) for label in self.labels}) == 1
         return np.array(self.labels, dtype=None if one_type else object)[values.astype(int)]
@@ -243,16 +225,8 @@ class FixedSide(Side):
         (value,) = self.shown(np.array([self.low])).tolist()
         return value if isinstance(value, str) else f"{value:.10g}"
 
-    def read(self, name: str, column: Any) -> Array:
-        return self.declared.read(name, column)
-
     def shown(self, values: Array) -> Array:
         return self.declared.shown(values)
 
     def stored(self) -> Any:
         return self.declared.stored()
-
-
-def listed(names: Sequence[Any], most: int = 12) -> str:
-    """The first few names, for a message."""
-    return ", ".join(map(str, names[:most])) + " ..." * (len(names) > most)

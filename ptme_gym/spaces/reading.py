@@ -1,15 +1,17 @@
 """Read the points that users give: by position, or from dicts and tables by name."""
 
-import warnings
-from collections.abc import Container, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from ptme_gym.core.checks import MAX_SOLUTION_DIM, Array, as_floats
+from ptme_gym.core.checks import Array, as_floats
 from ptme_gym.core.errors import UsageError
-from ptme_gym.spaces.codes import ChoiceSide, FixedSide, Side, listed
-from ptme_gym.spaces.labels import Labelled, fitting, labelled, places, require_aligned, resembling
+from ptme_gym.spaces.codes import ChoiceSide, FixedSide, Side
+from ptme_gym.tables.cells import Column, LabelColumn, NumberColumn
+from ptme_gym.tables.columns import find_columns, names_of, read_columns, renaming, side_by_side
+from ptme_gym.tables.labelled import Labelled, labelled
+from ptme_gym.tables.names import listed, texts
 
 
 class NamedSides:
@@ -33,28 +35,30 @@ class NamedSides:
     def __len__(self) -> int:
         return len(self.names)
 
-    def label(self, index: int, called: str = "") -> str:
-        """An axis label such as ``distance (m)``, for a side under its name or another."""
+    def label(self, index: int) -> str:
+        """An axis label such as ``distance (m)``."""
         name = self.names[index]
-        return (called or name) + (f" ({self.units[name]})" if name in self.units else "")
+        return name + (f" ({self.units[name]})" if name in self.units else "")
 
-    def names_in(self, labels: Container[Any]) -> list[str]:
-        """What a table calls the sides. If it has ``task_x``, its ``x`` is something else."""
-        called = []
-        for name in self.names:
+    def columns(self, called: Sequence[str] = (), others: Collection[str] = ()) -> list[Column]:
+        """A table's column for each side, under its name or what it is ``called``.
+
+        If a table has ``task_x``, its ``x`` is something else. ``others`` are more names in use.
+        """
+        taken = {*self.names, *self.other_names, *others}
+        columns: list[Column] = []
+        for name, usual, side in zip(self.names, called or self.names, self.sides, strict=True):
             longer = f"{self.kind}_{name}"
-            while longer in self.names or longer in self.other_names:
+            while longer in taken:
                 longer = f"{self.kind}_{longer}"
-            called.append(longer if longer in labels else name)
-        return called
-
-    def places(self, labels: list[Any]) -> dict[str, int]:
-        """Where the sides are among a table's labels."""
-        for name, header in zip(self.names, self.names_in(set(labels)), strict=True):
-            if header != name:
-                labels = [{name: None, header: name}.get(label, label) for label in labels]
-        names = {name: self.label(side) for side, name in enumerate(self.names)}
-        return places(labels, names, self.other_names)
+            names, unit = (longer, usual), self.units.get(name, "")
+            if isinstance(side.declared, ChoiceSide):
+                columns.append(LabelColumn(names, unit, side.declared.labels))
+            else:
+                columns.append(NumberColumn(names, unit, side.holds))
+            columns[-1].name = usual
+            columns[-1].default = side.low if isinstance(side, FixedSide) else None
+        return columns
 
     def named(self, points: Array) -> dict[str, Any]:
         """A column for each name, or for one point a Python value. A Choice is its label."""
@@ -66,7 +70,7 @@ class NamedSides:
     def read(self, values: Any) -> tuple[Array, bool]:
         """One point or a batch as an (n, d) array, and whether it was one, in or out of bounds.
 
-        Labelled values are matched by name, unless no label resembles one of the names.
+        Values that have names are matched by them, unless the sides have none.
         """
         points = self._by_name(values)
         if points is None:
@@ -86,9 +90,10 @@ class NamedSides:
             values = np.array(values, dtype=object)
             if values.shape[-1:] == (len(self),) or values.size == len(self):
                 rows = values.reshape(-1, len(self))
-                for (row, side), entry in np.ndenumerate(rows):
-                    if isinstance(entry, str):
-                        rows[row, side] = self.sides[side].read(self.names[side], entry).item()
+                for side, column in enumerate(self.columns()):
+                    at = [row for row, one in enumerate(rows[:, side]) if isinstance(one, str)]
+                    table = Labelled([column.name], [rows[at, side]].__getitem__, numbers=at)
+                    rows[at, side] = read_columns(table, {column: 0})[column]
         return as_floats(f"The {self.kind}", values)
 
     def _by_name(self, values: Any) -> Array | None:
@@ -98,51 +103,44 @@ class NamedSides:
         ways = labelled(values)
         if isinstance(values, list | tuple) and not ways and any(map(labelled, values)):
             return np.array([self.read(row)[0].reshape(self.shape) for row in values])
+        if not ways:
+            return None
+        columns = self.columns()
         for way in ways:
-            if (found := self.places(way.labels)) or isinstance(values, Mapping):
-                return self._gather(way, found, isinstance(values, Mapping))
-        if ways:
-            self._check_foreign_labels(ways)
+            found = find_columns(columns, way.labels, self.other_names)
+            if found or isinstance(values, Mapping):
+                return self._gather(way, columns, found, isinstance(values, Mapping))
+        self._refuse_other_names(ways, columns)
         return None
 
-    def _check_foreign_labels(self, ways: list[Labelled]) -> None:
-        """Refuse to read values by position if their labels may be meant for the names."""
-        labels = [label for way in ways for label in way.labels[:MAX_SOLUTION_DIM]]
-        if swapped := fitting(labels, {name: name for name in self.other_names}):
-            raise UsageError(
-                f"A {self.kind} has {listed(self.names)}, got {listed(list(swapped))}. "
-                "Check the order of the arguments."
-            )
-        if self.names[0] == f"{self.kind}_0":  # the bounds were a list, so order is all there is
-            return
-        if alike := resembling(labels, self.names):
-            raise UsageError(
-                f"A {self.kind} has {listed(self.names)}, got {alike[0]}. If that is {alike[1]}, "
-                "rename it. To have the values read by position, pass a plain array."
-            )
-        if texts := [label for label in ways[0].labels if isinstance(label, str) and label]:
-            warnings.warn(
-                f"The {self.kind} has the labels {listed(texts)}, and is read by position as "
-                f"{listed(self.names)}. Rename them, or pass a plain array.",
-                stacklevel=1,
-            )
+    def _refuse_other_names(self, ways: list[Labelled], columns: list[Column]) -> None:
+        """Values that have names are never read by position, unless the bounds were a list."""
+        for way in ways:
+            if swapped := names_of([], self.other_names).fitting(way.labels):
+                raise UsageError(
+                    f"A {self.kind} has {listed(self.names)}, got {listed(list(swapped))}. "
+                    "Check the order of the arguments."
+                )
+        for way in ways if self.names[0] != f"{self.kind}_0" else ():
+            # A table's rows may have names too, which matter only if they could be the sides'.
+            if (way is ways[0] or len(way.labels) == len(self)) and any(map(texts, way.labels)):
+                raise UsageError(
+                    f"A {self.kind} has {listed(self.names)}, got {listed(way.labels)}. "
+                    f"{renaming(way.labels, columns, {})} To have the values read by position, "
+                    "pass a plain array."
+                )
 
-    def _gather(self, way: Labelled, found: dict[str, int], is_dict: bool) -> Array:
+    def _gather(
+        self, way: Labelled, columns: list[Column], found: dict[Column, int], is_dict: bool
+    ) -> Array:
         """Fixed values may be left out, and a table may have other columns too."""
-        sides = dict(zip(self.names, self.sides, strict=True))
-        given = {name: way.column(place) for name, place in found.items()}
-        require_aligned(**given)
-        columns = {name: sides[name].read(name, column) for name, column in given.items()}
-        missing = [n for n, side in sides.items() if not (n in found or type(side) is FixedSide)]
-        is_row = all(column.ndim == 0 for column in columns.values())
+        values = read_columns(way, found)
+        missing = [one for one in columns if one not in found and one.default is None]
+        is_row = all(column.ndim == 0 for column in values.values())
         if missing or (is_dict and is_row and len(found) < len(way.labels)):
             raise UsageError(
                 f"A {self.kind} has {listed(self.names)}, got {listed(way.labels)}. "
-                "Give each under its own name."
+                + renaming(way.labels, missing, found)
             )
-        shapes = {column.shape for column in columns.values()} - {()}
-        if len(shapes) > 1 or any(len(shape) > 1 for shape in shapes):
-            raise UsageError(f"The {self.kind}'s columns have the shapes {shapes}: give (n,) each.")
-        filled = [columns.get(name, side.low) for name, side in sides.items()]
-        points = np.stack(np.broadcast_arrays(*filled), axis=-1)
+        points = side_by_side(columns, values)
         return points.reshape(*points.shape[:-1], *self.shape)

@@ -104,6 +104,10 @@ def test_a_linear_constraint_allows_for_the_digits_that_a_row_has():
     [
         [COLUMNS],
         [TABLE.assign(note="text")],
+        [TABLE.assign(id=[7, 8])],
+        [TABLE.assign(current=["5,0", "6"])],
+        [TABLE.to_xarray().drop_vars("index")],
+        [TABLE, TABLE, TABLE.iloc[:, 3:].assign(ID=[7, 8])],
         [TABLE.to_dict("records")],
         [TABLE.set_index(["load", "fluid"])],
         [

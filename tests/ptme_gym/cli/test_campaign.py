@@ -294,11 +294,12 @@ def test_filling_in_does_not_bring_open_proposals_back(agent, rig):
         (RIG, "flow,heat,yield\n2,30,1\n", "no column fitness, only flow, heat, yield"),
         (LAB, "flow,heat,gain,tar,ahs\n2,30,1,1,\n", "no column ash"),
         (RIG, "flow,heat (F),fitness\n2,90,1\n", "heat (F) has another unit"),
-        (RIG, "flow,heat,fitness\n2,30,1\n2,101,1\n", "row 3, column heat: 101 is out of range"),
+        (RIG, "flow,heat,fitness\n2,30,1\n2,101,1\n", "heat of the solution in row 3 is 101, out"),
         (RIG, "flow,heat,fitness\n2,30,nan\n", "not measured yet, or write failed"),
         (RIG, "flow,heat,fitness\n2,30,#DIV/0!\n", "not a number"),
         (RIG, "flow,heat,fitness\n2,30,1,5\n", "more values"),
         (RIG, "flow;heat;fitness\n2;30;1.234\n", "may mean 1.234 or 1234"),
+        (RIG, "flow;heat;fitness\n2;30;980\n3;30;1,250\n", "row 3, column fitness: 1,250 may"),
         (RIG, "flow;heat;fitness\n2.5;30.25;1,234\n", "may mean 1.234 or 1234"),
         (PLANT, HEAD + "10,R134a,25,50,50,1,1,1,1\n", "Row 2 breaks the linear constraint"),
         (

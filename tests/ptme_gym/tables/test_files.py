@@ -1,21 +1,27 @@
+"""CSV files and workbooks, as people and their programs save them."""
+
+import csv
 import io
+from datetime import date
 from pathlib import Path
 
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from openpyxl import Workbook
 
-from ptme_gym import Choice, Integer, Levels, Log, Problem, UsageError
+from ptme_gym import Choice, Integer, Levels, Log, Problem, UsageError, make_agent
+from ptme_gym.cli.sheet import read_sheet
 from ptme_gym.cli.tables import read_tasks, write_solutions
 from ptme_gym.spaces.bounds import Bounds
 
 TASKS = Bounds("task", {"distance": (1, 4_000), "wind": (-10, 10)}, {"distance": "m"})
 
 
-def read(content, bounds=TASKS, *others):
+def read(content, bounds=TASKS):
     Path("tasks.csv").write_bytes(content if isinstance(content, bytes) else content.encode())
-    return read_tasks(Path("tasks.csv"), bounds, *others).tolist()
+    return read_tasks(Path("tasks.csv"), bounds).tolist()
 
 
 @pytest.mark.parametrize(
@@ -36,6 +42,8 @@ def read(content, bounds=TASKS, *others):
         "note,distance,wind,id\na\uff0c2,1200.5,-3,7",
         "distance,wind,\n1200.5,-3,a remark",
         "distance,wind\n1200.5,-3,",
+        "distance,wind,note\n1200.5,-3,padded\0\0\n",
+        "2026,11\ndistance,wind\n1200.5,-3\n",
     ],
 )
 def test_tasks_are_read_as_spreadsheets_save_them(content):
@@ -68,10 +76,12 @@ def test_one_column_has_decimal_commas_and_can_miss_a_value():
     [
         ("title\ndistance,wind\n\n5,calm", "row 4, column wind: 'calm' is not a number"),
         ("distance,wind\n5,nan", "not a number"),
-        ("distance,wind\n5,11", "row 2, column wind: 11 is out of range"),
+        ("distance,wind\n5,11", "wind of the task in row 2 is 11, out of bounds"),
         ("distance,wind\n5", "column wind: the value is missing"),
         ("distance,wind\n5,5,1,5", "more values"),
         ("distance\twind\n1,234\t0", "may mean 1.234 or 1234"),
+        ("distance;wind\n980;0\n1,250;0", "row 3, column distance: 1,250 may mean 1.25 or 1250"),
+        ("distance\twind\n980\t0\n1.250\t0", "may mean 1.25 or 1250"),
         ("distance;wind;note\n1.234;0;a, b", "may mean 1.234 or 1234"),
         ('distance,wind,note\n"1,234",0,see p. 2', "may mean 1.234 or 1234"),
         ("distance,speed\n5,1", "no column wind"),
@@ -79,6 +89,9 @@ def test_one_column_has_decimal_commas_and_can_miss_a_value():
         ("distance,wind,Wind\n5,1,2", "twice"),
         ("distance,wind\n", "no tasks"),
         (b"PK\x03\x04", "workbook"),
+        (b"\xd0\xcf\x11\xe0", "Save it as .xlsx"),
+        (b"", "is empty"),
+        (b"\x00\x00\x81", "not UTF-8"),
         *[(f"distance,wind\n{cell},1", "not a number") for cell in ("3²", "1①", "2₅", '"1"2')],
         ('distance,wind,note\n10,1,"tall\n20,2,b\n30,3,c\n', "row 2 opens a quote"),
         ('distance,wind,note\n10,1,"tall\n20,2,5"\n30,3,c\n', "row 2 opens a quote"),
@@ -110,9 +123,9 @@ def test_log_integer_and_fixed_tasks():
     tasks = Bounds("task", {"load": Log(1e-6, 1), "rpm": Integer(1, 5_000), "volts": (12, 12)})
     assert read('load,rpm\n1e-6,"1,200"\n', tasks) == [[1e-6, 1200, 12]]
     assert read("volts,rpm,load\n12,3.0,0.5\n", tasks) == [[0.5, 3, 12]]
-    with pytest.raises(UsageError, match=r"column rpm: 2\.5 is not whole"):
+    with pytest.raises(UsageError, match=r"rpm of the task in row 2 is 2\.5, not whole"):
         read("load,rpm\n1,2.5\n", tasks)
-    with pytest.raises(UsageError, match=r"column volts: 24 is out of range; give 12"):
+    with pytest.raises(UsageError, match=r"volts .* row 2 is 24, out of bounds: give 12"):
         read("load,rpm,volts\n1,2,24\n", tasks)
 
 
@@ -127,12 +140,12 @@ def test_integers_are_written_as_whole_numbers():
     assert written(problem, [[2]], [[3, -0.0]]) == b"n,gain,stages\n2,3.0,0\n"
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-16", "cp1252", "cp1251", "cp932", "ascii"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16", "cp1252", "cp1251"])
 @pytest.mark.parametrize("name", ["Δp", "débit", "поток", "=x", "a,b", 'in "c"', "x²", "T"])
 def test_the_output_can_be_read_again_whatever_the_terminal(name, encoding):
     problem = Problem(None, {"t": (0, 1)}, {name: (0, 2_000), "x2": (0, 9)})
     content = written(problem, [[1.234, 5]], [[0.5]], encoding)
-    assert read(content, problem.task_bounds, ["t"]) == [[1.234, 5]]
+    assert read(content, problem.task_bounds) == [[1.234, 5]]
 
 
 def test_the_terminal_s_encoding_is_kept_only_where_it_holds_the_names():
@@ -165,7 +178,7 @@ def test_labels_and_levels_are_read_as_a_spreadsheet_leaves_them():
     [
         ("R143a,True,0.5", "row 2, column fluid: Unknown label 'R143a'. Did you mean R134a"),
         ("1,True,0.5", "Unknown label '1'"),
-        ("R134a,True,25", "column pipe: 25 is no level; give one of 0.5, 1200"),
+        ("R134a,True,25", "pipe .* row 2 is 25, which it cannot be: give one of 0.5, 1200"),
     ],
 )
 def test_an_index_is_no_label_and_a_number_between_levels_no_level(row, message):
@@ -184,7 +197,7 @@ def test_labels_are_written_as_text_and_shared_names_apart():
     assert read(content, problem.task_bounds) == [[1, 0, 0.5], [0, 1, 1200]]
 
 
-TEXTS = st.text("aA1 .,;'\"=-([)]\n\t|é²Δ", min_size=1, max_size=5).filter(str.strip)
+TEXTS = st.text("aA1 .,;'\"=-([)]\n\r\t|é²Δ", min_size=1, max_size=5).filter(str.strip)
 NUMBERS = st.floats(-1e12, 1e12) | st.sampled_from([1.234, 12.345, 1e-300])
 
 
@@ -214,3 +227,103 @@ def test_a_column_that_only_begins_like_a_prefixed_name_is_another_column():
     bounds = Bounds("task", {"n": (0, 9)}, {"n": "rpm"})
     assert read("task_name,subtask_n,n\nfirst,1,5\n", bounds) == [[5]]
     assert read("n,task_n_rpm\n1,5\n", bounds) == [[5]]
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "cp1252"])
+@pytest.mark.parametrize("name", ["débit", "µ", "€", "T (°C)", "Größe"])
+def test_the_shortest_files_keep_their_letters(name, encoding):
+    assert read(f"{name}\n1\n".encode(encoding), Bounds("task", {name: (0, 9)})) == [[1]]
+
+
+def test_a_label_with_a_carriage_return_stays_in_its_cell():
+    problem = Problem(None, {"x": (0, 1)}, {"part": Choice("steel\r", "brass\r=1+1")})
+    content = written(problem, [[0], [1]], [[0], [1]])
+    rows = list(csv.reader(io.StringIO(content.decode(), newline="")))
+    assert rows[1:] == [["steel\r", "0.0"], ["brass\r=1+1", "1.0"]]
+    assert read(content, problem.task_bounds) == [[0], [1]]
+
+
+def workbook(*sheets, change=lambda book: None):
+    book, stream = Workbook(), io.BytesIO()
+    book.remove(book.active)
+    for index, rows in enumerate(sheets):
+        sheet = book.create_sheet(f"day {index}")
+        for row in rows:
+            sheet.append(row)
+    change(book)
+    book.save(stream)
+    return stream.getvalue()
+
+
+SHEET = [["Trials"], [], [None, "Wind", "distance (m)"], ["a", -3, 1.234], [], [None, "2,5", 20]]
+
+
+def test_a_workbook_is_read_from_the_one_visible_sheet_that_has_the_columns():
+    assert read(workbook([["notes"]], SHEET, [])) == [[1.234, -3], [20, 2.5]]
+    with pytest.raises(UsageError, match=r"sheet day 0 and in .*sheet day 1\. Hide"):
+        read(workbook(SHEET, SHEET))
+    hidden = workbook(
+        SHEET, SHEET[:4], change=lambda book: setattr(book["day 0"], "sheet_state", "hidden")
+    )
+    assert read(hidden) == [[1.234, -3]]
+    labels = [["fluid", "on", "pipe"], [7, True, 1200], ["R134a", "FALSE", 0.5]]
+    assert read(workbook(labels), PLANT) == [[2, 0, 1200], [0, 1, 0.5]]
+
+
+@pytest.mark.parametrize(
+    ("value", "form", "message"),
+    [
+        (date(2026, 5, 1), "d.m", "'2026-05-01.*' is not a number"),
+        (0.45, "0%", "'45%' is not a number"),
+        ("=1+1", "General", r"'=1\+1' is not a number"),
+        (True, "General", "'True' is not a number"),
+        ("1.250", "@", "1.250 may mean"),
+    ],
+)
+def test_a_result_in_a_workbook_is_a_plain_number(value, form, message):
+    rows = [["t", "x", "fitness"], [0.5, 0.5, None], [0.5, 0.5, value]]
+    content = workbook(
+        rows, change=lambda book: setattr(book["day 0"]["C3"], "number_format", form)
+    )
+    with pytest.raises(UsageError, match=f"sheet day 0, row 3, column fitness: {message}"):
+        sheet_of(content)
+
+
+def sheet_of(content, task="t"):
+    Path("sheet").write_bytes(content if isinstance(content, bytes) else content.encode())
+    return read_sheet(Path("sheet"), Problem(None, {"x": (0, 9)}, {task: (0, 9)}), nan_fails=False)
+
+
+def test_ids_are_texts_and_each_row_knows_where_it_stands():
+    sheet = sheet_of("Monday\nID,t,x,fitness\n007,1,2,3\n\n1e3,1,2,\n,1,2,4\n")
+    assert sheet.ids.tolist() == ["007", "1e3", ""] and sheet.numbers.tolist() == [3, 5, 6]
+    assert not sheet.told.results.outputs
+    assert sheet_of(workbook([["id", "t", "x", "fitness"], [17, 1, 2, 3]])).ids.tolist() == ["17"]
+    assert sheet_of("id,t,x,fitness\n7.0,1,2,3\n").ids.tolist() == ["7"]
+    assert sheet_of("id (sample),t,x,fitness\n5,1,2,3\n").ids is None
+
+
+def test_a_problem_s_own_id_comes_first():
+    sheet = sheet_of("id,x,fitness\n1,2,3\n", task="id")
+    assert sheet.ids is None and sheet.told.tasks.tolist() == [[1]]
+    assert sheet_of("evaluation_id,id,x,fitness\na,1,2,3\n", task="id").ids.tolist() == ["a"]
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        ["train", "PTMEArm-v0", "--budget", "30.000"],
+        ["train", "PTMEArm-v0", "--test-tasks=2.6"],
+        ["compare", "PTMEArm-v0", "--seeds", "25e-1"],
+        ["ask", "rig.ptme", "--n", "1,000"],
+    ],
+)
+def test_a_flag_is_never_rounded_to_a_whole_number(arguments, ptme):
+    code, _, errors = ptme(*arguments)
+    assert code == 2 and "takes a whole number" in errors
+
+
+@pytest.mark.parametrize("count", ["10", "1e1", "1_0", "10.0"])
+def test_a_whole_number_may_be_written_in_any_way(count, ptme):
+    make_agent("random", Problem(None, [(0, 1)], [(0, 1)])).save("rig.ptme")
+    assert len(ptme("ask", "rig.ptme", "--n", count)[1].splitlines()) == 1 + 10

@@ -1,5 +1,6 @@
 """Labelled input is matched by name."""
 
+import io
 import sqlite3
 from collections import namedtuple
 from contextlib import closing
@@ -8,13 +9,15 @@ from dataclasses import make_dataclass
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from ptme_gym import PTBO, PTME, Choice, Integer, Problem, UsageError
 from ptme_gym.envs.problem_env import ProblemEnv
 from ptme_gym.evaluation.record import column_names
-from ptme_gym.spaces.labels import places
+from ptme_gym.tables.cells import NumberColumn
+from ptme_gym.tables.columns import find_columns
 
 PROBLEM = Problem(
     lambda x, t: x[0] - 10 * t[0],
@@ -58,6 +61,13 @@ def sqlite_row():
         pd.DataFrame([ROW]).set_index(["speed", "load"]).index,
         make_dataclass("Task", ROW)(**ROW),
         sqlite_row(),
+        [ROW | {"note": "text"}],
+        pd.DataFrame([{"speed": "1,0", "load": " 8"}]),
+        pd.DataFrame([[8, 1]], index=["first run"]),
+        xr.DataArray([[1, 8]], dims=("run", "k"), coords={"k": list(ROW)}),
+        xr.DataArray([[1], [8]], dims=("k", "run"), coords={"quantity": ("k", list(ROW))}),
+        xr.DataArray([1, 8], dims="k", coords={"k": [0, 1], "name": ("k", [b"speed", b"load"])}),
+        xr.Dataset({"speed": ("load", [1])}, coords={"load": [8]}),
     ],
     ids=lambda task: type(task).__name__,
 )
@@ -143,10 +153,14 @@ def entry_points():
     ("task", "message"),
     [
         (pd.Series({"speed": 1, "load (g)": 8}), r"no column load \(kg\), and load \(g\) has"),
-        (pd.Series({"speed_rpm": 1, "load/lb": 8}), "If that is load, rename it"),
+        (pd.Series({"speed_rpm": 1, "load/lb": 8}), "If 'load/lb' is load, rename it"),
         (pd.Series({"sped": 1, "laod": 8}), "rename it"),
-        (pd.Series({"shaftSpeed": 1, "force": 8}), "If that is speed"),
+        (pd.Series({"shaftSpeed": 1, "force": 8}), "If 'shaftSpeed' is speed"),
         (pd.Series({"speed (min)": 1, "speed (max)": 2, "load": 8}), "More than one column"),
+        (pd.DataFrame({"Drehzahl": [1], "Last": [8]}), "got Drehzahl, Last.* plain array"),
+        (pd.DataFrame([1, 8], index=["Drehzahl", "Last"]), "got Drehzahl, Last"),
+        (xr.DataArray([1, 8], dims="k", coords={"what": ("k", ["u", "v"])}), "got u, v"),
+        (pd.DataFrame({"speed": [1, "fast"], "load": 8}), "row 1, column speed: 'fast' is not"),
         ({"speed": TABLE.speed, "load": TABLE.load[::-1]}, "different orders"),
     ],
 )
@@ -156,11 +170,38 @@ def test_no_entry_point_guesses(task, message, entry_points):
             enter(task)
 
 
-def test_foreign_labels_are_read_by_position_with_a_warning_unless_the_sides_have_no_names():
+def test_sides_that_have_no_names_take_any_labels_in_order():
     task = pd.Series({"first": 8, "second": 1})
-    with pytest.warns(UserWarning, match="first, second, .* by position as load, speed"):
-        assert PROBLEM.task_bounds.one(task).tolist() == [8, 1]
     assert Problem(None, [(0, 1)], [(0, 9)] * 2).task_bounds.one(task).tolist() == [8, 1]
+
+
+def labels_of(cells, *labels):
+    bounds = Problem(None, [(0, 1)], {"base": Choice(*labels)}).task_bounds
+    table = pd.read_csv(io.StringIO("\n".join(["run,base", *(f"0,{cell}" for cell in cells)])))
+    return bounds.named(bounds.rows(table)[0])["base"].tolist()
+
+
+def test_labels_that_pandas_has_converted_are_matched():
+    assert labels_of(["1", "2", "1"], "1", "2", "3") == ["1", "2", "1"]
+    assert labels_of(["007", "2.50"], "2.50", "007") == ["007", "2.50"]
+    assert labels_of(["true", "false"], "false", "true") == ["true", "false"]
+
+
+@pytest.mark.parametrize(
+    ("cells", "labels", "message"),
+    [
+        (["KOH", "None"], ["KOH", "None"], "row 1, column base: .* missing.*keep_default_na"),
+        (["1.10"], ["1.1", "1.10"], "row 0, column base: 1.1 may mean '1.1' or '1.10'"),
+        (["1"], ["oil", "air"], "Unknown label 1"),
+    ],
+)
+def test_a_label_that_pandas_has_lost_is_refused(cells, labels, message):
+    with pytest.raises(UsageError, match=message):
+        labels_of(cells, *labels)
+
+
+def places(labels, name, unit="", others=()):
+    return list(find_columns([NumberColumn([name], unit, np.isfinite)], labels, others).values())
 
 
 @pytest.mark.parametrize(
@@ -178,17 +219,16 @@ def test_foreign_labels_are_read_by_position_with_a_warning_unless_the_sides_hav
     ],
 )
 def test_a_unit_may_be_respelt_but_not_changed(name, unit, fits, refused):
-    names = {name: f"{name} ({unit})" if unit else name}
-    assert places([refused, fits], names) == {name: 1}
+    assert places([refused, fits], name, unit) == [1]
     with pytest.raises(UsageError, match="another unit"):
-        places([refused], names)
+        places([refused], name, unit)
 
 
 def test_a_label_serves_one_name():
-    assert places(["t (s)", "T (K)"], {"T": "T (K)"}, ["t"]) == {"T": 1}
-    assert places(["t"], {"T": "T"}, ["t"]) == {}
-    assert places(["AB"], {"ab": "ab", "Ab": "Ab"}) == {}
-    assert places(["x[1]"], {"x": "x"}) == {}
+    assert places(["t (s)", "T (K)"], "T", "K", ["t"]) == [1]
+    assert places(["t"], "T", others=["t"]) == []
+    assert places(["AB"], "ab", others=["Ab"]) == []
+    assert places(["x[1]"], "x") == []
 
 
 @settings(derandomize=True, max_examples=60, deadline=None, database=None)

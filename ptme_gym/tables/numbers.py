@@ -8,6 +8,7 @@ _AMBIGUOUS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([.,' ])\d{3}(?:\1\d{3})*(?:(?!\1)[.,]\d*)?")
 _LAST_MARK = re.compile(r"[.,](?=[^.,]*$)")
 MARKS = frozenset(".,")
+POINT = frozenset(".")
 
 # Only characters that mean the same are replaced. Unicode's own NFKC would turn 3² into 32.
 _FULL_WIDTH_OFFSET = 0xFEE0

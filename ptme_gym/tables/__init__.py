@@ -1,0 +1,1 @@
+"""Users' tables, from Python and from files: which column has a name, and what its cells mean."""
