@@ -1,19 +1,17 @@
 """What users tell, checked and in own units."""
 
 import warnings
-from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ptme_gym.agents.told_table import Layout, refuse_slips
-from ptme_gym.core.checks import Array, as_floats
+from ptme_gym.agents.told_table import read_results, split
+from ptme_gym.core.checks import Array
 from ptme_gym.core.errors import UsageError
 from ptme_gym.evaluation.outputs import Outcomes, OutputSpec
 from ptme_gym.problem.problem import Problem
 from ptme_gym.spaces.rounding import mended
-from ptme_gym.tables.labelled import is_list_of_dicts, labelled, require_aligned
-from ptme_gym.tables.names import listed
+from ptme_gym.tables.labelled import require_aligned
 
 # Whatever its digits, a logged row may miss a linear constraint by this share of its range.
 _DOSING_ERROR = 0.005
@@ -49,14 +47,14 @@ def told_rows(
 ) -> tuple[Told, int]:
     """The arguments of ``tell`` as checked evaluations, and how many rows were dropped."""
     if solutions is None and fitness is None:
-        tasks, solutions, results = _one_table(problem, tasks, may_fail)
+        tasks, solutions, results = split(problem, tasks, nan_fails=may_fail)
     elif solutions is None or fitness is None:
         raise UsageError("tell takes tasks, solutions and fitness, or one table with all of them.")
     else:
         require_aligned(tasks=tasks, solutions=solutions, fitness=fitness)
         tasks, single = problem.task_bounds.read(tasks)
         solutions, _ = problem.solution_bounds.read(solutions)
-        results = _results(problem, fitness, None if single else len(tasks), may_fail)
+        results = read_results(problem, fitness, None if single else len(tasks), may_fail)
     if not len(tasks) == len(solutions) == len(results) or results.fitness.ndim > 1:
         raise UsageError(
             f"Got {len(tasks)} tasks, {len(solutions)} solutions and fitness of shape "
@@ -127,50 +125,3 @@ def _broken(problem: Problem, told: Told) -> Array:
     tolerance: Any = np.maximum(told.leeways @ sizes.T / linear.ranges, _DOSING_ERROR)
     with np.errstate(invalid="ignore"):
         return linear.broken(told.solutions, told.tasks, tolerance)
-
-
-def _one_table(problem: Problem, table: Any, may_fail: bool) -> tuple[Array, Array, Outcomes]:
-    spec = problem.output_spec
-    if not (ways := labelled(table)):
-        raise UsageError(
-            "tell takes tasks, solutions and fitness, or one table with named columns; got one "
-            f"{type(table).__name__}."
-        )
-    if is_list_of_dicts(table):
-        refuse_slips(spec, table)
-    layout = Layout(problem, nan_fails=may_fail)
-    way = next(filter(layout.has_results, ways), ways[0])
-    points, outputs, _ = layout.read(way, keep_others=spec.is_named)
-    tasks, solutions = np.hsplit(np.atleast_2d(points), [len(problem.task_bounds)])
-    return tasks, solutions, outcomes(spec, outputs, len(points) if points.ndim > 1 else None)
-
-
-def _results(problem: Problem, given: Any, count: int | None, may_fail: bool) -> Outcomes:
-    """The results of ``count`` evaluations, or with None of one."""
-    spec = problem.output_spec
-    is_dict = isinstance(given, Mapping) or is_list_of_dicts(given)
-    if is_list_of_dicts(given):
-        refuse_slips(spec, given)
-        count = len(given)
-    for way in labelled(given):
-        layout = Layout(problem, nan_fails=may_fail, with_sides=False)
-        if is_dict or layout.has_results(way):
-            outputs = layout.read(way, keep_others=is_dict or spec.is_named).outputs
-            return outcomes(spec, outputs, count)
-    if not spec.is_named:
-        return _bare(given)
-    if spec.used != (spec.objective,):
-        raise UsageError(f"Give the outputs by name, as a dict with {listed(spec.used)}.")
-    return spec.read({spec.objective: given}, 1 if count is None else count)
-
-
-def outcomes(spec: OutputSpec, outputs: dict[str, Array], count: int | None) -> Outcomes:
-    """The results in a table's outputs, for ``count`` evaluations or with None for one."""
-    if not spec.is_named and list(outputs) == [spec.objective]:
-        return _bare(outputs[spec.objective])
-    return spec.read(outputs, count)
-
-
-def _bare(given: Any) -> Outcomes:
-    fitness = np.atleast_1d(as_floats("fitness", given))
-    return Outcomes(fitness[:, 0] if fitness.shape[1:] == (1,) else fitness)

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ptme_gym.core.checks import REAL_KINDS, Array, plain_numbers
+from ptme_gym.core.checks import REAL_KINDS, Array, as_floats, plain_numbers
 from ptme_gym.core.errors import UsageError
-from ptme_gym.evaluation.outputs import FITNESS, OutputSpec
-from ptme_gym.evaluation.record import column_names
+from ptme_gym.evaluation.outputs import FITNESS, Outcomes, OutputSpec
+from ptme_gym.evaluation.record import column_names, id_column
 from ptme_gym.problem.problem import Problem
 from ptme_gym.tables.cells import Column, ResultColumn, text_of
 from ptme_gym.tables.columns import (
@@ -19,7 +19,7 @@ from ptme_gym.tables.columns import (
     side_by_side,
     unboxed,
 )
-from ptme_gym.tables.labelled import Labelled
+from ptme_gym.tables.labelled import Labelled, is_list_of_dicts, labelled
 from ptme_gym.tables.names import listed, loosely, resembling, texts
 
 _ENTRY = re.compile(r"(.*?)\[(\d+)\]")
@@ -47,11 +47,13 @@ class Layout:
     """
 
     def __init__(self, problem: Problem, *, nan_fails: bool, with_sides: bool = True) -> None:
-        self._spec, self._nan_fails = problem.output_spec, nan_fails
+        self._spec = problem.output_spec
+        self._nan_fails = nan_fails
         self._id = id_name(problem)
         self.sides: list[Column] = []
         if with_sides:
-            boxes, used = (problem.task_bounds, problem.solution_bounds), self._spec.used
+            boxes = problem.task_bounds, problem.solution_bounds
+            used = self._spec.used
             for box, names in zip(boxes, column_names(*boxes, list(used)), strict=True):
                 self.sides += box.columns(names, used)
         self._taken = {*self._spec.used, *(name for one in self.sides for name in one.names)}
@@ -127,13 +129,58 @@ class Layout:
 def id_name(problem: Problem) -> str:
     """What tables call an evaluation's id: "id", unless the problem has that name itself."""
     names = (*problem.task_bounds.names, *problem.solution_bounds.names, *problem.output_spec.used)
-    name, taken = "id", set(map(loosely, names))
-    while loosely(name) in taken:
-        name = f"evaluation_{name}"
-    return name
+    return id_column(set(map(loosely, names)))
 
 
-def refuse_slips(spec: OutputSpec, rows: Sequence[Mapping[Any, Any]]) -> None:
+def split(problem: Problem, table: Any, *, nan_fails: bool = True) -> tuple[Array, Array, Outcomes]:
+    """The tasks, solutions and results in one table, in or out of bounds."""
+    spec = problem.output_spec
+    if not (ways := labelled(table)):
+        raise UsageError(
+            "tell takes tasks, solutions and fitness, or one table with named columns; got one "
+            f"{type(table).__name__}."
+        )
+    if is_list_of_dicts(table):
+        _refuse_slips(spec, table)
+    layout = Layout(problem, nan_fails=nan_fails)
+    way = next(filter(layout.has_results, ways), ways[0])
+    points, outputs, _ = layout.read(way, keep_others=spec.is_named)
+    tasks, solutions = np.hsplit(np.atleast_2d(points), [len(problem.task_bounds)])
+    return tasks, solutions, outcomes(spec, outputs, len(points) if points.ndim > 1 else None)
+
+
+def read_results(problem: Problem, given: Any, count: int | None, nan_fails: bool) -> Outcomes:
+    """The results of ``count`` evaluations, or with None of one."""
+    spec = problem.output_spec
+    is_dict = isinstance(given, Mapping) or is_list_of_dicts(given)
+    if is_list_of_dicts(given):
+        _refuse_slips(spec, given)
+        count = len(given)
+    for way in labelled(given):
+        layout = Layout(problem, nan_fails=nan_fails, with_sides=False)
+        if is_dict or layout.has_results(way):
+            outputs = layout.read(way, keep_others=is_dict or spec.is_named).outputs
+            return outcomes(spec, outputs, count)
+    if not spec.is_named:
+        return _bare(given)
+    if spec.used != (spec.objective,):
+        raise UsageError(f"Give the outputs by name, as a dict with {listed(spec.used)}.")
+    return spec.read({spec.objective: given}, 1 if count is None else count)
+
+
+def outcomes(spec: OutputSpec, outputs: dict[str, Array], count: int | None) -> Outcomes:
+    """The results in a table's outputs, for ``count`` evaluations or with None for one."""
+    if not spec.is_named and list(outputs) == [spec.objective]:
+        return _bare(outputs[spec.objective])
+    return spec.read(outputs, count)
+
+
+def _bare(given: Any) -> Outcomes:
+    fitness = np.atleast_1d(as_floats("fitness", given))
+    return Outcomes(fitness[:, 0] if fitness.shape[1:] == (1,) else fitness)
+
+
+def _refuse_slips(spec: OutputSpec, rows: Sequence[Mapping[Any, Any]]) -> None:
     """Refuse dicts of which some misspell an output, which would pass for a missing one."""
     holders: dict[Any, set[int]] = {}
     for index, row in enumerate(rows):

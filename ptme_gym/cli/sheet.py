@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ptme_gym.agents.told import Told, fault, outcomes, with_leeways
-from ptme_gym.agents.told_table import Layout
+from ptme_gym.agents.told import Told, fault, with_leeways
+from ptme_gym.agents.told_table import Layout, outcomes
 from ptme_gym.core.checks import Array
 from ptme_gym.core.errors import UsageError
 from ptme_gym.evaluation.outputs import Outcomes
@@ -48,7 +48,8 @@ def result_names(problem: Problem, known: Outcomes) -> list[str]:
 
 def read_sheet(path: Path, problem: Problem, *, nan_fails: bool) -> Sheet:
     """Read and check a file. With ``nan_fails``, "nan" is one more word for a failure."""
-    spec, layout = problem.output_spec, Layout(problem, nan_fails=nan_fails)
+    spec = problem.output_spec
+    layout = Layout(problem, nan_fails=nan_fails)
     table = read_file(path, layout.sides, spec.used, layout.results)
     points, outputs, ids = layout.read(table, keep_others=False)
     cells = np.column_stack(list(outputs.values()))

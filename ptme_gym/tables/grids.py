@@ -21,8 +21,8 @@ _MOST_MEBIBYTES = 1_024
 _WORKBOOK_SIGNATURES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 # The likeliest first. In a few bytes the library would find "débit" as good a Chinese word.
 _ENCODINGS = {"utf_8": 0, "utf_16": 0, "cp1252": 1, "utf_16_le": 2, "utf_16_be": 2}
-# UTF-16 is valid in the other encodings too, with a zero for about every second character.
-_MOST_ZEROS = 0.2
+# UTF-16 is valid in the other encodings too, but then a far larger share of it is zeros.
+_MOST_ZEROS = 0.1
 _BYTE_ORDER_MARK = "\ufeff"
 _DOS_END_OF_FILE = "\x1a"
 # Where several fit equally, the first wins: in a table of one column, a comma is then decimal.
