@@ -323,7 +323,7 @@ def test_a_flag_is_never_rounded_to_a_whole_number(arguments, ptme):
     assert code == 2 and "takes a whole number" in errors
 
 
-@pytest.mark.parametrize("count", ["10", "1e1", "1_0", "10.0"])
+@pytest.mark.parametrize("count", ["10", "1.0e1", "1_0", "10.0"])
 def test_a_whole_number_may_be_written_in_any_way(count, ptme):
     make_agent("random", Problem(None, [(0, 1)], [(0, 1)])).save("rig.ptme")
     assert len(ptme("ask", "rig.ptme", "--n", count)[1].splitlines()) == 1 + 10
