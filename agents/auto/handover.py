@@ -16,7 +16,7 @@ from ptme_gym.policy.kinds import Policy
 # so many values their time grows with the square, and they make that many times fewer.
 _MOST_MODELLED, _QUICK_VALUES = 12_000, 20
 # From so many on, that time is lost on models that leave this share of the costs unexplained. As
-# many batches are the most, since a single proposal costs nearly as much as a batch.
+# many waits for them are the most, since a single proposal costs nearly as much as a batch.
 _LEAST_MODELLED, _UNEXPLAINED = 2_000, 0.5
 # Rows from elsewhere teach PT-ES little. If they are this share of the record since the handover,
 # the models make the policy again.
@@ -40,6 +40,12 @@ class Handover(Search):
         self.uses_partial_rows = is_narrow
         # How many rows have come from elsewhere since the handover.
         self._n_told = 0
+        # How often it has been asked while nothing was running.
+        self._n_waits = 0
+
+    @property
+    def is_asynchronous(self) -> bool:  # type: ignore[override]
+        return self._current.is_asynchronous
 
     @property
     def is_modelled(self) -> bool:
@@ -55,6 +61,8 @@ class Handover(Search):
 
     def ask(self, n: int, tasks: Array | None) -> Batch:
         self._hand_over_if_due(n)
+        if not self._ptes and not len(self.history.running()):
+            self._n_waits += 1
         self._current.n_drawn = self.n_drawn
         asked = self._current.ask(n, tasks)
         self.n_drawn = self._current.n_drawn
@@ -62,8 +70,6 @@ class Handover(Search):
         return replace(asked, tags=asked.tags + 1) if self._ptes else asked
 
     def tell(self, batch: Batch) -> None:
-        if self.models:
-            self.models.tell(batch)
         if self._ptes:
             self._n_told += int((batch.tags == UNASKED).sum())
             self._ptes.tell(replace(batch, tags=np.maximum(batch.tags - 1, UNASKED)))
@@ -72,14 +78,18 @@ class Handover(Search):
         self._current.follow(task, solution)
 
     def policy(self) -> Policy:
-        return (self.models if self.models and self.is_modelled else self._current).policy()
+        if self.models and self.is_modelled:
+            return self.models.policy()
+        if self.models:
+            self.models.suspects = []
+        return self._current.policy()
 
     def diagnostics(self) -> dict[str, float]:
         return self._current.diagnostics()
 
     def state(self) -> dict[str, Any]:
         states = {"models": self.models, "ptes": self._ptes}
-        counts = {"drawn": self.n_drawn, "told": self._n_told}
+        counts = {"drawn": self.n_drawn, "told": self._n_told, "waits": self._n_waits}
         return counts | {name: search.state() for name, search in states.items() if search}
 
     def restore(self, state: dict[str, Any]) -> None:
@@ -89,6 +99,7 @@ class Handover(Search):
             drawn = len(self.history) if "ptes" in state else drawn
             state = state | {"drawn": drawn, "told": 0, "models": {"drawn": drawn}}
         self.n_drawn, self._n_told = state["drawn"], state["told"]
+        self._n_waits = state.get("waits", 0)
         if self.models:
             self.models.restore(state["models"])
         if "ptes" in state and not (is_earlier and self.models and not self._is_due(1)):
@@ -104,9 +115,9 @@ class Handover(Search):
         """A grid is never handed over, since PT-ES would repeat its rows."""
         if self.models is None or self.models.space.is_grid:
             return False
-        count = max(len(self.history) - self.models.n_unasked, n)
+        count = max(self.history.asked().sum(), n)
         most = _MOST_MODELLED * min(_QUICK_VALUES / self.models.space.n_values, 1) ** 2
-        is_slow = len(self.models.plate_ends) >= _LEAST_MODELLED
+        is_slow = self._n_waits >= _LEAST_MODELLED
         return count >= most or is_slow or (self._is_rough and count >= _LEAST_MODELLED)
 
     @property

@@ -28,7 +28,7 @@ class Data:
             given, or is a penalty, is NaN.
         ranks: Lower is better, and feasible comes first.
         rows: Their places on record.
-        plates: The number of the batch that each was told in.
+        plates: As ``History.plates``.
     """
 
     tasks: Array
@@ -39,7 +39,7 @@ class Data:
     plates: Array
 
     @classmethod
-    def of(cls, history: History, plate_ends: list[int]) -> "Data":
+    def of(cls, history: History) -> "Data":
         known, rows = history(), np.arange(len(history))
         outputs = history.readings().clip(-_LARGEST, _LARGEST)
         for column in np.flatnonzero(_widest_gaps(outputs) > _GAP_SHARE):
@@ -48,8 +48,7 @@ class Data:
             penalties = _penalties(known.tasks, values, known.feasible | (column > 0))
             values[penalties & ((values > 0) | (column == 0))] = np.nan
         ranks = np.where(np.isnan(outputs).any(axis=1), np.inf, -known.fitness)
-        plates = np.searchsorted(plate_ends, rows, side="right")
-        return cls(known.tasks, known.solutions, outputs, ranks, rows, plates)
+        return cls(known.tasks, known.solutions, outputs, ranks, rows, history.plates())
 
     def __len__(self) -> int:
         return len(self.tasks)

@@ -25,7 +25,7 @@ from ptme_gym.agents.ptbo.patch import Patch
 from ptme_gym.agents.ptbo.solver import APART, Solver
 from ptme_gym.agents.ptbo.teacher import Teacher
 from ptme_gym.agents.ptbo.tuning import Tuning
-from ptme_gym.agents.search import LEAST_STEPS, UNASKED, Batch, Domain, History, Search
+from ptme_gym.agents.search import LEAST_STEPS, Batch, Domain, History, Search
 from ptme_gym.core.checks import Array, check_float
 from ptme_gym.core.errors import UsageError
 from ptme_gym.core.isolation import one_thread
@@ -75,6 +75,7 @@ class PTBOSearch(Search):
     """Parametric-task Bayesian optimisation. It reads the record, whoever proposed its rows."""
 
     uses_partial_rows = True
+    is_asynchronous = True
 
     def __init__(
         self, domain: Domain, history: History, rng: np.random.Generator, *, margin: float = MARGIN
@@ -88,15 +89,9 @@ class PTBOSearch(Search):
                 f"problem has {space.n_values}. Use auto, or fix some by equal bounds."
             )
         self.fit = Fit(Tuning.first(space.layout))
-        #: How many evaluations came from elsewhere.
-        self.n_unasked = 0
         #: The rows that the latest policy's models left out as too good to be true.
         self.suspects: list[int] = []
         self._opening, self._is_warm = 2 * space.n_values + 2, False
-        #: Where each batch that was told ends on record.
-        self.plate_ends: list[int] = []
-        # On a grid, the proposals that are under way.
-        self._pending = np.empty((0, domain.task_dim + domain.solution_dim))
         self._teacher: Teacher | None = None
 
     def batch_size(self) -> int:
@@ -105,7 +100,8 @@ class PTBOSearch(Search):
 
     def ask(self, n: int, tasks: Array | None) -> Batch:
         with one_thread(scipy=True):
-            data, avoided = Data.of(self.history, self.plate_ends), keys(self._pending)
+            data = Data.of(self.history)
+            avoided = self._running()
             if evidence := self.space.is_grid and Evidence(self.history):
                 avoided = np.append(avoided, evidence.settled)
             is_open = len(data) < self._opening or len(data.hits) < self.space.n_values + 4
@@ -121,14 +117,13 @@ class PTBOSearch(Search):
                 solutions = self._on_grid(tasks, solutions, evidence, avoided)
         return Batch(tasks, solutions)
 
-    def tell(self, batch: Batch) -> None:
-        self.n_unasked += int((batch.tags == UNASKED).sum())
-        self.plate_ends.append(len(self.history))
-        is_told = np.isin(keys(self._pending), keys(batch.tasks, batch.solutions))
-        self._pending = self._pending[~is_told]
-
     def follow(self, task: Array, solution: Array) -> None:
         self._is_warm = True
+
+    def _running(self) -> Array:
+        """The keys of the proposals that are under way. Only on a grid could another equal one."""
+        running = self.history.running()[: None if self.space.is_grid else 0]
+        return keys(running.tasks, running.solutions)
 
     # 1. Tasks.
 
@@ -272,11 +267,10 @@ class PTBOSearch(Search):
         """No repeats, but for the few that must tell noise from the quirks of single rows."""
         solutions = untried(self.domain, tasks, solutions, avoided, self.rng)
         n_repeats = len(self.history) - len(evidence.keys)
-        n_repeats += np.isin(keys(self._pending), evidence.keys).sum()
+        n_repeats += np.isin(self._running(), evidence.keys).sum()
         if n_repeats < _NOISE_CHECKS and self.fit.unexplained > _NOISE_SHARE:
             best = evidence.best(tasks[:1], 1)[0]
             solutions[: len(best)] = best
-        self._pending = np.vstack([self._pending, np.hstack([tasks, solutions])])
         return solutions
 
     def _random_starts(self, solver: Solver, tasks: Array) -> Array:
@@ -322,10 +316,10 @@ class PTBOSearch(Search):
         """It has the models of all evaluations so far. The search does not take those over."""
         count = len(self.history)
         if self._teacher is None or len(self._teacher.model.data) != count:
-            data = Data.of(self.history, self.plate_ends)
+            data = Data.of(self.history)
             rng = np.random.default_rng(self.domain.seed)
             model = self.fit.updated(self.space, data, count, rng, is_final=True)[1]
-            is_log = 2 * self.n_unasked > count
+            is_log = bool(self.history.asked().mean() < 0.5)
             self._teacher = Teacher(model, Evidence(self.history), self.settings["margin"], is_log)
         return self._teacher
 
@@ -336,15 +330,17 @@ class PTBOSearch(Search):
         }
 
     def state(self) -> dict[str, Any]:
-        rows = {"plates": np.array(self.plate_ends, int), "pending": self._pending}
-        counts = {"drawn": self.n_drawn, "unasked": self.n_unasked, "is_warm": self._is_warm}
-        return {"fit": self.fit.state(), "suspects": self.suspects, **rows, **counts}
+        return {
+            "fit": self.fit.state(),
+            "suspects": self.suspects,
+            "drawn": self.n_drawn,
+            "is_warm": self._is_warm,
+        }
 
     def restore(self, state: dict[str, Any]) -> None:
         # The models of formats 2 and 3 had another form, and are fitted anew from the record.
         self.n_drawn = state.get("drawn", 0)
-        self.n_unasked = state.get("unasked", 0 if self.n_drawn else len(self.history))
         self.suspects = state.get("suspects", [])
-        if "plates" in state:
-            self.fit, self._is_warm = Fit.restored(self.space, state["fit"]), state["is_warm"]
-            self.plate_ends, self._pending = state["plates"].tolist(), state["pending"]
+        if "is_warm" in state:
+            self.fit = Fit.restored(self.space, state["fit"])
+            self._is_warm = state["is_warm"]

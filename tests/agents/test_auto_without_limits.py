@@ -117,6 +117,16 @@ def test_ptes_replaces_the_policy_only_with_a_better_one(is_rough, tmp_path, mon
     np.testing.assert_array_equal(resumed.evaluations.solutions, whole.evaluations.solutions)
 
 
+def test_a_log_that_is_told_row_by_row_is_no_reason_to_hand_over(monkeypatch):
+    monkeypatch.setattr(handover, "_LEAST_MODELLED", 10)
+    agent = Auto(Problem(None, [(0, 1)], [(0, 1)]), seed=0)
+    for t, x in np.random.default_rng(0).random((30, 2)):
+        agent.tell([t], [x], -((x - t) ** 2))
+    tasks, solutions = agent.ask(16)
+    assert np.median(np.abs(solutions - tasks)) < 0.1
+    assert "search/unexplained" in agent._search.diagnostics()
+
+
 def test_rows_that_are_told_after_the_handover_count(monkeypatch):
     def log(low, high, best):
         t, x = rng.uniform(low, high, (80, 1)), rng.random((80, 1))
