@@ -1,14 +1,16 @@
 """``reuse``: go on with evaluations although their fitness or their problem has changed."""
 
-from dataclasses import replace
 from itertools import count
 from pathlib import Path
+
+import numpy as np
 
 from ptme_gym.agents.search import SearchAgent
 from ptme_gym.core.errors import UsageError
 from ptme_gym.core.locks import exclusive
 from ptme_gym.evaluation.record import Evaluations
 from ptme_gym.harness import results
+from ptme_gym.harness.registry import load_agent
 from ptme_gym.harness.run_folder import how_to_reuse
 from ptme_gym.learning.agent import Agent
 
@@ -41,13 +43,10 @@ def take_over(agent: Agent, evaluations: Evaluations, budget: int) -> None:
             f"{agent.name} learns only from evaluations that it makes itself. Leave out reuse, or "
             "choose an agent that can be told, such as auto."
         )
-    options = agent._options
-    agent._options = replace(options, on_error="skip")  # the failed ones come along
     try:
-        agent.tell(evaluations.columns(), drop_outside=True)
+        agent.tell(evaluations, drop_outside=True)
     except UsageError as error:
         raise UsageError(f"The evaluations to reuse do not fit this problem. {error}") from None
-    agent._options = options
     if not (taken := len(agent.evaluations)):
         raise UsageError("No evaluation to reuse lies within the bounds: leave out reuse.")
     if taken > budget:
@@ -55,6 +54,12 @@ def take_over(agent: Agent, evaluations: Evaluations, budget: int) -> None:
             f"There are {taken:,} evaluations to reuse, and they count in the budget of "
             f"{budget:,}. Give a budget of at least {taken:,}."
         )
+
+
+def share_evaluations(first: Path, second: Path) -> bool:
+    """Whether two agent files have an evaluation in common."""
+    ours, theirs = (load_agent(path).evaluations.ids for path in (first, second))
+    return bool(np.isin(ours, theirs).any())
 
 
 def set_aside(folder: Path) -> Path:

@@ -12,6 +12,7 @@ from ptme_gym.core.errors import UsageError
 from ptme_gym.core.locks import exclusive
 from ptme_gym.evaluation.evaluator import Evaluator
 from ptme_gym.harness import results
+from ptme_gym.harness.failures import commonest_reasons, reasons_text
 from ptme_gym.harness.lookup import Contender
 from ptme_gym.harness.options import RunOptions
 from ptme_gym.harness.run_folder import open_folder
@@ -66,9 +67,10 @@ class OpenRun:
         loop = Loop(agent, self.evaluator, options.budget, logging)
         loop.run(checkpoint=path, checkpoint_seconds=options.checkpoint_seconds, **running)
         if agent._record.n_failed == options.budget:
+            reasons = reasons_text([commonest_reasons(agent.evaluations)])
             raise UsageError(
-                f"All {options.budget:,} evaluations failed. To see why, run it in another "
-                'folder with on_error="raise" (--on-error raise).'
+                f"All {options.budget:,} evaluations failed. {reasons} Mend that, and run it in "
+                "another folder."
             )
         if not options.testing.counts(options.budget):  # no test has made the policy
             began = time.perf_counter()

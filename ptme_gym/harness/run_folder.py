@@ -145,7 +145,7 @@ def open_folder(folder: Path, agent: Agent, options: RunOptions, *, may_grow: bo
     stored = read_run(folder) or {"versions": _versions()}
     path = folder / results.AGENT
     checkpoint = AgentFile.read(path) if path.exists() else None
-    if (checkpoint and len(checkpoint.tasks)) or (folder / results.RESULT).exists():
+    if (checkpoint and len(checkpoint.rows)) or (folder / results.RESULT).exists():
         mend = f" To begin the new run with these evaluations, pass {how_to_reuse(folder)}."
         results.require_same_settings(folder, before, settings, mend * may_grow)
     elif before != settings or len(agent.evaluations):

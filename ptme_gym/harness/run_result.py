@@ -12,6 +12,7 @@ from ptme_gym.agents.search import Search
 from ptme_gym.core.checks import Array
 from ptme_gym.evaluation.evaluator import Evaluator
 from ptme_gym.harness import results
+from ptme_gym.harness.failures import commonest_reasons
 from ptme_gym.harness.options import RunOptions
 from ptme_gym.harness.reference import measure_reference, takes_reference
 from ptme_gym.harness.results import compact
@@ -48,10 +49,11 @@ def summarize(
         feasible_share=np.nan if problem.output_spec.limits else None,
         n_steps=getattr(agent, "n_steps", None),
     )
+    shared = {"reasons": list(commonest_reasons(agent.evaluations).items())}
     if not options.testing.counts(options.budget):
         parts = ("curve", "qd", "archive", "test", "resolutions", "best_mean_fitness")
         closing = end_of_search(agent.evaluations.fitness, agent.evaluations.feasible)
-        return {"run": asdict(run), "closing": closing, **dict.fromkeys(parts)}
+        return {"run": asdict(run), "closing": closing, **shared, **dict.fromkeys(parts)}
 
     test, bounds, curve = monitor.final_test(), monitor.bounds(), agent._trace.curve
     tasks, scores = coverage.unit_scores(problem, agent.evaluations, bounds)
@@ -68,6 +70,7 @@ def summarize(
     has_reference = takes_reference(agent, options.testing)
     return {
         "run": asdict(run),
+        **shared,
         "curve": {name: _along(curve, name) for name in curve[-1]},
         "qd": {"cells": sizes, "scores": qd_scores},
         "archive": compact(best_over_first_sides(tasks, scores)),

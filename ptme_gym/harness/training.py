@@ -22,14 +22,21 @@ from ptme_gym.harness.fingerprint import (
 )
 from ptme_gym.harness.reference import takes_reference, warn_if_worse_than_start
 from ptme_gym.harness.registry import load_agent
-from ptme_gym.harness.reuse import UNCHECKED, agent_file_of, edited, set_aside, take_over
+from ptme_gym.harness.reuse import (
+    UNCHECKED,
+    agent_file_of,
+    edited,
+    set_aside,
+    share_evaluations,
+    take_over,
+)
 from ptme_gym.harness.run import OpenRun, Plan, opened
 from ptme_gym.harness.run_folder import amend_run, has_evaluations, has_other_settings, read_run
 from ptme_gym.learning.agent import Agent
 from ptme_gym.problem.problem import Problem
 
 
-def train(plan: Plan, folder: Path, say: Callable[[str], None], reuse: Path | None) -> Agent:
+def train(plan: Plan, folder: Path, say: Callable[[str], None], reuse: Path | None = None) -> Agent:
     """Start, resume or continue the run in ``folder``, and return its agent."""
     problem, in_study = plan.problem, _is_in_study(folder)
     source = reuse and agent_file_of(reuse)
@@ -45,7 +52,7 @@ def train(plan: Plan, folder: Path, say: Callable[[str], None], reuse: Path | No
         agent = settled.new_agent()
     if source and not stored:
         take_over(agent, load_agent(source).evaluations, settled.options.budget)
-    elif source and not is_own and not stored.get("reused"):
+    elif source and not is_own and not share_evaluations(source, folder / results.AGENT):
         raise UsageError(
             f"{folder} holds a run that did not begin with the evaluations in {reuse}. Choose "
             "another output folder, or leave out reuse to go on with that run."
@@ -56,7 +63,6 @@ def train(plan: Plan, folder: Path, say: Callable[[str], None], reuse: Path | No
         say(f"{UNCHECKED} {folder} are taken to be this fitness's.")
     with opened(settled, folder, agent, may_grow=not in_study) as run:
         if source and not stored:
-            amend_run(folder, reused=len(agent.evaluations))
             agent._write(folder / results.AGENT)
         watch = _Fingerprinter(problem, folder, None if is_own else stored.get("fingerprint"))
         try:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ptme_gym.core.files import read_arrays
+from ptme_gym.harness.failures import commonest_reasons, reasons_text
 from ptme_gym.harness.reference import Gain
 from ptme_gym.harness.results import RESULT
 from ptme_gym.harness.statistics import clear_sign, differences
@@ -32,7 +33,8 @@ def answers(agent: Agent, folder: Path | None = None) -> list[str]:
     result = read_arrays(folder / RESULT, "result") if folder else {}
     problem, test, gain = agent.problem, result.get("test"), Gain.of(result)
     if agent.evaluations.n_failed == len(agent.evaluations):
-        return ["There is no policy yet, since there is no successful evaluation."]
+        none = "There is no policy yet, since there is no successful evaluation."
+        return [f"{none} {_failures(agent)}".rstrip()]
     texts = _gain(problem, gain) if gain else []
     if test is None:
         texts = [_UNTESTED, _forecast(agent)]
@@ -48,7 +50,15 @@ def answers(agent: Agent, folder: Path | None = None) -> list[str]:
         limits = Limits(agent, test)
         texts += [limits.answer(), limits.impossible()]
     texts.append(_progress(problem, result, gain) or _progress_of_search(agent))
-    return [text for text in texts if text]
+    return [text for text in (*texts, _failures(agent)) if text]
+
+
+def _failures(agent: Agent) -> str:
+    record = agent.evaluations
+    if not record.n_failed:
+        return ""
+    reasons = reasons_text([commonest_reasons(record)])
+    return f"{record.n_failed:,} of the {len(record):,} evaluations failed. {reasons}"
 
 
 def _gain(problem: Problem, gain: Gain) -> list[str]:

@@ -10,6 +10,7 @@ import numpy as np
 
 from ptme_gym.core.checks import Array
 from ptme_gym.core.files import read_arrays
+from ptme_gym.harness.failures import reasons_text
 from ptme_gym.harness.results import AGENT, RESULT, Results, read_study, run_folder
 from ptme_gym.harness.run_folder import read_run
 from ptme_gym.harness.run_result import end_of_search
@@ -122,6 +123,15 @@ class Comparison:
         return {
             a: np.array([*map(closing, self._folders[a], runs)]) for a, runs in self.stored.items()
         }
+
+    def failures(self) -> list[str]:
+        """For each agent that had any, how many evaluations failed and why."""
+        texts = []
+        for agent, failed in self.column("n_failed").items():
+            if failed.any():
+                why = reasons_text(dict(run.get("reasons", ())) for run in self.stored[agent])
+                texts.append(f"{failed.sum():,} evaluations of {agent} failed and were skipped. {why}")
+        return texts
 
     def _along(self, run: dict[str, Any]) -> Array:
         scores = run["curve"]["inference_score"]

@@ -106,10 +106,7 @@ def _problem(comparison: Comparison, styles: Styles, folder: Path, *, folded: bo
 
 
 def _setting(comparison: Comparison) -> str:
-    text = setting(comparison)
-    if failed := sum(runs.sum() for runs in comparison.column("n_failed").values()):
-        text += f" {failed:,} evaluations failed and were skipped."
-    return html.small(text)
+    return "".join(map(html.small, [setting(comparison), *comparison.failures()]))
 
 
 def _scale(comparison: Comparison) -> str:

@@ -28,10 +28,7 @@ def print_summary(results: Results, written: Sequence[Path] | None = None) -> No
     comparisons = read_comparisons(results)
     for one in comparisons:
         say(f"\n{one.env}. {setting(one)}")
-        _print(_table(one), findings(one))
-        for agent, failed in one.column("n_failed").items():
-            if failed.any():
-                say(f"{failed.sum():,} evaluations of {agent} failed and were skipped.")
+        _print(_table(one), [*findings(one), *one.failures()])
     if (overview := Overview(comparisons)).exists:
         say("\nAcross the problems. Any brackets hold 95% intervals.")
         _print(overview.standings(), overview.findings())

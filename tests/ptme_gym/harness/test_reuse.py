@@ -62,6 +62,7 @@ def test_a_run_with_other_limits_and_bounds_begins_with_the_old_evaluations(out)
     with pytest.warns(UserWarning, match="outside the bounds"):
         new = run(beam, 30, 80, 2, out=out, reuse="run").evaluations
     np.testing.assert_array_equal(new.fitness[: inside.sum()], old.fitness[inside])
+    np.testing.assert_array_equal(new.ids[: inside.sum()], old.ids[inside])
     assert beam.calls == 30 - inside.sum() and len(new) == 30
     assert files("run" if out == "new" else "run/before-1") == before
     assert len(run(beam, 35, 80, 2, out=out, reuse="run").evaluations) == 35
