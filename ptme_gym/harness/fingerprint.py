@@ -17,6 +17,8 @@ from ptme_gym.problem.problem import Problem
 
 #: ``digests`` has one for each form that it was seen in, and ``state`` the places of its state.
 Fingerprint = dict[str, Any]
+#: The keys under which files keep a problem's fingerprint, and an agent's.
+FITNESS, AGENT = "fingerprint", "agent_fingerprint"
 
 # Another Python compiles the same source to other code, and another release has other objects.
 _MADE_BY = f"{sys.implementation.cache_tag} {__version__}"

@@ -16,7 +16,7 @@ from types import ModuleType
 from typing import Any
 
 from ptme_gym.core.errors import UsageError, unknown_name
-from ptme_gym.core.naming import setting_names
+from ptme_gym.core.naming import is_description, plain, setting_names
 from ptme_gym.envs import SETS
 from ptme_gym.harness.registry import AGENTS, default_name, make_agent
 from ptme_gym.learning.agent import Agent
@@ -33,6 +33,12 @@ class Contender:
     name: str
     source: Any
     settings: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def definition(self) -> tuple[Any, dict[str, Any]]:
+        """What to take its fingerprint of: all that its settings, as JSON values, do not show."""
+        hidden = {name: one for name, one in self.settings.items() if is_description(plain(one))}
+        return None if isinstance(self.source, str) else self.source, hidden
 
     def make(self, problem: Problem, **options: Any) -> Agent:
         agent = make_agent(self.source, problem, **self.settings, **options)

@@ -13,6 +13,7 @@ from ptme_gym.core.locks import exclusive
 from ptme_gym.evaluation.evaluator import Evaluator
 from ptme_gym.harness import results
 from ptme_gym.harness.failures import commonest_reasons, reasons_text
+from ptme_gym.harness.fingerprint import AGENT, FITNESS, definition
 from ptme_gym.harness.lookup import Contender
 from ptme_gym.harness.options import RunOptions
 from ptme_gym.harness.run_folder import open_folder
@@ -35,6 +36,11 @@ class Plan:
     options: RunOptions
     #: The scale of scores that a study has sampled for all its runs.
     sampled_bounds: FitnessBounds | None = None
+
+    @property
+    def definitions(self) -> dict[str, Any]:
+        """What its results depend on besides its settings, by their keys in ``run.json``."""
+        return {FITNESS: definition(self.problem), AGENT: self.contender.definition}
 
     def new_agent(self) -> Agent:
         """The run's agent, before its first evaluation."""

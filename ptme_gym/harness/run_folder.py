@@ -97,11 +97,10 @@ def amend_run(folder: Path, **entries: Any) -> None:
 
 def has_evaluations(folder: Path) -> bool:
     """Whether a run has anything to lose. Until then, its folder is bound to no settings."""
-    if (folder / results.RESULT).exists():
-        return True
-    return (folder / results.AGENT).exists() and len(
-        AgentFile.read(folder / results.AGENT).tasks
-    ) > 0
+    path = folder / results.AGENT
+    return (folder / results.RESULT).exists() or (
+        path.exists() and len(AgentFile.read(path).rows) > 0
+    )
 
 
 def has_other_settings(folder: Path, agent: Agent, options: RunOptions) -> bool:

@@ -13,10 +13,10 @@ from ptme_gym.evaluation.noise import salt_of
 from ptme_gym.evaluation.shipment import this_process
 from ptme_gym.harness import results
 from ptme_gym.harness.fingerprint import (
-    Fingerprint,
+    AGENT,
+    FITNESS,
     Watch,
     can_tell,
-    definition,
     fingerprint,
     is_edited,
 )
@@ -42,8 +42,10 @@ def train(plan: Plan, folder: Path, say: Callable[[str], None], reuse: Path | No
     source = reuse and agent_file_of(reuse)
     is_own = bool(source and source.resolve() == (folder / results.AGENT).resolve())
     stored = read_run(folder) if has_evaluations(folder) else {}
-    if not is_own and is_edited(definition(problem), stored.get("fingerprint")):
-        raise edited(f"The fitness of {problem.name}", folder)
+    names = {FITNESS: f"The fitness of {problem.name}", AGENT: f"The agent {plan.contender.name}"}
+    for key, thing in plan.definitions.items():
+        if not is_own and is_edited(thing, stored.get(key)):
+            raise edited(names[key], folder)
     settled = _settled(plan, stored)
     agent = settled.new_agent()
     begins_anew = is_own and not in_study and has_other_settings(folder, agent, settled.options)
@@ -59,12 +61,12 @@ def train(plan: Plan, folder: Path, say: Callable[[str], None], reuse: Path | No
         )
     if begins_anew:
         say(f"The run that {folder} held is kept in {set_aside(folder)}.")
-    elif stored and not is_own and not can_tell(stored.get("fingerprint")):
+    elif stored and not is_own and not can_tell(stored.get(FITNESS)):
         say(f"{UNCHECKED} {folder} are taken to be this fitness's.")
     with opened(settled, folder, agent, may_grow=not in_study) as run:
         if source and not stored:
             agent._write(folder / results.AGENT)
-        watch = _Fingerprinter(problem, folder, None if is_own else stored.get("fingerprint"))
+        watch = _Fingerprinter(plan, folder, {} if is_own else stored)
         try:
             _finish(run, say, watch.note_once)
         finally:
@@ -87,21 +89,22 @@ def _settled(plan: Plan, stored: dict[str, Any]) -> Plan:
 
 
 class _Fingerprinter:
-    """Keeps a fitness's fingerprint in ``run.json``, with the state that it is seen to have."""
+    """Keeps a run's fingerprints in ``run.json``, with the state that is seen as it runs."""
 
-    def __init__(self, problem: Problem, folder: Path, earlier: Fingerprint | None) -> None:
-        self._fitness = definition(problem)
+    def __init__(self, plan: Plan, folder: Path, earlier: dict[str, Any]) -> None:
+        self._things = plan.definitions
         self._folder = folder
-        self._watch = Watch(self._fitness)
-        self._kept = fingerprint(self._fitness, earlier)
+        self._watches = {key: Watch(thing) for key, thing in self._things.items()}
+        self._kept = {key: fingerprint(one, earlier.get(key)) for key, one in self._things.items()}
         self._has_noted = False
-        amend_run(folder, fingerprint=self._kept)
+        amend_run(folder, **self._kept)
 
     def note(self) -> None:
-        """Store what the fitness has changed in itself so far."""
-        self._kept = fingerprint(self._fitness, self._kept, self._watch.state())
+        """Store what the fitness and the agent's code have changed in themselves so far."""
+        for key, thing in self._things.items():
+            self._kept[key] = fingerprint(thing, self._kept[key], self._watches[key].state())
         self._has_noted = True
-        amend_run(self._folder, fingerprint=self._kept)
+        amend_run(self._folder, **self._kept)
 
     def note_once(self) -> None:
         """Do so after the first evaluations too, since a run that is killed has no end."""

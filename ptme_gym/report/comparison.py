@@ -130,7 +130,8 @@ class Comparison:
         for agent, failed in self.column("n_failed").items():
             if failed.any():
                 why = reasons_text(dict(run.get("reasons", ())) for run in self.stored[agent])
-                texts.append(f"{failed.sum():,} evaluations of {agent} failed and were skipped. {why}")
+                what = f"{failed.sum():,} evaluations of {agent} failed and were skipped."
+                texts.append(f"{what} {why}".rstrip())
         return texts
 
     def _along(self, run: dict[str, Any]) -> Array:

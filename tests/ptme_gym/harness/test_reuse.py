@@ -106,3 +106,22 @@ def test_a_run_of_an_earlier_release_goes_on_and_is_then_guarded(capsys):
     assert len(run(Beam(), 25).evaluations) == 25 and "cannot be noticed" in capsys.readouterr().out
     with pytest.raises(UsageError, match="has changed"):
         run(Beam(9), 25)
+
+
+def test_an_edited_agent_is_refused_too():
+    def agent_at(height):
+        class Fixed:
+            def __init__(self, problem, seed):
+                pass
+
+            def ask(self, n):
+                return np.full((n, 1), 200), np.full((n, 1), height)
+
+            def tell(self, *results):
+                pass
+
+        return Fixed
+
+    run(Beam(), agent=agent_at(3)), run(Beam(), 25, agent=agent_at(3))
+    with pytest.raises(UsageError, match="The agent fixed has changed"):
+        run(Beam(), 30, agent=agent_at(4))
