@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping, Sequence
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,6 +24,8 @@ from ptme_gym.tables.labelled import Labelled, is_list_of_dicts, labelled
 from ptme_gym.tables.names import listed, loosely, resembling, texts
 
 _ENTRY = re.compile(r"(.*?)\[(\d+)\]")
+# One slip in a word of four letters, as in "mase" for "mass".
+_TYPO_RATIO = 0.75
 # pandas writes 7 as 7.0 once its column has an empty cell.
 _POINT_ZERO = re.compile(r"^(\d+)[.,]0$")
 
@@ -58,20 +61,16 @@ class Layout:
                 self.sides += box.columns(names, used)
         self._taken = {*self._spec.used, *(name for one in self.sides for name in one.names)}
 
-    def results(self, labels: list[Any]) -> list[Column]:
-        """The columns of results that a table with these labels must have."""
-        return [column for columns in self._outputs(labels).values() for column in columns]
-
     def has_results(self, table: Labelled) -> bool:
         """Whether a table names any output that the problem uses."""
-        return bool(find_columns(self.results(table.labels), table.labels))
+        return bool(find_columns([*chain(*self._outputs(table).values())], table))
 
     def read(self, table: Labelled, *, keep_others: bool) -> Contents:
         """Read a table. Its other columns of numbers may be kept as outputs too."""
-        wanted = self._outputs(table.labels)
-        results = [column for columns in wanted.values() for column in columns]
-        found = find_columns([*self.sides, *results], table.labels)
-        require_columns(table, self.sides, found)
+        wanted = self._outputs(table)
+        columns = [*self.sides, *chain(*wanted.values())]
+        found = find_columns(columns, table)
+        require_columns(table, columns if table.source else self.sides, found)
         taken = set(found.values())
         spare = {at: label for at, label in enumerate(table.labels) if at not in taken}
         for name, columns in wanted.items():
@@ -87,7 +86,7 @@ class Layout:
         outputs = {name: _joined(name, [values[one] for one in wanted[name]]) for name in wanted}
         return Contents(side_by_side(self.sides, values) if self.sides else None, outputs, ids)
 
-    def _outputs(self, labels: list[Any]) -> dict[str, list[Column]]:
+    def _outputs(self, table: Labelled) -> dict[str, list[Column]]:
         """Each used output's own column, or ``name[0]``, ``name[1]`` ... if the labels have those.
 
         The objective may also be called "fitness".
@@ -95,21 +94,20 @@ class Layout:
         spec = self._spec
         outputs: dict[str, list[Column]] = {}
         entries: dict[str, set[int]] = {}
-        for text in (text for label in labels for text in texts(label)):
+        for text in (text for label in table.labels for text in texts(label)):
             if text not in self._taken and (entry := _ENTRY.match(text)):
                 stem = entry[1] if entry[1] in self._taken else loosely(entry[1])
                 entries.setdefault(stem, set()).add(int(entry[2]))
         for name in spec.used:
             respelt = set() if loosely(name) in self._taken else entries.get(loosely(name), set())
             indices = sorted(entries.get(name, set()) | respelt)
-            names = [[f"{name}[{index}]"] for index in indices] or [[name]]
+            names = [f"{name}[{index}]" for index in indices] or [name]
             if indices != list(range(len(indices))):
-                there = listed([one for (one,) in names])
-                raise UsageError(f"There is {there}: number the entries from 0, with no gap.")
-            if name == spec.objective and not indices and FITNESS not in self._taken:
-                names = [[name, FITNESS]]
+                raise table.error(f"There is {listed(names)}: number them from 0, with no gap.")
             unit = spec.units.get(name, "")
-            outputs[name] = [ResultColumn(one, unit, self._nan_fails) for one in names]
+            outputs[name] = [ResultColumn(one, unit, nan_fails=self._nan_fails) for one in names]
+        if FITNESS not in self._taken:
+            outputs[spec.objective][0].names = [outputs[spec.objective][0].name, FITNESS]
         return outputs
 
     def _take_ids(self, table: Labelled, spare: dict[int, Any]) -> Array | None:
@@ -118,7 +116,7 @@ class Layout:
         alike = [at for at, label in spare.items() if key in map(loosely, texts(label))]
         places = [at for at in alike if spare[at] == self._id] or alike
         if len(places) > 1:
-            raise UsageError(f"More than one column is called {self._id}: remove or rename one.")
+            raise table.error(f"More than one column is called {self._id}: remove or rename one.")
         if not places:
             return None
         del spare[places[0]]
@@ -191,7 +189,7 @@ def _refuse_slips(spec: OutputSpec, rows: Sequence[Mapping[Any, Any]]) -> None:
     outputs = {key for key in lacking if loosely(str(key).partition("[")[0]) in used}
     for other in (key for key in lacking if key not in outputs):
         apart = sorted(str(key) for key in outputs if holders[key].isdisjoint(holders[other]))
-        if slip := resembling([other], apart):
+        if slip := resembling([other], apart, _TYPO_RATIO):
             raise spec.missing(slip[1], [str(key) for key in rows[min(holders[other])]])
 
 
@@ -205,11 +203,11 @@ def _other_numbers(table: Labelled, spare: dict[int, Any]) -> dict[str, dict[Col
     found: dict[str, dict[Column, int]] = {}
     for place, label in spare.items():
         if isinstance(label, str) and _is_numeric(table.column(place)):
-            column, entry = ResultColumn([label], "", False), _ENTRY.fullmatch(label)
+            entry = _ENTRY.fullmatch(label)
             if entry and int(entry[2]) == len(found.get(entry[1], ())):
-                found.setdefault(entry[1], {})[column] = place
+                found.setdefault(entry[1], {})[Column(label)] = place
             else:
-                found.setdefault(label, {column: place})
+                found.setdefault(label, {Column(label): place})
     return found
 
 

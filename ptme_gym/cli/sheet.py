@@ -9,7 +9,6 @@ import numpy as np
 from ptme_gym.agents.told import Told, fault, with_leeways
 from ptme_gym.agents.told_table import Layout, outcomes
 from ptme_gym.core.checks import Array
-from ptme_gym.core.errors import UsageError
 from ptme_gym.evaluation.outputs import Outcomes
 from ptme_gym.problem.problem import Problem
 from ptme_gym.tables.cells import FAILED
@@ -50,7 +49,7 @@ def read_sheet(path: Path, problem: Problem, *, nan_fails: bool) -> Sheet:
     """Read and check a file. With ``nan_fails``, "nan" is one more word for a failure."""
     spec = problem.output_spec
     layout = Layout(problem, nan_fails=nan_fails)
-    table = read_file(path, layout.sides, spec.used, layout.results)
+    table = read_file(path, layout.sides, spec.used)
     points, outputs, ids = layout.read(table, keep_others=False)
     cells = np.column_stack(list(outputs.values()))
     has_failed = (cells == FAILED).any(axis=1)
@@ -59,7 +58,6 @@ def read_sheet(path: Path, problem: Problem, *, nan_fails: bool) -> Sheet:
     tasks, solutions = np.hsplit(points, [len(problem.task_bounds)])
     told, is_legal = with_leeways(problem, tasks, solutions, outcomes(spec, outputs, len(points)))
     for row in np.flatnonzero(~is_legal & is_measured).tolist():
-        cause = fault(problem, told, row, table.numbers[row])
-        raise UsageError(f"{table.source}: {cause} Mend or remove it.")
+        raise table.error(f"{fault(problem, told, row, table.numbers[row])} Mend or remove it.")
     numbers = np.array(table.numbers)
     return Sheet(told, table.source, numbers, ids, is_measured, has_failed)

@@ -8,7 +8,6 @@ import numpy as np
 
 from ptme_gym.core.checks import Array
 from ptme_gym.core.csv_writing import write_columns
-from ptme_gym.core.errors import UsageError
 from ptme_gym.evaluation.record import as_columns
 from ptme_gym.problem.problem import Problem
 from ptme_gym.spaces.bounds import Bounds
@@ -20,8 +19,7 @@ def read_tasks(path: Path, bounds: Bounds) -> Array:
     table = read_file(path, bounds.columns(), bounds.other_names)
     tasks = bounds.read(table)[0]
     for row, side in np.argwhere(bounds.outside(tasks)):
-        fault = bounds.fault(side, tasks[row, side], table.numbers[row])
-        raise UsageError(f"{table.source}: {fault}")
+        raise table.error(bounds.fault(side, tasks[row, side], table.numbers[row]))
     return bounds.clip(tasks)
 
 

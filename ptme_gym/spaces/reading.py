@@ -8,8 +8,8 @@ import numpy as np
 from ptme_gym.core.checks import Array, as_floats
 from ptme_gym.core.errors import UsageError
 from ptme_gym.spaces.codes import ChoiceSide, FixedSide, Side
-from ptme_gym.tables.cells import Column, LabelColumn, NumberColumn
-from ptme_gym.tables.columns import find_columns, names_of, read_columns, renaming, side_by_side
+from ptme_gym.tables.cells import Column, LabelColumn
+from ptme_gym.tables.columns import find_columns, names_of, read_columns, side_by_side
 from ptme_gym.tables.labelled import Labelled, labelled
 from ptme_gym.tables.names import listed, texts
 
@@ -51,13 +51,12 @@ class NamedSides:
             longer = f"{self.kind}_{name}"
             while longer in taken:
                 longer = f"{self.kind}_{longer}"
-            names, unit = (longer, usual), self.units.get(name, "")
+            default = side.low if isinstance(side, FixedSide) else None
+            common = usual, self.units.get(name, ""), (longer, usual), default, side.holds
             if isinstance(side.declared, ChoiceSide):
-                columns.append(LabelColumn(names, unit, side.declared.labels))
+                columns.append(LabelColumn(*common, side.declared.labels))
             else:
-                columns.append(NumberColumn(names, unit, side.holds))
-            columns[-1].name = usual
-            columns[-1].default = side.low if isinstance(side, FixedSide) else None
+                columns.append(Column(*common))
         return columns
 
     def named(self, points: Array) -> dict[str, Any]:
@@ -107,40 +106,32 @@ class NamedSides:
             return None
         columns = self.columns()
         for way in ways:
-            found = find_columns(columns, way.labels, self.other_names)
+            found = find_columns(columns, way, self.other_names)
             if found or isinstance(values, Mapping):
                 return self._gather(way, columns, found, isinstance(values, Mapping))
-        self._refuse_other_names(ways, columns)
-        return None
-
-    def _refuse_other_names(self, ways: list[Labelled], columns: list[Column]) -> None:
-        """Values that have names are never read by position, unless the bounds were a list."""
+        has_names = self.names[0] != f"{self.kind}_0"  # or else the bounds were a list
         for way in ways:
-            if swapped := names_of([], self.other_names).fitting(way.labels):
-                raise UsageError(
-                    f"A {self.kind} has {listed(self.names)}, got {listed(list(swapped))}. "
-                    "Check the order of the arguments."
-                )
-        for way in ways if self.names[0] != f"{self.kind}_0" else ():
             # A table's rows may have names too, which matter only if they could be the sides'.
-            if (way is ways[0] or len(way.labels) == len(self)) and any(map(texts, way.labels)):
-                raise UsageError(
-                    f"A {self.kind} has {listed(self.names)}, got {listed(way.labels)}. "
-                    f"{renaming(way.labels, columns, {})} To have the values read by position, "
-                    "pass a plain array."
-                )
+            may_be_sides = has_names and (way is ways[0] or len(way.labels) == len(self))
+            if names_of([], self.other_names).fitting(way.labels):
+                raise self._misnamed(way, "Check the order of the arguments.")
+            if may_be_sides and any(map(texts, way.labels)):
+                raise self._misnamed(way, "Rename them, or pass a plain array to go by position.")
+        return None
 
     def _gather(
         self, way: Labelled, columns: list[Column], found: dict[Column, int], is_dict: bool
     ) -> Array:
         """Fixed values may be left out, and a table may have other columns too."""
+        is_lacking = any(one.default is None and one not in found for one in columns)
         values = read_columns(way, found)
-        missing = [one for one in columns if one not in found and one.default is None]
         is_row = all(column.ndim == 0 for column in values.values())
-        if missing or (is_dict and is_row and len(found) < len(way.labels)):
-            raise UsageError(
-                f"A {self.kind} has {listed(self.names)}, got {listed(way.labels)}. "
-                + renaming(way.labels, missing, found)
-            )
+        if is_lacking or (is_dict and is_row and len(found) < len(way.labels)):
+            raise self._misnamed(way, "Give each under its own name.")
         points = side_by_side(columns, values)
         return points.reshape(*points.shape[:-1], *self.shape)
+
+    def _misnamed(self, way: Labelled, mend: str) -> UsageError:
+        return way.error(
+            f"A {self.kind} has {listed(self.names)}, got {listed(way.labels)}. {mend}"
+        )

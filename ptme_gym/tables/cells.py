@@ -1,10 +1,10 @@
 """The columns that a problem looks for in a table, and what a cell in each can mean."""
 
 import math
-import re
 import unicodedata
-from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -14,159 +14,114 @@ from ptme_gym.core.csv_writing import cell_of
 from ptme_gym.core.errors import unknown_name
 from ptme_gym.tables.numbers import POINT, readings
 
-#: What a ``ResultColumn`` reads for a result that is not measured yet, and for one that failed.
-EMPTY = math.nan
+#: What a ``ResultColumn`` reads for a failure. A result that is not measured yet is NaN.
 FAILED = math.inf
-_FAILED_WORDS = ("failed", "fail")
 # What people, R and spreadsheets write for nothing.
 _EMPTY_WORDS = ("", "-", "\u2013", "\u2014", "na", "n/a", "#n/a")
 # Programs write these both for a failure and for nothing.
 _NOT_FINITE_WORDS = ("nan", "inf", "+inf", "-inf")
-# The likely labels among the texts that pandas reads as missing.
-_LOST_BY_PANDAS = frozenset(("none", "na", "n/a", "nan", "null"))
-_MISSING = "the value is missing."
-_DIGITS = re.compile(r"\d[\d.]*")
 
 
-class Column(ABC):
-    """A column under the first of its ``names`` that a table has.
+@dataclass(eq=False)
+class Column:
+    """A column of numbers, and the base of the other kinds.
 
     Attributes:
-        name: The one of them that messages use.
+        names: What a table may call it, best first, if not only ``name``.
         default: The value of every row if a table lacks the column, or None if it must be there.
+        holds: Which values are legal. That settles a text with two readings if only one is.
     """
 
+    name: str
+    unit: str = ""
+    names: Sequence[str] = ()
     default: float | None = None
-    #: Whether the cells are numbers, and so show the table's decimal mark.
-    is_numeric = True
-    #: Whether people type the cells, perhaps with another decimal mark than the other columns have.
-    is_typed = False
+    holds: Callable[[Array], Array] = np.isreal
 
-    def __init__(self, names: Sequence[str], unit: str = "") -> None:
-        self.names = names
-        self.name = names[0]
-        self.unit = unit
+    def __post_init__(self) -> None:
+        self.names = self.names or [self.name]
 
     def __str__(self) -> str:
         return self.name + (f" ({self.unit})" if self.unit else "")
 
-    @abstractmethod
     def value(self, cell: Any, marks: frozenset[str]) -> float:
         """The one value that a cell can mean, given the decimal ``marks``, or a ValueError."""
-
-    def takes(self, cell: Any) -> bool:
-        """Whether a cell has the right kind of content, whatever its size."""
-        try:
-            self.value(cell, POINT)
-        except ValueError:
-            return False
-        return True
-
-    def holds(self, cell: Any) -> bool:
-        """Whether a cell can stand for a legal value."""
-        return self.takes(cell)
-
-
-class NumberColumn(Column):
-    """Numbers. Where a text has two readings, ``holds`` may say that only one is legal."""
-
-    def __init__(self, names: Sequence[str], unit: str, holds: Callable[[Array], Array]) -> None:
-        super().__init__(names, unit)
-        self._holds = holds
-
-    def value(self, cell: Any, marks: frozenset[str]) -> float:
         if not isinstance(cell, str):
             return as_floats("The cell", [cell]).item()
-        numbers = readings(cell, marks)
-        if not numbers or math.isinf(numbers[0]):
-            raise ValueError(self._no_number(cell))
+        if not (numbers := readings(cell, marks)) or math.isinf(numbers[0]):
+            raise ValueError(f"{cell!r} is not a number." if cell else "the value is missing.")
         if len(numbers) == 1:
             return numbers[0]
-        if (legal := self._holds(np.array(numbers))).sum() == 1:
+        if (legal := self.holds(np.array(numbers))).sum() == 1:
             return numbers[legal.argmax()]
         small, large = sorted(numbers, key=abs)
-        raise ValueError(
-            f"{cell} may mean {small:g} or {large:g}; write it as {cell}0 or as {large:g}."
-        )
+        raise ValueError(f"{cell} may mean {small:g} or {large:g}; write {cell}0 or {large:g}.")
 
-    def holds(self, cell: Any) -> bool:
-        return self.takes(cell) and self._holds(np.array([self.value(cell, POINT)]))[0]
+    def takes(self, cell: Any) -> bool:
+        """Whether a cell can stand for a legal value."""
+        try:
+            return self.holds(np.array([self.value(cell, POINT)]))[0]
+        except ValueError:
+            return False
 
-    def _no_number(self, cell: str) -> str:
-        return f"{cell!r} is not a number." if cell else _MISSING
 
+@dataclass(eq=False)
+class ResultColumn(Column):
+    """Numbers, NaN or ``FAILED``. With ``nan_fails``, "nan" is one more word for a failure."""
 
-class ResultColumn(NumberColumn):
-    """Numbers, ``EMPTY`` or ``FAILED``. With ``nan_fails``, "nan" is a word for a failure."""
-
-    is_typed = True
-
-    def __init__(self, names: Sequence[str], unit: str, nan_fails: bool) -> None:
-        super().__init__(names, unit, np.isreal)
-        self._failures = _FAILED_WORDS + _NOT_FINITE_WORDS if nan_fails else _FAILED_WORDS
+    nan_fails: bool = False
 
     def value(self, cell: Any, marks: frozenset[str]) -> float:
         word = cell.casefold() if isinstance(cell, str) else None
         if word in _EMPTY_WORDS:
-            return EMPTY
-        return FAILED if word in self._failures else super().value(cell, marks)
+            return math.nan
+        if word in ("failed", "fail") or (self.nan_fails and word in _NOT_FINITE_WORDS):
+            return FAILED
+        if word and not readings(cell, marks):
+            raise ValueError(
+                f"{cell!r} is not a number. Leave the cell empty if it is not measured yet, or "
+                f"write failed. Several values need a column each: {self.name}[0] and so on."
+            )
+        return super().value(cell, marks)
 
-    def _no_number(self, cell: str) -> str:
-        mend = f"Leave the cell empty if it is not measured yet, or write {_FAILED_WORDS[0]}."
-        if len(_DIGITS.findall(cell)) > 1:
-            mend += f" Several values need a column each: {self.name}[0], {self.name}[1] ..."
-        return f"{cell!r} is not a number. {mend}"
 
-
+@dataclass(eq=False)
 class LabelColumn(Column):
     """The labels of a Choice, read as their indices. A number in a cell is never an index."""
 
-    is_numeric = False
+    labels: Sequence[Any] = ()
 
-    def __init__(self, names: Sequence[str], unit: str, labels: Sequence[Any]) -> None:
-        super().__init__(names, unit)
-        self._texts = [str(label).strip() for label in labels]
-        self._respelt: dict[tuple[str, frozenset[str]], set[int]] = {}
-        self._indices: dict[Any, int] = {}
-        for forms in (labels, self._texts, [cell_of(label).strip() for label in labels]):
-            self._indices |= {form: index for index, form in enumerate(forms)}
+    @cached_property
+    def _indices(self) -> dict[Any, int]:
+        """The labels as they are, as text, and as our CSV files have them."""
+        plain = [str(label).strip() for label in self.labels]
+        forms = self.labels, plain, [cell_of(label).strip() for label in self.labels]
+        return {label: index for form in forms for index, label in enumerate(form)}
 
     def value(self, cell: Any, marks: frozenset[str]) -> float:
         if isinstance(cell, str | int | float) and cell in self._indices:
             return self._indices[cell]
         if not (text := text_of(cell)):
-            lost = [label for label in self._texts if label.casefold() in _LOST_BY_PANDAS]
-            if lost and not isinstance(cell, str):
-                raise ValueError(
-                    f"{_MISSING} If it was {lost[0]!r}, give pandas keep_default_na=False."
-                )
-            raise ValueError(_MISSING)
-        key = text, marks if isinstance(cell, str) else POINT
-        found = self._respelt[key] = self._respelt.get(key) or self._alike(*key)
+            hint = " pandas reads the labels None and NA as missing, unless keep_default_na=False."
+            raise ValueError("the value is missing." + ("" if isinstance(cell, str) else hint))
+        own = _spellings(text, marks if isinstance(cell, str) else POINT)
+        found = {at for label, at in self._indices.items() if own & _spellings(str(label), POINT)}
         if len(found) > 1:
-            both = " or ".join(repr(self._texts[index]) for index in sorted(found))
+            both = " or ".join(repr(self.labels[index]) for index in sorted(found))
             raise ValueError(f"{text} may mean {both}; give the label as text, to the letter.")
         if not found:
-            raise unknown_name("label", cell, self._texts)
-        return min(found)
+            raise unknown_name("label", cell, map(str, self.labels))
+        return found.pop()
 
-    def _alike(self, text: str, marks: frozenset[str]) -> set[int]:
-        """Spreadsheets and pandas turn True into TRUE, 2.0 into 2, 007 into 7, and 1.5 into 1,5."""
-        numbers = set(readings(text, marks))
-        return {
-            index
-            for form, index in self._indices.items()
-            if _folded(str(form)) == _folded(text) or numbers & set(readings(str(form), POINT))
-        }
+
+@lru_cache(maxsize=1_024)
+def _spellings(text: str, marks: frozenset[str]) -> set[Any]:
+    """Spreadsheets and pandas turn True into TRUE, 2.0 into 2, 007 into 7, and 1.5 into 1,5."""
+    words = tuple(unicodedata.normalize("NFKC", text).casefold().split())
+    return {words, *readings(text, marks)}
 
 
 def text_of(cell: Any) -> str:
-    """A cell as text: "" if it is missing, and 7 for the 7.0 that a library made of it."""
-    if isinstance(cell, str):
-        return cell.strip()
-    is_missing = cell is None or str(cell) in ("nan", "<NA>", "NaT")
-    return "" if is_missing else str(cell).removesuffix(".0")
-
-
-def _folded(text: str) -> list[str]:
-    return unicodedata.normalize("NFKC", text).casefold().split()
+    """A cell as text, which is "" if it is missing."""
+    is_missing = not isinstance(cell, str) and str(cell) in ("None", "nan", "<NA>")
+    return "" if is_missing else str(cell).strip()

@@ -7,13 +7,15 @@ import numpy as np
 
 from ptme_gym.core.checks import REAL_KINDS, Array, as_floats
 from ptme_gym.core.errors import UsageError
-from ptme_gym.tables.cells import Column
+from ptme_gym.tables.cells import Column, LabelColumn, ResultColumn
 from ptme_gym.tables.labelled import Labelled, require_aligned
 from ptme_gym.tables.names import Match, Names, listed, resembling
 from ptme_gym.tables.numbers import MARKS, decimal_mark
 
-# Only for so many missing columns is a misspelling looked for, since each is tried on every label.
+# A hint takes each missing name to every label, so only the first few get one.
 _MOST_HINTED = 12
+# "wind speed" is this much like "wind".
+_HINT_CUTOFF = 0.6
 
 
 def names_of(columns: Iterable[Column], others: Iterable[str] = ()) -> Names:
@@ -23,28 +25,26 @@ def names_of(columns: Iterable[Column], others: Iterable[str] = ()) -> Names:
 
 
 def find_columns(
-    columns: Sequence[Column], labels: list[Any], others: Iterable[str] = (), strict: bool = False
+    columns: Sequence[Column], table: Labelled, others: Iterable[str] = ()
 ) -> dict[Column, int]:
-    """The place of each column that is among the labels.
-
-    ``strict`` refuses a second spelling of a name even beside the exact one.
-    """
-    fitting = names_of(columns, others).fitting(labels)
+    """The place of each column that a table has."""
+    fitting = names_of(columns, others).fitting(table.labels)
     found = {}
     for column in columns:
         if not (hits := next((fitting[name] for name in column.names if name in fitting), None)):
             continue
         fit, found[column] = hits[0]
-        label = labels[found[column]]
+        label = table.labels[found[column]]
         if fit is Match.WRONG_UNIT:
-            raise UsageError(
+            raise table.error(
                 f"There is no column {column}, and {label} has another unit. Convert its values, "
                 "and rename it."
             )
-        if len(hits) > 1 and hits[1][0] <= (max(fit, Match.RESPELT) if strict else fit):
-            raise UsageError(
+        # Python's names are exact, but people who type a header may spell one in two ways.
+        if len(hits) > 1 and hits[1][0] <= (max(fit, Match.RESPELT) if table.source else fit):
+            raise table.error(
                 f"More than one column is called {column.name}: it is there twice, as "
-                f"{label!r} and {labels[hits[1][1]]!r}. Remove or rename one."
+                f"{label!r} and {table.labels[hits[1][1]]!r}. Remove or rename one."
             )
     return found
 
@@ -52,20 +52,13 @@ def find_columns(
 def require_columns(table: Labelled, columns: Iterable[Column], found: dict[Column, int]) -> None:
     """Refuse a table that lacks one of the columns that have no default."""
     if missing := [one for one in columns if one not in found and one.default is None]:
-        labels = [label for label in table.labels if label != ""]
-        raise UsageError(
-            f"{table.source or 'The table'} has no column {listed(missing)}, only "
-            f"{listed(labels)}. {renaming(table.labels, missing, found)}"
+        taken = set(found.values())
+        spare = [label for place, label in enumerate(table.labels) if place not in taken]
+        alike = resembling(spare, [one.name for one in missing[:_MOST_HINTED]], _HINT_CUTOFF)
+        mend = "If {!r} is {}, rename it.".format(*alike) if alike else "Give each its own column."
+        raise table.error(
+            f"There is no column {listed(missing)}, only {listed(table.labels)}. {mend}"
         )
-
-
-def renaming(labels: list[Any], missing: list[Column], found: Mapping[Column, int]) -> str:
-    """The mend for missing columns."""
-    taken = set(found.values())
-    spare = [label for place, label in enumerate(labels) if place not in taken]
-    if alike := resembling(spare, [column.name for column in missing[:_MOST_HINTED]]):
-        return f"If {alike[0]!r} is {alike[1]}, rename it."
-    return "Give each under its own name."
 
 
 def read_columns(table: Labelled, found: Mapping[Column, int]) -> dict[Column, Array]:
@@ -73,7 +66,11 @@ def read_columns(table: Labelled, found: Mapping[Column, int]) -> dict[Column, A
     given = {column: table.column(place) for column, place in found.items()}
     require_aligned(table={table.labels[found[column]]: one for column, one in given.items()})
     cells = {column: _cells(column, one) for column, one in given.items()}
-    shown = {column: _shown_marks(one) for column, one in cells.items() if column.is_numeric}
+    shown = {
+        column: MARKS & {decimal_mark(cell) for cell in entries.flat if isinstance(cell, str)}
+        for column, entries in cells.items()
+        if entries is not None and not isinstance(column, LabelColumn)
+    }
     every = frozenset().union(*shown.values())
     values = {}
     for column, place in found.items():
@@ -110,7 +107,7 @@ def unboxed(column: Any) -> Any:
 
 def _cells(column: Column, given: Any) -> Array | None:
     """The cells to read one by one, or None for numbers that have no text among them."""
-    if not column.is_numeric:
+    if isinstance(column, LabelColumn):
         return np.asarray(given.tolist() if hasattr(given, "detach") else given, dtype=object)
     if getattr(getattr(given, "dtype", None), "kind", "O") in REAL_KINDS:
         return None
@@ -121,18 +118,13 @@ def _cells(column: Column, given: Any) -> Array | None:
     return cells if any(isinstance(cell, str) for cell in cells.flat) else None
 
 
-def _shown_marks(cells: Array | None) -> frozenset[str]:
-    if cells is None:
-        return frozenset()
-    return MARKS & {decimal_mark(cell.strip()) for cell in cells.flat if isinstance(cell, str)}
-
-
 def _likely_marks(cell: Any, column: Column, every: frozenset[str], usual: str) -> frozenset[str]:
     """The marks of a cell whose own column shows none: the other columns', or the usual one.
 
     A cell that has the other mark is in doubt, unless one program wrote it and those columns.
+    People type the results.
     """
-    if every and not column.is_typed:
+    if every and not isinstance(column, ResultColumn):
         return every
     likely = every or frozenset(usual)
     return likely if likely and all(mark in str(cell) for mark in likely) else MARKS

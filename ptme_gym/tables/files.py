@@ -4,211 +4,132 @@ Every row below the header is in the table, or is an error. Only empty rows and 
 """
 
 import re
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import replace
 from itertools import islice
 from pathlib import Path
-from typing import Any, NamedTuple
 
 import numpy as np
 
 from ptme_gym.core.errors import UsageError
 from ptme_gym.tables.cells import Column, text_of
-from ptme_gym.tables.columns import find_columns, names_of, read_columns, require_columns
+from ptme_gym.tables.columns import find_columns, names_of, require_columns
 from ptme_gym.tables.grids import Grid, Row, grids, split_line
 from ptme_gym.tables.labelled import Labelled
-from ptme_gym.tables.names import Match, Names, listed
+from ptme_gym.tables.names import Match, listed
+from ptme_gym.tables.numbers import MARKS, POINT, readings
 
 # Room for the title and the notes that instruments write above a table.
 _HEADER_WITHIN = 50
-_DECIMAL_COMMA_HINT = "If they have decimal commas, save the file with semicolons between columns."
 # How pandas and the csv module write a missing value in a table of one column.
 _LONE_MISSING_VALUE = '""'
-_TOTAL = re.compile(r"\b(totals?|totale|sum|summe|suma|somme|gesamt)\b", re.IGNORECASE)
+_TOTAL = re.compile(r"\b(total[se]?|sum|summe|suma|somme|gesamt)\b", re.IGNORECASE)
 # A spreadsheet rounds the sum that it shows, and each of the values.
 _SUM_TOLERANCE = 0.01
+_DECIMAL_COMMAS = "If they have decimal commas, save the file with semicolons between columns."
 
 
-class _Candidate(NamedTuple):
-    """A row that may be the header. The lowest ``rank`` is the likeliest."""
-
-    rank: tuple[int, bool, int]
-    grid: Grid
-    row: Row
-
-
-class _Header(NamedTuple):
-    grid: Grid
-    row: Row
-    found: dict[Column, int]
-
-    def taken(self, cells: list[Any]) -> list[bool]:
-        """Whether each column could have its cell of a row."""
-        return [column.takes(_cell(cells, place)) for column, place in self.found.items()]
-
-    def refusal(self, row: Row, cause: str) -> UsageError:
-        return UsageError(f"{self.grid.source}, row {row.number} {cause}")
-
-
-def read_file(
-    path: Path,
-    columns: Sequence[Column],
-    others: Collection[str] = (),
-    more: Callable[[list[Any]], list[Column]] = lambda labels: [],
-) -> Labelled:
+def read_file(path: Path, columns: Sequence[Column], others: Collection[str] = ()) -> Labelled:
     """The table in a CSV or .xlsx file, under the first row that names the ``columns``.
 
-    Args:
-        others: Names that are not wanted, but keep the labels that fit them better.
-        more: Further columns that it must have, given its labels.
+    ``others`` are names that are not wanted, but keep the labels that fit them better.
     """
-    grid, top = _find_header(path, columns, others)
-    labels = list(map(text_of, top.cells))
-    try:
-        columns = [*columns, *more(labels)]
-        header = _Header(grid, top, find_columns(columns, labels, others, strict=True))
-    except UsageError as error:
-        raise UsageError(f"{grid.source}, row {top.number}: {error}") from None
-    require_columns(Labelled(labels, labels.__getitem__, grid.source), columns, header.found)
-    rows = _filled_rows(header)
-    _refuse_split_values(header, rows)
+    grid, header = _find_header(path, columns, others)
+    rows: list[Row] = []
     table = Labelled(
-        labels,
-        lambda place: np.array([_cell(row.cells, place) for row in rows], object),
+        list(map(text_of, header.cells)),
+        lambda place: np.array([row[place] for row in rows], object),
         grid.source,
-        [row.number for row in rows],
         mark="." if grid.delimiter == "," else "",
     )
-    _refuse_total(header, table, rows[-1])
-    return table
-
-
-def _cell(cells: list[Any], place: int) -> Any:
-    return cells[place] if place < len(cells) else ""
+    found = find_columns(columns, table, others)
+    require_columns(table, columns, found)
+    rows += [row for row in grid.rows() if row.number > header.number and _is_filled(row)]
+    for row, cause in _faults(grid, header, rows, found):
+        raise UsageError(f"{grid.source}, row {row.number} {cause}")
+    if not rows:
+        raise UsageError(f"{grid.source} has a header but no tasks: add a row for each.")
+    return replace(table, numbers=[row.number for row in rows])
 
 
 def _find_header(
     path: Path, columns: Sequence[Column], others: Collection[str]
 ) -> tuple[Grid, Row]:
+    """The first row that names all the columns, or else most; split so that it has most cells."""
     names = names_of(columns, others)
     needed = [column for column in columns if column.default is None]
-    tried = [best for grid in grids(path) if (best := _best_row(grid, names, needed))]
+    tried = []
+    for grid in grids(path):
+        for row in filter(_is_filled, islice(grid.rows(), _HEADER_WITHIN)):
+            hits = names.fitting(labels := list(filter(None, map(text_of, row.cells))))
+            n_missing = sum(hits.keys().isdisjoint(column.names) for column in needed)
+            # A lone "Mass (on Monday)" may be a title, with the header still to come.
+            is_title = len(labels) == 1 and any(hit[0][0] > Match.RESPELT for hit in hits.values())
+            tried.append(((n_missing, is_title, -len(row.cells)), grid, row))
+            if not (n_missing or is_title):
+                break
     if not tried:
         raise UsageError(f"{path} is empty. It needs a header row with {listed(needed)}.")
-    if len(sheets := {one.grid.source for one in tried if one.rank[:2] == (0, False)}) > 1:
+    if len(sheets := {grid.source for rank, grid, _ in tried if not any(rank[:2])}) > 1:
         raise UsageError(
             f"There is a table with {listed(needed)} in {' and in '.join(sorted(sheets))}. Hide "
             "all sheets but the one that you mean, or save that one as CSV."
         )
-    return min(tried, key=lambda one: one.rank)[1:]
+    return min(tried, key=lambda one: one[0])[1:]
 
 
-def _best_row(grid: Grid, names: Names, needed: list[Column]) -> _Candidate | None:
-    """The first row that names all the columns, or else the one that names most."""
-    tried = []
-    for row in islice(grid.rows(), _HEADER_WITHIN):
-        if not (labels := list(filter(None, map(text_of, row.cells)))):
-            continue
-        hits = names.fitting(labels)
-        n_missing = sum(hits.keys().isdisjoint(column.names) for column in needed)
-        # A lone "Mass (on Monday)" may be a title, with the header still to come.
-        is_doubtful = len(labels) == 1 and any(one[0][0] > Match.RESPELT for one in hits.values())
-        tried.append(_Candidate((n_missing, is_doubtful, -len(row.cells)), grid, row))
-        if not (n_missing or is_doubtful):
-            break
-    return min(tried, key=lambda one: one.rank, default=None)
+def _is_filled(row: Row) -> bool:
+    is_lone_missing = "".join(row.lines).strip() == _LONE_MISSING_VALUE
+    return any(cell != "" for cell in row.cells) or is_lone_missing or row.has_stray_quote
 
 
-def _filled_rows(header: _Header) -> list[Row]:
-    """The rows below the header that are not empty."""
-    rows, top = [], header.row
-    for row in header.grid.rows():
-        is_below = row.number > top.number
-        is_astray = row.has_stray_quote and (is_below or len(row.lines) > 1)
-        if is_astray or _count_rows_within(header, row) > is_below:
-            raise header.refusal(
-                row,
-                'opens a quote (") that runs on over the next column or line. Close the quote in '
-                "its own cell, or remove it.",
-            )
-        is_filled = any(cell != "" for cell in row.cells)
-        if is_below and (is_filled or "".join(row.lines).strip() == _LONE_MISSING_VALUE):
-            rows.append(row)
-        elif row.number < top.number and is_filled and _is_data(header, row.cells):
-            raise header.refusal(
-                row,
-                f"looks like a task, but the header is in row {top.number}. Move the header to "
-                "the top, or remove that row.",
-            )
-    if not rows:
-        raise UsageError(f"{header.grid.source} has a header but no tasks: add a row for each.")
-    return rows
+def _faults(
+    grid: Grid, header: Row, rows: list[Row], found: dict[Column, int]
+) -> Iterator[tuple[Row, str]]:
+    """The rows that would be lost or misread, each with the cause and the mend."""
 
+    def taken(row: Row) -> list[bool]:
+        return [column.takes(row[place]) for column, place in found.items()]
 
-def _is_data(header: _Header, cells: list[Any]) -> bool:
-    are_legal = (column.holds(_cell(cells, place)) for column, place in header.found.items())
-    return len(cells) <= len(header.row.cells) and all(are_legal)
+    def is_row(line: str) -> bool:
+        row = Row(0, split_line(line, grid.delimiter))
+        return (any if len(row.cells) >= len(header.cells) else all)(taken(row))
 
-
-def _count_rows_within(header: _Header, row: Row) -> int:
-    """How many of a row's several lines could be rows themselves, were two quotes not astray."""
-    labels = [_cell(row.cells, at) for one, at in header.found.items() if not one.is_numeric]
-    has_long_label = any("\n" in str(cell) or "\r" in str(cell) for cell in labels)
-    if len(row.lines) <= 1 or (has_long_label and all(header.taken(row.cells))):
-        return 0
-    count = 0
-    for line in row.lines:
-        cells = split_line(line, header.grid.delimiter)
-        taken = header.taken(cells)
-        is_full = len(cells) >= len(header.row.cells)
-        filled = (_cell(cells, place) != "" for place in header.found.values())
-        count += all(taken) or (is_full and any(map(min, taken, filled)))
-    return count
-
-
-def _refuse_split_values(header: _Header, rows: list[Row]) -> None:
-    """Refuse a row in which a delimiter inside a value may have shifted the columns."""
-    if not header.grid.delimiter:
-        return
-    width = len(header.row.cells)
-    named = max(place for place, name in enumerate(header.row.cells) if name) + 1
-    spilling = [row for row in rows if len(row.cells) > width or any(row.cells[named:])]
-    for row in spilling:
-        if any(row.cells[width:]):
-            cause = f"has more values than the header has columns. {_DECIMAL_COMMA_HINT}"
-            raise header.refusal(row, cause)
-    # Where all rows spill alike, that is the file's habit, unless each has a decimal comma.
-    is_habit = len(spilling) == len(rows) and len({len(row.cells) for row in rows}) == 1
-    is_habit &= not (len(rows[0].cells) > width and any(rows[0].cells[named:]))
-    doubtful = [row for row in spilling if _reads_joined(header, row.cells, is_habit)]
-    if doubtful and (len(doubtful) == len(rows) or not is_habit):
-        raise header.refusal(
-            doubtful[0],
-            "has more values than the header has names, and can be read in two ways. Name every "
-            f"column, or remove the extra ones. {_DECIMAL_COMMA_HINT}",
+    for row in [*islice(grid.rows(), header.number), *rows]:
+        is_below = row.number > header.number
+        # Two stray quotes make one well-quoted cell of all the rows between them.
+        lines = row.lines if len(row.lines) > 1 else ()
+        has_rows = sum(map(is_row, lines)) > is_below and not _has_long_label(row, found)
+        if has_rows or (row.has_stray_quote and (is_below or lines)):
+            yield row, 'opens a quote (") that runs on over the next column or line: close it.'
+        if row.number < header.number and all(taken(row)):
+            yield row, f"looks like a task, but the header is in row {header.number}: move it."
+        if is_below and grid.delimiter and any(row.cells[len(header.cells) :]):
+            yield row, f"has more values than the header has columns. {_DECIMAL_COMMAS}"
+    named = max(place for place, label in enumerate(header.cells) if label != "") + 1
+    long = [row for row in rows if len(row.cells) > len(header.cells) or any(row.cells[named:])]
+    doubtful = [row for row in long if grid.delimiter == "," and _has_split_number(row, found)]
+    # If all rows are long, and one cannot have a decimal comma, that is just the file's habit.
+    if doubtful and not len(doubtful) < len(long) == len(rows):
+        cause = "has more values than the header has names, and can be read in two ways."
+        yield doubtful[0], f"{cause} Name every column. {_DECIMAL_COMMAS}"
+    is_called_total = len(rows) > 1 and any(_TOTAL.search(str(cell)) for cell in rows[-1].cells)
+    if is_called_total and all(all(taken(row)) for row in rows):
+        values = np.array(
+            [[one.value(row[at], POINT) for one, at in found.items()] for row in rows]
         )
+        if values.any() and np.allclose(values[:-1].sum(axis=0), values[-1], _SUM_TOLERANCE, 0):
+            yield rows[-1], "is the total of the rows above it: remove it."
 
 
-def _reads_joined(header: _Header, cells: list[str], only_wanted: bool) -> bool:
-    """Whether a row still makes sense if some cell and the next are taken for one value."""
-    columns = {place: column for column, place in header.found.items()}
-    # The columns before the joint keep their cells, and those after it get their neighbours'.
-    unfit = [at for at, one in columns.items() if not one.takes(_cell(cells, at))]
-    unfit_next = [at for at, one in columns.items() if not one.takes(_cell(cells, at + 1))]
-    for place in range(max(unfit_next, default=0), min(unfit, default=max(columns)) + 1):
-        pair = [_cell(cells, place), _cell(cells, place + 1)]
-        joined = header.grid.delimiter.join(pair)
-        if all(pair) and (columns[place].takes(joined) if place in columns else not only_wanted):
-            return True
-    return False
+def _has_long_label(row: Row, found: dict[Column, int]) -> bool:
+    return any(len(row[at].splitlines()) > 1 and one.takes(row[at]) for one, at in found.items())
 
 
-def _refuse_total(header: _Header, table: Labelled, last: Row) -> None:
-    """Refuse a last row that is called a total, and is one."""
-    wanted = set(header.found.values())
-    notes = [str(cell) for place, cell in enumerate(last.cells) if place not in wanted]
-    if len(table.numbers) > 1 and any(map(_TOTAL.search, notes)):
-        columns = read_columns(table, header.found).items()
-        numbers = [one for column, one in columns if column.is_numeric and np.isfinite(one).all()]
-        are_sums = [np.isclose(one[:-1].sum(), one[-1], _SUM_TOLERANCE, 0) for one in numbers]
-        if are_sums and all(are_sums):
-            raise header.refusal(last, "is the total of the rows above it: remove it.")
+def _has_split_number(row: Row, found: dict[Column, int]) -> bool:
+    """Whether a row still makes sense if some cell and the next are taken for one number."""
+    # The columns before that number keep their cells, and those after it get their neighbours'.
+    first = max((at for one, at in found.items() if not one.takes(row[at + 1])), default=0)
+    last = min((at for one, at in found.items() if not one.takes(row[at])), default=len(row.cells))
+    pairs = (row.cells[place : place + 2] for place in range(first, last + 1))
+    return any(len(pair) > 1 and all(pair) and readings(",".join(pair), MARKS) for pair in pairs)

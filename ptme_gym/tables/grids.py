@@ -45,6 +45,9 @@ class Row:
     lines: Sequence[str] = ()
     has_stray_quote: bool = False
 
+    def __getitem__(self, place: int) -> Any:
+        return self.cells[place] if place < len(self.cells) else ""
+
 
 class Grid(NamedTuple):
     """One way to read a file: with one delimiter, or one of its sheets, which has none."""

@@ -25,6 +25,10 @@ class Labelled:
     numbers: Sequence[int] = ()
     mark: str = "."
 
+    def error(self, message: str) -> UsageError:
+        """An error that names the file, if there is one."""
+        return UsageError(f"{self.source}: {message}" if self.source else message)
+
     def where(self, place: int, row: int | None) -> str:
         """A cell in words. A lone value has no row."""
         cell = str(self.labels[place])

@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from difflib import SequenceMatcher
+from difflib import get_close_matches
 from enum import IntEnum
 from functools import cached_property
 from typing import Any
@@ -13,13 +13,8 @@ _BEFORE_UNIT = re.compile(r"[\s_,/]*(?=[(\[])|[\s_]+in[\s_]+|[\s_,/-]+")
 _BRACKETED = re.compile(r"[(\[](.*)[)\]]")
 _INDEX = re.compile(r"[(\[]\d+[)\]]")
 _OWN_UNIT = re.compile(r"[(\[]([^(\[]+)[)\]]$|[ _]([mMpP][A-Z]\w*)$")
-_WORD = re.compile(r"[A-Z]?[a-z]+|[^\W\d_]+|\d+")
 # Milli and mega, pico and peta: the letter's case is all that tells them apart.
 _CASED_PREFIXES = "mMpP"
-# "temp" is short for "temperature", while "te" could be short for anything.
-_SHORTEST_STEM = 3
-# One slip in a word of four letters, as in "mase" for "mass".
-_TYPO_RATIO = 0.75
 
 
 class Match(IntEnum):
@@ -114,26 +109,15 @@ def _is_same_unit(given: str, unit: str) -> bool:
     return given.casefold() == unit.casefold()
 
 
-def resembling(labels: list[Any], names: Iterable[str]) -> tuple[str, str] | None:
-    """A label and a name that it may be meant for: misspelt, cut short, or with more words."""
-    given = [(text, loosely(text), _words(text)) for label in labels for text in texts(label)]
+def resembling(
+    labels: Iterable[Any], names: Iterable[str], cutoff: float
+) -> tuple[str, str] | None:
+    """A label and a name that it may be meant for. ``cutoff`` is as for difflib."""
+    by_key = {loosely(text): text for label in labels for text in texts(label)}
     for name in names:
-        key, words = loosely(name), _words(name)
-        for text, text_key, text_words in given:
-            if SequenceMatcher(None, key, text_key).ratio() >= _TYPO_RATIO or any(
-                _is_same_word(one, other) for one in words for other in text_words
-            ):
-                return text, name
+        for key in get_close_matches(loosely(name), by_key, 1, cutoff):
+            return by_key[key], name
     return None
-
-
-def _words(text: str) -> list[str]:
-    return [word.casefold() for word in _WORD.findall(text) if not word.isdigit()]
-
-
-def _is_same_word(one: str, other: str) -> bool:
-    short, long = sorted((one, other), key=len)
-    return short == long or (len(short) >= _SHORTEST_STEM and long.startswith(short))
 
 
 def listed(names: Sequence[Any], most: int = 12) -> str:

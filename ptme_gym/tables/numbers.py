@@ -24,7 +24,7 @@ _PLAIN_FORMS = str.maketrans(
 
 def decimal_mark(cell: str) -> str:
     """The decimal mark that a cell shows beyond doubt if it is a number, or ""."""
-    cell = cell.translate(_PLAIN_FORMS)
+    cell = cell.strip().translate(_PLAIN_FORMS)
     last = _LAST_MARK.search(cell)
     if not last or _AMBIGUOUS.fullmatch(cell):
         return ""

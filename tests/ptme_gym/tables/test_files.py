@@ -59,6 +59,10 @@ def test_quotes_in_a_note_cost_no_row(note):
     assert read(f"note,distance,wind\n{note},10,1\nb,20,2\n") == [[10, 1], [20, 2]]
 
 
+def test_a_last_row_that_only_speaks_of_a_total_is_a_task():
+    assert read("distance,wind,note\n10,1,\n20,2,total\n") == [[10, 1], [20, 2]]
+
+
 def test_a_delimiter_that_ends_every_row_is_passed_over():
     assert read("distance,wind,id\n10,1,5,\n20,2,x,\n") == [[10, 1], [20, 2]]
     assert read("time,distance,wind,id\n1,10.5,1.5,5,\n") == [[10.5, 1.5]]

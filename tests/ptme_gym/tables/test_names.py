@@ -16,8 +16,9 @@ from hypothesis import strategies as st
 from ptme_gym import PTBO, PTME, Choice, Integer, Problem, UsageError
 from ptme_gym.envs.problem_env import ProblemEnv
 from ptme_gym.evaluation.record import column_names
-from ptme_gym.tables.cells import NumberColumn
+from ptme_gym.tables.cells import Column
 from ptme_gym.tables.columns import find_columns
+from ptme_gym.tables.labelled import labelled
 
 PROBLEM = Problem(
     lambda x, t: x[0] - 10 * t[0],
@@ -153,9 +154,9 @@ def entry_points():
     ("task", "message"),
     [
         (pd.Series({"speed": 1, "load (g)": 8}), r"no column load \(kg\), and load \(g\) has"),
-        (pd.Series({"speed_rpm": 1, "load/lb": 8}), "If 'load/lb' is load, rename it"),
-        (pd.Series({"sped": 1, "laod": 8}), "rename it"),
-        (pd.Series({"shaftSpeed": 1, "force": 8}), "If 'shaftSpeed' is speed"),
+        (pd.Series({"speed_rpm": 1, "load/lb": 8}), "got speed_rpm, load/lb. Rename"),
+        (pd.Series({"sped": 1, "laod": 8}), "Rename them"),
+        (pd.Series({"shaftSpeed": 1, "force": 8}), "Rename them"),
         (pd.Series({"speed (min)": 1, "speed (max)": 2, "load": 8}), "More than one column"),
         (pd.DataFrame({"Drehzahl": [1], "Last": [8]}), "got Drehzahl, Last.* plain array"),
         (pd.DataFrame([1, 8], index=["Drehzahl", "Last"]), "got Drehzahl, Last"),
@@ -201,7 +202,8 @@ def test_a_label_that_pandas_has_lost_is_refused(cells, labels, message):
 
 
 def places(labels, name, unit="", others=()):
-    return list(find_columns([NumberColumn([name], unit, np.isfinite)], labels, others).values())
+    (table,) = labelled(dict.fromkeys(labels))
+    return list(find_columns([Column(name, unit)], table, others).values())
 
 
 @pytest.mark.parametrize(
