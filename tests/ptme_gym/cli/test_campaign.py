@@ -125,6 +125,15 @@ def test_a_campaign_of_four_rounds_ends_near_the_optimum(ptme):
     assert "void heater(" in Path("heater.h").read_text()
 
 
+def test_a_sheet_may_come_back_as_a_workbook(rig):
+    rig = rig()
+    table = pd.DataFrame(rig.ask("--n", 3)).astype({"flow": float, "heat": float})
+    table.assign(fitness=[1.234, None, "failed"]).to_excel("round.xlsx")
+    assert "failed: 1, not measured yet: 1" in rig.ptme("tell", "rig.ptme", "round.xlsx")[1]
+    np.testing.assert_array_equal(rig.fitness, [1.234, np.nan])
+    assert rig.n_open == 1
+
+
 def test_given_tasks_get_a_proposal_each(rig):
     rig = rig()
     Path("tasks.csv").write_text("Flow (l/s)\n2,5\n")

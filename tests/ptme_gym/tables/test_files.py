@@ -239,6 +239,11 @@ def test_the_shortest_files_keep_their_letters(name, encoding):
     assert read(f"{name}\n1\n".encode(encoding), Bounds("task", {name: (0, 9)})) == [[1]]
 
 
+def test_an_accent_may_be_a_character_of_its_own():
+    seasons = Bounds("task", {"p\u00e9riode": Choice("hiver", "\u00e9t\u00e9")})
+    assert read("pe\u0301riode\ne\u0301te\u0301\n", seasons) == [[1]]
+
+
 def test_a_label_with_a_carriage_return_stays_in_its_cell():
     problem = Problem(None, {"x": (0, 1)}, {"part": Choice("steel\r", "brass\r=1+1")})
     content = written(problem, [[0], [1]], [[0], [1]])
