@@ -74,6 +74,13 @@ class Architecture:
         return np.array([space.low.ravel(), space.high.ravel()], float)
 
     @property
+    def action_kind(self) -> str:
+        """As the exports name it."""
+        if isinstance(self.action_space, Discrete):
+            return "discrete"
+        return "whole" if self._whole else "real"
+
+    @property
     def legend(self) -> list[str]:
         """How to compute an action from a solution, for someone who has only an export."""
         lines, inputs = ["The solution is a controller's weights. At each step, compute:"], "x"

@@ -62,6 +62,7 @@ class EpisodicProblem(Problem):
         self.meaning = {
             "actions": network.action_ends,
             "standardize": network.statistics and np.array(network.statistics),
+            "action_kind": network.action_kind,
             "legend": network.legend,
         }
 

@@ -13,6 +13,7 @@ from ptme_gym.core.errors import UsageError
 from ptme_gym.core.files import write_bytes
 from ptme_gym.policy.c_code import function_body
 from ptme_gym.policy.computation import record
+from ptme_gym.policy.controller_data import c_functions, c_usage, controller_data
 from ptme_gym.policy.kinds import Policy
 from ptme_gym.policy.precision import warn_if_too_fine
 from ptme_gym.spaces.bounds import Bounds
@@ -47,7 +48,8 @@ _RESERVED = re.compile(r"\d.*|(M|FP|HUGE|MATH|math)_.*|.*_t")
 def export_c(policy: Policy, spaces: Spaces, path: Path, meaning: Mapping[str, Any] = {}) -> str:
     """Write a header that defines ``void NAME(const float *task, float *solution)``.
 
-    ``meaning`` is the problem's. Its legend goes into the comment.
+    ``meaning`` is the problem's. Its legend goes into the comment, and a controller gets
+    ``NAME_act`` and ``NAME_control`` too.
 
     Returns:
         The function's name, which is the file's as far as C allows.
@@ -56,14 +58,19 @@ def export_c(policy: Policy, spaces: Spaces, path: Path, meaning: Mapping[str, A
         raise UsageError("The header includes math.h, and so cannot have that name: pick another.")
     warn_if_too_fine(spaces.task, spaces.solution)
     name, body = _function_name(path.stem), function_body(record(policy, spaces))
+    legend, more = list(meaning.get("legend", ())), ""
+    if data := controller_data(meaning, spaces.solution):
+        legend = c_usage(name, data)
+        more = c_functions(name, data, len(spaces.solution))
     # With the hash, two different policies of one name are a compiler's error. Without it, the
     # second would be skipped in silence.
-    guard = f"PTME_{name}_{_hash(body).upper()}_H"
-    lines = _description(name, spaces, meaning.get("legend", ()))
+    guard = f"PTME_{name}_{_hash(body + more).upper()}_H"
+    lines = _description(name, spaces, legend)
     comment = "\n".join(f" * {_inert(line)}".rstrip() for line in lines)
     text = (
         f"/*\n{comment}\n */\n#ifndef {guard}\n#define {guard}\n\n#include <math.h>\n\n"
-        f"static inline void {name}(const float *task, float *solution)\n{{\n{body}\n}}\n\n#endif\n"
+        f"static inline void {name}(const float *task, float *solution)\n{{\n{body}\n}}\n"
+        f"{more}\n#endif\n"
     )
     write_bytes(path, text.encode())
     return name

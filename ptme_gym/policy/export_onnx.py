@@ -11,6 +11,7 @@ import numpy as np
 from ptme_gym.core.errors import require_extra
 from ptme_gym.core.files import write_bytes
 from ptme_gym.policy.computation import record
+from ptme_gym.policy.controller_data import controller_data
 from ptme_gym.policy.kinds import Policy
 from ptme_gym.policy.precision import warn_if_too_fine
 from ptme_gym.policy.tracing import Repetition, Traced, steps_to
@@ -60,6 +61,8 @@ def export_onnx(
         metadata["linear_constraints"] = spaces.linear.to_json()
     if legend := meaning.get("legend"):
         metadata["legend"] = list(legend)
+    if data := controller_data(meaning, spaces.solution):
+        metadata["controller"] = data
     helper.set_model_props(model, {key: json.dumps(value) for key, value in metadata.items()})
     checker.check_model(model)
     write_bytes(path, model.SerializeToString())

@@ -1,8 +1,7 @@
 """Export a policy as a Stable-Baselines3 PPO model that can go on training."""
 
-import io
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -12,11 +11,12 @@ import torch
 from stable_baselines3 import PPO
 
 from ptme_gym.core.checks import Array
-from ptme_gym.core.files import write_bytes
 from ptme_gym.core.isolation import OwnGlobalRandom, one_torch_thread
+from ptme_gym.policy.controller_data import controller_data
 from ptme_gym.policy.fitting import HIDDEN, fit_policy
 from ptme_gym.policy.kinds import Policy
 from ptme_gym.policy.network import Network
+from ptme_gym.policy.portable_zip import write_zip
 from ptme_gym.policy.precision import warn_if_too_fine
 from ptme_gym.spaces.cells import centroids, elite_rows, nearest
 from ptme_gym.spaces.gym_spaces import Spaces
@@ -51,20 +51,18 @@ class _NewAdam:
         return {"state": {}, "param_groups": [self._group]}
 
 
-class _Call:
-    """Pickles as a call, and so unpickles as what that returns."""
-
-    def __init__(self, function: Any, *arguments: Any) -> None:
-        self._call = function, arguments
-
-    def __reduce__(self) -> tuple[Any, tuple[Any, ...]]:
-        return self._call
-
-
 def export_sb3(
-    policy: Policy, spaces: Spaces, history: tuple[Array, Array, Array], seed: int, path: Path
+    policy: Policy,
+    spaces: Spaces,
+    history: tuple[Array, Array, Array],
+    seed: int,
+    path: Path,
+    meaning: Mapping[str, Any] = {},
 ) -> None:
-    """Write a policy, with the action noise and value head that suit a run's unit evaluations."""
+    """Write a policy, with the action noise and value head that suit a run's evaluations.
+
+    ``history`` has their unit tasks, unit solutions and rewards, as the environment pays them.
+    """
     perceptron, settings = policy.network(), _FINE_TUNING
     if perceptron is not policy and _agrees(perceptron, policy, spaces, history[0]):
         settings = {**settings, "learning_rate": _WIRED_RATE}
@@ -97,15 +95,14 @@ def export_sb3(
             device="cpu",
             **settings,
         )
-        model.policy_kwargs = network
         parts = model.policy
         _load([*parts.mlp_extractor.policy_net, parts.action_net], actor)
         _load([*parts.mlp_extractor.value_net, parts.value_net], critic.reading(spaces.observation))
         if actor.squash:  # there the noise is summed over the last hidden layer
             log_std -= np.log(np.sqrt(widths[-1] if widths else 1))
         parts.log_std.copy_(torch.as_tensor(log_std).expand_as(parts.log_std))
-        content = _portable_zip(model)
-    write_bytes(path if path.suffix else path.with_suffix(".zip"), content)
+    data = controller_data(meaning, spaces.solution)
+    write_zip(model, path, policy_kwargs=network, **{"controller": data} if data else {})
 
 
 def _agrees(perceptron: Network, policy: Policy, spaces: Spaces, known: Array) -> bool:
@@ -125,31 +122,15 @@ def _agrees(perceptron: Network, policy: Policy, spaces: Spaces, known: Array) -
     return False
 
 
-def _portable_zip(model: Any) -> bytes:
-    """Save a model so that older NumPy and SB3 open it too. This spoils the model.
-
-    Pickled arrays name modules that NumPy 1 lacks, and schedules name classes that SB3 2.6 lacks.
-    So the spaces are stored as calls on plain lists, and ``PPO.load`` makes its own schedules.
-    """
-    for name in ("observation_space", "action_space"):
-        box = getattr(model, name)
-        sides = (_Call(np.array, side.tolist(), box.dtype.name) for side in (box.low, box.high))
-        setattr(model, name, _Call(gym.spaces.Box, *sides, box.shape, box.dtype.name))
-    model.clip_range = float(model.clip_range(1.0))
-    content = io.BytesIO()
-    model.save(content, exclude=["lr_schedule"])
-    return content.getvalue()
-
-
 def _noise_and_critic(
-    policy: Policy, tasks: Array, solutions: Array, fitness: Array, seed: int, activation: str
+    policy: Policy, tasks: Array, solutions: Array, rewards: Array, seed: int, activation: str
 ) -> tuple[Array, Network]:
-    """The elites' scatter around the policy, and a network that predicts their fitness."""
+    """The elites' scatter around the policy, and a network that predicts their rewards."""
     n_cells = int(np.clip(len(tasks) // 30, 1, 200))
-    rows = elite_rows(nearest(centroids(n_cells, tasks.shape[1]), tasks), fitness, n_cells)
+    rows = elite_rows(nearest(centroids(n_cells, tasks.shape[1]), tasks), rewards, n_cells)
     scatter = np.median(np.abs(solutions[rows] - policy(tasks[rows])), axis=0)
     critic = fit_policy(
-        tasks[rows], fitness[rows, None], seed=seed, steps=200, activation=activation
+        tasks[rows], rewards[rows, None], seed=seed, steps=200, activation=activation
     )
     return scatter, critic
 

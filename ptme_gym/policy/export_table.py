@@ -1,6 +1,7 @@
 """Export a policy as a CSV table on a grid of tasks, for a calibration tool or a spreadsheet."""
 
 import io
+import json
 import math
 import warnings
 from bisect import bisect_right
@@ -18,6 +19,7 @@ from ptme_gym.core.errors import UsageError, unknown_name
 from ptme_gym.core.files import write_bytes
 from ptme_gym.core.portable import in_parts
 from ptme_gym.evaluation.record import as_columns
+from ptme_gym.policy.controller_data import controller_data
 from ptme_gym.policy.kinds import Policy
 from ptme_gym.policy.listed import Listed
 from ptme_gym.policy.lookup import Grid
@@ -67,9 +69,9 @@ def export_table(
     """Write a header, then each node's task and solution. Say how well the table interpolates.
 
     ``points`` is the number of nodes along each task value, or a dict of those numbers by name.
-    The legend of the problem's ``meaning`` is printed, since a CSV file has no place for it.
-    Every task of a ``Listed`` policy
-    is a node. They are the only nodes if no others exist, or if a grid through them is too large.
+    A CSV file has no place for the problem's ``meaning``, so a controller's data go into a JSON
+    file beside it, and any other legend is printed. Every task of a ``Listed`` policy is a node.
+    They are the only nodes if no others exist, or if a grid through them is too large.
     """
     box = spaces.task
     axes = [
@@ -120,7 +122,11 @@ def export_table(
             f"as at {box.describe(nodes[unsolved][0])}. Their cells are empty.",
             stacklevel=3,
         )
-    if legend := meaning.get("legend"):
+    if data := controller_data(meaning, spaces.solution):
+        beside = path.with_suffix(".controller.json")
+        write_bytes(beside, json.dumps(data | {"legend": meaning["legend"]}, indent=1).encode())
+        say(f"{beside} has the scaling and the formula that make its weights act.", stderr=True)
+    elif legend := meaning.get("legend"):
         say("\n".join(legend), stderr=True)
     if has_limits and interpolates:
         warnings.warn(

@@ -1,7 +1,7 @@
 """What an export must tell its user besides the policy."""
 
 import json
-import re
+import subprocess
 from pathlib import Path
 
 import gymnasium as gym
@@ -11,10 +11,12 @@ import pytest
 from gymnasium.spaces import Box, Discrete
 
 from ptme_gym import PTME, episodic_problem, load_agent
+from ptme_gym.policy.export_c import export_c
 
 pytestmark = pytest.mark.usefixtures("brief_training")
 
 MEAN, DEVIATION = np.array([20.0, -1.0]), np.array([3.0, 0.1])
+SCALED = {"standardize": (MEAN, DEVIATION)}
 
 
 def controlled(actions, **options):
@@ -30,52 +32,62 @@ def controlled(actions, **options):
     return episodic_problem(Room, {"leak": (1, 2)}, check_env=False, **options)
 
 
-def act_as_the_comment_says(header, weights, observation):
-    """Turns each formula of the comment into NumPy, and runs it."""
-    known = {"observation": observation, "min": np.minimum, "max": np.maximum}
-    known |= {"tanh": np.tanh, "ceil": np.ceil, "np": np}
-    for name in ("hidden_bias", "hidden_weight", "bias", "weight"):
-        known[name] = np.array([v for n, v in weights.items() if n.startswith(name)])
-    for name, values in re.findall(r"^ \* (\w+) = (\[.*\])$", header, re.M):
-        known[name] = np.array(json.loads(values))
-    for name, formula in re.findall(r"^ \* (\w+)(?:\[.\])? = ([^\[].*)$", header, re.M):
-        formula = re.sub(r"\[[iu]\]|_u(_i)?", "", formula)
-        formula = re.sub(
-            r"the sum over i of (\w+) \* (\w)", r"\1.reshape(-1, len(\2)) @ \2", formula
-        )
-        formula = formula.replace("the u whose y is largest", "y.argmax()")
-        known[name] = eval(re.sub(r"\((.*) \? (.) : (.)\)", r"(\2 if \1 else \3)", formula), known)
-    return known["action"]
+def act_in_c(build, name, tasks, observations, width, language):
+    Path("main.c").write_text(f"""
+        #include <stdio.h>
+        #include "{name}.h"
+        int main(void) {{
+            float given[3], found[{width}];
+            while (fread(given, sizeof given, 1, stdin)) {{
+                {name}_act(given, given + 1, found);
+                fwrite(found, sizeof found, 1, stdout);
+            }}
+        }}
+    """)
+    data = np.hstack([tasks, observations]).astype(np.float32).tobytes()
+    program = build("-Wno-shadow", "main.c", language=language)
+    return np.frombuffer(subprocess.check_output(program, input=data), "f").reshape(-1, width)
 
 
 @pytest.mark.parametrize(
-    ("actions", "options"),
+    ("actions", "options", "language"),
     [
-        (Discrete(2, start=4), {}),
-        (Discrete(3), {"standardize": (MEAN, DEVIATION)}),
-        (Box(np.float32([0, -5]), np.float32([1, 3])), {"standardize": (MEAN, DEVIATION)}),
-        (Box(-2, 3, (2,), np.int64), {"standardize": (MEAN, DEVIATION), "hidden_units": 3}),
+        (Discrete(2, start=4), {}, "c"),
+        (Discrete(3, start=-1), SCALED, "c++"),
+        (Box(np.float32([0, -5]), np.float32([1, 3])), SCALED, "c"),
+        (Box(-2, 3, (2,), np.int64), {**SCALED, "hidden_units": 3}, "c"),
     ],
 )
-def test_a_header_says_how_its_weights_make_an_action(actions, options):
+def test_a_header_acts_as_the_controller_does(actions, options, language, build, make_policy):
     problem, rng = controlled(actions, **options), np.random.default_rng(0)
-    PTME(problem, seed=0).learn(5).save("agent.ptme")
-    load_agent("agent.ptme").export_c("policy.h")
-    header, names = Path("policy.h").read_text(), problem.solution_bounds.names
-    for solution in rng.uniform(-1, 1, (30, len(names))):
-        observation, weights = rng.normal(MEAN, DEVIATION), dict(zip(names, solution, strict=True))
-        expected, _ = problem.controller(solution).predict(observation)
-        found = act_as_the_comment_says(header, weights, observation)
-        np.testing.assert_allclose(found, expected, atol=1e-6)
+    spaces, tasks = problem.gym_spaces, rng.uniform(1, 2, (60, 1))
+    policy = make_policy("network", spaces.task, spaces.solution.dim, rng)
+    observations = rng.normal(MEAN, 3 * DEVIATION, (60, 2)) if options else rng.normal(size=(60, 2))
+    solutions = spaces.solution.from_unit(policy(spaces.task.to_unit(tasks)))
+    expected = [
+        np.ravel(problem.controller(solution).predict(observation)[0])
+        for solution, observation in zip(solutions, observations, strict=True)
+    ]
+    format_3 = {key: problem.meaning[key] for key in ("actions", "standardize", "legend")}
+    export_c(policy, spaces, Path("old", "action.h"), format_3)
+    export_c(policy, spaces, Path("action.h"), problem.meaning)
+    assert Path("action.h").read_text() == Path("old", "action.h").read_text()
+    tasks[0], observations[1, 0] = np.nan, np.nan
+    found = act_in_c(build, "action", tasks, observations, len(expected[0]), language)
+    assert np.isnan(found[:2]).all() and len(np.unique(found[2:])) > 1
+    np.testing.assert_allclose(found[2:], expected[2:], atol=1e-4)
 
 
-def test_the_other_exports_of_a_controller_give_its_scaling_too(capsys):
-    agent = PTME(controlled(Discrete(3), standardize=(MEAN, DEVIATION)), seed=0).learn(5)
+def test_the_other_exports_of_a_loaded_controller_carry_its_scaling_as_data():
+    PTME(controlled(Discrete(3), **SCALED), seed=0).learn(5).save("agent.ptme")
+    agent = load_agent("agent.ptme")
     agent.export_onnx("policy.onnx")
-    metadata = onnxruntime.InferenceSession("policy.onnx").get_modelmeta().custom_metadata_map
-    assert "deviation = [3.0, 0.1]" in json.loads(metadata["legend"])
     agent.export_table("policy.csv")
-    assert "mean = [20.0, -1.0]" in capsys.readouterr().err
+    metadata = onnxruntime.InferenceSession("policy.onnx").get_modelmeta().custom_metadata_map
+    for text in (metadata["controller"], Path("policy.controller.json").read_text()):
+        data = json.loads(text)
+        assert (data["mean"], data["deviation"]) == ([20, -1], [3, 0.1])
+        assert (data["action_kind"], data["low"], data["high"]) == ("discrete", [0], [2])
 
 
 def test_a_table_warns_only_if_there_are_limits_to_break(line, recwarn):
