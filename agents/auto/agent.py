@@ -19,6 +19,7 @@ class Auto(PTBO):
         seed: Fixes the result.
         margin: How many deviations of its models the policy keeps from each limit, from 0 to 10.
             Less gives a better fitness, and breaks a limit on more tasks.
+        safe: From the problem's ``start``, propose only what the models expect to keep the limits.
 
     Raises:
         UsageError: If ``margin`` is out of range, or an option is unknown.

@@ -9,7 +9,7 @@ from ptme_gym.agents.ptbo.frame import Space
 from ptme_gym.agents.ptbo.search import MARGIN, MOST_VALUES, WIDEST_MARGIN, PTBOSearch
 from ptme_gym.agents.ptes.search import PTESSearch
 from ptme_gym.agents.search import UNASKED, Batch, Domain, History, Search
-from ptme_gym.core.checks import Array, check_float
+from ptme_gym.core.checks import Array, check_bool, check_float
 from ptme_gym.policy.kinds import Policy
 
 # The models make so many proposals. Each costs them some milliseconds, and PT-ES far less. Beyond
@@ -30,12 +30,23 @@ class Handover(Search):
     """
 
     def __init__(
-        self, domain: Domain, history: History, rng: np.random.Generator, *, margin: float = MARGIN
+        self,
+        domain: Domain,
+        history: History,
+        rng: np.random.Generator,
+        *,
+        margin: float = MARGIN,
+        safe: bool = False,
     ) -> None:
         super().__init__(domain, history, rng)
         self.settings["margin"] = check_float("margin", margin, 0.0, WIDEST_MARGIN)
-        is_narrow = Space(domain).n_values <= MOST_VALUES
-        self.models = PTBOSearch(domain, history, rng, margin=margin) if is_narrow else None
+        # PT-ES can honour none of these.
+        self._needs_models = check_bool("safe", safe) or domain.shared.any() or domain.tolerances
+        is_narrow = bool(self._needs_models) or Space(domain).n_values <= MOST_VALUES
+        self.models = None
+        if is_narrow:
+            self.models = PTBOSearch(domain, history, rng, margin=margin, safe=safe)
+            self.settings.update(self.models.settings)
         self._ptes = None if is_narrow else PTESSearch(domain, history, rng)
         self.uses_partial_rows = is_narrow
         # How many rows have come from elsewhere since the handover.
@@ -113,7 +124,7 @@ class Handover(Search):
 
     def _is_due(self, n: int) -> bool:
         """A grid is never handed over, since PT-ES would repeat its rows."""
-        if self.models is None or self.models.space.is_grid:
+        if self.models is None or self.models.space.is_grid or self._needs_models:
             return False
         count = max(self.history.asked().sum(), n)
         most = _MOST_MODELLED * min(_QUICK_VALUES / self.models.space.n_values, 1) ** 2

@@ -11,6 +11,7 @@ from ptme_gym.core.checks import Array
 from ptme_gym.core.errors import UsageError
 from ptme_gym.problem.foreign import EnvLike
 from ptme_gym.spaces.codes import listed
+from ptme_gym.tables.labelled import require_aligned
 
 
 class PTBO(SearchAgent):
@@ -23,6 +24,7 @@ class PTBO(SearchAgent):
         seed: Fixes the result.
         margin: How many deviations of its models the policy keeps from each limit, from 0 to 10.
             Less gives a better fitness, and breaks a limit on more tasks.
+        safe: From the problem's ``start``, propose only what the models expect to keep the limits.
 
     Raises:
         UsageError: If over 50 solution and task values vary, ``margin`` is out of range, or an
@@ -35,21 +37,32 @@ class PTBO(SearchAgent):
     """
 
     search_class: type[Search] = PTBOSearch
+    _honours_design = True
 
     def __init__(
-        self, env: EnvLike, *, seed: int | None = None, margin: float = MARGIN, **options: Any
+        self,
+        env: EnvLike,
+        *,
+        seed: int | None = None,
+        margin: float = MARGIN,
+        safe: bool = False,
+        **options: Any,
     ) -> None:
         if "resolution" in options:
             name = type(self).__name__.lower()
             raise UsageError(f"{name} makes its policy from models, not cells: drop resolution.")
-        super().__init__(env, seed=seed, margin=margin, **options)
+        super().__init__(env, seed=seed, margin=margin, safe=safe, **options)
 
-    def forecast(self, tasks: Any, output: str | None = None) -> tuple[Any, Any]:
+    def forecast(
+        self, tasks: Any, output: str | None = None, *, solutions: Any = None
+    ) -> tuple[Any, Any]:
         """What one evaluation of the policy should give on each task. It costs no evaluation.
 
         Args:
             tasks: One task, or a batch.
             output: The name of an output. By default, the fitness.
+            solutions: Ask what if these ran in place of the policy's: one for all tasks, one for
+                each, or several on one task.
 
         Returns:
             The expected values and their deviations, in own units, with a last axis for an output
@@ -58,12 +71,13 @@ class PTBO(SearchAgent):
             with over 50 solution and task values.
 
         Raises:
-            UsageError: If no evaluation gave that output.
+            UsageError: If no evaluation gave that output, or a task or solution is not legal.
         """
-        rows, single = self.problem.task_bounds.rows(tasks)
+        rows, solutions, single = self._rows(tasks, solutions)
         values = self._recorded(output)
         is_objective = output in (None, self.problem.output_spec.objective)
-        if found := self._modelled(rows, None if is_objective else values.reshape(len(values), -1)):
+        readings = None if is_objective else values.reshape(len(values), -1)
+        if found := self._modelled(rows, solutions, readings):
             means, deviations = (part.reshape(len(rows), *values.shape[1:]) for part in found[:2])
             if is_objective:
                 means = -self.problem.reward_sign * means
@@ -72,18 +86,19 @@ class PTBO(SearchAgent):
             deviations = np.full_like(means, np.inf)
         return (_first(means), _first(deviations)) if single else (means, deviations)
 
-    def chance_feasible(self, tasks: Any) -> Any:
+    def chance_feasible(self, tasks: Any, *, solutions: Any = None) -> Any:
         """The chance that one evaluation of the policy keeps every limit, and does not fail.
 
         Args:
             tasks: One task, or a batch.
+            solutions: As for ``forecast``.
 
         Returns:
             A number for one task, and an array for a batch. With over 50 solution and task values,
             it is the share of the evaluations so far that were feasible.
         """
-        rows, single = self.problem.task_bounds.rows(tasks)
-        found = self._modelled(rows, None)
+        rows, solutions, single = self._rows(tasks, solutions)
+        found = self._modelled(rows, solutions, None)
         chances = found[2] if found else np.full(len(rows), self.evaluations.feasible.mean())
         return _first(chances) if single else chances
 
@@ -111,12 +126,33 @@ class PTBO(SearchAgent):
             raise UsageError(f"There is no output {output!r:.80}. The outputs are {known}.")
         return outputs[output]
 
-    def _modelled(self, rows: Array, readings: Array | None) -> tuple[Array, ...] | None:
+    def _rows(self, tasks: Any, solutions: Any) -> tuple[Array, Array | None, bool]:
+        """As many checked tasks as solutions, if any, and whether there was just one of each."""
+        rows, single = self.problem.task_bounds.rows(tasks)
+        if solutions is None:
+            return rows, None, single
+        require_aligned(tasks=tasks, solutions=solutions)
+        solutions, is_one = self.problem.solution_bounds.rows(solutions)
+        if len(rows) != len(solutions) and 1 not in (len(rows), len(solutions)):
+            raise UsageError(
+                f"Got {len(rows)} tasks and {len(solutions)} solutions: give as many of each, or "
+                "one of either."
+            )
+        at = np.broadcast_arrays(np.arange(len(rows)), np.arange(len(solutions)))
+        return rows[at[0]], solutions[at[1]], single and is_one
+
+    def _modelled(
+        self, rows: Array, solutions: Array | None, readings: Array | None
+    ) -> tuple[Array, ...] | None:
         policy, search = self._current_policy(), self._models
         if search is None:
             return None
         tasks = self.problem.task_bounds.to_unit(rows)
-        return search.forecast(tasks, search.domain.snap(tasks, policy(tasks)), readings)
+        is_own = solutions is None
+        unit = (
+            policy(tasks) if solutions is None else self.problem.solution_bounds.to_unit(solutions)
+        )
+        return search.forecast(tasks, search.domain.snap(tasks, unit), readings, is_own)
 
 
 def _first(values: Array) -> Any:

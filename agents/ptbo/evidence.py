@@ -1,5 +1,7 @@
 """What was measured at the very task and solution counts for more than any model of it."""
 
+from typing import Any
+
 import numpy as np
 
 from ptme_gym.agents.ptbo.grid import keys
@@ -58,10 +60,15 @@ class Evidence:
         spreads = np.ma.masked_invalid(self._means).std(axis=0).filled(0.0)
         return self.keys[(errors <= _SETTLED * spreads).all(axis=1)]
 
-    def best(self, tasks: Array, count: int) -> tuple[Array, Array]:
-        """Up to so many solutions for each task, the best first, and whose they are."""
+    def best(self, tasks: Array, count: int, among: Any = True) -> tuple[Array, Array]:
+        """Up to so many solutions for each task, the best first, and whose they are.
+
+        Args:
+            among: Which of its rows may be chosen.
+        """
         is_bad = (self._successes <= 0.5) | (self._means[:, 1:] > 0).any(axis=1)
         order, owners, rows = np.lexsort((self._means[:, 0], is_bad)), [], []
+        order = order[np.broadcast_to(among, order.shape)[order]]
         task_keys = keys(self.tasks[order])
         for index, key in enumerate(keys(tasks)):
             rows.append(order[task_keys == key][:count])

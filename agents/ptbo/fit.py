@@ -55,7 +55,7 @@ class Fit:
             guide = Guide.of(space, data, fit.bowl, is_retry, rng if is_due else None)
             if is_due:
                 fit = replace(fit, bowl=guide.found.fit if guide else None, n_guided=count)
-        model = Model(space, data, fit.tuning, guide, hopeful, n_doubted)
+        model = Model(space, data, fit.tuning, guide, hopeful, n_doubted, space.is_thorough)
         for _ in range(n_fits):
             patch = model.any_patch(rng)
             fit = replace(

@@ -24,10 +24,17 @@ _TINY = 1e-9
 
 
 class Space:
-    """A domain, with its values by kind."""
+    """A domain, with its values by kind.
 
-    def __init__(self, domain: Domain) -> None:
+    Args:
+        is_safe: Whether the search keeps within the limits.
+    """
+
+    def __init__(self, domain: Domain, is_safe: bool = False) -> None:
         self.domain = domain
+        self.is_safe = is_safe
+        #: Whether a limit matters even if no evaluation has come near it.
+        self.is_thorough = is_safe or bool(domain.tolerances)
         self.solutions = Cube(domain.steps, domain.choices)
         self.tasks = Cube(domain.task_steps, domain.task_choices)
         #: How many values it has. A Choice is one.

@@ -53,7 +53,7 @@ class Model:
     """Builds each patch when it is needed.
 
     Attributes:
-        shapes, n_doubted: As for ``Patch``.
+        shapes, n_doubted, is_thorough: As for ``Patch``.
         is_final: For the policy. Its patches are kept.
     """
 
@@ -63,6 +63,7 @@ class Model:
     guide: Guide | None
     shapes: list[str]
     n_doubted: int
+    is_thorough: bool
     is_final: bool = False
     _kept: dict[int, Patch] = field(default_factory=dict, init=False)
 
@@ -107,9 +108,8 @@ class Model:
 
     def _patch(self, region: Region, tuning: Tuning | None = None) -> Patch:
         rows = region.rows(self._read), region.rows(self.data)
-        return Patch(
-            self.space, tuning or self.tuning, rows, self.guide, self.shapes, self.n_doubted
-        )
+        options = self.shapes, self.n_doubted, self.is_thorough
+        return Patch(self.space, tuning or self.tuning, rows, self.guide, *options)
 
 
 def _divided(tasks: Array, low: Array, high: Array, count: int) -> list[Region]:

@@ -18,7 +18,7 @@ from ptme_gym.core.checks import Array
 
 # On a logarithmic scale a small overshoot is a wild value. So there a forecast keeps within this
 # multiple of the furthest value seen.
-_FURTHEST = 2.0
+FURTHEST = 2.0
 # Fewer ties than this share of the readings do no harm as plain ones.
 _CENSORED_SHARE = 0.15
 
@@ -86,7 +86,7 @@ class Group:
             low, middle, high = (self.warp.undo(means + step * spreads) for step in (-2, 0, 2))
             total = np.maximum(high - middle, middle - low) / 2
             is_straight = self.warp.width == Warp.straight(1).width
-            middle = np.where(is_straight, middle, middle.clip(-_FURTHEST, _FURTHEST))
+            middle = np.where(is_straight, middle, middle.clip(-FURTHEST, FURTHEST))
         else:
             middle = self.ends[1] - np.ptp(self.ends) * chances
             total = np.ptp(self.ends) * np.sqrt(chances * (1 - chances))

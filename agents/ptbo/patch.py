@@ -10,7 +10,7 @@ from ptme_gym.agents.ptbo.data import Data
 from ptme_gym.agents.ptbo.frame import Frame, Inputs, Space
 from ptme_gym.agents.ptbo.guide import Guide
 from ptme_gym.agents.ptbo.kernel import FLAT, TREND, detrended
-from ptme_gym.agents.ptbo.outputs import Forecast, Group, Modeller
+from ptme_gym.agents.ptbo.outputs import FURTHEST, Forecast, Group, Modeller
 from ptme_gym.agents.ptbo.readings import tied_sides
 from ptme_gym.agents.ptbo.sqp import Expansion
 from ptme_gym.agents.ptbo.tuning import Tuning
@@ -28,7 +28,7 @@ _FAILURE_CAUTION = 2.5
 _FORESIGHT = 2.0
 # Slopes are measured on so many of the latest rows. Below this share of what the spread of the
 # values suggests, one may be nothing but rounding.
-_SLOPE_ROWS, _LEAST_SLOPE = 32, 1e-4
+SLOPE_ROWS, _LEAST_SLOPE = 32, 1e-4
 # A step is tried if this share of the costs differ. Equal ones would make a surface too certain.
 _DISTINCT = 0.8
 
@@ -42,6 +42,7 @@ class Patch:
         rows: Those that have a reading, and those that may have none.
         shapes: Which of "bowl" and "step" to try for the cost.
         n_doubted: The rows on record from here on are believed even if they seem far too good.
+        is_thorough: Also model the limits that seem out of reach.
     """
 
     def __init__(
@@ -52,11 +53,12 @@ class Patch:
         guide: Guide | None,
         shapes: Collection[str],
         n_doubted: int,
+        is_thorough: bool,
     ) -> None:
         data, tried = rows
         self.space, self.data, self.frame, self.guide = space, data, Frame(space, data), guide
         self._tuning, inputs = tuning, self.frame.inputs(data)
-        self._columns, self._zeros, self._units, values = _scaled(data.outputs)
+        self._columns, self._zeros, self._units, values = _scaled(data.outputs, is_thorough)
         self._names = [str(column) for column in self._columns]
 
         costs = Modeller(inputs, tuning, values[:, :1], ["0"], ["0"], data.rows >= n_doubted)
@@ -149,6 +151,13 @@ class Patch:
             return np.sum(parts, axis=0)
 
         return Expansion(values * factors, slopes * factors[:, None], curvature)
+
+    def own_costs(self, costs: Array) -> tuple[Array, Array]:
+        """Costs that it has predicted in their own unit, and the slope of that conversion."""
+        warp, factor = self._groups[0].warp, self._factors[0]
+        values = warp.undo(costs / factor).clip(-FURTHEST, FURTHEST)
+        unit = self._units[0]
+        return self._zeros[0] + unit * values, unit / (factor * warp.slope(values))
 
     def forecast(self, tasks: Array, solutions: Array) -> tuple[Forecast, Array]:
         """Of each column of the data, in its own unit; and the chance that nothing fails."""
@@ -246,7 +255,7 @@ class Patch:
         """
         if self.space.solutions.steps.any():  # a change of label has no slope
             return np.ones(self.width)
-        latest = self.data.tasks[-_SLOPE_ROWS:], self.data.solutions[-_SLOPE_ROWS:]
+        latest = self.data.tasks[-SLOPE_ROWS:], self.data.solutions[-SLOPE_ROWS:]
         slopes = self.expand(*latest, np.zeros(self.width)).slopes
         shares = np.sqrt((slopes**2).sum(axis=2).mean(axis=0)).clip(_LEAST_SLOPE, 1.0)
         for group in self._groups:
@@ -277,7 +286,7 @@ def _changes(values: Array) -> bytes:
     return (values[1:] != values[:-1]).tobytes()
 
 
-def _scaled(outputs: Array) -> tuple[Array, Array, Array, Array]:
+def _scaled(outputs: Array, is_thorough: bool) -> tuple[Array, Array, Array, Array]:
     """The columns to model, their zeros and units, and their readings within -1 and 1.
 
     A limit stays at 0. It is out of reach if its readings stay a deviation short of it, or if they
@@ -291,6 +300,7 @@ def _scaled(outputs: Array) -> tuple[Array, Array, Array, Array]:
     values = (read - zeros) / units
     low, high = values.min(axis=0), values.max(axis=0)
     is_two_valued = ((values == low) | (values == high)).all(axis=0)
-    is_near = (high + values.std(axis=0) * ~is_two_valued > 0).filled(False)
+    reach = 1.0 if is_thorough else values.std(axis=0)
+    is_near = (high + reach * ~is_two_valued > 0).filled(False)
     columns = np.union1d(0, np.flatnonzero(is_near))
     return columns, zeros[columns], units[columns], values[:, columns].filled(np.nan)

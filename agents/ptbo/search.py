@@ -14,19 +14,22 @@ from typing import Any
 
 import numpy as np
 
+from ptme_gym.agents.ptbo.corners import Corners
 from ptme_gym.agents.ptbo.data import Data
 from ptme_gym.agents.ptbo.evidence import Evidence
 from ptme_gym.agents.ptbo.fit import Fit
 from ptme_gym.agents.ptbo.frame import Space
 from ptme_gym.agents.ptbo.grid import keys, untried
 from ptme_gym.agents.ptbo.kernel import distances
-from ptme_gym.agents.ptbo.model import FEW_VALUES, PATCH_ROWS
+from ptme_gym.agents.ptbo.model import FEW_VALUES, PATCH_ROWS, Model
 from ptme_gym.agents.ptbo.patch import Patch
+from ptme_gym.agents.ptbo.safety import SAFE_MARGIN, first_steps, require_safe_start, safe_steps
+from ptme_gym.agents.ptbo.sharing import Sharing
 from ptme_gym.agents.ptbo.solver import APART, Solver
 from ptme_gym.agents.ptbo.teacher import Teacher
 from ptme_gym.agents.ptbo.tuning import Tuning
 from ptme_gym.agents.search import LEAST_STEPS, Batch, Domain, History, Search
-from ptme_gym.core.checks import Array, check_float
+from ptme_gym.core.checks import Array, check_bool, check_float
 from ptme_gym.core.errors import UsageError
 from ptme_gym.core.isolation import one_thread
 from ptme_gym.policy.kinds import Policy
@@ -67,6 +70,10 @@ _HOPE = 1.5
 # This share of the proposals takes another label or level, until each has had so many tries for
 # each real value. A try on another task counts less by a factor of e at this distance.
 _UNTRIED_SHARE, _TRIES, _TASK_REACH = 0.5, 2.0, 0.4
+# With tolerances, this share of the proposals goes to a corner, since the limits bind there.
+_CORNER_SHARE = 0.7
+# Shared values are chosen on so many tasks.
+_SHARING_TASKS = 16
 # On a grid so many rows are repeated, if the models leave this share of the costs unexplained.
 _NOISE_CHECKS, _NOISE_SHARE = 2, 0.1
 
@@ -78,15 +85,25 @@ class PTBOSearch(Search):
     is_asynchronous = True
 
     def __init__(
-        self, domain: Domain, history: History, rng: np.random.Generator, *, margin: float = MARGIN
+        self,
+        domain: Domain,
+        history: History,
+        rng: np.random.Generator,
+        *,
+        margin: float = MARGIN,
+        safe: bool = False,
     ) -> None:
         super().__init__(domain, history, rng)
         self.settings["margin"] = check_float("margin", margin, 0.0, WIDEST_MARGIN)
-        self.space = space = Space(domain)
+        if check_bool("safe", safe):
+            require_safe_start(domain, history)
+            self.settings["safe"] = True
+        self.space = space = Space(domain, safe)
         if space.n_values > MOST_VALUES:
             raise UsageError(
                 f"ptbo takes at most {MOST_VALUES} solution and task values that vary, and this "
-                f"problem has {space.n_values}. Use auto, or fix some by equal bounds."
+                f"problem has {space.n_values}. Fix some by equal bounds. Or use auto, if you need "
+                "none of shared, tolerances and safe."
             )
         self.fit = Fit(Tuning.first(space.layout))
         #: The rows that the latest policy's models left out as too good to be true.
@@ -113,7 +130,7 @@ class PTBOSearch(Search):
             solutions[near] = self._moved(
                 data.solutions[anchors[near]], self._steps(len(near), 0.5)
             )
-            if evidence:
+            if evidence and not self.space.is_safe:
                 solutions = self._on_grid(tasks, solutions, evidence, avoided)
         return Batch(tasks, solutions)
 
@@ -142,7 +159,7 @@ class PTBOSearch(Search):
 
     def _anchors(self, data: Data, n: int, is_open: bool) -> Array:
         """For each proposal the row to stay near, a rare hit or a warm start, or else -1."""
-        share = _NEAR_SHARE
+        share = 0.0 if self.space.is_safe else _NEAR_SHARE
         if len(data) >= self._opening and 0 < len(data.hits) < len(data) / 2:
             rows = self.rng.choice(data.hits, n)
             share *= 1.0 if is_open else 1 - 4 * len(data.hits) / len(data)
@@ -154,6 +171,8 @@ class PTBOSearch(Search):
 
     def _open(self, data: Data, tasks: Array) -> Array:
         """Spread out, or around the start. People put their bounds around what they expect."""
+        if self.space.is_safe:
+            return first_steps(self.space, tasks, self.rng)
         solutions, fine = self.domain.first_solutions(tasks, self.rng), self.space.solutions.fine
         if not self.domain.start and len(data) < 3 * self._opening:
             shares = self.rng.uniform(_INNERMOST, 1.0, (len(tasks), 1))
@@ -166,11 +185,15 @@ class PTBOSearch(Search):
         n_doubted, slopes = int((1 - _BELIEVED_SHARE) * len(data)), []
         self.fit, model = self.fit.updated(self.space, data, n_doubted, self.rng, is_final=False)
         solutions = np.empty((len(tasks), self.domain.solution_dim))
+        pins = self._pins(model)
         for index, (patch, rows) in enumerate(model.patches(tasks)):
+            solver = self._solver(patch, 0.0, pins)
             if len(self.space.solutions.real):
-                solutions[rows] = self._propose(patch, tasks[rows])
+                solutions[rows] = self._propose(solver, tasks[rows])
             else:
-                solutions[rows] = self._choose(patch, tasks[rows], avoided)
+                solutions[rows] = self._choose(self._hopeful(solver), tasks[rows], avoided)
+            if self.space.is_safe:
+                solutions[rows] = safe_steps(patch, tasks[rows], solutions[rows])
             # Neighbouring patches share about half of their rows.
             if len(self.space.solutions.fine) and len(data) > PATCH_ROWS / 2 and index % 2 == 0:
                 slopes += patch.stretch_slopes()
@@ -181,16 +204,37 @@ class PTBOSearch(Search):
 
     # 4. Proposals.
 
-    def _propose(self, patch: Patch, tasks: Array) -> Array:
+    def _solver(self, patch: Patch, hope: float, pins: Array | None) -> Solver:
+        """It hopes for a cost so many deviations below the mean."""
+        return Solver(patch, patch.caution(-hope, SAFE_MARGIN * self.space.is_safe), pins=pins)
+
+    def _hopeful(self, solver: Solver) -> Solver:
+        return self._solver(solver.patch, _HOPE, solver.pins)
+
+    def _pins(self, model: Model) -> Array | None:
+        """A solution with the most hopeful values for all tasks to share."""
+        if not self.domain.shared.any():
+            return None
+
+        def solvers(tasks: Array) -> list[tuple[Solver, Array]]:
+            return [(self._solver(one, _HOPE, None), rows) for one, rows in model.patches(tasks)]
+
+        sharing = Sharing(self.space, solvers, _SHARING_TASKS, self.rng)
+        return sharing.best(model.data.solutions[-1], n_starts=1)
+
+    def _propose(self, solver: Solver, tasks: Array) -> Array:
         """A random step from each task's best solution on the models' means."""
         rng, n, crowding = self.rng, len(tasks), min(1, FEW_VALUES / self.space.n_values)
-        solver = Solver(patch, patch.caution(0.0, 0.0))
+        patch = solver.patch
         candidates = solver.candidates(tasks, rng)
         solutions = solver.descend(tasks, solver.most_promising(tasks, candidates), _PROPOSAL_STEPS)
         if self.space.solutions.options:
             solutions = self._with_options(solver, tasks, candidates, solutions)
         if len(at := np.flatnonzero(rng.random(n) < _SCOUT_SHARE * crowding**4)):
             solutions[at] = self._scout(solver, tasks[at], candidates[at], solutions[at])
+        tolerances = self.domain.tolerances
+        if tolerances and len(at := np.flatnonzero(rng.random(n) < _CORNER_SHARE)):
+            solutions[at] = Corners(patch, tolerances).most_doubtful(tasks[at], solutions[at])
 
         shrunk = (self._opening / len(self.history)) ** (crowding / 2)
         steps = self._steps(n, max(shrunk, _LEAST_SHARE, min(patch.cost_noise / _USUAL_NOISE, 2)))
@@ -211,7 +255,7 @@ class PTBOSearch(Search):
         models are sure of that too soon. So they choose only the real values for the untried one.
         """
         cube, data = self.space.solutions, solver.patch.data
-        hopeful = replace(solver, caution=solver.patch.caution(-_HOPE, 0.0))
+        hopeful = self._hopeful(solver)
         solutions = hopeful.changed(tasks, self.domain.snap(tasks, solutions))
         nearness = np.exp(-distances(tasks, data.tasks) / _TASK_REACH)
         tries = nearness @ (cube.steps_to_options(data.solutions) == 0)
@@ -249,9 +293,8 @@ class PTBOSearch(Search):
             found[at] = solver.descend(tasks[at], starts, _PROPOSAL_STEPS // 2)
         return found
 
-    def _choose(self, patch: Patch, tasks: Array, avoided: Array) -> Array:
+    def _choose(self, solver: Solver, tasks: Array, avoided: Array) -> Array:
         """The most hopeful labels and whole steps. Proposals on one task go in turn, and differ."""
-        solver = Solver(patch, patch.caution(-_HOPE, 0.0))
         starts = solver.candidates(tasks, self.rng), self._random_starts(solver, tasks)
         candidates = np.concatenate(starts, axis=1)
         solutions, left = np.empty_like(candidates[:, 0]), np.arange(len(tasks))
@@ -302,13 +345,19 @@ class PTBOSearch(Search):
         self.suspects = sorted({int(row) for patch in patches for row in patch.suspects})
         return policy
 
-    def forecast(self, tasks: Array, solutions: Array, readings: Array | None) -> tuple[Array, ...]:
+    def forecast(
+        self, tasks: Array, solutions: Array, readings: Array | None, is_own: bool
+    ) -> tuple[Array, ...]:
         """Means and deviations of the cost or of other readings, and the chance to be feasible.
 
         The deviations are infinite until the models have been tested on twice their opening.
+
+        Args:
+            is_own: Whether these are the policy's solutions.
         """
         with one_thread(scipy=True):
-            means, deviations, chances = self._taught().forecast(tasks, solutions, readings)
+            teacher = self._taught() if is_own else self._taught().thorough
+            means, deviations, chances = teacher.forecast(tasks, solutions, readings)
         is_tested = len(self.history) >= 2 * self._opening
         return means, np.where(is_tested, deviations, np.inf), chances
 
@@ -319,7 +368,7 @@ class PTBOSearch(Search):
             data = Data.of(self.history)
             rng = np.random.default_rng(self.domain.seed)
             model = self.fit.updated(self.space, data, count, rng, is_final=True)[1]
-            is_log = bool(self.history.asked().mean() < 0.5)
+            is_log = self.space.is_safe or bool(self.history.asked().mean() < 0.5)
             self._teacher = Teacher(model, Evidence(self.history), self.settings["margin"], is_log)
         return self._teacher
 

@@ -1,11 +1,13 @@
 """Each task's best solution according to a patch's models."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from ptme_gym.agents.ptbo import sqp
+from ptme_gym.agents.ptbo.corners import Corners
 from ptme_gym.agents.ptbo.coverage import Coverage
 from ptme_gym.agents.ptbo.grid import keys
 from ptme_gym.agents.ptbo.kernel import FLAT, distances
@@ -15,14 +17,14 @@ from ptme_gym.core.checks import Array
 # What a broken limit weighs against the cost, when both have a slope of 1: in a descent, and in
 # choosing its start, which may well lie a little outside. A linear constraint weighs more still.
 _WEIGHT, _START_WEIGHT, _LINEAR_WEIGHT = 20.0, 3.0, 200.0
-# What no cost makes up for: a likely failure, or a broken limit that no small step would mend.
-_BARRED = 1e6
+#: What no cost makes up for: a likely failure, or a broken limit that no small step would mend.
+BARRED = 1e6
 # Starts come from the evaluations on so many nearest tasks, and from half as many others.
 _NEIGHBOURS = 8
 #: Solutions this far apart along some side may lie in different basins.
 APART = 0.25
 # The length of a descent's first step, and of a small one.
-_FIRST_STEP, _SMALL_STEP = 0.08, 0.02
+FIRST_STEP, _SMALL_STEP = 0.08, 0.02
 # Whole values are rounded in so many ways. Labels and steps then change one by one, so many times.
 _ROUNDINGS, _CHANGES = 4, 4
 # A correction takes so many steps. A spring lets the cost pull a guess about this far.
@@ -38,12 +40,14 @@ class Solver:
     Attributes:
         coverage: What it must stay within.
         avoided: The ``keys`` of tasks and solutions to take only if nothing else is left.
+        pins: A solution whose shared values all tasks must take.
     """
 
     patch: Patch
     caution: Array
     coverage: Coverage | None = None
     avoided: Array = field(default_factory=lambda: np.empty(0, np.uint64))
+    pins: Array | None = None
 
     def candidates(self, tasks: Array, rng: np.random.Generator) -> Array:
         """Possible starts for each task, with the shape (tasks, starts, solution)."""
@@ -53,9 +57,8 @@ class Solver:
         order = np.argsort(data.ranks, kind="stable")
         near = order[np.argsort(distances(tasks, data.tasks[order]).round(6), kind="stable")]
         around = near[:, : max(_NEIGHBOURS, len(data) // _NEIGHBOURS)]
-        best = np.take_along_axis(around, data.ranks[around].argsort(kind="stable"), axis=1)[
-            :, :few
-        ]
+        places = data.ranks[around].argsort(kind="stable")[:, :few]
+        best = np.take_along_axis(around, places, axis=1)
         near, others = near[:, :_NEIGHBOURS], rng.integers(len(data), size=(len(tasks), few))
         carried = np.hstack([near, best])
         moved, shifts = data.solutions[carried], ridge(tasks)[:, None] - ridge(data.tasks)[carried]
@@ -71,6 +74,8 @@ class Solver:
     def legal(self, tasks: Array, several: Array) -> Array:
         """Several solutions for each task, as they would be evaluated."""
         rows = several.reshape(-1, several.shape[2]).clip(0.0, 1.0)
+        if self.pins is not None:
+            rows = np.where(self.patch.space.domain.shared, self.pins, rows)
         legal = self.patch.space.domain.snap(tasks.repeat(several.shape[1], axis=0), rows)
         return legal.reshape(several.shape)
 
@@ -114,13 +119,8 @@ class Solver:
         """Local minima, whose whole values are not rounded."""
         if free is None:
             free = np.arange(len(self._ordered) if len(self.patch.space.solutions.fine) else 0)
-        if not len(free):
-            return starts
-
-        def expand(rows: Array, solutions: Array) -> sqp.Expansion:
-            return self.patch.expand(tasks[rows], solutions, self.caution)
-
-        return self._minimise(tasks, starts, expand, steps, free)
+        free = self._unpinned(free)
+        return self._minimise(tasks, starts, None, steps, free) if len(free) else starts
 
     def correct(self, tasks: Array, guesses: Array, margins: Array) -> Array:
         """Move good guesses onto the limits that bind, less a distance, and hardly otherwise.
@@ -128,16 +128,15 @@ class Solver:
         A limit's deviation dips at each evaluation, so a descent on it varies roughly with the
         task. Here it is taken at the guesses, to which a spring ties the solutions.
         """
-        patch, ordered = self.patch, self._ordered
-        of_cost = self.caution * (np.arange(patch.width) == 0)
-        added = patch.predict(tasks, guesses, self.caution - of_cost)[1]
+        models, ordered = self._models, self._ordered
+        of_cost = self.caution * (np.arange(len(self.caution)) == 0)
+        added = models.predict(tasks, guesses, self.caution - of_cost)[1]
 
         def expand(rows: Array, solutions: Array) -> sqp.Expansion:
-            values, slopes, curvature = patch.expand(tasks[rows], solutions, of_cost)
+            values, slopes, curvature = models.expand(tasks[rows], solutions, of_cost)
             lengths = np.linalg.norm(slopes[:, :, self._real], axis=2)
-            values += np.hypot(
-                added[rows], margins[rows, None] * lengths
-            )  # the errors are independent
+            # The models' errors and the network's are independent.
+            values += np.hypot(added[rows], margins[rows, None] * lengths)
             stiffness = lengths[:, :1] / _REACH + 1
             slopes[:, 0] += stiffness * (solutions - guesses[rows])[:, ordered]
             spring = stiffness[..., None] * np.eye(len(ordered))
@@ -147,12 +146,56 @@ class Solver:
 
     def surroundings(self, tasks: Array, solutions: Array) -> tuple[Array, Array, Array]:
         """How far each solution lies inside each limit, their normals, and the cost's Hessian."""
-        _, slopes, curvature = self.patch.expand(tasks, solutions, 0 * self.caution)
+        _, slopes, curvature = self._models.expand(tasks, solutions, 0 * self.caution)
         normals = slopes[:, 1:] * np.isin(np.arange(len(self._ordered)), self._real)
         lengths = np.linalg.norm(normals, axis=2) + np.finfo(float).eps
-        values = np.add(*self.patch.predict(tasks, solutions, self.caution))[:, 1:]
-        hessians = curvature(np.eye(1, self.patch.width).repeat(len(tasks), axis=0))
+        values = np.add(*self._models.predict(tasks, solutions, self.caution))[:, 1:]
+        hessians = curvature(np.eye(1, self._models.width).repeat(len(tasks), axis=0))
         return -values / lengths, normals / lengths[..., None], hessians
+
+    def merits(self, tasks: Array, solutions: Array, is_end: bool) -> tuple[Array, Array]:
+        """The cautious cost, and the price of broken limits."""
+        means, added = self._models.predict(tasks, solutions, self.caution)
+        cautious = means + added
+        excess = self.coverage.excess(tasks, solutions) if self.coverage else np.zeros(len(means))
+        broken = cautious[:, 1:].clip(0.0).sum(axis=1) + excess
+        # A descent can mend what a small step along the real values would.
+        slack: Any = np.inf if len(self._real) else FLAT
+        if is_end and len(self._real):
+            slopes = self._models.expand(tasks, solutions, 0 * self.caution).slopes
+            slack = FLAT + _SMALL_STEP * np.linalg.norm(slopes[:, 1:, self._real], axis=2)
+        is_outside = excess > (_SMALL_STEP if np.all(slack < np.inf) else 0.5)
+        bars = 1.0 * (cautious[:, 1:] > slack).any(axis=1) + is_outside
+        bars += (np.minimum(means, cautious)[:, 1:] > slack).any(axis=1)
+        bars += self.patch.can_fail & (means[:, -1] > 0)
+        return cautious[:, 0], (_WEIGHT if is_end else _START_WEIGHT) * broken + BARRED * bars
+
+    def expander(
+        self, tasks: Array, starts: Array, expand: sqp.Expander | None = None
+    ) -> tuple[sqp.Expander, Array]:
+        """What SQP needs of the ordered values, with the linear limits; and each limit's weight.
+
+        Args:
+            expand: Replaces the cautious models. It takes whole solutions.
+        """
+        normals, offsets = self._linear_limits(tasks)
+        width = self._models.width
+
+        def with_linear(rows: Array, points: Array) -> sqp.Expansion:
+            whole = starts[rows]
+            whole[:, self._ordered] = points
+            values, slopes, curvature = (
+                expand(rows, whole)
+                if expand
+                else self._models.expand(tasks[rows], whole, self.caution)
+            )
+            return sqp.Expansion(
+                np.hstack([values, points @ normals.T + offsets[rows]]),
+                np.hstack([slopes, np.broadcast_to(normals, (len(rows), *normals.shape))]),
+                lambda multipliers: curvature(multipliers[:, :width]),
+            )
+
+        return with_linear, np.repeat([_WEIGHT, _LINEAR_WEIGHT], [width - 1, len(normals)])
 
     @property
     def _ordered(self) -> Array:
@@ -160,32 +203,26 @@ class Solver:
 
     @property
     def _real(self) -> Array:
-        """The places of the real values among the ordered ones."""
-        return np.searchsorted(self._ordered, self.patch.space.solutions.real)
+        """The places of the real values that it may move, among the ordered ones."""
+        return self._unpinned(np.searchsorted(self._ordered, self.patch.space.solutions.real))
+
+    @cached_property
+    def _models(self) -> Patch | Corners:
+        tolerances = self.patch.space.domain.tolerances
+        return Corners(self.patch, tolerances) if tolerances else self.patch
+
+    def _unpinned(self, places: Array) -> Array:
+        """Those of some places among the ordered values that are its to move."""
+        is_shared = self.patch.space.domain.shared[self._ordered[places]]
+        return places if self.pins is None else places[~is_shared]
 
     def _merit(self, tasks: Array, solutions: Array, is_end: bool) -> Array:
-        """The cost plus the price of broken limits."""
         merits = np.empty(len(tasks))
-        for first in range(0, len(tasks), size := _CHUNK):
-            rows = tasks[first : first + size], solutions[first : first + size]
-            means, added = self.patch.predict(*rows, self.caution)
-            cautious = means + added
-            excess = self.coverage.excess(*rows) if self.coverage else np.zeros(len(means))
-            broken = cautious[:, 1:].clip(0.0).sum(axis=1) + excess
-            # A descent can mend what a small step along the real values would.
-            slack: Any = np.inf if len(self._real) else FLAT
-            if is_end and len(self._real):
-                slopes = self.patch.expand(*rows, 0 * self.caution).slopes[:, 1:, self._real]
-                slack = FLAT + _SMALL_STEP * np.linalg.norm(slopes, axis=2)
-            bars = 1.0 * (cautious[:, 1:] > slack).any(axis=1) + (
-                excess > (_SMALL_STEP if np.all(slack < np.inf) else 0.5)
-            )
-            bars += (np.minimum(means, cautious)[:, 1:] > slack).any(axis=1)
-            bars += self.patch.can_fail & (means[:, -1] > 0)
-            weight = _WEIGHT if is_end else _START_WEIGHT
-            merits[first : first + size] = cautious[:, 0] + weight * broken + _BARRED * bars
+        for first in range(0, len(tasks), _CHUNK):
+            rows = slice(first, first + _CHUNK)
+            merits[rows] = np.add(*self.merits(tasks[rows], solutions[rows], is_end))
         if len(self.avoided):
-            merits += _BARRED**1.5 * np.isin(keys(tasks, solutions), self.avoided)
+            merits += BARRED**1.5 * np.isin(keys(tasks, solutions), self.avoided)
         return merits
 
     def _settled(self, tasks: Array, starts: Array, steps: int) -> Array:
@@ -194,34 +231,21 @@ class Solver:
         if found is starts or not sizes[self._ordered].any():
             return found
         offsets = np.tile(np.linspace(-0.9, 0.9, _ROUNDINGS - 1), (len(sizes), 1))
-        offsets = np.random.default_rng(0).permuted(offsets, axis=1).T * np.where(
-            sizes < 1, sizes, 0
-        )
+        offsets = np.random.default_rng(0).permuted(offsets, axis=1).T
+        offsets *= np.where(sizes < 1, sizes, 0)
         tries = np.stack([starts, *(found + one for one in offsets)], axis=1)
         owner = np.arange(len(tasks)).repeat(_ROUNDINGS)
         rounded = self.legal(tasks, tries).reshape(len(owner), -1)
         return self._best_of(tasks, owner, self.descend(tasks[owner], rounded, steps, self._real))
 
     def _minimise(
-        self, tasks: Array, starts: Array, expand: sqp.Expander, steps: int, free: Array
+        self, tasks: Array, starts: Array, expand: sqp.Expander | None, steps: int, free: Array
     ) -> Array:
-        """SQP along some ordered values, with the linear constraints as further limits."""
-        (normals, offsets), width = self._linear_limits(tasks), self.patch.width
+        """SQP along some ordered values."""
         solutions, ordered = starts.copy(), self._ordered
-
-        def with_linear(rows: Array, points: Array) -> sqp.Expansion:
-            whole = starts[rows]
-            whole[:, ordered] = points
-            values, slopes, curvature = expand(rows, whole)
-            return sqp.Expansion(
-                np.hstack([values, points @ normals.T + offsets[rows]]),
-                np.hstack([slopes, np.broadcast_to(normals, (len(rows), *normals.shape))]),
-                lambda multipliers: curvature(multipliers[:, :width]),
-            )
-
-        weights = np.repeat([_WEIGHT, _LINEAR_WEIGHT], [width - 1, len(normals)])
-        radius = _FIRST_STEP / np.sqrt(len(free))
-        points = sqp.minimise(with_linear, starts[:, ordered], free, weights, radius, steps)
+        expand, weights = self.expander(tasks, starts, expand)
+        radius = FIRST_STEP / np.sqrt(len(free))
+        points = sqp.minimise(expand, starts[:, ordered], free, weights, radius, steps)
         solutions[:, ordered] = points
         return self.patch.space.domain.project(tasks, solutions)
 

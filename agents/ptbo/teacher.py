@@ -2,14 +2,17 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import cached_property, partial
 
 import numpy as np
 
 from ptme_gym.agents.ptbo.coverage import Coverage
 from ptme_gym.agents.ptbo.evidence import Evidence
+from ptme_gym.agents.ptbo.grid import keys
 from ptme_gym.agents.ptbo.model import Model
 from ptme_gym.agents.ptbo.outputs import Forecast
 from ptme_gym.agents.ptbo.patch import Patch
+from ptme_gym.agents.ptbo.sharing import Sharing
 from ptme_gym.agents.ptbo.solver import APART, Solver
 from ptme_gym.core.checks import Array
 from ptme_gym.policy.jumps import fit_jumping_policy, refit
@@ -42,6 +45,8 @@ _NEAR_LIMIT, _VALLEY_WEIGHT = 0.01, 0.02
 _NETWORK_SHARE, _NEIGHBOUR_SHARE = 0.6, 0.03
 # Those errors count as within these bounds. The first allows for the rounding in an export.
 _ERRORS = (1e-5, 0.03)
+# Shared values are chosen on so many tasks, from so many starts.
+_SHARING_TASKS, _SHARING_STARTS = 64, 4
 
 
 class Teacher:
@@ -49,7 +54,7 @@ class Teacher:
 
     Args:
         margin: How many deviations to keep from each limit.
-        is_log: Whether the evaluations are a log from elsewhere, whose coverage it must not leave.
+        is_log: Whether it must stay within what the evaluations cover, as with a log.
     """
 
     def __init__(self, model: Model, evidence: Evidence, margin: float, is_log: bool) -> None:
@@ -66,7 +71,14 @@ class Teacher:
         if listed is None:
             return self._network(rng)
         is_whole = len(listed) == self._space.tasks.size
-        return Listed(listed, self._proven(listed, rng), None if is_whole else self._network(rng))
+        solutions = self._proven(listed, self._pins, rng)[0]
+        return Listed(listed, solutions, None if is_whole else self._network(rng))
+
+    @cached_property
+    def thorough(self) -> "Teacher":
+        """For solutions other than its own, which may reach any limit."""
+        model = replace(self.model, is_thorough=True)
+        return Teacher(model, self._evidence, self._margin, self._is_log)
 
     def forecast(self, tasks: Array, solutions: Array, readings: Array | None) -> tuple[Array, ...]:
         """Means and deviations of the cost or of other readings, and the chance to be feasible."""
@@ -104,12 +116,38 @@ class Teacher:
             found[:, rows], successes[rows] = part
         return Forecast(*found), successes
 
-    def _proven(self, tasks: Array, rng: np.random.Generator) -> Array:
-        """Each task's best measured solution, unless the models are sure of a better one."""
+    @cached_property
+    def _pins(self) -> Array | None:
+        """A solution with the values that all tasks share."""
+        if not self._domain.shared.any():
+            return None
+        rng = np.random.default_rng(self._domain.seed)
+
+        def by_evidence(tasks: Array, pins: Array) -> tuple[Array, Array]:
+            return self._proven(tasks, pins, rng)[1:]
+
+        judge = by_evidence if self._space.is_grid and not self._domain.tolerances else None
+        solvers = partial(self._solvers, pins=None)
+        sharing = Sharing(self._space, solvers, _SHARING_TASKS, rng, judge)
+        return sharing.best(self.model.data.solutions[-1], _SHARING_STARTS)
+
+    def _proven(
+        self, tasks: Array, pins: Array | None, rng: np.random.Generator
+    ) -> tuple[Array, Array, Array]:
+        """Each task's best measured solution, unless the models are sure of a better one.
+
+        Returns:
+            The solutions, their costs, and which of them should break a limit or fail.
+        """
         from scipy.special import ndtr
 
-        measured, owners = self._evidence.best(tasks, _MEASURED)
-        solutions = np.vstack([measured, self._best_solutions(tasks, rng)])
+        shared, evidence = self._domain.shared, self._evidence
+        # A measurement says nothing of the corners of its tolerances.
+        among = np.full(len(evidence.keys), not self._domain.tolerances)
+        if pins is not None:
+            among &= keys(evidence.solutions[:, shared]) == keys(pins[None, shared])
+        measured, owners = evidence.best(tasks, _MEASURED, among)
+        solutions = np.vstack([measured, self._best_solutions(tasks, pins, rng)])
         owners = np.append(owners, np.arange(len(tasks)))
         found, successes = self._expected(tasks[owners], solutions)
         is_new = np.arange(len(owners)) >= len(measured)
@@ -120,16 +158,17 @@ class Teacher:
         is_unsure = (cautious[:, 1:] > 0).any(axis=1) | (successes < ndtr(_PROOF))
         standing = np.where(is_bad, 4 - is_new, is_unsure * (1 + is_new))
         order = np.lexsort((costs, standing, owners))
-        return solutions[order[np.unique(owners[order], return_index=True)[1]]]
+        best = order[np.unique(owners[order], return_index=True)[1]]
+        return solutions[best], costs[best], is_bad[best]
 
     def _network(self, rng: np.random.Generator) -> Network | Switching:
         """Three fits: to find the branches, to meet the limits, and to allow for its own errors."""
         domain, seed, steps = self._domain, self._domain.seed, self._effort(_STEPS, power=1)
-        has_reals = len(self._space.solutions.real) > 0
+        has_reals = not domain.shared[self._space.solutions.real].all()
         tasks = self._tasks(self._effort(_SOLVED if has_reals else _CORRECTED), rng)
         policy = fit_jumping_policy(
             tasks,
-            self._best_solutions(tasks, rng),
+            self._best_solutions(tasks, self._pins, rng),
             choices=domain.choices,
             wholes=np.flatnonzero(domain.steps).tolist(),
             seed=seed,
@@ -137,25 +176,35 @@ class Teacher:
         )
         for is_last in (False, True) if has_reals else ():
             tasks = self._tasks(self._effort(_CORRECTED) // (2 - is_last), rng)
-            guesses = domain.snap(tasks, policy(tasks))
+            guesses = domain.snap(tasks, self._pinned(policy)(tasks))
             solutions, errors, whitening = self._corrected(tasks, guesses)
             if is_last and errors.any():
                 margins = _NETWORK_SHARE * self._margin * _local_size(tasks, errors)
-                for solver, rows in self._solvers(tasks):
+                for solver, rows in self._solvers(tasks, self._pins):
                     solutions[rows] = solver.correct(tasks[rows], guesses[rows], margins[rows])
             options = {"seed": seed, "whitening": whitening, "groups": np.arange(len(tasks))}
             policy = refit(
                 policy, tasks, solutions, steps=steps if is_last else 2 * steps // 3, **options
             )
-        return policy
+        return self._pinned(policy)
 
-    def _best_solutions(self, tasks: Array, rng: np.random.Generator) -> Array:
+    def _pinned(self, policy: Network | Switching) -> Network | Switching:
+        """The policy with exactly the shared values on every task."""
+        if self._pins is None:
+            return policy
+        is_own = ~self._domain.shared
+        last = 1.0 * is_own, np.where(is_own, 0.0, self._pins)
+        if isinstance(policy, Network):
+            return policy.then(*last)
+        return replace(policy, experts=[expert.then(*last) for expert in policy.experts])
+
+    def _best_solutions(self, tasks: Array, pins: Array | None, rng: np.random.Generator) -> Array:
         """Each task's lowest cautious cost, with the margin from each limit."""
         solutions = np.empty((len(tasks), self._domain.solution_dim))
         basins = _BASINS + bool(self._domain.choices)
-        for solver, rows in self._solvers(tasks):
+        for solver, rows in self._solvers(tasks, pins):
             starts = solver.candidates(tasks[rows], rng)
-            if self._space.is_grid and solver.patch.is_steady:
+            if self._space.is_grid and solver.patch.is_steady and not self._domain.tolerances:
                 solver = replace(solver, avoided=self._evidence.keys)  # those speak for themselves
             solutions[rows] = solver.best(tasks[rows], starts, basins, _DESCENT_STEPS)
         return self._domain.snap(tasks, solutions)
@@ -165,7 +214,7 @@ class Teacher:
         solutions, errors = np.empty_like(guesses), np.empty(len(tasks))
         metrics = np.tile(_VALLEY_WEIGHT * np.eye(guesses.shape[1]), (len(tasks), 1, 1))
         ordered = self._space.solutions.ordered
-        for solver, rows in self._solvers(tasks):
+        for solver, rows in self._solvers(tasks, self._pins):
             starts = guesses[rows]
             if (guide := solver.patch.guide) and solver.patch.shape == "bowl":
                 both = np.stack([starts, starts], axis=1)
@@ -185,14 +234,14 @@ class Teacher:
             metrics[np.ix_(rows, ordered, ordered)] = valleys + normals.swapaxes(1, 2) @ normals
         return solutions, errors, np.linalg.cholesky(metrics)
 
-    def _solvers(self, tasks: Array) -> Iterator[tuple[Solver, Array]]:
+    def _solvers(self, tasks: Array, pins: Array | None) -> Iterator[tuple[Solver, Array]]:
         for patch, rows in self.model.patches(tasks):
             if self._is_log and patch not in self._coverages:
                 self._coverages[patch] = Coverage(
                     patch.frame, patch.data.tasks, patch.data.solutions
                 )
             caution = patch.caution(self._caution, self._margin)
-            yield Solver(patch, caution, self._coverages.get(patch)), rows
+            yield Solver(patch, caution, self._coverages.get(patch), pins=pins), rows
 
     def _tasks(self, count: int, rng: np.random.Generator) -> Array:
         """New tasks, evenly spread, without repeats."""

@@ -30,6 +30,8 @@ class Domain:
         tasks: Where the tasks come from.
         start: The solution to search from, if the problem has one.
         has_linear: Whether it has linear constraints. Every proposal is projected onto them.
+        shared: Which solution columns the policy must give one value for all tasks.
+        tolerances: Within these the policy must keep the limits. It is false if there are none.
         seed: The agent's seed, for draws that must not move the search's generator.
     """
 
@@ -40,6 +42,10 @@ class Domain:
         self.choices, self.task_choices = spaces.solution.choices, spaces.task.choices
         self.tasks, self.start, self.seed = problem.task_source, problem.head_start, seed
         self.has_linear = spaces.linear is not None
+        box = spaces.solution
+        is_shared = np.array([name in problem.shared for name in box.names])
+        self.shared = is_shared[box.code_sides[box.unit_codes]]
+        self.tolerances = problem.tolerances
 
     def first_solutions(self, tasks: Array, rng: np.random.Generator) -> Array:
         """Solutions for when nothing is known: around any start, or else uniformly random."""

@@ -28,6 +28,7 @@ def store_problem(problem: Problem, earlier: dict[str, Any] | None = None) -> di
         "spaces": problem.gym_spaces.to_json(),
         "outputs": problem.output_spec.to_json(),
         "output_units": problem.output_spec.units,
+        "design_rules": problem.design_rules,
         "tasks": problem.task_source.state(),
         "meaning": dict(problem.meaning),
         "start": (earlier or {}).get("start") or _store_start(problem),
@@ -39,6 +40,7 @@ def without_fitness(stored: dict[str, Any]) -> Problem:
     tasks = stored.get("tasks")
     spaces = Spaces.from_json(stored["spaces"])
     options = {"minimize": stored["minimize"], "name": stored["name"], **stored.get("outputs", {})}
+    options |= stored.get("design_rules", {})
     problem = Problem(
         None, spaces.solution, spaces.task, units=stored.get("output_units"), **options
     )
@@ -57,6 +59,11 @@ def as_stored(problem: Problem, stored: dict[str, Any], owner: str) -> Problem:
         raise UsageError(
             f"{owner} has {outputs or 'no objective and constraints'}, but this problem has "
             f"{problem.output_spec.to_json() or 'none'}. {ANOTHER_PROBLEM}"
+        )
+    if (rules := stored.get("design_rules", {})) != problem.design_rules:
+        raise UsageError(
+            f"{owner} has {rules or 'no shared values and tolerances'}, but this problem has "
+            f"{problem.design_rules or 'none'}. {ANOTHER_PROBLEM}"
         )
     if "meaning" in stored:  # formats 1 and 2 have none
         problem = problem.with_meaning(stored["meaning"])

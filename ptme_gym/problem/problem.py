@@ -22,13 +22,15 @@ from ptme_gym.core.errors import UsageError, unknown_name
 from ptme_gym.core.naming import plain
 from ptme_gym.evaluation.calls import results_of
 from ptme_gym.evaluation.outputs import Outcomes, OutputSpec
+from ptme_gym.problem.shared import shared_names
 from ptme_gym.problem.start import Start
 from ptme_gym.problem.task_sources import for_validation, task_source
+from ptme_gym.problem.tolerances import Tolerances
 from ptme_gym.spaces.bounds import Bounds, BoundsLike
 from ptme_gym.spaces.codes import Side
 from ptme_gym.spaces.gym_spaces import Spaces
-from ptme_gym.spaces.labels import require_aligned
 from ptme_gym.spaces.linear import Linear, LinearConstraints
+from ptme_gym.tables.labelled import require_aligned
 
 FitnessBounds = tuple[float, float] | Callable[[Array], tuple[Array, Array]]
 
@@ -68,6 +70,9 @@ class Problem:
         tasks: The tasks that occur, if not all of the box does: a table, or a function
             ``(rng, n)`` that draws ``n`` of them.
         test_tasks: Like ``tasks``, but for tests only. No row of ``tasks`` is then held out.
+        shared: The names of solution values that the policy gives one value for all tasks.
+        tolerances: ``{name: 0.5}`` or ``{name: "20%"}``. The policy keeps the ``constraints``
+            wherever these solution values lie within plus or minus that.
         named: ``fitness`` takes two dicts by name, in which a Choice is its label, and not arrays.
 
     Raises:
@@ -110,6 +115,8 @@ class Problem:
         linear_constraints: Sequence[Linear] | None = None,
         tasks: Any = None,
         test_tasks: Any = None,
+        shared: Sequence[str] = (),
+        tolerances: Mapping[str, float | str] | None = None,
         named: bool = False,
     ) -> None:
         if fitness is not None and not callable(fitness):
@@ -162,6 +169,15 @@ class Problem:
             occurring = np.vstack(list(table.values())) if "searched" in table else None
             linear = LinearConstraints(linear_constraints, *boxes, occurring)
         self.gym_spaces = Spaces.normalized(*boxes, linear)
+        self.shared = shared_names(() if shared is None else shared, self.gym_spaces)
+        self.tolerances = Tolerances(
+            {} if tolerances is None else tolerances, self.solution_bounds, self.task_bounds
+        )
+        if self.tolerances and not self.output_spec.limits:
+            raise UsageError(
+                "tolerances say where the limits must hold, and the problem has none: give it "
+                "constraints, or leave the tolerances out."
+            )
 
     def __repr__(self) -> str:
         return (
@@ -187,6 +203,12 @@ class Problem:
     @n_test_tasks.setter
     def n_test_tasks(self, count: int) -> None:
         self.given_test_tasks = check_int("n_test_tasks", count, 0, MAX_TEST_TASKS)
+
+    @property
+    def design_rules(self) -> dict[str, Any]:
+        """Any ``shared`` and ``tolerances``, as JSON values that the constructor takes."""
+        rules = {"shared": list(self.shared), "tolerances": self.tolerances.given}
+        return {name: rule for name, rule in rules.items() if rule}
 
     def fitness(self, solutions: Any, tasks: Any) -> Any:
         """The fitness of each solution on its task: (n, d_x), (n, d_task) -> (n,).

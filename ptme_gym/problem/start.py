@@ -23,6 +23,7 @@ class Start:
 
     Attributes:
         given: The function, or the solution in own units.
+        is_given: False if only the spread was, and the start is the middle of the box.
         spread: The standard deviation of the first steps.
         constant: Whether it is the same for all tasks.
         signature: Its unit solutions for some fixed tasks, by which to tell it from another.
@@ -36,6 +37,7 @@ class Start:
         if hasattr(given, "solve") and not callable(given):
             raise UsageError("start takes an agent's policy, not the agent: pass agent.solve.")
         self.constant = not callable(given)
+        self.is_given = given is not None
         if given is None:
             given = solutions.from_unit(np.full(solutions.dim, 0.5))
         try:

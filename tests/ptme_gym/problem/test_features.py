@@ -213,7 +213,7 @@ RESULT = {"cost": 1, "heat": 2, "gaps[0]": 3, "gaps[1]": 4}
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"fluid": "oyl"}, "label of fluid 'oyl'.*Did you mean oil"),
+        ({"fluid": "oyl"}, "fluid: Unknown label 'oyl'.*Did you mean oil"),
         ({"pipe": 11}, "pipe .* one of 10, 25, 32"),
         ({"a": 80}, r"a \+ b \+ c = 100.*drop_outside"),
         ({"heat": np.inf}, "heat .* infinite"),
