@@ -340,7 +340,7 @@ class PTBOSearch(Search):
 
     def policy(self) -> Policy:
         with one_thread(scipy=True):
-            policy, model = self._taught().policy(), self._taught().model
+            policy, model = self.taught().policy(), self.taught().model
             patches = {patch for patch, _ in model.patches(model.data.tasks)}
         self.suspects = sorted({int(row) for patch in patches for row in patch.suspects})
         return policy
@@ -356,12 +356,12 @@ class PTBOSearch(Search):
             is_own: Whether these are the policy's solutions.
         """
         with one_thread(scipy=True):
-            teacher = self._taught() if is_own else self._taught().thorough
+            teacher = self.taught() if is_own else self.taught().thorough
             means, deviations, chances = teacher.forecast(tasks, solutions, readings)
         is_tested = len(self.history) >= 2 * self._opening
         return means, np.where(is_tested, deviations, np.inf), chances
 
-    def _taught(self) -> Teacher:
+    def taught(self) -> Teacher:
         """It has the models of all evaluations so far. The search does not take those over."""
         count = len(self.history)
         if self._teacher is None or len(self._teacher.model.data) != count:

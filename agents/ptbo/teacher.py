@@ -71,7 +71,7 @@ class Teacher:
         if listed is None:
             return self._network(rng)
         is_whole = len(listed) == self._space.tasks.size
-        solutions = self._proven(listed, self._pins, rng)[0]
+        solutions = self._proven(listed, self.pins, rng)[0]
         return Listed(listed, solutions, None if is_whole else self._network(rng))
 
     @cached_property
@@ -117,7 +117,7 @@ class Teacher:
         return Forecast(*found), successes
 
     @cached_property
-    def _pins(self) -> Array | None:
+    def pins(self) -> Array | None:
         """A solution with the values that all tasks share."""
         if not self._domain.shared.any():
             return None
@@ -127,7 +127,7 @@ class Teacher:
             return self._proven(tasks, pins, rng)[1:]
 
         judge = by_evidence if self._space.is_grid and not self._domain.tolerances else None
-        solvers = partial(self._solvers, pins=None)
+        solvers = partial(self.solvers, pins=None)
         sharing = Sharing(self._space, solvers, _SHARING_TASKS, rng, judge)
         return sharing.best(self.model.data.solutions[-1], _SHARING_STARTS)
 
@@ -168,7 +168,7 @@ class Teacher:
         tasks = self._tasks(self._effort(_SOLVED if has_reals else _CORRECTED), rng)
         policy = fit_jumping_policy(
             tasks,
-            self._best_solutions(tasks, self._pins, rng),
+            self._best_solutions(tasks, self.pins, rng),
             choices=domain.choices,
             wholes=np.flatnonzero(domain.steps).tolist(),
             seed=seed,
@@ -180,7 +180,7 @@ class Teacher:
             solutions, errors, whitening = self._corrected(tasks, guesses)
             if is_last and errors.any():
                 margins = _NETWORK_SHARE * self._margin * _local_size(tasks, errors)
-                for solver, rows in self._solvers(tasks, self._pins):
+                for solver, rows in self.solvers(tasks, self.pins):
                     solutions[rows] = solver.correct(tasks[rows], guesses[rows], margins[rows])
             options = {"seed": seed, "whitening": whitening, "groups": np.arange(len(tasks))}
             policy = refit(
@@ -190,10 +190,10 @@ class Teacher:
 
     def _pinned(self, policy: Network | Switching) -> Network | Switching:
         """The policy with exactly the shared values on every task."""
-        if self._pins is None:
+        if self.pins is None:
             return policy
         is_own = ~self._domain.shared
-        last = 1.0 * is_own, np.where(is_own, 0.0, self._pins)
+        last = 1.0 * is_own, np.where(is_own, 0.0, self.pins)
         if isinstance(policy, Network):
             return policy.then(*last)
         return replace(policy, experts=[expert.then(*last) for expert in policy.experts])
@@ -202,7 +202,7 @@ class Teacher:
         """Each task's lowest cautious cost, with the margin from each limit."""
         solutions = np.empty((len(tasks), self._domain.solution_dim))
         basins = _BASINS + bool(self._domain.choices)
-        for solver, rows in self._solvers(tasks, pins):
+        for solver, rows in self.solvers(tasks, pins):
             starts = solver.candidates(tasks[rows], rng)
             if self._space.is_grid and solver.patch.is_steady and not self._domain.tolerances:
                 solver = replace(solver, avoided=self._evidence.keys)  # those speak for themselves
@@ -214,7 +214,7 @@ class Teacher:
         solutions, errors = np.empty_like(guesses), np.empty(len(tasks))
         metrics = np.tile(_VALLEY_WEIGHT * np.eye(guesses.shape[1]), (len(tasks), 1, 1))
         ordered = self._space.solutions.ordered
-        for solver, rows in self._solvers(tasks, self._pins):
+        for solver, rows in self.solvers(tasks, self.pins):
             starts = guesses[rows]
             if (guide := solver.patch.guide) and solver.patch.shape == "bowl":
                 both = np.stack([starts, starts], axis=1)
@@ -234,7 +234,8 @@ class Teacher:
             metrics[np.ix_(rows, ordered, ordered)] = valleys + normals.swapaxes(1, 2) @ normals
         return solutions, errors, np.linalg.cholesky(metrics)
 
-    def _solvers(self, tasks: Array, pins: Array | None) -> Iterator[tuple[Solver, Array]]:
+    def solvers(self, tasks: Array, pins: Array | None) -> Iterator[tuple[Solver, Array]]:
+        """Each cautious solver that answers for some of the tasks, with their indices."""
         for patch, rows in self.model.patches(tasks):
             if self._is_log and patch not in self._coverages:
                 self._coverages[patch] = Coverage(

@@ -25,7 +25,7 @@ STRETCH = np.eye(4) + 0.2 * RNG.normal(size=(4, 4))
 def final_patch(problem, tasks, solutions, outputs):
     agent = PTBO(problem, seed=0)
     agent.tell(tasks, solutions, outputs)
-    return next(agent._search._taught().model.patches(np.full((1, tasks.shape[1]), 0.5)))[0]
+    return next(agent._search.taught().model.patches(np.full((1, tasks.shape[1]), 0.5)))[0]
 
 
 @pytest.fixture(scope="module")
