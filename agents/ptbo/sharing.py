@@ -54,9 +54,9 @@ class Sharing:
         self._tasks, self._weights = _sample(space, n_tasks, rng)
         self._solvers = list(solvers(self._tasks))
         self._unshared = self._solved(None)
-        # A task that has no feasible solution at all must not drag the others along.
-        is_feasible = self._merits(self._unshared)[1] < BARRED
-        if is_feasible.any() and not is_feasible.all():
+        # A task that has no feasible solution, even without a margin, must not drag the others.
+        is_feasible = self._merits(self._unshared)[1] < 2 * BARRED
+        if is_feasible.any() and not is_feasible.all() and not judge:
             self._tasks = self._tasks[is_feasible]
             self._weights = self._weights[is_feasible] + np.finfo(float).eps
             self._unshared = self._unshared[is_feasible]
