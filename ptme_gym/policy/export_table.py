@@ -22,7 +22,7 @@ from ptme_gym.evaluation.record import as_columns
 from ptme_gym.policy.controller_data import controller_data
 from ptme_gym.policy.kinds import Policy
 from ptme_gym.policy.listed import Listed
-from ptme_gym.policy.lookup import Grid
+from ptme_gym.policy.table_file import LookupTable, nodes_of
 from ptme_gym.spaces.bounds import Bounds
 from ptme_gym.spaces.codes import ChoiceSide, FixedSide, LevelsSide, LogSide, Side, listed
 from ptme_gym.spaces.gym_spaces import Spaces
@@ -77,13 +77,13 @@ def export_table(
     axes = [
         _axis(side, count) for side, count in zip(box.sides, _counts(spaces, points), strict=True)
     ]
-    nodes, interpolates = _nodes(axes), True
+    nodes, interpolates = nodes_of(axes), True
     if isinstance(policy, Listed):
         own = _own_tasks(policy, box)
         axes = [np.union1d(axis, column) for axis, column in zip(axes, own.T, strict=True)]
         fits = math.prod(map(len, axes)) <= _most_rows(spaces)
         interpolates = policy.elsewhere is not None and fits
-        nodes = _nodes(axes) if interpolates else own
+        nodes = nodes_of(axes) if interpolates else own
 
     def solve(tasks: Array) -> Array:
         return spaces.from_unit(in_parts(policy, box.to_unit(tasks), 16), tasks, strict=False)
@@ -190,14 +190,6 @@ def _axis(side: Side, count: int) -> Array:
     return np.unique(side.nearest(tidy))
 
 
-def _nodes(axes: list[Array]) -> Array:
-    """All combinations, with the last axis changing fastest. NumPy's grids end at 32 axes."""
-    places, lengths = np.arange(math.prod(map(len, axes))), list(map(len, axes))
-    return np.column_stack(
-        [axis[places // math.prod(lengths[at + 1 :]) % len(axis)] for at, axis in enumerate(axes)]
-    )
-
-
 def _unsolved(spaces: Spaces, solutions: Array, tasks: Array) -> Array:
     if spaces.linear is None:
         return np.zeros(len(tasks), bool)
@@ -213,20 +205,8 @@ def _strays(
     tasks = task.from_fractions(np.random.default_rng(0).random((count, len(task))))
     wanted = solve(tasks)
     rows = ~_unsolved(spaces, wanted, tasks)
-    free_axes = [axes[side] for side in task.free]
-    shape = (1, *map(len, free_axes))
-
-    def interpolated(shares: Array) -> Array:
-        grid = Grid([*free_axes], shares.reshape(*shape, -1), np.zeros(shape))
-        return grid(tasks[:, task.free])
-
-    found = box.low + box.width * interpolated((solutions - box.low) / _widths(box))
-    errors = abs(box.clip(found) - wanted)
-    for at in np.flatnonzero(_is_choice(box)):
-        side = box.sides[at]
-        errors[:, at] = (
-            side.decode(interpolated(side.encode(solutions[:, [at]])))[:, 0] != wanted[:, at]
-        )
+    errors = abs(LookupTable(axes, solutions, box)(tasks) - wanted)
+    errors = np.where(_is_choice(box), errors > 0, errors)
     errors = errors[rows] if rows.any() else np.full((1, len(box)), np.nan)
     return (
         dict(zip(box.names, errors.max(axis=0).tolist(), strict=True)),
@@ -301,7 +281,3 @@ def _in_words(accuracy: TableAccuracy, box: Bounds) -> str:
 
 def _is_choice(box: Bounds) -> Array:
     return np.array([isinstance(side, ChoiceSide) for side in box.sides])
-
-
-def _widths(box: Bounds) -> Array:
-    return np.where(box.width > 0, box.width, 1.0)
