@@ -9,15 +9,20 @@ from gymnasium.envs.registration import load_env_creator
 
 from ptme_gym.core.checks import Array, check_choice
 from ptme_gym.core.errors import UsageError, unknown_name
+from ptme_gym.envs.task_streams import NoiseStreams
 from ptme_gym.evaluation.calls import results_of
-from ptme_gym.evaluation.noise import EpisodeSeeds
 from ptme_gym.problem.problem import Problem
+from ptme_gym.problem.reward import FEASIBLE_FIRST, Reward
 
 ProblemSource = Problem | Callable[..., Problem] | str
 
 
 class ResetNeeded(UsageError, gym.error.ResetNeeded):
     """``step`` or ``render`` was called with no task to act on."""
+
+
+class CannotRender(UsageError, TypeError):
+    """SB3's ``make_vec_env`` asks for a ``render_mode``, and after a TypeError does without."""
 
 
 def build_problem(source: ProblemSource, arguments: dict[str, Any]) -> Problem:
@@ -29,12 +34,31 @@ def build_problem(source: ProblemSource, arguments: dict[str, Any]) -> Problem:
     return builder if isinstance(builder, Problem) else builder(**arguments)
 
 
+def render_modes(problem: Problem, modes: list[str], asked: str | None) -> list[str]:
+    """Those of an environment's modes that the problem has. Refuse to be asked for another."""
+    draws = type(problem).picture is not Problem.picture
+    if asked is not None:
+        check_choice("render_mode", asked, tuple(modes))
+        if not draws:
+            raise CannotRender(
+                f"{problem.name} cannot be drawn: leave out render_mode. "
+                + (
+                    "To watch a controller, use problem.make_env(task, render_mode=...)."
+                    if hasattr(problem, "controller")
+                    else "To draw it, subclass Problem and define picture()."
+                )
+            )
+    return modes if draws else []
+
+
 def chosen_task(options: dict[str, Any] | None) -> Any:
     """The task that ``reset``'s options name, or None."""
-    for name in set(options or ()) - {"task"}:
+    if not options:
+        return None
+    for name in set(options) - {"task"}:
         if isinstance(name, str) and name.lower().startswith("task"):
             raise unknown_name("reset option", name, ["task"])
-    return (options or {}).get("task")
+    return options.get("task")
 
 
 class ProblemEnv(gym.Env[Array, Array]):
@@ -52,35 +76,40 @@ class ProblemEnv(gym.Env[Array, Array]):
         and one that breaks a linear constraint is projected onto it.
 
     Reward:
-        The fitness, or minus the fitness of a minimised problem. A broken limit does not change it,
-        and shows in ``cost``. Every step terminates.
+        The fitness, or minus the fitness of a minimised problem. With limits, a positive and rising
+        function of that if all are kept, and otherwise between -1 and 0, and the lower the further
+        they are broken. Every step terminates.
 
     Info:
         ``task``, and after a step ``solution``, in own units. Also ``outputs``, a dict of any named
         outputs, and ``cost``, the sum of their excesses over their limits: 0 if all are kept.
 
     Arguments:
-        ``render_mode``, and those of the problem, such as Arm's ``n_joints``.
+        ``render_mode``, and those of the problem, such as Arm's ``n_joints``. With
+        ``reward="objective"`` the reward ignores the limits, for code that reads ``cost``.
     """
 
     metadata: dict[str, Any] = {"render_modes": ["rgb_array", "human"], "render_fps": 10}  # noqa: RUF012
     _adds_nothing = True  # so agents may call the problem's batched fitness directly
 
     def __init__(
-        self, problem: ProblemSource, render_mode: str | None = None, **arguments: Any
+        self,
+        problem: ProblemSource,
+        render_mode: str | None = None,
+        reward: str = FEASIBLE_FIRST,
+        **arguments: Any,
     ) -> None:
-        if render_mode is not None:
-            check_choice("render_mode", render_mode, tuple(self.metadata["render_modes"]))
         self.problem = build_problem(problem, arguments)
-        if type(self.problem).picture is Problem.picture:
-            self.metadata = {**self.metadata, "render_modes": []}
+        self.reward_of = Reward(self.problem, reward)
+        modes = render_modes(self.problem, self.metadata["render_modes"], render_mode)
+        self.metadata = {**self.metadata, "render_modes": modes}
         self.render_mode = render_mode
         self.observation_space = self.problem.gym_spaces.observation.box()
         self.action_space = self.problem.gym_spaces.action.box()
         self._task: Array | None = None
         self._solution: Array | None = None
         self._window: Any = None
-        self._seeds = EpisodeSeeds()
+        self._seeds = NoiseStreams(1)
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -88,7 +117,7 @@ class ProblemEnv(gym.Env[Array, Array]):
         source, task = self.problem.task_source, chosen_task(options)
         task = None if task is None else source.bounds.one(task)
         super().reset(seed=seed)
-        self._seeds.restart(seed)
+        self._seeds.restart(0, seed)
         if task is None:
             task = source.in_own_units(source.draw(self.np_random, 1))[0]
         self._task, self._solution = task, None
@@ -98,7 +127,7 @@ class ProblemEnv(gym.Env[Array, Array]):
         """Evaluate an action. Stepping again without a reset evaluates the same task again."""
         task, spaces = self._current_task("step"), self.problem.gym_spaces
         solutions = spaces.solutions(spaces.action.one(action, clip=True), task[None])
-        results = results_of(self.problem, solutions, task[None], self._seeds.take())
+        results = results_of(self.problem, solutions, task[None], self._seeds.take([0]))
         self._solution = solutions[0]
         if self.render_mode == "human":
             self.render()
@@ -106,7 +135,7 @@ class ProblemEnv(gym.Env[Array, Array]):
         info["cost"] = float(self.problem.output_spec.violation(results)[0])
         if results.outputs:
             info["outputs"] = {name: values[0] for name, values in results.outputs.items()}
-        reward = float(self.problem.reward_sign * results.fitness[0])
+        reward = float(self.reward_of(results)[0])
         return self._observation(task), reward, True, False, info
 
     def render(self) -> Any:

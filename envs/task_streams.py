@@ -1,5 +1,7 @@
-"""The random tasks of a vector environment's rows, and how ``reset`` seeds them."""
+"""The random tasks and the noise of an environment's rows, and how ``reset`` seeds them."""
 
+import secrets
+from collections.abc import Sequence
 from numbers import Integral
 from typing import Any
 
@@ -8,6 +10,7 @@ from gymnasium.utils import seeding
 
 from ptme_gym.core.checks import Array
 from ptme_gym.core.errors import UsageError
+from ptme_gym.evaluation.noise import Seeds
 
 
 def check_reset_mask(mask: Any, n_rows: int) -> Array:
@@ -69,3 +72,32 @@ class TaskStreams:
             if mask[row]:
                 tasks[row] = generator.random(self._shape[1])
         return tasks[mask]
+
+
+class NoiseStreams:
+    """The seeds of each row's evaluations, which start anew with a seeded ``reset``.
+
+    A seed is only worked out if the fitness asks for it.
+    """
+
+    def __init__(self, n_rows: int) -> None:
+        self._runs = [secrets.randbits(64) for _ in range(n_rows)]
+        self._counts = [0] * n_rows
+        self._rows: Sequence[int] = ()
+
+    def restart(self, row: int, seed: int | None) -> None:
+        """Make a row's following seeds depend on ``seed`` alone, unless it is None."""
+        if seed is not None:
+            self._runs[row] = seed
+            self._counts[row] = 0
+
+    def take(self, rows: Sequence[int]) -> "NoiseStreams":
+        """Move these rows on to their next evaluations. Index the result by a place in ``rows``."""
+        self._rows = rows
+        for row in rows:
+            self._counts[row] += 1
+        return self
+
+    def __getitem__(self, place: int) -> int:
+        row = self._rows[place]
+        return Seeds(self._runs[row])[self._counts[row]]

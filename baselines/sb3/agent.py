@@ -20,9 +20,10 @@ class SB3Agent(Agent):
         n_envs: How many evaluations one step makes, and so how many workers can share it.
         symmetric: Show the algorithm tasks and actions in -1..1, not 0..1. A new policy's mean is
             0, which is then the middle of the box and not a corner.
-        scale_reward: Show it rewards of about 0..1, whatever the scale of the fitness.
-        settings: The algorithm's own arguments. A number for ``action_noise`` is the standard
-            deviation of normal noise.
+        scale_reward: Show it rewards of about 0..1, whatever the scale of the fitness. With limits
+            they are the environment's, which need no scaling.
+        settings: The arguments of the algorithm and of its policy. A number for ``action_noise`` is
+            the standard deviation of normal noise.
     """
 
     _method: "LazyMethod"

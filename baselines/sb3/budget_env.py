@@ -11,6 +11,7 @@ from ptme_gym.baselines.sb3.actions import Actions
 from ptme_gym.baselines.sb3.trainer import BudgetSpent
 from ptme_gym.core.checks import Array
 from ptme_gym.learning.agent import Agent
+from ptme_gym.problem.reward import Reward
 from ptme_gym.scores.penalties import usual_range
 
 # A fitness of unknown scale gets the scale of its first evaluations, once they show any spread.
@@ -36,6 +37,10 @@ class BudgetEnv(VecEnv):
         self.spend: Callable[[Array, Array], None]
         #: The row at which the next step starts.
         self.cursor = 0
+        #: Whether SB3 gets the environment's reward as it is. Else it gets the searches' fitness,
+        #: scaled: the same but for that scale, if the problem has no limits.
+        self.pays_as_env = bool(self._problem.output_spec.limits)
+        self._reward_of = Reward(self._problem)
         #: The rewards that SB3 sees as 0 and 1, once they are settled.
         self.reward_range: list[float] | None = None if scale_reward else [0.0, 1.0]
         if scale_reward and isinstance(bounds := self._problem.fitness_bounds, tuple):
@@ -76,6 +81,9 @@ class BudgetEnv(VecEnv):
         return self.reset(), self._rewards(), np.ones(self.num_envs, bool), infos
 
     def _rewards(self) -> Array:
+        if self.pays_as_env:
+            results = self._agent._record.results[self.cursor - self.num_envs : self.cursor]
+            return self._reward_of(results).astype(np.float32)
         history, span = self._agent._history, self.reward_range
         rewards = history.fitness(self.cursor - self.num_envs, self.cursor)
         if span is None or np.isinf(rewards).any():

@@ -13,6 +13,8 @@ from ptme_gym.learning.agent import Agent
 from ptme_gym.learning.method import Budget
 from ptme_gym.policy.kinds import Policy
 
+_PLACE = ("cursor", "reward_range", "pays_as_env")
+
 
 class OneStepTrainer(Trainer):
     """Each action is a solution. The agent's evaluations hold all that a rollout has seen."""
@@ -51,7 +53,9 @@ class OneStepTrainer(Trainer):
         return policy
 
     def _place(self) -> dict[str, Any]:
-        return {"cursor": self._env.cursor, "reward_range": self._env.reward_range}
+        return {name: getattr(self._env, name) for name in _PLACE}
 
     def _return_to(self, mark: dict[str, Any]) -> None:
-        self._env.cursor, self._env.reward_range = mark["cursor"], mark["reward_range"]
+        for name in _PLACE:
+            # A mark of format 3 or before has no pays_as_env, and so keeps its reward.
+            setattr(self._env, name, mark.get(name, False))

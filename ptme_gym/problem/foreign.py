@@ -1,6 +1,8 @@
 """Turn whatever an agent is given (a Problem, an environment or an id) into a Problem."""
 
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from importlib import import_module
 from typing import Any
 
@@ -19,6 +21,7 @@ from ptme_gym.problem.foreign_spaces import (
     warn_if_loose,
 )
 from ptme_gym.problem.problem import Problem
+from ptme_gym.problem.reward import OBJECTIVE, Reward
 from ptme_gym.spaces.bounds import Bounds
 from ptme_gym.spaces.gym_spaces import Spaces
 
@@ -51,6 +54,21 @@ def as_problem(env: EnvLike) -> Problem:
             "Wrap a function as Problem(fitness, solution_bounds, task_bounds)."
         )
     return EnvProblem(env)
+
+
+def layers(env: Any) -> Iterator[Any]:
+    """An environment and all that it wraps; of a vector environment, the first copy."""
+    while not (env is None or isinstance(env, Problem | str)):
+        yield env
+        inside = getattr(env, "__dict__", {})
+        env = inside["envs"][0] if "envs" in inside else inside.get("venv", inside.get("env"))
+
+
+def own_problem(layer: Any) -> Problem | None:
+    """The problem of one of our own environments: a one-step one, or one from ``make_env``."""
+    if vars(type(layer)).get("_adds_nothing"):
+        return layer.problem
+    return getattr(layer, "__dict__", {}).get("episodic_problem")
 
 
 def make_env(env_id: str, **kwargs: Any) -> gym.Env[Any, Any]:
@@ -113,7 +131,7 @@ class EnvProblem(Problem):
         self.gym_spaces = Spaces(
             self.task_bounds, self.solution_bounds, observation, action, linear
         )
-        self._env = env
+        self.env = env
         self._dealt: Array | None = None
         # A plain reset comes first: Gymnasium's checker does not survive a first one that raises.
         seeds = range(1 if self.inner else _SURVEY_RESETS)
@@ -136,14 +154,14 @@ class EnvProblem(Problem):
     def _begin(self, task: Array, seed: int) -> bool:
         """Reset to a task, and say whether the observation shows that task."""
         shown = task if self.inner else task.reshape(self.gym_spaces.observation.shape)
-        observation, _ = self._env.reset(seed=seed, options={"task": shown.copy()})
+        observation, _ = self.env.reset(seed=seed, options={"task": shown.copy()})
         wanted = self.gym_spaces.observations(task[None])[0]
         error, box = np.abs(np.ravel(observation) - wanted.ravel()), self.gym_spaces.observation
         rounding = np.minimum(_FLOAT32_ROUNDING * np.abs(wanted.ravel()), _MAX_ROUNDING * box.width)
         return bool((error <= _TASK_TOLERANCE * box.width + rounding).all())
 
     def deal_task(self, seed: int) -> Array:
-        observation, _ = self._env.reset(seed=seed)
+        observation, _ = self.env.reset(seed=seed)
         self._dealt = self.gym_spaces.tasks(self.gym_spaces.observation.one(observation))[0]
         return self._dealt
 
@@ -158,7 +176,22 @@ class EnvProblem(Problem):
     def _step(self, solution: Array) -> Any:
         self._dealt = None
         action = self.gym_spaces.actions(solution[None])[0]
-        _, reward, terminated, truncated, info = self._env.step(action)
+        with self._paying_the_objective():
+            _, reward, terminated, truncated, info = self.env.step(action)
         if not (terminated or truncated):
             raise Refusal(f"{self.name} is multi-step: one step did not end it. {ADAPTER_HINT}")
         return {**info["outputs"], _REWARD: reward} if self.output_spec.is_named else reward
+
+    @contextmanager
+    def _paying_the_objective(self) -> Iterator[None]:
+        """Agents read the limits from the info, so the wrappers get the bare objective."""
+        face: Any = self.env.unwrapped
+        usual = getattr(face, "reward_of", None)
+        if self.inner is None or usual is None:
+            yield
+            return
+        face.reward_of = Reward(self.inner, OBJECTIVE)
+        try:
+            yield
+        finally:
+            face.reward_of = usual

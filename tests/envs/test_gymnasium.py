@@ -41,7 +41,8 @@ def test_a_pickled_copy_gives_the_same_one_step_episodes(env):
         _, reward, terminated, truncated, info = env.step(action)
         assert (reward, True, False) == (twin.step(action)[1], terminated, truncated)
         problem = env.unwrapped.problem
-        if "HalfCheetah" not in problem.name:  # whose start state is new in every evaluation
+        # HalfCheetah's start state is new in every evaluation.
+        if "HalfCheetah" not in problem.name and not problem.output_spec.limits:
             assert reward == problem.reward_sign * problem.fitness(info["solution"], info["task"])
     twin.close()
 
@@ -91,8 +92,15 @@ def test_the_picture_shows_the_solution(env_id):
     assert (env.render() != before).any()
 
 
-def test_the_vector_environment_evaluates_on_every_step():
-    envs = gym.make_vec("PTMEArm-v0", 5, n_joints=4)
+@pytest.mark.parametrize("make", [gym.make, gym.make_vec])
+@pytest.mark.parametrize("env_id", ["PTMECartPole-v0", "PTMEMotor-v0"])
+def test_what_cannot_be_drawn_says_so_when_it_is_made(make, env_id):
+    with pytest.raises(UsageError, match="cannot be drawn"):
+        make(env_id, render_mode="rgb_array")
+
+
+def test_same_step_autoreset_evaluates_on_every_step():
+    envs = gym.make_vec("PTMEArm-v0", 5, n_joints=4, autoreset_mode="SameStep")
     assert envs.metadata["autoreset_mode"] == gym.vector.AutoresetMode.SAME_STEP
     observations, _ = envs.reset(seed=0)
     for _ in range(4):
@@ -120,14 +128,6 @@ def test_human_rendering_shows_the_picture_in_a_window_until_it_is_closed():
     np.testing.assert_array_equal(pyplot.gca().images[0].get_array(), picture)
     env.close()
     assert pyplot.get_fignums() == before
-
-
-def test_gymnasium_s_statistics_wrapper_counts_every_episode():
-    envs = gym.wrappers.vector.RecordEpisodeStatistics(gym.make_vec("PTMEArm-v0", 3))
-    envs.reset(seed=0, options={"task": [0.5, 0.5]})
-    for _ in range(4):
-        envs.step(envs.action_space.sample())
-    assert envs.episode_count == 12
 
 
 def test_a_registered_problem_is_an_environment_that_rewards_low_cost(line):

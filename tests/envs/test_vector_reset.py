@@ -8,13 +8,17 @@ ARM = "PTMEArm-v0"
 FIRST = np.array([True, False, False])
 
 
+def make():
+    return gym.make_vec(ARM, 3, autoreset_mode="SameStep")
+
+
 def next_observations(envs):
     return envs.step(np.zeros(envs.action_space.shape))[0]
 
 
 @pytest.fixture
 def envs():
-    return gym.make_vec(ARM, 3)
+    return make()
 
 
 def test_rows_with_their_own_seeds_draw_what_single_environments_would(envs):
@@ -35,7 +39,7 @@ def test_one_seed_fixes_every_row_whatever_came_before(envs):
 
 @pytest.mark.parametrize("seed", [None, 5, [5, 6, None]])
 def test_a_mask_leaves_the_other_rows_and_their_future_alone(envs, seed):
-    undisturbed = gym.make_vec(ARM, 3)
+    undisturbed = make()
     undisturbed.reset(seed=0)
     before, _ = envs.reset(seed=0)
     options = {"reset_mask": FIRST}
@@ -67,7 +71,7 @@ def test_a_chosen_task_goes_to_the_masked_rows(envs):
     ],
 )
 def test_a_refused_reset_changes_nothing(envs, arguments, message):
-    undisturbed = gym.make_vec(ARM, 3)
+    undisturbed = make()
     undisturbed.reset(seed=0)
     envs.reset(seed=0)
     with pytest.raises(UsageError, match=message):
