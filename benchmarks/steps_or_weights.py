@@ -16,7 +16,7 @@ from ptme_gym import compare, episodic_problem
 from ptme_gym.envs.halfcheetah import halfcheetah
 
 # The settings that docs/controllers.md advises for a robot.
-ROBOT = {"standardize": True, "vary_start_states": True, "start": "zero", "max_steps": 300}
+ROBOT = {"standardize": True, "start": "zero", "max_steps": 300}
 TEST_TASKS = 50
 AGENTS = {
     "ptes": "ptes",
@@ -34,7 +34,7 @@ def set_viscosity(env: Any, task: dict[str, float]) -> None:
 def swimmer() -> Any:
     """A stroke pays off only many steps later."""
     tasks = {"viscosity": (0.05, 0.5)}
-    options = {"fitness_bounds": (0, 120), "name": "Swimmer", **ROBOT}
+    options = {"fitness_bounds": (0, 120), "name": "Swimmer", "reuse_env": True, **ROBOT}
     return episodic_problem("Swimmer-v5", tasks, set_viscosity, **options)
 
 

@@ -10,6 +10,7 @@ from gymnasium.spaces import Box, Discrete
 
 from ptme_gym.core.checks import Array, as_floats
 from ptme_gym.core.errors import UsageError
+from ptme_gym.envs.observations import Flattening
 
 Act = Callable[[Array], Array]
 
@@ -29,18 +30,16 @@ class Architecture:
     def __init__(
         self, observations: gym.Space[Any], actions: gym.Space[Any], hidden_units: int = 0
     ) -> None:
-        if not isinstance(observations, Box):
-            raise UsageError(
-                f"The observations must be a Box, got {observations}. Give a function that wraps "
-                "the environment in gymnasium.wrappers.FlattenObservation."
-            )
+        self.observations = Flattening(observations)
         if isinstance(actions, Discrete):
             self._outputs = 1 if actions.n == 2 else int(actions.n)
         elif isinstance(actions, Box) and actions.is_bounded():
             self._outputs = actions.low.size
-            self._low, high = (end.ravel().astype(float) for end in (actions.low, actions.high))
+            self._low, self._high = (
+                end.ravel().astype(float) for end in (actions.low, actions.high)
+            )
             self._whole = actions.dtype.kind != "f"
-            self._half_span = (high - self._low + self._whole) / 2
+            self._half_span = (self._high - self._low + self._whole) / 2
         else:
             raise UsageError(
                 f"The actions must be a bounded Box or Discrete, got {actions}. Give a function "
@@ -50,7 +49,7 @@ class Architecture:
         self.observation_space = observations
         self.action_space: Any = actions
         self.hidden_units = hidden_units
-        self._inputs = observations.low.size
+        self._inputs = self.observations.box.low.size
         #: The mean and the standard deviation of each observed value, if they are standardised.
         self.statistics: tuple[Array, Array] | None = None
 
@@ -110,7 +109,7 @@ class Architecture:
     def standardize(self, statistics: Any) -> None:
         """From now on, subtract a mean from each observed value and divide by a deviation."""
         pair = as_floats("standardize", statistics)
-        if pair.shape not in ((2, self._inputs), (2, *self.observation_space.shape)):
+        if pair.shape not in ((2, self._inputs), (2, *(self.observation_space.shape or ()))):
             raise UsageError(
                 f"standardize must be True, False or (mean, deviation) with {self._inputs} values "
                 f"in each; got shape {pair.shape}."
@@ -154,11 +153,13 @@ class Architecture:
 
     def _choice(self, outputs: Array) -> Array:
         space = self.action_space
-        return space.start + (outputs[..., 0] > 0 if space.n == 2 else outputs.argmax(axis=-1))
+        places = outputs[..., 0] > 0 if space.n == 2 else outputs.argmax(axis=-1)
+        return (space.start + places).astype(space.dtype)
 
     def _box_action(self, outputs: Array) -> Array:
         offsets = (np.minimum(np.maximum(outputs, -1.0), 1.0) + 1.0) * self._half_span
         actions = self._low + (np.maximum(np.ceil(offsets) - 1, 0) if self._whole else offsets)
+        actions = np.minimum(actions, self._high)  # the sum may round past it
         space = self.action_space
         return actions.astype(space.dtype).reshape(outputs.shape[:-1] + space.shape)
 
@@ -209,22 +210,5 @@ class Controller:
         deterministic: bool = False,
     ) -> tuple[Any, None]:
         """The action for one observation or a batch, as in SB3. It is always deterministic."""
-        shape = self.observation_space.shape
-        values = checked_observations(observation, shape, "problem.make_env(task)")
-        rows = values.ravel() if values.shape == shape else values.reshape(-1, math.prod(shape))
-        return self._network.with_weights(self.solution)(rows), None
-
-
-def checked_observations(observation: Any, shape: tuple[int, ...], source: str) -> Array:
-    """One observation of that shape or a batch, as finite floats. ``source`` gives such ones."""
-    if isinstance(observation, tuple) and observation and isinstance(observation[-1], dict):
-        raise UsageError("reset() returns (observation, info): pass the observation alone.")
-    values = as_floats("The observation", observation)
-    if shape not in (values.shape, values.shape[1:]):
-        raise UsageError(
-            f"The observation has shape {values.shape}; give shape {shape} for one or "
-            f"({', '.join(['n', *map(str, shape)])}) for a batch, as {source} does."
-        )
-    if not np.isfinite(values).all():
-        raise UsageError("The observation has NaN or infinity in it: give finite numbers.")
-    return values
+        values = self._network.observations.checked(observation, "problem.make_env(task)")
+        return self._network.with_weights(self.solution)(values), None

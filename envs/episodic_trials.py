@@ -5,7 +5,7 @@ They take random actions, the same ones every time.
 
 import copy
 from collections.abc import Iterator
-from contextlib import closing, nullcontext
+from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,8 +14,8 @@ import numpy as np
 from ptme_gym.core.checks import Array
 from ptme_gym.core.errors import UsageError
 from ptme_gym.core.isolation import OwnGlobalRandom
-from ptme_gym.envs.episodes import Simulator
-from ptme_gym.learning.models import layers
+from ptme_gym.envs.observations import Flattening
+from ptme_gym.envs.simulator import Session, Simulator
 
 # A force shows in a speed after one step, and in a position after two.
 _GLANCE_STEPS = 2
@@ -47,15 +47,13 @@ class _Trial:
 class _Differs(Exception):
     """A trial gave another result when it was run again."""
 
-    def __init__(self, task: Array, n_steps: int) -> None:
-        self.task, self.n_steps = task, n_steps
-
 
 class Trials:
     """Runs the trials, and counts their ``steps``."""
 
     def __init__(self, simulator: Simulator, vectorized: bool) -> None:
         self._simulator, self._vectorized = simulator, vectorized
+        self._flat = Flattening(simulator.session.env.observation_space)
         self.steps = 0
 
     def statistics(self) -> tuple[Array, Array]:
@@ -66,7 +64,7 @@ class Trials:
         tasks = self._simulator.tasks
         unit = np.random.default_rng(0).random((STATISTICS_EPISODES, tasks.dim))
         trials = [
-            self._run(task, self._simulator.max_steps, seed)
+            self._run(task, self._simulator.step_limit, seed)
             for seed, task in enumerate(tasks.from_unit(unit))
         ]
         seen = np.concatenate([trial.observations[:, 0] for trial in trials])
@@ -92,19 +90,25 @@ class Trials:
         first = self._run(self._task(0, _MIDDLE), _GLANCE_STEPS)
         try:
             idle = self._idle_sides(first)
-        except _Differs as differs:
-            yield self._explain(differs.task, differs.n_steps)
-            self._simulator.renew()  # so that its noise begins where it would without the trials
+        except _Differs:
+            yield (
+                "Two episodes with the same seed, task and actions differ. So a seed will not fix "
+                "a run, and episodes may replay each other's noise. Draw all noise from "
+                "self.np_random, call super().reset(seed=seed), and let no state of the "
+                "environment, its wrappers or set_task outlast a reset."
+            )
+            del self._simulator.session  # so that its noise begins where it would without trials
             return
         if first.draws_in_steps and not vary_start_states:
             yield (
                 "Its steps are noisy, and every evaluation replays the same noise, which a "
-                "controller can learn by heart. Pass vary_start_states=True for fresh noise."
+                "controller can learn by heart. Leave out vary_start_states=False."
             )
         if not np.array_equal(first.observations[0, 0], first.observations[0, -1]):
             yield (
                 "Its vector environment starts each row differently, so a fitness depends on its "
-                "place in a batch. Give reset_options that fix the start, or vectorized=False."
+                "place in a batch, and a run on its number of workers. Give reset_options that "
+                "fix the start, or vectorized=False."
             )
         if idle:
             yield (
@@ -117,7 +121,12 @@ class Trials:
 
     def _idle_sides(self, middle: _Trial) -> list[str]:
         """The task values without effect. Each trial that shows an effect is also run again."""
-        tasks, max_steps, idle = self._simulator.tasks, self._simulator.max_steps, []
+        tasks, max_steps, idle = self._simulator.tasks, self._simulator.step_limit, []
+        if self._simulator.renews and not self._vectorized:
+            # New environments would all replay a generator that the constructor seeds.
+            again = self._run(None, _GLANCE_STEPS)
+            if not middle.matches(again):
+                raise _Differs
         for side in tasks.free.tolist():
             low, high = self._task(side, _LOW), self._task(side, _HIGH)
             # Most tasks show at a glance. Only the others cost whole episodes.
@@ -131,41 +140,7 @@ class Trials:
 
     def _repeat(self, trial: _Trial, task: Array, n_steps: int) -> None:
         if not trial.matches(self._run(task, n_steps)):
-            raise _Differs(task, n_steps)
-
-    def _explain(self, task: Array, n_steps: int) -> str:
-        """Why a trial did not repeat. If setting a task is the cause, that is mended too."""
-        simulator = self._simulator
-
-        def in_new_env(*earlier_tasks: Array) -> _Trial:
-            simulator.renew()
-            for earlier in earlier_tasks:
-                simulator.apply(simulator.env, earlier)
-            return self._run(task, n_steps)
-
-        sides = simulator.tasks.free.tolist()
-        others = [self._task(side, end) for side in sides for end in (_LOW, _HIGH)]
-        clean = in_new_env()
-        if clean.matches(in_new_env()) and not clean.matches(in_new_env(*others)):
-            simulator.compounds = True
-            return (
-                "set_task builds on the tasks before it, as env.mass *= scale does. So each "
-                "episode gets a new environment, which is slower. Set values from constants: "
-                "env.mass = 2.0 * scale."
-            )
-        for layer in layers(simulator.env):
-            if getattr(layer, "update_running_mean", False):
-                return (
-                    f"The wrapper {type(layer).__name__} updates its statistics in every episode, "
-                    "so the same controller's return drifts, and differs in each worker. Leave it "
-                    "out: standardize=True scales observations, and reward_scale the return."
-                )
-        return (
-            "Two episodes with the same seed, task and actions differ. So a seed will not fix a "
-            "run, and workers may replay each other's noise. Draw all noise from self.np_random, "
-            "call super().reset(seed=seed), and let no state of the environment, its wrappers or "
-            "set_task outlast a reset."
-        )
+            raise _Differs
 
     def _task(self, side: int, share: float) -> Array:
         """The middle task, with one side moved to a share of its range."""
@@ -173,23 +148,35 @@ class Trials:
         fractions[0, side] = share
         return self._simulator.tasks.from_fractions(fractions)[0]
 
-    def _run(self, task: Array, n_steps: int, seed: int = 0) -> _Trial:
-        simulator, rows = self._simulator, _VECTOR_ROWS if self._vectorized else 1
-        source: Any = nullcontext(simulator.next_env())
-        if self._vectorized:
-            source, task = closing(simulator.make_vector(rows)), np.tile(task, (rows, 1))
-        with source as env, OwnGlobalRandom(seed).swapped():
-            actions = copy.deepcopy(env.action_space)
-            actions.seed(seed)
-            seen, rewards, draws = [simulator.begin(env, task, seed).astype(float)], [], False
-            generator = env.unwrapped.np_random.bit_generator
-            after_reset = generator.state
-            for _ in range(min(n_steps, simulator.max_steps)):
-                observation, reward, terminated, truncated, _ = env.step(actions.sample())
-                self.steps += rows
-                seen.append(np.array(observation, float))
-                rewards.append(np.array(reward, float))
-                if np.any(terminated) or np.any(truncated):
-                    break
-                draws = generator.state != after_reset
+    def _run(self, task: Array | None, n_steps: int, seed: int = 0) -> _Trial:
+        """Without a task, in the environment as the last trial left it."""
+        simulator, rows = self._simulator, 1
+        flat: Any = self._flat.one
+        source: Any = nullcontext(simulator.session)
+        if self._vectorized and task is not None:
+            rows, flat = _VECTOR_ROWS, self._flat.rows
+            source, task = simulator.vector_session(rows), np.tile(task, (rows, 1))
+        with source as session:
+            if task is not None:
+                with OwnGlobalRandom(seed).swapped():
+                    session.set_task(task, seed)
+            with OwnGlobalRandom(seed).swapped():
+                seen, rewards, draws = self._play(session, flat, n_steps, seed)
+        self.steps += rows * len(rewards)
         return _Trial(np.reshape(seen, (len(seen), rows, -1)), np.array(rewards), draws)
+
+    def _play(self, session: Session, flat: Any, n_steps: int, seed: int) -> tuple[Any, Any, bool]:
+        """The observations and the rewards, and whether the steps drew random numbers."""
+        actions = copy.deepcopy(session.env.action_space)
+        actions.seed(seed)
+        seen, rewards, draws = [flat(session.reset(seed)[0]).astype(float)], [], False
+        generator = session.env.unwrapped.np_random.bit_generator
+        after_reset = generator.state
+        for _ in range(n_steps):
+            observation, reward, terminated, truncated, _ = session.step(actions.sample())
+            seen.append(flat(observation).astype(float))
+            rewards.append(np.array(reward, float))
+            if np.any(terminated) or np.any(truncated):
+                break
+            draws = generator.state != after_reset
+        return seen, rewards, draws

@@ -56,6 +56,7 @@ def halfcheetah(hidden_units: int = 0) -> EpisodicProblem:
         standardize=(np.array(_MEAN), np.array(_DEVIATION)),
         hidden_units=hidden_units,
         vary_start_states=True,
+        reuse_env=True,
         check_env=False,
         start="zero",
         start_spread=_START_SPREAD,

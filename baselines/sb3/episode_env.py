@@ -36,36 +36,38 @@ class _Failure(Exception):
 class _Evaluation:
     """The episodes of one row of the record: the task and seeds that the row has for any agent."""
 
-    def __init__(self, agent: Agent, dtype: Any) -> None:
+    def __init__(self, agent: Agent, space: Any) -> None:
         problem: Any = agent.problem
         row, source = len(agent._record), problem.task_source
         self.task = source.in_own_units(source.draw(np.random.default_rng([agent.seed, row]), 1))
         #: The seeds of the episodes that are still to begin.
         self.seeds = problem.episodes.seeds(Seeds(agent.seed)[row])
         self.total, self.n_steps = 0.0, 0
-        self._simulator, self._dtype = problem.episodes.simulator, dtype
+        self._simulator, self._dtype = problem.episodes.simulator, space.dtype
+        self._flat = problem.episodes.network.observations
         self._codes = problem.gym_spaces.observations(self.task)[0]
+        if space.shape == self._flat.box.shape:  # the task is hidden
+            self._codes = self._codes[:0]
         self._timeout, self._seconds = agent._options.timeout, 0.0
 
     def reset(self) -> Step:
-        self._last_step = self.n_steps + self._simulator.max_steps
         return self._checked(self._reset)
 
     def step(self, action: Any) -> Step:
         self.n_steps += 1
-        step = self._checked(self._env.step, action)
+        step = self._checked(self._simulator.session.step, action)
         self.total += step.reward
-        return step._replace(truncated=True) if self.n_steps == self._last_step else step
+        return step
 
     def _reset(self) -> tuple[Any, ...]:
-        self._env = self._simulator.next_env()
-        return self._simulator.begin(self._env, self.task[0], self.seeds.pop(0)), 0, False, False
+        observation, _ = self._simulator.session.begin(self.task[0], self.seeds.pop(0))
+        return observation, 0, False, False
 
     def _checked(self, call: Callable[..., Any], *arguments: Any) -> Step:
         began = time.monotonic()
         try:
             observation, reward, terminated, truncated, *_ = call(*arguments)
-            parts = (np.ravel(observation), self._codes)
+            parts = (self._flat.one(observation), self._codes)
             shown = np.concatenate(parts, dtype=self._dtype, casting="unsafe")
             step = Step(shown, float(reward), bool(terminated), bool(truncated))
         except Exception as error:
@@ -130,7 +132,7 @@ class EpisodeEnv(gym.Env[Array, Any]):
     def _begin(self) -> Step:
         while self.budget.remaining:
             if self._under_way is None:
-                self._under_way = _Evaluation(self._agent, self.observation_space.dtype)
+                self._under_way = _Evaluation(self._agent, self.observation_space)
             try:
                 return self._under_way.reset()
             except _Failure as failure:

@@ -8,13 +8,14 @@ import numpy as np
 
 from ptme_gym.baselines.sb3.agent import LazyMethod, SB3Agent
 from ptme_gym.baselines.sb3.presets import STEP_PRESETS
-from ptme_gym.core.checks import Array
+from ptme_gym.core.checks import Array, check_bool
 from ptme_gym.core.errors import UsageError
 from ptme_gym.core.files import PathLike
 from ptme_gym.core.naming import plain
-from ptme_gym.envs.controller import checked_observations
 from ptme_gym.envs.episodes import STEPS
 from ptme_gym.envs.episodic import EpisodicProblem
+from ptme_gym.envs.observations import Flattening
+from ptme_gym.learning.models import without_task
 from ptme_gym.problem.foreign import EnvLike
 
 
@@ -29,6 +30,8 @@ class SB3StepAgent(SB3Agent):
         preset: "ppo" or "sac". With an ``algorithm`` other than its own, it is left out.
         algorithm: The algorithm's class, from SB3, sb3-contrib or your own code.
         n_envs: Gather rollouts of the size that so many environments would.
+        observe_task: With False the network is not shown the task, and learns on
+            ``problem.make_env(observe_task=False)``.
         scale_observations: Standardise observations by their running mean and deviation.
         scale_reward: Divide rewards by the running deviation of the discounted return.
         settings: The algorithm's own arguments.
@@ -41,6 +44,7 @@ class SB3StepAgent(SB3Agent):
     def __init__(
         self, env: EnvLike, *, seed: int | None = None, preset: str | None = None, **settings: Any
     ) -> None:
+        check_bool("observe_task", settings.get("observe_task", True))
         if "algorithm" in settings and preset in STEP_PRESETS:
             names = (settings["algorithm"], STEP_PRESETS[preset]["algorithm"])
             if len({str(plain(name)).rpartition(".")[2] for name in names}) > 1:
@@ -66,11 +70,15 @@ class SB3StepAgent(SB3Agent):
     ) -> tuple[Array, Any]:
         """The action for one observation of ``problem.make_env()`` or a batch, as in SB3.
 
-        It is always deterministic.
+        It is always deterministic. If the task is hidden, it takes the environment's own.
         """
         trainer = self._trained()
-        shape = trainer.model.observation_space.shape
-        values = checked_observations(observation, shape, "problem.make_env() without a task")
+        flat, source = Flattening(trainer.model.observation_space), "make_env() without a task"
+        if not self._settings.get("observe_task", True):
+            source = "make_env(observe_task=False)"
+            if isinstance(self.problem, EpisodicProblem):
+                flat = self.problem.episodes.network.observations
+        values = flat.checked(observation, f"problem.{source}")
         options = {"state": state, "episode_start": episode_start, "deterministic": True}
         return trainer.actor().predict(values, **options)
 
@@ -115,8 +123,9 @@ class _StepMethod(LazyMethod):
         """There is none from tasks to solutions."""
 
     def actor(self) -> Any:
-        """What chooses the actions in a test."""
-        return self.trainer().actor()
+        """What chooses the actions in a test, from observations that end with the task."""
+        trainer = self.trainer()
+        return without_task(trainer.actor(), trainer.model.observation_space.shape[0])
 
     def _build(self) -> Any:
         from ptme_gym.baselines.sb3.stepwise import StepTrainer

@@ -1,35 +1,33 @@
 """Train an SB3 model on every step of an episodic problem, and take its actor out."""
 
-import io
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import torch
 from gymnasium.spaces import Box, Discrete
 from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
 
 from ptme_gym.baselines.sb3 import rollouts
 from ptme_gym.baselines.sb3.episode_env import EpisodeEnv, Step
 from ptme_gym.baselines.sb3.network import perceptron
+from ptme_gym.baselines.sb3.scaling import Scaling
 from ptme_gym.baselines.sb3.trainer import Trainer
 from ptme_gym.core.checks import Array
 from ptme_gym.core.errors import UsageError
-from ptme_gym.core.files import write_bytes
 from ptme_gym.core.isolation import global_random_kept, one_torch_thread
 from ptme_gym.learning.agent import Agent
 from ptme_gym.learning.method import Budget
 from ptme_gym.learning.models import Scaled
 from ptme_gym.policy.network import Network
+from ptme_gym.policy.portable_zip import write_zip
 
 # The budget ends a run, so SB3 is given more steps than any has.
 _ENDLESS = 10**15
 _SCHEDULE, _COLLECTION = "_update_current_progress_remaining", "collect_rollouts"
+_EXTRACTOR = "features_extractor_class"
 _LAST_SEEN = ("_last_obs", "_last_original_obs", "_last_episode_starts")
 # So many observations show whether two forms of a policy agree, to within float32's rounding.
 _PROBES, _TOLERANCE = 64, 1e-3
@@ -49,11 +47,12 @@ class StepTrainer(Trainer):
         n_envs: int,
         scale_observations: bool,
         scale_reward: bool,
+        observe_task: bool = True,
         **settings: Any,
     ) -> None:
         super().__init__(agent, settings)
         self._serialize(n_envs)
-        self._spaces = spaces or _stored_spaces(agent.problem)
+        self._spaces = spaces or _stored_spaces(agent.problem, observe_task)
         observations, actions = (_space(self._spaces[key]) for key in ("observation", "action"))
         self._env = EpisodeEnv(agent, observations, actions)
         self._scaling = VecNormalize(
@@ -62,11 +61,11 @@ class StepTrainer(Trainer):
         self._actor: Any = None
         self._build(self._scaling)
         self._scaling.gamma = getattr(self.model, "gamma", self._scaling.gamma)
-        if scale_observations and not self._can_hold_scaling():
+        if scale_observations and _EXTRACTOR not in self._policy_parameters:
             self._scaling.norm_obs = False
             warnings.warn(
-                f"This policy of {self._algorithm.__name__} does not begin with a hidden linear "
-                "layer, so its zip could not hold a scaling of observations. They stay unscaled.",
+                f"This policy of {self._algorithm.__name__} takes no features extractor, so its "
+                "zip could not hold a scaling of observations. They stay unscaled.",
                 stacklevel=1,
             )
 
@@ -92,21 +91,22 @@ class StepTrainer(Trainer):
     def actor(self) -> Any:
         """The deterministic policy as of the last update, for raw observations."""
         if self._actor is None:
-            scale, shift = self._scale_and_shift()
-            self._actor = Scaled(self.model.policy, lambda seen: seen * scale + shift)
-            if network := perceptron(self.model.policy):  # many times faster, step by step
-                copied = _NetworkActor(network.after(scale, shift), self.model.action_space)
-                probes = self._probes(scale, shift)
-                ours, theirs = (_actions(one, probes) for one in (copied, self._actor))
-                if np.allclose(ours, theirs, 0, _TOLERANCE):
-                    self._actor = copied
+            actor: Any = self.model.policy
+            if network := perceptron(actor):  # many times faster, step by step
+                copied = _NetworkActor(network, self.model.action_space)
+                probes = np.random.default_rng(0).normal(size=(_PROBES, len(network.weights[0])))
+                if np.allclose(_actions(copied, probes), _actions(actor, probes), 0, _TOLERANCE):
+                    actor = copied
+            scaling = self._trained_scaling()
+            self._actor = Scaled(actor, scaling) if scaling else actor
         return self._actor
 
     def export(self, path: Path) -> None:
         """Write SB3's own zip of a model that takes raw observations."""
-        with self._scaling_inside(*self._scale_and_shift()):
-            self.model.save(content := io.BytesIO(), exclude=[_SCHEDULE, _COLLECTION, *_LAST_SEEN])
-        write_bytes(path if path.suffix else path.with_suffix(".zip"), content.getvalue())
+        arguments = dict(self.model.policy_kwargs)
+        if scaling := self._trained_scaling():
+            arguments[_EXTRACTOR] = scaling.before(self.model.policy.features_extractor_class)
+        write_zip(self.model, path, [_SCHEDULE, _COLLECTION], policy_kwargs=arguments)
 
     def state(self) -> dict[str, Any]:
         tape = [np.array(column) for column in zip(*self._env.tape, strict=True)]
@@ -117,6 +117,9 @@ class StepTrainer(Trainer):
         observations, *others = state["tape"] or [()]
         self._env.tape = list(map(Step, observations, *(column.tolist() for column in others)))
         self._actor = None
+        moments = self._mark["statistics"].get("obs_rms")
+        if moments and moments["count"] < 1 <= self.model.num_timesteps:
+            self._scaling.norm_obs = False  # up to format 3, more policies learnt unscaled
 
     def _place(self) -> dict[str, Any]:
         self._actor, scaling = None, self._scaling
@@ -135,50 +138,13 @@ class StepTrainer(Trainer):
             vars(getattr(self._scaling, name)).update(moments)
         self._scaling.returns = mark["returns"].copy()
 
-    def _scale_and_shift(self) -> tuple[Array, Array]:
-        """The scaling that the weights were last trained on. Only training clips outliers too."""
+    def _trained_scaling(self) -> Scaling | None:
+        """The one that the weights were last trained on."""
         if not self._scaling.norm_obs:
-            size = self._env.observation_space.shape
-            return np.ones(size or ()), np.zeros(size or ())
+            return None
         moments = self._mark["statistics"]["obs_rms"]
-        scale = 1 / np.sqrt(moments["var"] + self._scaling.epsilon)
-        return scale, -moments["mean"] * scale
-
-    @contextmanager
-    def _scaling_inside(self, scale: Array, shift: Array) -> Iterator[bool]:
-        """For a while, have each layer that reads observations scale them. Say if there is one."""
-        size, layers = len(scale), []
-        widths = (size, size + int(np.prod(self.model.action_space.shape or 0)))  # a critic's too
-        for module in self.model.policy.modules():
-            first = module[0] if isinstance(module, torch.nn.Sequential) and len(module) else None
-            if (
-                type(first) is torch.nn.Linear
-                and first.in_features in widths
-                and first.bias is not None
-            ):
-                layers.append((first, first.weight.data, first.bias.data))
-        try:
-            for layer, weight, bias in layers:
-                layer.weight.data, reading = weight.clone(), weight[:, :size].double().cpu().numpy()
-                layer.weight.data[:, :size] = torch.as_tensor(reading * scale)
-                layer.bias.data = bias + torch.as_tensor(reading @ shift).to(bias)
-            yield bool(layers)
-        finally:
-            for layer, weight, bias in layers:
-                layer.weight.data, layer.bias.data = weight, bias
-
-    def _can_hold_scaling(self) -> bool:
-        scale = np.linspace(2.0, 3.0, len(self._scale_and_shift()[0]))
-        probes, policy = self._probes(scale, scale), self.model.policy
-        wanted = _actions(policy, probes * scale + scale)
-        with self._scaling_inside(scale, scale) as found:
-            # A new policy's actions are tiny, so only a relative difference shows.
-            tolerance = _TOLERANCE * np.ptp(wanted)
-            return found and np.allclose(_actions(policy, probes), wanted, 0, tolerance)
-
-    def _probes(self, scale: Array, shift: Array) -> Array:
-        """Observations that are standard normal once they are scaled."""
-        return (np.random.default_rng(0).normal(size=(_PROBES, len(scale))) - shift) / scale
+        deviation = np.sqrt(moments["var"] + self._scaling.epsilon)
+        return Scaling(moments["mean"], deviation, self._scaling.clip_obs)
 
 
 @dataclass(frozen=True)
@@ -206,9 +172,11 @@ def _actions(actor: Any, observations: Array) -> Array:
         return actor.predict(observations, deterministic=True)[0]
 
 
-def _stored_spaces(problem: Any) -> dict[str, Any]:
+def _stored_spaces(problem: Any, observe_task: bool) -> dict[str, Any]:
     """The spaces of ``problem.make_env()``, as arrays and JSON values."""
-    observations, actions = problem.step_observations, problem.episodes.network.action_space
+    shown, network = problem.step_observations, problem.episodes.network
+    size = None if observe_task else network.observations.box.shape[0]
+    actions = network.action_space
     is_discrete = isinstance(actions, Discrete)
     if actions.start if is_discrete else actions.dtype.kind != "f":
         raise UsageError(
@@ -216,7 +184,7 @@ def _stored_spaces(problem: Any) -> dict[str, Any]:
             "gymnasium.wrappers.TransformAction, with a Box of floats or a Discrete from 0."
         )
     action = int(actions.n) if is_discrete else [actions.low, actions.high]
-    return {"observation": [observations.low, observations.high], "action": action}
+    return {"observation": [shown.low[:size], shown.high[:size]], "action": action}
 
 
 def _space(stored: Any) -> Any:

@@ -25,6 +25,9 @@ from ptme_gym.learning.method import Budget
 
 # A stored setting may name a class of these packages. Nothing else is imported on a file's word.
 _TRUSTED = ("stable_baselines3.", "sb3_contrib.", "torch.nn.", "torch.optim.")
+_FOR_LEARNING = ("learning_rate", "clip_range", "clip_range_vf", "action_noise")
+# Arguments of an algorithm or a policy that are ours to give.
+_GIVEN = ("self", "env", "observation_space", "action_space", "lr_schedule")
 _COUNTERS = {
     *("num_timesteps", "_n_updates", "_episode_num", "_current_progress_remaining"),
     *("_n_calls", "exploration_rate"),  # DQN's
@@ -46,18 +49,35 @@ class Trainer(BaseCallback):
     def __init__(self, agent: Agent, settings: dict[str, Any]) -> None:
         super().__init__()
         self._agent = agent
+        # What only steers learning may have been lost in a file, and the policy still acts.
+        lost = [n for n in _FOR_LEARNING if n in settings and is_description(settings[n])]
+        self._lost = {name: settings.pop(name) for name in lost}
         self._arguments = arguments = {"device": "cpu", **_resolve("", settings)}
         self._algorithm = algorithm = arguments.pop("algorithm")
         if not hasattr(algorithm, "policy_aliases"):
             raise UsageError(f"algorithm must be an SB3 class such as PPO, got {algorithm!r:.80}.")
-        arguments.setdefault("policy", next(iter(algorithm.policy_aliases), "MlpPolicy"))
-        self._known = known = inspect.signature(algorithm).parameters
-        if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in known.values()):
-            for name in set(arguments) - set(known):
-                raise unknown_name(f"setting of {algorithm.__name__}", name, [*known, "n_envs"])
+        policy = arguments.setdefault("policy", next(iter(algorithm.policy_aliases), "MlpPolicy"))
+        self._known = inspect.signature(algorithm).parameters
+        policy = algorithm.policy_aliases.get(policy, policy)
+        self._policy_parameters = _parameters(policy) if isinstance(policy, type) else []
+        self._sort_arguments()
         self._is_off_policy = issubclass(algorithm, OffPolicyAlgorithm)
         self._random = OwnGlobalRandom(agent.seed)
         self._mark: dict[str, Any]
+
+    def _sort_arguments(self) -> None:
+        """Move the policy's own into ``policy_kwargs``, and refuse those that nothing takes."""
+        arguments, own = self._arguments, _parameters(self._algorithm)
+        takes_any = any(one.kind is one.VAR_KEYWORD for one in self._known.values())
+        for name in [name for name in arguments if name not in self._known]:
+            if name in self._policy_parameters and name not in own:
+                given = arguments.get("policy_kwargs") or {}
+                arguments["policy_kwargs"] = {**given, name: arguments.pop(name)}
+            elif not takes_any:
+                names = dict.fromkeys([*own, *self._policy_parameters, "n_envs"])
+                raise unknown_name(f"setting of {self._algorithm.__name__}", name, [*names])
+        if isinstance(arguments.get("train_freq"), list):  # JSON has no tuples
+            arguments["train_freq"] = tuple(arguments["train_freq"])
 
     def _serialize(self, n_envs: int) -> None:
         """Gather in one environment the rollouts that the settings ask of so many."""
@@ -83,6 +103,7 @@ class Trainer(BaseCallback):
 
     def _learn(self, n_steps: int) -> None:
         """Go back to the last mark, and learn for so many steps or until the budget is spent."""
+        _resolve("", self._lost)  # it asks for them
         self._rewind()
         with self._random.swapped(), one_torch_thread(), suppress(BudgetSpent):
             self.model.learn(n_steps, self, log_interval=10**18, reset_num_timesteps=False)
@@ -158,6 +179,17 @@ class Trainer(BaseCallback):
         self._return_to(self._mark)
         self._random.state = self._mark["random"]
         self.model.action_space.np_random.bit_generator.state = self._mark["warm_up"]
+
+
+def _parameters(cls: type) -> list[str]:
+    """The settings that a class takes, and those of the bases to which it passes any others."""
+    names: list[str] = []
+    for base in cls.__mro__:
+        parameters = inspect.signature(base.__init__).parameters.values()  # type: ignore[misc]
+        names += [one.name for one in parameters if one.kind is one.POSITIONAL_OR_KEYWORD]
+        if all(one.kind is not one.VAR_KEYWORD for one in parameters):
+            break
+    return [name for name in names if name not in _GIVEN and not name.startswith("_")]
 
 
 def _fuse_adam(model: Any) -> None:

@@ -11,9 +11,11 @@ from ptme_gym.core.checks import MAX_TEST_TASKS, check_choice, check_int
 from ptme_gym.core.console import say
 from ptme_gym.core.errors import UsageError
 from ptme_gym.evaluation.evaluator import EvaluationOptions, Evaluator
+from ptme_gym.evaluation.outputs import Outcomes
+from ptme_gym.evaluation.record import Evaluations, Record
 from ptme_gym.learning.agent import Agent
-from ptme_gym.learning.models import model_test, without_normalizer
-from ptme_gym.problem.foreign import EnvLike, as_problem
+from ptme_gym.learning.models import model_test, tested_problem
+from ptme_gym.problem.foreign import EnvLike, EnvProblem
 from ptme_gym.problem.problem import Problem
 from ptme_gym.scores.coverage import CELLS, mr_qd_score
 from ptme_gym.scores.scale import SAMPLE_SIZE, sample_cost, sampled_bounds, score_bounds
@@ -54,7 +56,8 @@ def evaluate(
     Args:
         agent: What to score.
         env: The problem. By default, the agent's own. On an episodic problem, a model that learnt
-            on ``make_env()`` chooses every action.
+            on ``make_env()`` chooses every action. A model sees and acts through the wrappers of
+            ``env``, and through those of its own environment.
         n_test_tasks: By default, as many as the problem names.
         cells: "grid" or "cvt", for the MR-QD-Score.
         workers: Local processes for the test evaluations. By default, the agent's own.
@@ -76,7 +79,7 @@ def evaluate(
         raise UsageError(f"evaluate() takes an agent or an SB3 model, got {type(agent).__name__}.")
     if env is None and not ours:
         raise UsageError("Pass the environment too: evaluate(model, env).")
-    problem = agent.problem if env is None else as_problem(without_normalizer(env))
+    problem = tested_problem(agent.problem if env is None else env, of_model=not ours)
     check_choice("cells", cells, CELLS)
     if n_test_tasks is None and not problem.n_test_tasks:
         raise UsageError(f"{problem.name} has no test tasks: pass n_test_tasks to evaluate().")
@@ -89,19 +92,33 @@ def evaluate(
     if ours:
         agent.problem.gym_spaces.require_same(problem.gym_spaces, "The agent")
         agent._policy()  # an agent without one is refused before any evaluation
-        if agent.problem.meaning:
-            problem = problem.with_meaning(agent.problem.meaning)
+        if agent.problem.meaning:  # an episodic problem keeps its own episodes, as the user asked
+            adapt = getattr(problem, "with_controllers", problem.with_meaning)
+            problem = adapt(agent.problem.meaning)
     run = agent._test if ours else model_test(agent, env, problem)
     _announce_cost(problem, count, was_chosen=n_test_tasks is not None)
     with Evaluator(problem, options) as evaluator:
         test = run(evaluator, count, score_bounds(evaluator))
-        coverage = mr_qd_score(evaluator, agent.evaluations, cells) if ours else None
+        coverage = mr_qd_score(evaluator, _evaluations(agent, problem), cells) if ours else None
     if n_failed := int(np.isnan(test.fitness).sum()):
         warnings.warn(
             f"{n_failed:,} of {count:,} test evaluations failed, and count as the worst.",
             stacklevel=2,
         )
-    return Scores(test.inference_score, coverage, test.mean_fitness, test.feasible_share)
+    # Behind wrappers the fitness is the reward, which is minus a minimised objective.
+    inner = problem.inner if isinstance(problem, EnvProblem) else None
+    mean_fitness = test.mean_fitness * (inner.reward_sign if inner else 1.0)
+    return Scores(test.inference_score, coverage, mean_fitness, test.feasible_share)
+
+
+def _evaluations(agent: Agent, problem: Problem) -> Evaluations:
+    """The agent's, negated if only one of the two problems is behind wrappers and so maximised."""
+    if agent.problem.minimize == problem.minimize:
+        return agent.evaluations
+    own = agent.evaluations
+    negated = Record(problem.task_bounds, problem.solution_bounds)
+    negated.append(own.tasks, own.solutions, Outcomes(np.where(own.feasible, -own.fitness, np.nan)))
+    return negated
 
 
 def _announce_cost(problem: Problem, count: int, *, was_chosen: bool) -> None:

@@ -95,6 +95,14 @@ def test_bad_sb3_settings_are_refused_at_once():
         make_agent("ppo", ARM, batch_size=1)
 
 
+def test_a_policy_s_settings_need_no_policy_kwargs():
+    model = make_agent("ppo", ARM, log_std_init=-2, net_arch=[8]).model
+    assert model.policy.log_std.tolist() == [-2] * 10 and model.policy.net_arch == [8]
+    with pytest.raises(UsageError, match="Did you mean log_std_init") as caught:
+        make_agent("sac", ARM, log_std_ini=-2)
+    assert "_init_setup_model" not in str(caught.value)
+
+
 class Climber:
     def __init__(self, problem, seed, step=1.0):
         self.best, self.step = (-np.inf, 0.0), step

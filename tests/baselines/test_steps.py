@@ -1,7 +1,13 @@
 """SB3 on every step of an episodic problem."""
 
+import base64
 import copy
+import json
+import os
+import re
 import signal
+import subprocess
+import zipfile
 from pathlib import Path
 from typing import ClassVar
 
@@ -43,9 +49,13 @@ class Switch(Dial):
 
 
 def dial(env=Dial, **options):
-    defaults = {"max_steps": 6, "vary_start_states": True, "check_env": False, "n_test_tasks": 16}
+    defaults = {"max_steps": 6, "check_env": False, "n_test_tasks": 16}
+    problem = episodic_problem(
+        env, {"target": (-1, 1)}, fitness_bounds=(-6, 0), **defaults | options
+    )
+    problem.episodes.simulator.session.set_task(np.zeros(1))  # its first reset is no episode
     Dial.log.clear()
-    return episodic_problem(env, {"target": (-1, 1)}, fitness_bounds=(-6, 0), **defaults | options)
+    return problem
 
 
 ON = {"n_steps": 32, "batch_size": 32, "n_epochs": 2}
@@ -98,7 +108,13 @@ def test_ppo_learns_the_task_and_is_tested_as_any_agent_is(read_log):
 
 @pytest.mark.parametrize(
     ("algorithm", "env", "settings"),
-    [(PPO, Dial, ON), (PPO, Switch, ON), (SAC, Dial, OFF), (TD3, Dial, OFF), (DQN, Switch, OFF)],
+    [
+        (PPO, Dial, ON),
+        (PPO, Switch, ON),
+        (SAC, Dial, OFF),
+        (TD3, Dial, {**OFF, "action_noise": 0.1}),
+        (DQN, Switch, OFF),
+    ],
 )
 @pytest.mark.filterwarnings("error:The policy is untrained")
 def test_the_zip_is_sb3_s_own_and_holds_the_scaling(algorithm, env, settings):
@@ -108,26 +124,58 @@ def test_the_zip_is_sb3_s_own_and_holds_the_scaling(algorithm, env, settings):
     load_agent("agent.ptme").export_sb3("policy.zip")
     model = algorithm.load("policy.zip", env=problem.make_env())
     raw = np.random.default_rng(0).normal([900, 7, 0.5], [50, 0, 0.2], (50, 3))
+    raw[:5, 1] = 70  # far beyond where training clips
     scaling = agent.model.get_vec_normalize_env()
     vars(scaling.obs_rms).update(agent._method.trainer()._mark["statistics"]["obs_rms"])
     wanted, _ = agent.model.predict(scaling.normalize_obs(raw), deterministic=True)
     for one in (model, agent):
         np.testing.assert_allclose(one.predict(raw, deterministic=True)[0], wanted, atol=2e-3)
+    with zipfile.ZipFile("policy.zip") as archive:
+        entries = [one for one in json.loads(archive.read("data")).values() if type(one) is dict]
+    pickles = b"".join(base64.b64decode(one.get(":serialized:", "")) for one in entries)
+    assert not re.search(rb"numpy\._?core|Schedule|ptme_gym|cloudpickle", pickles)
+    model.learn(1).save("again.zip")
+    algorithm.load("again.zip")
+    model = algorithm.load("policy.zip")
     scores = [evaluate(one, problem).mean_fitness for one in (model, agent)]
     assert scores[0] == pytest.approx(scores[1], abs=0.01)
 
 
-def test_a_recurrent_class_runs_unscaled_and_says_so():
-    with pytest.warns(UserWarning, match="stay unscaled"):
-        network = {"lstm_hidden_size": 4, "net_arch": []}
-        agent = make_agent(
-            "ppo-steps", dial(), seed=0, algorithm=RecurrentPPO, policy_kwargs=network, **ON
-        )
+@pytest.mark.skipif("PTME_GYM_LOWEST_PYTHON" not in os.environ, reason="no lowest versions")
+def test_the_zips_open_on_the_lowest_versions():
+    seen, expected = [[900, 7, 0.5], [850, 70, 0.1]], []
+    for name, settings in SMALL.items():
+        agent = make_agent(name, dial(), seed=0, **settings).learn(12)
+        agent.export_sb3(name)
+        expected.append(agent.predict(seen)[0])
+    code = (
+        "import sys, numpy; sys.modules['ptme_gym'] = None; from stable_baselines3 import PPO, SAC;"
+        "models = PPO.load('ppo-steps'), SAC.load('sac-steps');"
+        f"print([m.predict(numpy.array({seen}), deterministic=True)[0].tolist() for m in models])"
+    )
+    printed = subprocess.check_output([os.environ["PTME_GYM_LOWEST_PYTHON"], "-c", code])
+    np.testing.assert_allclose(json.loads(printed), expected, atol=2e-3)
+
+
+def test_an_agent_reloads_with_a_tuple_and_acts_without_its_schedule(same_evaluations):
+    schedule = {"learning_rate": lambda left: 1e-3}
+    settings = {**OFF, "train_freq": (1, "episode"), "observe_task": False, **schedule}
+    agent = make_agent("sac-steps", dial(), seed=0, **settings).learn(8)
+    agent.save("agent.ptme")
+    assert load_agent("agent.ptme").predict([900, 7]) == agent.predict([900, 7])
+    with pytest.raises(UsageError, match="learning_rate="):
+        load_agent("agent.ptme", dial()).learn(1)
+    same_evaluations(load_agent("agent.ptme", dial(), **schedule).learn(3), agent.learn(3))
+
+
+@pytest.mark.filterwarnings("error:.*stay unscaled")
+def test_a_recurrent_class_is_scaled_in_its_zip_too():
+    network = {"lstm_hidden_size": 4, "net_arch": []}
+    agent = make_agent("ppo-steps", dial(), seed=0, algorithm=RecurrentPPO, **network, **ON)
     agent.learn(10).export_sb3("policy")
     assert Path("policy.zip").exists()
-    assert (
-        evaluate(agent).mean_fitness
-        == evaluate(RecurrentPPO.load("policy.zip"), dial()).mean_fitness
+    assert evaluate(agent).mean_fitness == pytest.approx(
+        evaluate(RecurrentPPO.load("policy.zip"), dial()).mean_fitness
     )
 
 

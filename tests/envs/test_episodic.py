@@ -20,6 +20,8 @@ from ptme_gym import (
 )
 from ptme_gym.envs.cartpole import cartpole
 
+FIXED = {"vary_start_states": False}
+
 
 def test_cartpole_equals_gymnasium_s_own_episode():
     weights = np.array([0.0, 0.0, 0.5, 0.0, 0.0])
@@ -42,13 +44,13 @@ def test_a_batch_equals_single_episodes_and_the_task_matters():
 
 
 def test_attributes_are_set_by_name_and_episodes_repeat():
-    problem = episodic_problem("Pendulum-v1", {"g": (1, 10)}, max_steps=20, n_episodes=2)
+    problem = episodic_problem("Pendulum-v1", {"g": (1, 10)}, max_steps=20, n_episodes=2, **FIXED)
     light, again, heavy = problem.fitness(np.full((3, 4), 0.1), [[1], [1], [10]])
     assert light == again != heavy
 
 
 @pytest.mark.parametrize(
-    ("env", "message"), [("CartPole-v1", "Did you mean length"), ("FrozenLake-v1", "must be a Box")]
+    ("env", "message"), [("CartPole-v1", "Did you mean length"), (lambda: Wordy(), "must be a Box")]
 )
 def test_an_unsuitable_environment_is_refused(env, message):
     with pytest.raises(UsageError, match=message):
@@ -77,6 +79,10 @@ class Cart(gym.Env):
         self.state = self.state + np.array([self.state[1], push + self.noise(self)])
         ended = self.time == 10
         return self.state, -abs(self.state[0]) + self.bonus * ended, ended, False, {}
+
+
+class Wordy(Cart):
+    observation_space = gym.spaces.Dict(news=gym.spaces.Text(9))
 
 
 MASS = {"mass": (1, 2)}
@@ -115,20 +121,22 @@ def test_misleading_noise_is_warned_of():
         return Cart(lambda env: rng.normal())
 
     with pytest.warns(UserWarning, match="replays the same noise"):
-        episodic_problem(seeded, MASS)
+        episodic_problem(seeded, MASS, **FIXED)
     with pytest.warns(UserWarning, match="a seed will not fix"):
-        checked = episodic_problem(unseeded, MASS)
-    unchecked = episodic_problem(unseeded, MASS, check_env=False)
+        episodic_problem(unseeded, MASS, lambda env, task: vars(env).update(task))
+    with pytest.warns(UserWarning, match="a seed will not fix"):
+        checked = episodic_problem(unseeded, MASS, **FIXED)
+    unchecked = episodic_problem(unseeded, MASS, check_env=False, **FIXED)
     assert checked.fitness([0, 0, 0], [1]) == unchecked.fitness([0, 0, 0], [1])
     with pytest.warns(UserWarning, match="starts each row differently"):
         episodic_problem("CartPole-v1", {"gravity": (1, 9)}, vectorized=True)
     with warnings.catch_warnings(action="error"):
-        episodic_problem(seeded, MASS, vary_start_states=True)
+        episodic_problem(seeded, MASS)
 
 
 def test_an_integer_task_reaches_the_environment_as_an_int():
-    problem = episodic_problem(Cart, {"gears": Integer(1, 3), "mass": (2, 2)})
-    same_push = episodic_problem(Cart, MASS).fitness([0, 0, -1], [1])
+    problem = episodic_problem(Cart, {"gears": Integer(1, 3), "mass": (2, 2)}, **FIXED)
+    same_push = episodic_problem(Cart, MASS, **FIXED).fitness([0, 0, -1], [1])
     assert problem.fitness([0, 0, -1], {"mass": 2, "gears": 2}) == same_push
 
 
@@ -136,7 +144,7 @@ def test_varying_starts_are_fresh_and_repeat_whatever_the_workers(same_evaluatio
     def set_task(env, task):
         env.max_torque = 0.0  # so that only the start state matters
 
-    options = {"max_steps": 3, "n_episodes": 2, "vary_start_states": True, "check_env": False}
+    options = {"max_steps": 3, "n_episodes": 2, "check_env": False}
     problem = episodic_problem("Pendulum-v1", {"g": (1, 9)}, set_task, **options)
     alone, shared, other = (
         make_agent("random", problem, seed=seed, workers=workers).learn(20).learn(20)
@@ -211,7 +219,8 @@ def test_first_steps_from_zero_move_actions_alike_for_any_size(inputs, weight_bo
 @pytest.mark.filterwarnings("ignore:Evaluation environment")
 @pytest.mark.parametrize(("env", "task"), [("Pendulum-v1", "g"), ("Acrobot-v1", "LINK_MASS_1")])
 def test_the_controller_earns_its_fitness_in_the_original_environment(env, task):
-    problem = episodic_problem(env, {task: (1, 3)}, max_steps=30, standardize=True, hidden_units=2)
+    options = {"max_steps": 30, "standardize": True, "hidden_units": 2, **FIXED}
+    problem = episodic_problem(env, {task: (1, 3)}, **options)
     solution = np.random.default_rng(0).uniform(-1, 1, len(problem.solution_bounds))
     controller = pickle.loads(pickle.dumps(problem.controller(solution)))
     envs = DummyVecEnv([lambda: problem.make_env({task: 2.5})])
@@ -229,7 +238,7 @@ def test_the_controller_earns_its_fitness_in_the_original_environment(env, task)
         ({"standardize": ([0, 0, 0], [1, 0, 1])}, "positive deviations"),
         ({"named": True}, "leave out named"),
         ({"start": "zeros"}, 'must be "zero"'),
-        ({"vectorized": True, "vary_start_states": True}, "needs vectorized=False"),
+        ({"reset_options": lambda: {}}, "function from a task"),
     ],
 )
 def test_bad_options_are_refused(options, message):
@@ -251,6 +260,8 @@ def test_arguments_reach_the_environment_or_are_refused():
     assert (env.render_mode, env.unwrapped.g) == ("rgb_array", 3)
     with pytest.raises(UsageError, match="does not take render_mode"):
         episodic_problem(Cart, MASS).make_env([1], render_mode="human")
+    with pytest.raises(UsageError, match="cannot render"):
+        episodic_problem(lambda **_: Cart(), MASS).make_env(render_mode="human")
 
 
 class Gain(gym.ActionWrapper, gym.utils.RecordConstructorArgs):
@@ -264,45 +275,44 @@ def test_arguments_and_a_wrapper_s_attribute_can_be_set():
     def set_task(env, task, wrapped):
         wrapped.gain = {"half": 0.5, "full": 1.0}[task["power"]]
 
-    heavy = episodic_problem(Cart, MASS).fitness([0, 0, -1], [2])
-    by_name = episodic_problem(lambda: Gain(Cart()), {"gain": (0.5, 1)})
-    by_hand = episodic_problem(lambda: Gain(Cart()), {"power": Choice("half", "full")}, set_task)
+    heavy = episodic_problem(Cart, MASS, **FIXED).fitness([0, 0, -1], [2])
+    by_name = episodic_problem(lambda: Gain(Cart()), {"gain": (0.5, 1)}, **FIXED)
+    by_hand = episodic_problem(
+        lambda: Gain(Cart()), {"power": Choice("half", "full")}, set_task, **FIXED
+    )
     assert by_name.fitness([0, 0, -1], [0.5]) == heavy
     assert by_hand.fitness([0, 0, -1], {"power": "half"}) == heavy
 
-    moon = episodic_problem("Pendulum-v1", {"m": (1, 2)}, env_kwargs={"g": 1.6})
-    same = episodic_problem("Pendulum-v1", {"g": (1, 2)}).fitness([0, 1, 0, 0], [1.6])
+    moon = episodic_problem("Pendulum-v1", {"m": (1, 2)}, env_kwargs={"g": 1.6}, **FIXED)
+    same = episodic_problem("Pendulum-v1", {"g": (1, 2)}, **FIXED).fitness([0, 1, 0, 0], [1.6])
     assert pickle.loads(pickle.dumps(moon)).fitness([0, 1, 0, 0], [1]) == same
     assert moon.make_env().unwrapped.g == 1.6
     with pytest.raises(UsageError, match=r"refuses its arguments.*gravity"):
         episodic_problem("Pendulum-v1", {"m": (1, 2)}, env_kwargs={"gravity": 1.6})
 
 
-@pytest.mark.parametrize("name", ["mass", "bonus"], ids=["at once", "late"])
-def test_a_set_task_that_compounds_is_named_and_does_no_harm(name):
-    def make():
-        env = Cart()
-        env.bonus = 1.0
-        return env
-
-    def scale(env, task):
-        setattr(env, name, getattr(env, name) * task[name])
-
-    sound = episodic_problem(make, {name: (0.5, 1.5)}, standardize=True)
-    with pytest.warns(UserWarning, match="builds on the tasks before"):
-        problem = episodic_problem(make, {name: (0.5, 1.5)}, scale, standardize=True)
-    rows = np.tile([0, 0, -1], (3, 1)), [[1.4], [0.6], [1.4]]
-    np.testing.assert_array_equal(problem.fitness(*rows), sound.fitness(*rows))
-    env = problem.make_env([1.4])
-    env.reset()
-    env.reset()
-    assert getattr(env.unwrapped, name) == 1.4
-
-
+@pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("wrapper", ["NormalizeObservation", "NormalizeReward"])
-def test_a_wrapper_with_running_statistics_is_named(wrapper):
-    with pytest.warns(UserWarning, match=f"{wrapper} updates.*standardize=True"):
-        episodic_problem(lambda: getattr(gym.wrappers, wrapper)(Cart()), MASS)
+def test_a_wrapper_s_running_statistics_stand_still(wrapper):
+    problem = episodic_problem(lambda: getattr(gym.wrappers, wrapper)(Cart()), MASS, **FIXED)
+    assert len(set(problem.fitness(np.tile([1e-3, 0, -1], (3, 1)), [[1]] * 3))) == 1
+
+
+@pytest.mark.parametrize(
+    "space",
+    [
+        gym.spaces.Box(-3, 0.2, (1,)),
+        gym.spaces.Box(-3, 0.1, (1,), np.float64),
+        gym.spaces.Box(-0.7, 1e-3, (2, 1), np.float16),
+        gym.spaces.Discrete(3, start=-1),
+    ],
+)
+def test_a_saturated_action_is_in_its_space(space):
+    problem = episodic_problem(
+        lambda: gym.wrappers.TransformAction(Cart(), float, space), MASS, check_env=False
+    )
+    for end in (problem.solution_bounds.low, problem.solution_bounds.high):
+        assert space.contains(problem.controller(end).predict([9.0, 9.0])[0])
 
 
 @pytest.mark.parametrize(
@@ -347,11 +357,11 @@ def test_without_a_task_each_reset_draws_one_and_shows_it():
 
 
 def test_an_agent_keeps_what_gives_its_weights_their_meaning():
-    scaled = episodic_problem(Cart, MASS, standardize=True, n_test_tasks=8)
+    scaled = episodic_problem(Cart, MASS, standardize=True, n_test_tasks=8, **FIXED)
     agent = make_agent("random", scaled, seed=0).learn(10)
     agent.save("agent.ptme")
     load_agent("agent.ptme").save("again.ptme")
-    raw, weights = episodic_problem(Cart, MASS, n_test_tasks=8), [0.5, 0.5, 0.0]
+    raw, weights = episodic_problem(Cart, MASS, n_test_tasks=8, **FIXED), [0.5, 0.5, 0.0]
     with pytest.warns(UserWarning, match="scales observations differently"):
         loaded = load_agent("again.ptme", raw)
     fitness = [one.fitness(weights, [1]) for one in (scaled, loaded.problem, raw)]
@@ -361,7 +371,7 @@ def test_an_agent_keeps_what_gives_its_weights_their_meaning():
 
     nearly = np.array(scaled.observation_statistics) * (1 + 1e-9)  # as on another machine
     with warnings.catch_warnings(action="error"):
-        load_agent("agent.ptme", episodic_problem(Cart, MASS, standardize=nearly))
+        load_agent("agent.ptme", episodic_problem(Cart, MASS, standardize=nearly, **FIXED))
     ends = np.float32([0]), np.float32([1])
     with pytest.raises(UsageError, match="not made for the actions"):
         load_agent(

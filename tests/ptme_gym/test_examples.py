@@ -19,6 +19,7 @@ EXPECTED = {
     "own_function.py": (0.2, 0.4),
     "own_environment.py": (-0.15, 0),
     "multi_step_environment.py": (80, 100),
+    "carl_environment.py": (80, 100),
     "ask_and_tell.py": (58, 62),
     "fine_tune_with_ppo.py": (0.85, 1),
     "pid_over_load.py": (4, 8),  # the best fixed gains cost 24
@@ -59,6 +60,8 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 @pytest.mark.parametrize("example", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.name)
 def test_an_example_solves_its_problem(example, capsys):
+    if example.stem == "carl_environment":
+        pytest.importorskip("carl.envs")
     runpy.run_path(str(example), run_name="__main__")
     low, high = EXPECTED[example.name]
     assert low <= float(capsys.readouterr().out.split()[-1]) <= high
