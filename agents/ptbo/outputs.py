@@ -131,19 +131,21 @@ class Modeller:
         for column in range(values.shape[1]):
             sides[:, column] = readings.tied_sides(values[:, column])
         plain, lost = ~np.isnan(values) & (sides == 0), np.zeros(values.shape, bool)
-        for column in np.flatnonzero(sides.any(axis=0)).tolist():
-            if not plain[:, column].any():
-                groups.append(self.hidden(column))
-            elif plain[:, column].sum() < 3 * (
-                self.tuning.layout.n_ordered + 1
-            ):  # too few to judge
+        # A few plain readings cannot judge the ties. Beside a plateau, each would stand out too.
+        are_few = sides.any(axis=0) & (plain.sum(axis=0) < 3 * (self.tuning.layout.n_ordered + 1))
+        is_plateau = are_few & ((sides != 0).mean(axis=0) > 0.5)
+        for column in np.flatnonzero(are_few).tolist():
+            if plain[:, column].any():
                 plain[:, column], sides[:, column] = ~np.isnan(values[:, column]), 0
+            else:
+                groups.append(self.hidden(column))
 
         fits, believed = [], self._no_rows() if self.believed is None else self.believed
         believed = believed | self.mostly_misses  # every hit would stand out
         for fit in self._fits(plain, np.flatnonzero(plain.any(axis=0))):
             targets = self._targets(fit)
             wrong = readings.outliers(fit.process, targets, believed[fit.rows])
+            wrong &= ~is_plateau[fit.columns]
             plain[np.ix_(fit.rows, fit.columns)] = ~wrong
             lost[np.ix_(fit.rows, fit.columns)] = wrong & (fit.process.residuals(targets) > 0)
             is_clean = ~wrong.any(axis=0)

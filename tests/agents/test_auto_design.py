@@ -105,9 +105,12 @@ def test_a_corner_is_the_same_in_own_units_and_in_the_cube(side):
     assert unit == pytest.approx(box.to_unit(corners))
 
 
-def test_a_safe_search_climbs_to_a_limit_that_runs_away_behind_it():
+@pytest.mark.parametrize(
+    "stress", [lambda past: np.exp(4 * past), lambda past: (1 + past / 0.8).clip(0) ** 2]
+)
+def test_a_safe_search_climbs_to_a_limit_that_runs_away_behind_it(stress):
     def outputs(x, t):
-        return {"cost": -x.sum(axis=1), "stress": np.exp(4 * (np.hypot(*x.T) - 4 + t[:, 0] / 4))}
+        return {"cost": -x.sum(axis=1), "stress": stress(np.hypot(*x.T) - 4 + t[:, 0] / 4)}
 
     agent = Auto(problem(outputs, {"x": (0, 5), "y": (0, 5)}, start=[1, 0.5]), seed=0, safe=True)
     stresses = agent.learn(90).evaluations.outputs["stress"]
