@@ -42,13 +42,12 @@ class SearchAgent(Agent):
     ) -> None:
         settings, options = split_settings(self.search_class, options)
         super().__init__(env, seed=seed, **options)
-        search = self._new_search(Domain(self.problem, self.seed), **settings)
         if resolution is not None:
-            search.resolution = check_int("resolution", resolution, 1, 1_000_000)
-            self._settings.update(resolution=search.resolution)
-        self._settings.update(search.settings)
-        self._search = search
-        self._method = self._scheduler = Scheduler(self, search)
+            resolution = check_int("resolution", resolution, 1, 1_000_000)
+            self._settings.update(resolution=resolution)
+        self._search_settings = settings
+        self._begin_search()
+        self._settings.update(self._search.settings)
 
     def ask(self, n: int = 1, *, tasks: Any = None, named: bool = False) -> tuple[Any, Any]:
         """Propose evaluations for you to run: a batch of tasks and of solutions, in own units.
@@ -137,6 +136,22 @@ class SearchAgent(Agent):
         if len(old):
             self._scheduler.tell(told._replace(results=results), old.plates, old.asked)
         return n_dropped
+
+    def _begin_search(self) -> None:
+        self._search = self._new_search(Domain(self.problem, self.seed), **self._search_settings)
+        if "resolution" in self._settings:
+            self._search.resolution = self._settings["resolution"]
+        self._method = self._scheduler = Scheduler(self, self._search)
+
+    def _keep_first(self, count: int) -> None:
+        # A search begins as it does in a new agent, whose generator it may draw from.
+        kept, rng = self._record.rows()[:count], self._rng.bit_generator.state
+        super()._keep_first(0)
+        self._rng.bit_generator.state = np.random.default_rng(self.seed).bit_generator.state
+        self._begin_search()
+        self._rng.bit_generator.state = rng
+        if count:
+            self._record.extend(kept)
 
     def _new_search(self, domain: Domain, **settings: Any) -> Search:
         return self.search_class(domain, self._history, self._rng, **settings)

@@ -1,5 +1,6 @@
 """Between a search in unit cubes and the evaluations in own units."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -7,8 +8,11 @@ import numpy as np
 
 from ptme_gym.agents.pending import UNASKED, Pending
 from ptme_gym.agents.search.base import Search
+from ptme_gym.agents.search.pace import Pace
 from ptme_gym.agents.told import Told
 from ptme_gym.core.checks import Array
+from ptme_gym.evaluation.dispatch import SharedRequest
+from ptme_gym.evaluation.noise import Seeds
 from ptme_gym.evaluation.outputs import Outcomes
 from ptme_gym.evaluation.rows import Rows
 from ptme_gym.learning.agent import Agent
@@ -19,6 +23,8 @@ from ptme_gym.policy.kinds import Policy
 # A told evaluation that lies this close, along every side, to one of so many open proposals is
 # no warm start: a rig has set that proposal as nearly as its steps allow.
 _ROUNDING, _RECENT = 0.05, 256
+# Evaluations whose rows are not known in advance take their seeds from here on, beyond any row.
+_FIRST_RELAYED = 2**30
 
 
 @dataclass
@@ -42,6 +48,9 @@ class Scheduler:
         #: The proposals that the user has yet to answer.
         self.pending = Pending()
         self._open: _OpenBatch | None = None
+        #: The task, solution and tag of each proposal that ``_relay`` awaits, by its place.
+        self._out: dict[int, tuple[Array, ...]] = {}
+        self._n_relayed = 0
         self._has_asked = False
         agent._history.running = self._running
 
@@ -53,22 +62,30 @@ class Scheduler:
         # A batch that the budget or an interrupt cuts short stays open, and the next call of
         # learn() finishes it. So where a run stops never changes what it evaluates.
         while budget.remaining:
+            if self._may_relay(budget):
+                self._relay(budget)
+                continue
             batch, dealt = self._open, None
             if self._problem.deals_tasks:
                 dealt = self._agent._dealt_task(len(self._agent._record))
             if batch is None or (dealt is not None and not np.array_equal(batch.tasks, dealt)):
-                asked = self._propose(self.search.batch_size() if dealt is None else 1, dealt)
-                batch = self._open = _OpenBatch(asked.tasks, asked.solutions, asked.tags)
+                size = self.search.batch_size() if dealt is None else 1
+                if self.search.is_asynchronous:
+                    size = max(size, budget.n_workers)
+                batch = self._open = _OpenBatch(*self._propose(size, dealt))
             done = len(batch.fitness)
-            tasks = self._problem.task_source.in_own_units(batch.tasks[done:])
-            budget.spend(tasks, self._spaces.from_unit(batch.solutions[done:], tasks), self._take)
+            budget.spend(
+                *self._in_own_units(batch.tasks[done:], batch.solutions[done:]), self._take
+            )
 
     def ask(self, n: int, tasks: Array | None) -> tuple[Array, Array]:
         """Proposals for the user, in own units, on checked tasks if there are any."""
         spaces = self._spaces
         if tasks is not None and spaces.linear:  # refuse a task without a solution first
             spaces.from_unit(np.full((n, spaces.solution.dim), 0.5), tasks)
-        asked = self._propose(n, None if tasks is None else spaces.task.to_unit(tasks).copy())
+        asked = Batch(
+            *self._propose(n, None if tasks is None else spaces.task.to_unit(tasks).copy())
+        )
         if tasks is None:
             tasks = self._problem.task_source.in_own_units(asked.tasks)
         solutions = spaces.from_unit(asked.solutions, tasks)
@@ -90,6 +107,7 @@ class Scheduler:
         plates = np.ones(len(tasks), np.int32) if plates is None else plates
         plates = np.where(plates > 0, plates + agent._record.plates.max(initial=0), 0)
         agent._record.extend(Rows(tasks, solutions, results, plates, is_asked))
+        agent._record.ahead.shift(len(tasks))
         if not self._has_asked:  # an agent that is made anew from a growing log asks anew
             fresh = np.random.default_rng([agent.seed, len(agent._record)])
             agent._rng.bit_generator.state = fresh.bit_generator.state
@@ -113,8 +131,10 @@ class Scheduler:
         return False
 
     def state(self) -> dict[str, Any]:
+        batch = self._unfinished()
         return {
-            "batch": self._open and dict(vars(self._open)),
+            "batch": batch and dict(vars(batch)),
+            "relayed": self._n_relayed,
             "pending": self.pending.state(),
             "has_asked": self._has_asked,
             "state": self.search.state(),
@@ -124,32 +144,39 @@ class Scheduler:
         self._open = state["batch"] and _OpenBatch(**state["batch"])
         self.pending = Pending(state["pending"])
         self._has_asked = state.get("has_asked", True)
+        self._n_relayed = state.get("relayed", 0)
         self.search.restore(state["state"])
 
-    def _propose(self, n: int, tasks: Array | None) -> Batch:
+    def _propose(self, n: int, tasks: Array | None) -> tuple[Array, Array, Array]:
+        """The tasks, solutions and tags of the search's next proposals."""
         asked = self.search.ask(n, tasks)
         self._has_asked = True
-        return Batch(
+        return (
             self._problem.task_source.nearest(asked.tasks) if tasks is None else tasks,
             asked.solutions,
             asked.tags if len(asked.tags) else np.zeros(len(asked), np.int64),
         )
+
+    def _in_own_units(self, tasks: Array, solutions: Array) -> tuple[Array, Array]:
+        tasks = self._problem.task_source.in_own_units(tasks)
+        return tasks, self._spaces.from_unit(solutions, tasks)
 
     def _running(self) -> Batch:
         task, solution = self._spaces.task, self._spaces.solution
         rows, tags = self.pending.known()
         tasks, solutions = np.hsplit(rows.reshape(-1, len(task) + len(solution)), [len(task)])
         parts = [Batch(task.to_unit(tasks), solution.to_unit(solutions), tags)]
-        if batch := self._open:
+        if batch := self._unfinished():
             parts.append(Batch(batch.tasks, batch.solutions, batch.tags)[len(batch.fitness) :])
         return Batch.joined(parts)
 
     def _take(self, results: Outcomes) -> None:
         batch: Any = self._open
-        history, count = self._agent._history, len(self._agent._record)
-        batch.fitness = np.concatenate([batch.fitness, history.objective(results)])
+        history = self._agent._history
+        fitness = history.objective(results)
+        batch.fitness = np.concatenate([batch.fitness, fitness]) if len(batch.fitness) else fitness
         if history.has_limits:
-            batch.rows = np.append(batch.rows, np.arange(count - len(results), count))
+            batch.rows = np.append(batch.rows, np.arange(len(history) - len(results), len(history)))
         if len(batch.fitness) == len(batch.tasks):
             self._open = None
             if history.has_limits:
@@ -159,6 +186,57 @@ class Scheduler:
                 columns = batch.fitness, batch.fitness, np.empty((len(batch.tasks), 0))
             self.search.tell(Batch(batch.tasks, batch.solutions, batch.tags, *columns))
 
+    def _may_relay(self, budget: Budget) -> bool:
+        """A vectorised fitness keeps its batches, and one that has results is first finished."""
+        if not self.search.is_asynchronous or self._problem.vectorized or budget.n_workers < 2:
+            return False
+        return not (self._open and (len(self._open.fitness) or self._agent._record.ahead))
+
+    def _relay(self, budget: Budget) -> None:
+        """Propose as workers come free, for as long as the search allows it."""
+        pace, left = Pace(), self._open
+        self._open = None
+        try:
+            with budget.shared(self._take_ended) as request:
+                if left:
+                    self._send(request, budget, left.tasks, left.solutions, left.tags)
+                while request.n_open or request.finished or self._has_room(request, budget):
+                    n = 0
+                    if self._has_room(request, budget):
+                        n = pace.wanted(request, self.search.batch_size())
+                    if n and not request.finished:
+                        with request.attended(), pace.timed():
+                            asked = self._propose(min(n, budget.remaining - len(self._out)), None)
+                        self._send(request, budget, *asked)
+                    budget.collect(request, self._take_ended)
+                if request.error:
+                    budget.collect(request, self._take_ended)
+        finally:
+            self._open = self._unfinished()
+            self._out.clear()
+
+    def _has_room(self, request: SharedRequest, budget: Budget) -> bool:
+        is_wanted = self.search.is_asynchronous and not request.error
+        return is_wanted and len(self._out) < budget.remaining
+
+    def _send(self, request: SharedRequest, budget: Budget, *columns: Array) -> None:
+        """Have proposals evaluated, as far as the budget allows."""
+        room = budget.remaining - len(self._out)
+        first = _FIRST_RELAYED + self._n_relayed
+        self._out.update(enumerate(zip(*columns, strict=True), first))
+        self._n_relayed += len(columns[0])
+        tasks, solutions = self._in_own_units(columns[0][:room], columns[1][:room])
+        request.add(solutions, tasks, Seeds(self._agent.seed, first))
+
+    def _take_ended(self, place: int, results: Outcomes) -> None:
+        asked = _stacked(self._out.pop(place + row) for row in range(len(results)))
+        known = self._agent._history(slice(-len(results), None))
+        self.search.tell(Batch(*asked, known.fitness, known.objective, known.constraints))
+
+    def _unfinished(self) -> _OpenBatch | None:
+        """What ``learn`` has asked for and must still evaluate."""
+        return _OpenBatch(*_stacked(self._out.values())) if self._out else self._open
+
     def _is_warm_start(self, batch: Batch, row: int, n_earlier: int) -> bool:
         earlier = self._agent._history.fitness()[:n_earlier].max(initial=-np.inf)
         task, solution = self._spaces.task, self._spaces.solution
@@ -167,3 +245,8 @@ class Scheduler:
         points = np.hstack([task.to_unit(tasks), solution.to_unit(solutions)])
         gaps = np.abs(points - np.append(batch.tasks[row], batch.solutions[row]))
         return bool(batch.fitness[row] > earlier and not (gaps.max(axis=1) < _ROUNDING).any())
+
+
+def _stacked(proposals: Iterable[tuple[Array, ...]]) -> tuple[Array, Array, Array]:
+    tasks, solutions, tags = map(np.array, zip(*proposals, strict=True))
+    return tasks, solutions, tags

@@ -1,6 +1,8 @@
 """The ``ptme`` command."""
 
+import errno
 import gc
+import io
 import os
 import sys
 import warnings
@@ -34,6 +36,8 @@ ptme --version prints the version."""
 def run() -> int:
     """``main`` as a whole process."""
     gc.set_threshold(50_000)  # importing torch and scipy spends seconds in collections otherwise
+    sys.stdout = _outliving_its_reader(sys.stdout)
+    sys.stderr = _outliving_its_reader(sys.stderr)
     code = main()
     gc.freeze()  # and so does exiting
     return code
@@ -53,6 +57,29 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return _guarded(app, arguments)
 
 
+class _Pipe(io.FileIO):
+    """An output that drops what is written once its reader, such as ``head``, has had enough."""
+
+    def write(self, data: Any) -> int:
+        try:
+            return super().write(data)
+        except OSError as error:
+            if error.errno not in (errno.EPIPE, errno.EINVAL):  # the second is Windows' word for it
+                raise
+            with open(os.devnull, "wb") as nowhere:
+                os.dup2(nowhere.fileno(), self.fileno())
+            return len(data)
+
+
+def _outliving_its_reader(stream: Any) -> Any:
+    """A standard stream on which a closed pipe is no error, so the command finishes its work."""
+    if stream is None or stream.isatty():
+        return stream
+    pipe = io.BufferedWriter(_Pipe(stream.fileno(), "w", closefd=False))
+    by_line = stream.line_buffering or stream.write_through
+    return io.TextIOWrapper(pipe, stream.encoding, stream.errors, line_buffering=by_line)
+
+
 def _show_warning(message: Warning | str, *place: Any, **more: Any) -> None:
     print(f"ptme: warning: {message}", file=sys.stderr)
 
@@ -64,9 +91,6 @@ def _guarded(app: Any, arguments: Sequence[str] | None) -> int:
         return int(app(arguments, exit_on_error=False, result_action="return_value") or 0)
     except CycloptsError:  # it has printed the message
         return 2
-    except BrokenPipeError:  # the reader of our output, such as `head`, has had enough
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return 0
     except (UsageError, FitnessError, OSError) as error:
         print(f"ptme: {error}", file=sys.stderr)
         return 2 if isinstance(error, UsageError) else 1

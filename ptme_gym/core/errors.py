@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from difflib import get_close_matches
 from importlib.util import find_spec
+from typing import Any
 
 import numpy as np
 
@@ -26,6 +27,8 @@ class Refusal(UsageError):
 class FitnessError(RuntimeError):
     """An evaluation failed. ``task`` and ``solution`` hold its arguments, in own units.
 
+    From ``learn`` or ``train``, ``agent`` holds the agent, with all earlier evaluations.
+
     Example:
         >>> problem = Problem(lambda solution, task: 1 / 0, [(0, 1)], [(5, 6)])
         >>> try:
@@ -35,6 +38,8 @@ class FitnessError(RuntimeError):
         [5.]
     """
 
+    agent: Any = None
+
     def __init__(self, message: str, task: np.ndarray, solution: np.ndarray) -> None:
         super().__init__(message, task, solution)
         self.task = task
@@ -42,6 +47,9 @@ class FitnessError(RuntimeError):
 
     def __str__(self) -> str:
         return str(self.args[0])
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), self.args  # the agent stays in its process
 
 
 class OutputError(FitnessError, UsageError):

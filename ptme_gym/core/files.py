@@ -4,10 +4,14 @@ import glob
 import json
 import os
 import secrets
+import shutil
+import time
+import warnings
 import zipfile
 import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from itertools import count
 from pathlib import Path
 from typing import IO, Any
 
@@ -21,24 +25,59 @@ PathLike = str | os.PathLike[str]
 FORMAT_VERSION = 4
 _HEADER = "header.json"
 _ARRAY = "$array"
+# Windows refuses to replace a file while a reader or a virus scanner has it open.
+_REPLACE_WAITS = (0.01, 0.05, 0.25)
 
 
 @contextmanager
 def atomic_write(path: PathLike) -> Iterator[IO[bytes]]:
-    """Open a file that replaces ``path`` only once it is whole and on the disk."""
-    path = Path(path)
-    if path.is_dir():
+    """Open a file that replaces ``path`` only once it is whole and on the disk.
+
+    It takes on the old file's permissions and group. A symbolic link keeps pointing to it.
+    """
+    if Path(path).is_dir():
         raise UsageError(f"{path} is a folder: name a file to write.")
+    path = Path(os.path.realpath(path))
     path.parent.mkdir(parents=True, exist_ok=True)
     partial = path.with_name(f".{path.name}.{secrets.token_hex(4)}.partial")
     try:
         with open(partial, "wb") as file:
+            copy_access(path, partial)
             yield file
             file.flush()
             os.fsync(file.fileno())
-        os.replace(partial, path)
+        _replace(partial, path)
     finally:
         partial.unlink(missing_ok=True)
+
+
+def copy_access(source: Path, target: Path) -> None:
+    """Give a file another's owner, group and permissions, as far as the system allows."""
+    with suppress(OSError):
+        status = source.stat()
+        for owner in (-1, status.st_uid) if os.name == "posix" else ():  # only root may give one
+            with suppress(OSError):
+                os.chown(target, owner, status.st_gid)
+        shutil.copystat(source, target)
+        os.utime(target)
+
+
+def _replace(source: Path, target: Path) -> None:
+    for seconds in _REPLACE_WAITS:
+        with suppress(PermissionError):
+            return os.replace(source, target)
+        time.sleep(seconds)
+    return os.replace(source, target)
+
+
+def keep_copy(path: Path, why: str) -> None:
+    """Before a file is replaced, copy it to the first free ``NAME.N.bak``, and say why."""
+    names = (path.with_name(f"{path.name}.{number}.bak") for number in count(1))
+    backup = next(name for name in names if not name.exists())
+    with open(path, "rb") as source, atomic_write(backup) as copy:
+        copy_access(path, Path(copy.name))
+        shutil.copyfileobj(source, copy)
+    warnings.warn(f"{path} {why}. It is kept as {backup}.", stacklevel=4)
 
 
 def write_bytes(path: PathLike, content: bytes) -> None:

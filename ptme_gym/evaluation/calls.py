@@ -3,7 +3,8 @@
 import math
 import time
 import traceback
-from collections.abc import Callable, Generator, Mapping
+from collections.abc import Callable, Mapping
+from dataclasses import replace
 from itertools import groupby
 from typing import Any, Protocol
 
@@ -11,12 +12,13 @@ import numpy as np
 
 from ptme_gym.core.checks import REAL_KINDS, Array, plain_numbers
 from ptme_gym.core.errors import FitnessError, OutputError, Refusal, Terminated, UsageError
+from ptme_gym.evaluation.ids import NO_ID
 from ptme_gym.evaluation.noise import Seeds, evaluation_seeds, under_way
 from ptme_gym.evaluation.outputs import Outcomes, OutputSpec
 from ptme_gym.spaces.bounds import Bounds
 
-#: The results of some rows, and why the last of them failed ("" if it did not).
-Outcome = tuple[Outcomes, str]
+# An error's text may be a solver's whole log, of which the end says most.
+_MAX_ERROR_LENGTH = 2_000
 
 
 class Unusable(str):
@@ -46,13 +48,14 @@ def results_of(problem: Evaluable, solutions: Array, tasks: Array, seeds: Any = 
     if seeds is None and under_way.seeds is not None:
         own = evaluation_seeds()
         seeds = own if len(own) == len(tasks) else Seeds(own[0])
-    pieces, last = [], -1
-    for piece, cause in outcomes(problem, solutions, tasks, seeds):
-        pieces.append(piece)
-        last += len(piece)
-        if cause:
-            raise failure(problem, cause, solutions[last], tasks[last])
-    return pieces[0] if len(pieces) == 1 else Outcomes.joined(pieces)
+    caller = Caller(problem, seeds, is_nested=under_way.id is not None)
+    caller.run(solutions, tasks)
+    pieces = caller.pieces
+    results = pieces[0] if len(pieces) == 1 else Outcomes.joined(pieces)
+    if results.reasons is not None:
+        row = int(np.isnan(results.fitness).argmax())
+        raise failure(problem, results.reasons[row], solutions[row], tasks[row])
+    return results
 
 
 def require_function(problem: Evaluable) -> None:
@@ -64,111 +67,119 @@ def require_function(problem: Evaluable) -> None:
         )
 
 
-def outcomes(
-    problem: Evaluable,
-    solutions: Array,
-    tasks: Array,
-    seeds: Any,
-    prepare: Callable[[], None] | None = None,
-    seconds: float = math.inf,
-) -> Generator[Outcome, None, None]:
-    """Evaluate rows in order, in pieces that end with a failure or after ``seconds``.
+class Caller:
+    """Calls the user's function on some rows, in order.
 
-    ``prepare`` is called before each call of the fitness.
+    Args:
+        seeds: Each row's ``evaluation_seed``.
+        prepare: Is called before each call of the fitness.
+        first_id: The id of the first call. Any other gets one if its fitness asks for it.
+        is_nested: Whether the calls are part of another evaluation, and so share its id.
+
+    Attributes:
+        pieces: The results so far, even after an interrupt. Only one with a failure has reasons.
     """
-    call = _Caller(problem, seeds, prepare)
-    if problem.vectorized:
-        yield from _batch_outcomes(call, solutions, tasks, 0)
-        return
-    done = 0
-    while done < len(tasks):
-        with call:
-            rows, cause = call.one_by_one(solutions, tasks, done, time.monotonic() + seconds)
-        done += len(rows)
-        *others, last = _pieces(rows)
-        yield from ((piece, "") for piece in others)
-        yield last, cause
 
+    def __init__(
+        self,
+        problem: Evaluable,
+        seeds: Any,
+        prepare: Callable[[], None] | None = None,
+        first_id: int = NO_ID,
+        is_nested: bool = False,
+    ) -> None:
+        self._problem = problem
+        self._spec = problem.output_spec
+        self._seeds = seeds
+        self._prepare = prepare
+        self._next_id = first_id
+        self._is_nested = is_nested
+        self.pieces: list[Outcomes] = []
 
-def _pieces(rows: list[Any]) -> Generator[Outcomes, None, None]:
-    """Join neighbours that have the same outputs, so an odd one cannot spoil those before it."""
-    if not any(type(row) is Outcomes for row in rows):
-        yield Outcomes(np.array(rows))
-        return
-    results = (row if type(row) is Outcomes else Outcomes(np.array([row])) for row in rows)
-    for _, alike in groupby(results, lambda row: row.shapes):
-        yield Outcomes.joined(list(alike))
+    def run(
+        self, solutions: Array, tasks: Array, seconds: float = math.inf, *, skips: bool = False
+    ) -> None:
+        """Evaluate rows to their end, for so many seconds, or to a failure unless it ``skips``."""
+        outer = under_way.seeds, under_way.row, under_way.count
+        outer_id = under_way.id
+        under_way.seeds = self._seeds
+        try:
+            if self._problem.vectorized:
+                self._as_batch(solutions, tasks, 0, skips)
+            else:
+                self._one_by_one(solutions, tasks, time.monotonic() + seconds, skips)
+        finally:
+            under_way.seeds, under_way.row, under_way.count = outer
+            if not self._is_nested:
+                under_way.id = outer_id
 
+    def _one_by_one(self, solutions: Array, tasks: Array, deadline: float, skips: bool) -> None:
+        under_way.count = 1
+        rows: list[float | Outcomes] = []
+        try:
+            for row in range(len(tasks)):
+                under_way.row = row
+                result, cause = self._call(solutions[row], tasks[row], None)
+                if cause or under_way.id or type(result) is Outcomes:
+                    result = self._explained(result, cause, 1)
+                    cause = "" if result.reasons is None else result.reasons[0]
+                rows.append(result)
+                if (cause and not is_skipped(cause, skips)) or time.monotonic() > deadline:
+                    break
+        finally:
+            self.pieces += _joined(rows)
 
-def _batch_outcomes(
-    call: "_Caller", solutions: Array, tasks: Array, first: int
-) -> Generator[Outcome, None, None]:
-    with call:
-        under_way.row, under_way.count = first, len(tasks)
-        results, cause = call(solutions, tasks, len(tasks))
-    if cause.startswith("raised") and len(tasks) > 1:  # halve it to find the rows at fault
-        half = len(tasks) // 2
-        yield from _batch_outcomes(call, solutions[:half], tasks[:half], first)
-        yield from _batch_outcomes(call, solutions[half:], tasks[half:], first + half)
-        return
-    results, start = Outcomes.failed(len(tasks)) if cause else results, 0
-    for row in np.flatnonzero(~np.isfinite(results.fitness)).tolist():
-        why = cause or call.not_finite(results[row : row + 1])
-        results.fitness[row] = math.nan
-        yield results[start : row + 1], why
-        start = row + 1
-    if start < len(results):
-        yield results[start:] if start else results, ""
+    def _as_batch(self, solutions: Array, tasks: Array, first: int, skips: bool) -> bool:
+        """Return whether to go on."""
+        under_way.row = first
+        under_way.count = count = len(tasks)
+        results, cause = self._call(solutions, tasks, count)
+        if cause.startswith("raised") and count > 1:  # halve it to find the rows at fault
+            half = count // 2
+            goes_on = self._as_batch(solutions[:half], tasks[:half], first, skips)
+            return goes_on and self._as_batch(solutions[half:], tasks[half:], first + half, skips)
+        self.pieces.append(self._explained(results, cause, count))
+        return skips or self.pieces[-1].reasons is None
 
+    def _explained(self, result: Any, cause: str, count: int) -> Outcomes:
+        """What the latest call gave, with its id and the reasons of its failures."""
+        if cause:
+            return Outcomes.failed(count, cause, under_way.id or NO_ID)
+        results = result if type(result) is Outcomes else Outcomes(np.array([result]))
+        fitness = results.fitness
+        if not (math.isfinite(fitness[0]) if count == 1 else np.isfinite(fitness).all()):
+            reasons = results.all_reasons()
+            for row in np.flatnonzero(~np.isfinite(fitness)).tolist():
+                reasons[row] = self._not_finite(results[row : row + 1])
+                fitness[row] = math.nan
+            results = replace(results, reasons=reasons)
+        if under_way.id:
+            results = replace(results, ids=results.all_ids())
+            results.all_ids()[0] = under_way.id
+        return results
 
-class _Caller:
-    """Calls the user's function. As a context, it makes its seeds those that are under way."""
-
-    def __init__(self, problem: Evaluable, seeds: Any, prepare: Callable[[], None] | None) -> None:
-        self._function: Any = problem.fitness_function
-        self._problem, self._spec = problem, problem.output_spec
-        self._seeds, self._prepare = seeds, prepare
-        self._takes_floats = not (problem.vectorized or self._spec.is_named)
-
-    def __enter__(self) -> None:
-        self._outer = under_way.seeds, under_way.row, under_way.count
-        under_way.seeds, under_way.count = self._seeds, 1
-
-    def __exit__(self, *exception: object) -> None:
-        under_way.seeds, under_way.row, under_way.count = self._outer
-
-    def one_by_one(
-        self, solutions: Array, tasks: Array, first: int, deadline: float
-    ) -> tuple[list[float | Outcomes], str]:
-        """The result of each row from ``first`` to a failure, the deadline or the end."""
-        rows, cause = [], ""
-        for row in range(first, len(tasks)):
-            under_way.row = row
-            result, cause = self(solutions[row], tasks[row], None)
-            if type(result) is Outcomes and not math.isfinite(result.fitness[0]):
-                cause = self.not_finite(result)
-                result.fitness[0] = math.nan
-            rows.append(result)
-            if cause or time.monotonic() > deadline:
-                break
-        return rows, cause
-
-    def __call__(self, solutions: Array, tasks: Array, count: int | None) -> tuple[Any, str]:
+    def _call(self, solutions: Array, tasks: Array, count: int | None) -> tuple[Any, str]:
         """The ``Outcomes`` and "", or NaN and what went wrong. A lone finite float stays one."""
+        if not self._is_nested:
+            under_way.id = self._next_id
+            self._next_id = NO_ID
         if self._prepare:
             self._prepare()
-        problem = self._problem
+        problem: Any = self._problem
         arguments: Any = solutions.copy(), tasks.copy()  # the fitness may modify them
         if problem.takes_names:
             arguments = problem.solution_bounds.named(solutions), problem.task_bounds.named(tasks)
         try:
-            result = self._function(*arguments)
+            result = problem.fitness_function(*arguments)
         except (Terminated, Refusal):
             raise
         except (Exception, SystemExit) as error:
             return math.nan, raised(error)
-        if self._takes_floats and isinstance(result, float) and math.isfinite(result):
-            return result, ""
+        if not self._spec.is_named:
+            if count is None and isinstance(result, float) and math.isfinite(result):
+                return result, ""
+            if type(result) is np.ndarray and result.shape == (count,) and result.dtype == float:
+                return Outcomes(result.copy()), ""
         if (outputs := self._outputs_in(result)) is None:
             return self._numbers(result, count)
         try:
@@ -176,7 +187,7 @@ class _Caller:
         except UsageError as error:
             return math.nan, Unusable(f"returned outputs that cannot be used. {error}")
 
-    def not_finite(self, row: Outcomes) -> str:
+    def _not_finite(self, row: Outcomes) -> str:
         """Why one evaluation that returned numbers counts as failed."""
         named = {f" as {name}": row.output(name) for name in self._spec.used}
         values = named if self._spec.is_named else {"": row.fitness}
@@ -212,10 +223,26 @@ class _Caller:
         return Outcomes(values.astype(np.float64).ravel()), ""
 
 
+def _joined(rows: list[Any]) -> list[Outcomes]:
+    """Join neighbours that have the same outputs, so an odd one cannot spoil those before it."""
+    if Outcomes not in map(type, rows):
+        return [Outcomes(np.array(rows))] if rows else []
+    if len(rows) == 1:
+        return rows
+    results = (row if type(row) is Outcomes else Outcomes(np.array([row])) for row in rows)
+    return [Outcomes.joined(list(alike)) for _, alike in groupby(results, lambda row: row.shapes)]
+
+
+def is_skipped(cause: str, skips: bool) -> bool:
+    """Whether a run goes on after a failure, given that it ``skips`` the ordinary ones."""
+    return skips and not isinstance(cause, Unusable)
+
+
 def raised(error: BaseException) -> str:
     """An error in the user's code as the cause of a failure."""
     place = traceback.extract_tb(error.__traceback__)[-1]
-    return f"raised {type(error).__name__}: {error} ({place.filename}, line {place.lineno})"
+    text = str(error)[-_MAX_ERROR_LENGTH:]
+    return f"raised {type(error).__name__}: {text} ({place.filename}, line {place.lineno})"
 
 
 def failure(problem: Evaluable, cause: str, solution: Array, task: Array) -> FitnessError:

@@ -1,4 +1,4 @@
-"""Give each evaluation noise of its own, the same whenever the run is repeated."""
+"""Give each evaluation an id, and noise of its own that a repeated run repeats."""
 
 import hashlib
 import pickle
@@ -6,12 +6,13 @@ import random
 import secrets
 import sys
 import threading
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from ptme_gym.evaluation.survey import Survey, short_names
+from ptme_gym.evaluation.generators import generators_of, reseed, state_of
+from ptme_gym.evaluation.ids import new_ids, spelt
 
 #: Stands for a run's seed in tests, so that all policies meet the same noise. No run can have it.
 TESTS = 2**32
@@ -29,7 +30,7 @@ class Seeds:
 
     def __getitem__(self, row: int) -> int:
         """A scrambling of the row that never repeats, so no two rows of a run share a seed."""
-        key = int.from_bytes(_digest(str(self.run).encode()))
+        key = _digest(str(self.run).encode())
         value = self.first + row
         for shift in (0, _SEED_BITS):  # each step can be undone
             value = (value + (key >> shift)) * 0x2C1B3C6D & _MASK
@@ -38,7 +39,7 @@ class Seeds:
 
     def after(self, rows: int) -> "Seeds":
         """The seeds from so many rows on."""
-        return replace(self, first=self.first + rows)
+        return Seeds(self.run, self.first + rows)
 
 
 class EpisodeSeeds:
@@ -70,6 +71,8 @@ class _UnderWay(threading.local):
     count = 1
     #: How often a fitness has asked for them.
     n_requests = 0
+    #: The evaluation's id, which is ``NO_ID`` until it needs one.
+    id: int | None = None
 
 
 under_way = _UnderWay()
@@ -96,8 +99,24 @@ def evaluation_seed() -> int:
 
 
 def evaluation_id() -> str:
-    """For a fitness to call: a name that no other call has, and that is fit for a folder."""
-    return secrets.token_hex(8)
+    """For a fitness to call: a name that no other call has, and that is fit for a folder.
+
+    It is the evaluation's entry in ``evaluations.ids``; in a vectorised fitness, the first row's.
+    Each test of a policy has its own, and so does an evaluation that is made again after a stop.
+
+    Returns:
+        A word of 13 lower-case letters.
+
+    Example:
+        >>> names = []
+        >>> problem = Problem(lambda x, t: names.append(evaluation_id()) or 0.0, [(0, 1)], [(0, 1)])
+        >>> PTME(problem).learn(3).evaluations.ids.tolist() == names
+        True
+    """
+    number = under_way.id or int(new_ids(1)[0])
+    if under_way.id is not None:
+        under_way.id = number
+    return str(spelt(np.array([number]))[0])
 
 
 def evaluation_seeds() -> list[int]:
@@ -111,35 +130,50 @@ def evaluation_seeds() -> list[int]:
 
 def salt_of(fitness: Any) -> int:
     """A number that stands for the seeds of the fitness's own generators, as they are now."""
-    states = [_state(generator) for generator in Survey(fitness).generators]
-    return int.from_bytes(_digest(pickle.dumps(states)))
+    return _digest(pickle.dumps([state_of(generator) for generator in generators_of(fitness)]))
 
 
 class Reseeder:
-    """Reseeds the generators of a copy of a fitness, which would replay each other copy's noise.
+    """Reseeds the generators of a copy of a fitness before each call, from the evaluation's seed.
 
-    It also watches for state that the copy builds as it runs, which it cannot make fresh in time.
-    ``with_globals`` adds Python's, NumPy's and torch's global generators.
+    Args:
+        salt: ``salt_of`` the original.
+        imported: Whether to reseed the generators of imported modules too.
+        with_globals: And Python's, NumPy's and torch's global ones.
+
+    Attributes:
+        warning: What the user should know, once the copy has been called twice.
     """
 
-    def __init__(self, fitness: Any, salt: int, with_globals: bool) -> None:
-        self._fitness, self._salt, self._with_globals = fitness, salt, with_globals
-        self._survey = Survey(fitness)
-        self._n_calls, self._next_review, self._n_requests = 0, 1, 0
-        self._warning = ""
+    def __init__(self, fitness: Any, salt: int, *, imported: bool, with_globals: bool) -> None:
+        self._fitness = fitness
+        self._salt = salt
+        self._imported = imported
+        self._with_globals = with_globals
+        self._generators = generators_of(fitness, imported=imported)
+        self._n_calls = 0
+        self._n_requests = 0
+        self.warning = ""
 
     def __call__(self) -> None:
         """Prepare the evaluation that is under way."""
-        self._review()
         self._n_calls += 1
-        if self._survey.generators or self._with_globals:
+        if self._n_calls == 2 and under_way.n_requests == self._n_requests:
+            self._find_new_generators()
+        if self._generators or self._with_globals:
             self._reseed_all(evaluation_seed())
         self._n_requests = under_way.n_requests
 
-    def warning(self) -> str:
-        """What the user should know of the calls so far, if anything. Ask in their thread."""
-        self._review()
-        return self._warning
+    def _find_new_generators(self) -> None:
+        """The first call, which took no seed from us, may have set up a simulator."""
+        before = self._generators
+        self._generators = generators_of(self._fitness, imported=self._imported)
+        if len(self._generators) > len(before):
+            self.warning = (
+                "makes a random generator as it runs, and keeps it. Each worker does so in its own "
+                "copy, so their first draws may be the same. Seed any noise from "
+                "ptme_gym.evaluation_seed() in each call."
+            )
 
     def _reseed_all(self, seed: int) -> None:
         if self._with_globals:
@@ -147,60 +181,10 @@ class Reseeder:
             random.seed(seed)
             if torch := sys.modules.get("torch"):
                 torch.default_generator.manual_seed(seed ^ _MASK)  # else it draws what NumPy does
-        for number, generator in enumerate(self._survey.generators):
-            _reseed(generator, int.from_bytes(_digest(f"{self._salt} {number} {seed}".encode())))
-
-    def _review(self) -> None:
-        """Survey the copy again after calls 1, 2, 4, 8 ..., unless it takes its seeds from us."""
-        if self._n_calls < self._next_review:
-            return
-        self._next_review *= 2
-        if under_way.n_requests > self._n_requests:
-            return
-        before, now = self._survey, Survey(self._fitness)
-        self._survey = now
-        # A simulator's floats follow its inputs, but a count moves alike in every copy.
-        counts = [path for path, n in now.counts.items() if before.counts.get(path, n) != n]
-        if len(now.generators) > len(before.generators):
-            cause = "makes a random generator as it runs, and keeps it"
-        elif counts:
-            cause = f"keeps a count from call to call ({short_names(counts)})"
-        else:
-            return
-        self._warning = self._warning or (
-            f"{cause}. Each worker does so in its own copy, so noise that follows from it may "
-            "repeat. Seed any noise from ptme_gym.evaluation_seed() in each call."
-        )
+        for number, generator in enumerate(self._generators):
+            reseed(generator, _digest(f"{self._salt} {number} {seed}".encode()))
 
 
-def _state(generator: Any) -> Any:
-    if isinstance(generator, np.random.BitGenerator):
-        return generator.state
-    if isinstance(generator, random.Random):
-        return generator.getstate()
-    if isinstance(generator, np.random.RandomState):
-        is_legacy: Any = _algorithm(generator) is np.random.MT19937
-        return generator.get_state(is_legacy)
-    return generator.get_state().tolist()
-
-
-def _algorithm(generator: np.random.RandomState) -> Any:
-    return type(generator._bit_generator)  # noqa: SLF001
-
-
-def _reseed(generator: Any, seed: int) -> None:
-    if isinstance(generator, np.random.BitGenerator):
-        generator.state = type(generator)(seed).state
-    elif isinstance(generator, np.random.RandomState):
-        if _algorithm(generator) is np.random.MT19937:  # no other can be seeded in place
-            generator.seed(divmod(seed, 2**32))
-        else:
-            generator.set_state(np.random.RandomState(_algorithm(generator)(seed)).get_state(False))
-    elif isinstance(generator, random.Random):
-        generator.seed(seed)
-    else:
-        generator.manual_seed(seed)
-
-
-def _digest(content: bytes) -> bytes:
-    return hashlib.blake2b(content, digest_size=8).digest()
+def _digest(content: bytes) -> int:
+    """A hash of 64 bits that is the same in every process."""
+    return int.from_bytes(hashlib.blake2b(content, digest_size=8).digest())

@@ -16,7 +16,7 @@ from ptme_gym.spaces.codes import listed
 FITNESS = "fitness"
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Outcomes:
     """What some evaluations gave, in own units. A fitness of NaN marks a failed one.
 
@@ -48,9 +48,10 @@ class Outcomes:
         return {name: values.shape[1:] for name, values in self.outputs.items()}
 
     @classmethod
-    def failed(cls, count: int = 1) -> "Outcomes":
-        """So many failed evaluations."""
-        return cls(np.full(count, np.nan))
+    def failed(cls, count: int, reason: str, first_id: int = NO_ID) -> "Outcomes":
+        """The failed evaluations of one call."""
+        ids = np.array([first_id] + [NO_ID] * (count - 1), np.int64)
+        return cls(np.full(count, np.nan), {}, ids, np.array([reason] * count, object))
 
     @classmethod
     def joined(cls, pieces: Sequence["Outcomes"]) -> "Outcomes":
@@ -149,7 +150,7 @@ class OutputSpec:
         outputs, failed = {}, np.zeros(1 if count is None else count, bool)
         for name, value in given.items():
             values = _column(name, value, count)
-            if name in self.used:
+            if name == self.objective or name in self.limits:
                 failed |= ~np.isfinite(values).reshape(len(failed), -1).all(axis=1)
             if not np.isnan(values).all():  # a lone NaN may stand for a vector
                 self._require_fitting(name, values.shape[1:])

@@ -1,5 +1,6 @@
 """Make calls on local worker processes, or on someone else's executor."""
 
+import math
 import time
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, wait
@@ -12,7 +13,8 @@ from ptme_gym.evaluation.workers import Worker
 class _Call(NamedTuple):
     job: Any
     worker: Worker | None
-    sent: float
+    #: When a local call is killed, on the monotonic clock.
+    deadline: float
 
 
 class Pool:
@@ -23,22 +25,25 @@ class Pool:
         self.idle: list[Worker] = []
         self.busy: dict[Future[Any], _Call] = {}
 
-    def submit(self, job: Any, function: Callable[..., Any], *arguments: Any) -> None:
+    def submit(
+        self, job: Any, function: Callable[..., Any], *arguments: Any, timeout: float | None = None
+    ) -> None:
         """Start a call: on the executor, or else on an idle worker or a new one."""
         taker = self.remote or (self.idle.pop() if self.idle else Worker())
         future = taker.submit(function, *arguments)
         worker = taker if isinstance(taker, Worker) else None
-        self.busy[future] = _Call(job, worker, time.monotonic())
+        self.busy[future] = _Call(job, worker, time.monotonic() + (timeout or math.inf))
 
-    def ended(self, seconds: float, timeout: float | None = None) -> Iterator[tuple[Any, Any]]:
+    def ended(self, seconds: float, *alarms: "Future[Any]") -> Iterator[tuple[Any, Any]]:
         """Wait up to so many seconds, and yield the job and the future of each call that is over.
 
-        A local call that has run past the ``timeout`` is killed, and has None for a future.
+        A local call that has run past its ``timeout`` is killed, and has None for a future.
+        The wait also ends when one of the ``alarms`` is done.
         """
-        done = wait(self.busy, seconds, FIRST_COMPLETED).done
+        done = wait([*self.busy, *alarms], seconds, FIRST_COMPLETED).done
         if self.remote:
             self.remote.watch(self.busy)
-        for future, (job, worker, sent) in list(self.busy.items()):
+        for future, (job, worker, deadline) in list(self.busy.items()):
             if future in done:
                 del self.busy[future]
                 if worker and isinstance(future.exception(), BrokenExecutor):
@@ -46,7 +51,7 @@ class Pool:
                 elif worker:
                     self.idle.append(worker)
                 yield job, future
-            elif worker and timeout and time.monotonic() - sent > timeout and not future.done():
+            elif worker and time.monotonic() > deadline and not future.done():
                 self.abandon([future])
                 yield job, None
 

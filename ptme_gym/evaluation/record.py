@@ -10,6 +10,7 @@ import numpy as np
 
 from ptme_gym.core.checks import MAX_EVALUATION_BYTES, Array
 from ptme_gym.core.errors import UsageError
+from ptme_gym.evaluation.ahead import Ahead
 from ptme_gym.evaluation.ids import NO_ID, new_ids, spelt
 from ptme_gym.evaluation.outputs import FITNESS, Outcomes, OutputSpec, merged_shapes
 from ptme_gym.evaluation.rows import Rows
@@ -166,6 +167,10 @@ class Evaluations:
 
 class Record(Evaluations):
     """Evaluations as the toolkit sees them, which alone may add to them."""
+
+    def __init__(self, tasks: Bounds, solutions: Bounds, spec: OutputSpec | None = None) -> None:
+        super().__init__(tasks, solutions, spec)
+        self.ahead = Ahead()
 
     @property
     def results(self) -> Outcomes:

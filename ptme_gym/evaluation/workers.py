@@ -11,9 +11,15 @@ from typing import Any
 
 from ptme_gym.core.errors import Terminated, UsageError
 
-_ONE_THREAD = dict.fromkeys(
-    ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
+# The others default to the first.
+_THREAD_COUNTS = (
+    "OMP_NUM_THREADS",
+    "OPENBLAS_NUM_THREADS",
+    "MKL_NUM_THREADS",
+    "VECLIB_MAXIMUM_THREADS",
 )
+# A worker keeps 9 files open, and more while it starts. The rest is for the run's own files.
+_SPARE_FILES = 48
 # Windows asks a program to end with SIGBREAK: on Ctrl-Break, or when its console is closed.
 _REQUESTS_TO_END = {signal.SIGTERM, getattr(signal, "SIGBREAK", signal.SIGTERM)}
 # What a parent can tell its worker while that is busy.
@@ -57,28 +63,44 @@ def stops_handled(handle: Callable[[BaseException], None]) -> Iterator[None]:
 
 
 class Worker:
-    """One process with one thread. Having its own executor, it can die without harming others."""
+    """One process. Having its own executor, it can die without harming others.
 
-    def __init__(self) -> None:
-        from multiprocessing import Pipe
+    Args:
+        shares_cores: Give its libraries one thread each, unless the user has set their number.
+        idle_seconds: End the process after so long without a call. The next call starts another.
+    """
+
+    def __init__(self, *, shares_cores: bool = True, idle_seconds: float | None = None) -> None:
+        import multiprocessing
 
         from loky import ProcessPoolExecutor
 
+        _make_room_for_files()
+        # A daemon, such as a Dask worker, may have no children lest they outlive it. Ours do not.
+        multiprocessing.current_process().daemon = False
+        threads = os.environ.get(_THREAD_COUNTS[0], "1")
+        unset = [name for name in _THREAD_COUNTS if shares_cores and name not in os.environ]
         # Windows can send no signal to a process, and never gives an orphan a new parent. A pipe
         # carries orders on any system, and breaks when the parent dies.
-        self._far_end, self._orders = Pipe(duplex=False)
+        self._far_end, self._orders = multiprocessing.Pipe(duplex=False)
         self._executor = ProcessPoolExecutor(
-            1, initializer=_settle_in, initargs=(os.getpid(), self._far_end), env=_ONE_THREAD
+            1,
+            timeout=idle_seconds,
+            initializer=_settle_in,
+            initargs=(os.getpid(), self._far_end),
+            env=dict.fromkeys(unset, threads),
         )
+        self._pids: list[int] = []
 
     def submit(self, function: Callable[..., Any], *args: Any) -> "Future[Any]":
         """Call a function in the process. Its death shows as ``BrokenExecutor`` in the future."""
         try:
-            return self._executor.submit(function, *args)
+            future = self._executor.submit(function, *args)
+            self._pids = list(self._executor._processes)  # noqa: SLF001
         except Exception as error:
-            future: Future[Any] = Future()
+            future = Future()
             future.set_exception(error)
-            return future
+        return future
 
     def terminate(self) -> None:
         """Raise SIGTERM in the process, on which a run writes its checkpoint."""
@@ -86,12 +108,37 @@ class Worker:
             self._orders.send_bytes(_TERMINATE)
 
     def close(self, *, kill: bool = False) -> None:
-        """End the process: at once, or when it is idle."""
+        """End the process: when it is idle, or at once and with all that it has started."""
         with suppress(OSError):
             self._orders.send_bytes(_RETIRE)
         self._executor.shutdown(wait=kill, kill_workers=kill)
+        while kill and self._pids:  # loky cannot find a solver whose parent is gone
+            _kill_group(self._pids.pop())
         self._orders.close()
         self._far_end.close()
+
+
+def _make_room_for_files() -> None:
+    """Raise the limit on open files, if one more worker would pass it."""
+    if os.name != "posix":
+        return
+    import resource
+
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    if 0 <= soft < (needed := len(os.listdir("/dev/fd")) + _SPARE_FILES):
+        try:
+            resource.setrlimit(resource.RLIMIT_NOFILE, (needed, hard))
+        except (ValueError, OSError):
+            raise UsageError(
+                f"One more worker would pass the limit of {soft:,} open files. Use fewer workers, "
+                "or raise the limit with ulimit -n."
+            ) from None
+
+
+def _kill_group(leader: int) -> None:
+    if os.name == "posix":
+        with suppress(OSError):
+            os.killpg(leader, signal.SIGKILL)
 
 
 def _settle_in(parent: int, orders: Any) -> None:
@@ -100,6 +147,8 @@ def _settle_in(parent: int, orders: Any) -> None:
     # loky would take a growing process for a leak, and swap it for one without our set-up.
     # Before 3.7 it has no setting for that.
     process_executor._MEMORY_LEAK_CHECK_DELAY = math.inf  # noqa: SLF001
+    if os.name == "posix":
+        os.setsid()  # all that the fitness starts is then in a group that we can kill
     for key in (signal.SIGINT, getattr(signal, "SIGBREAK", signal.SIGINT)):
         signal.signal(key, signal.SIG_IGN)  # the parent decides what Ctrl-C and Ctrl-Break mean
     threading.Thread(target=_follow, args=(parent, orders), daemon=True).start()
@@ -118,4 +167,5 @@ def _follow(parent: int, orders: Any) -> None:
                 signal.raise_signal(signal.SIGTERM)
             else:  # this also wakes a fitness that waits
                 os.kill(os.getpid(), signal.SIGTERM)
+    _kill_group(os.getpid())
     os._exit(1)

@@ -4,6 +4,7 @@ Members with an underscore are no part of the public interface. The loop, the me
 harness use those that ``pyproject.toml`` lists for ruff's check of private access.
 """
 
+import copy
 import secrets
 import warnings
 from collections.abc import Callable, Mapping
@@ -19,7 +20,7 @@ from ptme_gym.core import console
 from ptme_gym.core.checks import Array, check_bool, check_budget, check_float, check_int
 from ptme_gym.core.errors import UsageError, unknown_name
 from ptme_gym.core.files import PathLike, damage_reported, remove_partial_files
-from ptme_gym.core.locks import exclusive
+from ptme_gym.core.locks import exclusive, lock_file_of
 from ptme_gym.core.naming import folder_name, plain, qualified_name, setting_names
 from ptme_gym.evaluation.evaluator import EvaluationOptions, Evaluator
 from ptme_gym.evaluation.record import Evaluations, Record
@@ -28,8 +29,10 @@ from ptme_gym.learning.cautions import (
     warn_if_nothing_is_feasible,
     warn_if_start_is_better,
     warn_if_untrained,
+    warn_of_failures,
     warn_of_repeats,
 )
+from ptme_gym.learning.exports import is_signed, is_table_of, is_untrained_zip, keep_unless
 from ptme_gym.learning.history import History
 from ptme_gym.learning.loop import Loop
 from ptme_gym.learning.method import Method
@@ -41,6 +44,7 @@ from ptme_gym.problem.problem import FitnessBounds, Problem
 from ptme_gym.scores.inference import PolicyTest, run_stepwise_test, run_test
 from ptme_gym.scores.test_tasks import FIRST_TEST_SEED
 from ptme_gym.scores.testing import Testing
+from ptme_gym.spaces.cells import centroids, elite_rows, nearest
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -48,16 +52,19 @@ if TYPE_CHECKING:
     from ptme_gym.policy.export_table import TableAccuracy
 
 MAX_SEED = 2**32 - 1
+_MAX_CELLS = 1_000_000
 
 
 class Agent:
     """A method that spends a budget of evaluations on a problem and ends with a policy.
 
     Whatever needs the policy, such as an export, raises ``UsageError`` before the first success.
+    An export to a file that is no earlier export first copies that to ``NAME.1.bak``.
 
     Args:
         env: A ``Problem``, a one-step Gymnasium environment, or the id of one.
-        seed: Fixes the result, whatever the number of workers. By default one is drawn.
+        seed: Fixes the result. By default one is drawn. Only for ``Auto`` and ``PTBO`` with several
+            workers does the result also depend on which evaluations end first.
         tensorboard_log: A folder to log to. A logged run also tests its policy a few times.
         workers: How many local processes evaluate the fitness.
         executor: A ``concurrent.futures`` executor that evaluates it instead.
@@ -117,6 +124,7 @@ class Agent:
         self._stored_problem: dict[str, Any] | None = None
         self._log_root = None if tensorboard_log is None else Path(tensorboard_log).absolute()
         self._log_folder: Path | None = None
+        self._log_name: str | None = None
         self._is_learning = False
         self._checked_policy: Policy | None = None
 
@@ -139,47 +147,62 @@ class Agent:
 
     def learn(
         self,
-        budget: int,
+        budget: int | None = None,
         *,
         checkpoint: PathLike | None = None,
         checkpoint_seconds: float = 60.0,
         progress_bar: bool = False,
         callback: Callable[[Self], Any] | None = None,
+        total_timesteps: int | None = None,
+        tb_log_name: str | None = None,
+        reset_num_timesteps: bool = False,
+        log_interval: None = None,
     ) -> Self:
         """Spend exactly ``budget`` more evaluations.
 
         Args:
             budget: How many more calls of the fitness to make.
-            checkpoint: An agent file to write every ``checkpoint_seconds``, at the end, and on
-                Ctrl-C, SIGTERM or a failed evaluation.
-            checkpoint_seconds: How often that file is written.
+            checkpoint: An agent file to write every ``checkpoint_seconds``, after each evaluation
+                of a slow fitness, at the end, and on Ctrl-C, SIGTERM or a failed evaluation.
+            checkpoint_seconds: How often that file is written at least.
             progress_bar: Show one on standard error.
             callback: Called with the agent after each batch, or each evaluation of a slow fitness.
                 If it returns False the run stops there, and can be saved and continued.
+            total_timesteps: SB3's name for ``budget``.
+            tb_log_name: As in SB3, the name of the run's folder in ``tensorboard_log``.
+            reset_num_timesteps, log_interval: SB3's. An agent always counts on and logs 100 points,
+                so a value that asks for anything else is refused.
 
         Returns:
             The agent itself.
 
         Raises:
-            FitnessError: An evaluation failed, and ``on_error`` is "raise". The earlier ones are
-                kept, and another ``learn`` goes on from them.
+            FitnessError: An evaluation failed and ``on_error`` is "raise", or the fitness has
+                stopped working at all. Like any error during the run, it has the agent as its
+                ``agent``, and another ``learn`` goes on from the earlier evaluations.
             UsageError: The agent cannot take so many evaluations, the problem has no fitness
                 function, or the checkpoint file holds another run.
         """
         self._require_idle("learn")
-        spent, failed = len(self.evaluations), self.evaluations.n_failed
+        spent = len(self.evaluations)
+        budget = self._budget_from(budget, total_timesteps)
         total = spent + self._check_more(budget)
+        self._refuse_sb3_habits(reset_num_timesteps, log_interval)
         check_float("checkpoint_seconds", checkpoint_seconds)
         check_bool("progress_bar", progress_bar)
         if callback is not None and not callable(callback):
             raise UsageError(
-                f"callback must be a function of the agent, got {type(callback).__name__}."
+                f"callback must be a function of the agent, got {type(callback).__name__}. SB3's "
+                "callback objects need an SB3 model: see export_sb3."
             )
+        if tb_log_name not in (None, self._log_name):
+            self._log_name = str(tb_log_name)
+            self._log_folder = None
         path = None if checkpoint is None else Path(checkpoint).absolute()
         with ExitStack() as stack:
             evaluator = stack.enter_context(Evaluator(self.problem, self._options))
             if path:
-                stack.enter_context(exclusive(path.with_name(f".{path.name}.lock"), path))
+                stack.enter_context(exclusive(lock_file_of(path), path))
                 self._claim(path)
             logging = self._logging(self._log_root, total) if self._log_root else None
             bar = None
@@ -187,16 +210,18 @@ class Agent:
                 bar = stack.enter_context(console.progress_bar(False, stays=True))
             self._is_learning = True
             stack.callback(setattr, self, "_is_learning", False)
-            Loop(self, evaluator, total, logging).run(
-                checkpoint=path,
-                checkpoint_seconds=checkpoint_seconds,
-                progress=bar and (lambda count: bar(count - spent, total - spent)),
-                callback=callback and partial(callback, self),
-            )
+            try:
+                Loop(self, evaluator, total, logging).run(
+                    checkpoint=path,
+                    checkpoint_seconds=checkpoint_seconds,
+                    progress=bar and (lambda count: bar(count - spent, total - spent)),
+                    callback=callback and partial(callback, self),
+                )
+            except BaseException as error:
+                vars(error)["agent"] = self
+                raise
         warn_of_repeats(self)
-        if failed := self.evaluations.n_failed - failed:
-            made = len(self.evaluations) - spent
-            warnings.warn(f"{failed:,} of {made:,} evaluations failed.", stacklevel=2)
+        warn_of_failures(self, spent)
         return self
 
     def predict(
@@ -266,6 +291,26 @@ class Agent:
         solutions = solutions[0] if single else solutions
         return problem.solution_bounds.named(solutions) if named else solutions
 
+    def elites(self, n_cells: int) -> Evaluations:
+        """The best evaluation in each of so many equal cells of the task's box.
+
+        Args:
+            n_cells: How many. A cell without a successful evaluation has no elite. In the others,
+                one that keeps the limits beats all that do not, so check ``feasible``.
+
+        Returns:
+            A copy of those evaluations, with the members of ``agent.evaluations``.
+
+        Example:
+            >>> PTME("PTMEArm-v0", seed=0).learn(500).elites(10).solutions.shape
+            (10, 10)
+        """
+        n_cells, known = check_int("n_cells", n_cells, 1, _MAX_CELLS), self._history()
+        if not len(known):
+            return self._record.only(slice(0))
+        cells = nearest(centroids(n_cells, known.tasks.shape[1]), known.tasks)
+        return self._record.only(elite_rows(cells, known.fitness, n_cells))
+
     def plot(self) -> "Figure":
         """Draw each solution value against the task, with the best evaluations over it.
 
@@ -301,7 +346,8 @@ class Agent:
         policy, spaces = self._current_policy(), self.problem.gym_spaces
         known = self._history()
         history = known.tasks, known.solutions, known.fitness
-        export_sb3(policy, spaces, history, self.seed, Path(path))
+        path = Path(path) if Path(path).suffix else Path(path).with_suffix(".zip")
+        export_sb3(policy, spaces, history, self.seed, keep_unless(path, is_untrained_zip))
 
     def export_onnx(self, path: PathLike) -> None:
         """Write the policy as an ONNX model from tasks to solutions, in own units.
@@ -314,9 +360,8 @@ class Agent:
         """
         from ptme_gym.policy.export_onnx import export_onnx
 
-        export_onnx(
-            self._current_policy(), self.problem.gym_spaces, Path(path), self.problem.meaning
-        )
+        policy, problem = self._current_policy(), self.problem
+        export_onnx(policy, problem.gym_spaces, keep_unless(Path(path), is_signed), problem.meaning)
 
     def export_c(self, path: PathLike) -> str:
         """Write the policy as one C99 header that needs only ``math.h``, and no heap.
@@ -330,9 +375,8 @@ class Agent:
         """
         from ptme_gym.policy.export_c import export_c
 
-        return export_c(
-            self._current_policy(), self.problem.gym_spaces, Path(path), self.problem.meaning
-        )
+        policy, path = self._current_policy(), keep_unless(Path(path), is_signed)
+        return export_c(policy, self.problem.gym_spaces, path, self.problem.meaning)
 
     def export_table(self, path: PathLike, points: int | Mapping[str, int] = 17) -> "TableAccuracy":
         """Write the policy's solutions on a grid of tasks as CSV, for use as a lookup table.
@@ -354,9 +398,29 @@ class Agent:
 
         policy, problem = self._current_policy(), self.problem
         has_limits = bool(problem.output_spec.limits)
+        path = keep_unless(Path(path), partial(is_table_of, problem))
         return export_table(
-            policy, problem.gym_spaces, Path(path), points, problem.meaning, has_limits=has_limits
+            policy, problem.gym_spaces, path, points, problem.meaning, has_limits=has_limits
         )
+
+    def _budget_from(self, budget: Any, total_timesteps: Any) -> Any:
+        if (budget is None) == (total_timesteps is None):
+            raise UsageError("Give the number of evaluations once: learn(1000).")
+        if budget is None and not self.has_solutions:
+            raise UsageError(
+                "This agent's budget counts evaluations, each of which is whole episodes, and not "
+                "timesteps: give learn(budget=...)."
+            )
+        return total_timesteps if budget is None else budget
+
+    def _refuse_sb3_habits(self, reset_num_timesteps: Any, log_interval: Any) -> None:
+        if check_bool("reset_num_timesteps", reset_num_timesteps) and len(self._record):
+            raise UsageError(
+                "An agent always counts on from its evaluations: leave out reset_num_timesteps, or "
+                "make a new agent."
+            )
+        if log_interval is not None:
+            raise UsageError("Every run logs 100 points to TensorBoard: leave out log_interval.")
 
     def _check_more(self, budget: Any) -> int:
         """Return ``budget`` as an int, if so many more evaluations can be taken."""
@@ -426,6 +490,7 @@ class Agent:
             trace=self._trace,
             rng=self._rng.bit_generator.state,
             search=self._method.state(),
+            ahead=self._record.ahead,
         ).write(path)
         self._files.add(path.resolve())
 
@@ -439,8 +504,28 @@ class Agent:
             self._record.extend(stored.rows)
             self._method.restore(stored.search)
             self._rng.bit_generator.state = stored.rng
+            self._record.ahead = stored.ahead
         self._latest_policy, self._policy_count = stored.policy, len(self._record)
         self._files.add(path.resolve())
+
+    def _way_back(self) -> Callable[[], None]:
+        """What puts the agent back where it stands now, without the evaluations since."""
+        count, rng = len(self._record), self._rng.bit_generator.state
+        state, trace = copy.deepcopy((self._method.state(), self._trace))
+
+        def go_back() -> None:
+            self._keep_first(count)
+            self._method.restore(state)
+            self._rng.bit_generator.state = rng
+            self._trace = trace
+
+        return go_back
+
+    def _keep_first(self, count: int) -> None:
+        """Forget all later evaluations, and what was made of them. Then restore the method."""
+        self._record.keep_first(count)
+        self._history.forget()
+        self._forget_policy()
 
     @property
     def _settings(self) -> dict[str, Any]:
@@ -488,7 +573,7 @@ class Agent:
         number = 0
         while self._log_folder is None:
             number += 1
-            folder = root / f"{folder_name(self.name)}_{number}"
+            folder = root / f"{folder_name(self._log_name or self.name)}_{number}"
             with suppress(FileExistsError):
                 folder.mkdir()
                 self._log_folder = folder
@@ -502,7 +587,7 @@ class Agent:
                 "another checkpoint file."
             )
         keep_if_it_has_more(path, self._record)
-        remove_partial_files(path.parent, path.name)
+        remove_partial_files(path.resolve().parent, path.resolve().name)
 
     @classmethod
     def _reopen(cls, env: EnvLike, **settings: Any) -> Self:

@@ -1,17 +1,15 @@
 """The layout of an agent file, and keeping one that is about to be replaced."""
 
-import shutil
-import warnings
 from dataclasses import asdict, dataclass, field
-from itertools import count
 from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
 
 from ptme_gym.core.errors import UsageError
-from ptme_gym.core.files import PathLike, atomic_write, damage_reported, read_arrays, write_arrays
+from ptme_gym.core.files import PathLike, damage_reported, keep_copy, read_arrays, write_arrays
 from ptme_gym.core.naming import plain
+from ptme_gym.evaluation.ahead import Ahead
 from ptme_gym.evaluation.ids import ids_from
 from ptme_gym.evaluation.record import Record
 from ptme_gym.evaluation.rows import Rows
@@ -60,6 +58,7 @@ class AgentFile:
     trace: Trace
     rng: Any
     search: dict[str, Any]
+    ahead: Ahead
 
     def write(self, path: PathLike) -> None:
         """Write it atomically."""
@@ -72,6 +71,7 @@ class AgentFile:
             "on_error": self.on_error,
             "problem": self.problem,
             "evaluations": self.rows.stored(),
+            "ahead": self.ahead.stored(),
             "policy": self.policy and store_policy(self.policy),
             "trace": asdict(self.trace),
             "rng": self.rng,
@@ -107,6 +107,7 @@ class AgentFile:
                 trace=Trace(**content["trace"]),
                 rng=content["rng"],
                 search=content["search"],
+                ahead=Ahead.restored(content.get("ahead")),
             )
 
 
@@ -145,12 +146,4 @@ def keep_if_it_has_more(path: Path, record: Record) -> None:
         if all(not len(a) or np.array_equal(a, b[: len(a)], equal_nan=True) for a, b in pairs):
             return
         what = f"held {len(old.tasks):,} evaluations, and this agent does not have them all"
-    names = (path.with_name(f"{path.name}.{number}.bak") for number in count(1))
-    backup = next(name for name in names if not name.exists())
-    with open(path, "rb") as source, atomic_write(backup) as copy:
-        shutil.copyfileobj(source, copy)
-    warnings.warn(
-        f"{path} {what}. It is kept as {backup}. To add to an agent's file, begin with "
-        "load_agent(path).",
-        stacklevel=3,
-    )
+    keep_copy(path, what)

@@ -1,6 +1,7 @@
 """Warnings that any agent's evaluations can give cause for."""
 
 import warnings
+from collections import Counter
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -17,6 +18,18 @@ _MIN_ROWS, _MAX_ROWS = 20, 2_000
 # It is better than the policy if nearness to it ranks the fitness this well, and nearness to the
 # policy leaves this many times as much unexplained, and this much more.
 _CORRELATION, _TIMES, _MORE = 0.7, 2.0, 0.02
+
+
+def warn_of_failures(agent: "Agent", first: int) -> None:
+    """Say how many evaluations from row ``first`` on have failed, and most often why."""
+    failed = np.isnan(agent._record.fitness[first:])
+    if failed.any():
+        ((reason, count),) = Counter(agent._record.reasons[first:][failed]).most_common(1)
+        warnings.warn(
+            f"{failed.sum():,} of {len(failed):,} evaluations failed. Of those, {count:,} "
+            f"{reason}. evaluations.reasons has the reason of each.",
+            stacklevel=3,
+        )
 
 
 def warn_of_repeats(agent: "Agent") -> None:

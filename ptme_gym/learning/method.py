@@ -1,9 +1,11 @@
 """What spends an agent's budget, and the budget as it sees it."""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from typing import Any, NoReturn, Protocol
 
 from ptme_gym.core.checks import Array
+from ptme_gym.evaluation.dispatch import SharedRequest
 from ptme_gym.evaluation.outputs import Outcomes
 from ptme_gym.policy.kinds import Policy
 
@@ -17,8 +19,20 @@ class Budget(Protocol):
     def remaining(self) -> int:
         """How many evaluations are left."""
 
+    @property
+    def n_workers(self) -> int:
+        """How many evaluations can run at once; 0 if that is not known."""
+
     def spend(self, tasks: Array, solutions: Array, take: Callable[[Outcomes], None]) -> None:
         """Evaluate rows in own units, and hand their results to ``take`` as they are recorded."""
+
+    def shared(
+        self, take: Callable[[int, Outcomes], None]
+    ) -> AbstractContextManager[SharedRequest]:
+        """With several workers, a request whose results are recorded in the order that they end."""
+
+    def collect(self, request: SharedRequest, take: Callable[[int, Outcomes], None]) -> None:
+        """Wait a moment. Record what has ended, and hand ``take`` its place and its results."""
 
     def add(self, tasks: Array, solutions: Array, results: Outcomes) -> None:
         """Record one evaluation that the method made itself."""

@@ -2,6 +2,7 @@ import contextlib
 import errno
 import io
 import json
+import os
 import zipfile
 from pathlib import Path
 
@@ -109,3 +110,45 @@ def test_a_checkpoint_never_replaces_another_run(saved):
     with pytest.raises(UsageError, match="exists already"):
         PTME(ARM).learn(5, checkpoint=saved)
     assert len(load_agent(saved).evaluations) == 20
+
+
+def test_a_checkpoint_that_cannot_be_written_is_tried_again_at_the_next(monkeypatch):
+    replace, calls = os.replace, []
+
+    def refuse_some(source, target):
+        calls.append(target)
+        if len(calls) in (2, 3):
+            raise PermissionError(13, "in use") if len(calls) == 2 else OSError(28, "disk full")
+        replace(source, target)
+
+    monkeypatch.setattr(os, "replace", refuse_some)
+    with pytest.warns(UserWarning, match="could not be written .*disk full"):
+        PTME(ARM, seed=0).learn(200, checkpoint="agent.ptme", checkpoint_seconds=0)
+    assert len(load_agent("agent.ptme").evaluations) == 200
+
+
+@pytest.mark.skipif(os.name != "posix", reason="it is about POSIX permissions")
+def test_a_file_keeps_its_permissions_and_its_link_and_anyone_can_take_its_lock(saved):
+    saved.chmod(0o660)
+    (link := Path("link.ptme")).symlink_to(saved)
+    load_agent(link, ARM).learn(5, checkpoint=link)
+    assert link.is_symlink() and len(load_agent(saved).evaluations) == 25
+    assert saved.stat().st_mode & 0o777 == 0o660
+    assert Path(".agent.ptme.lock").stat().st_mode & 0o777 == 0o666
+
+
+@pytest.mark.filterwarnings("ignore:.*(jump|interpolat)")
+@pytest.mark.parametrize(
+    ("method", "name"),
+    [("export_c", "a.h"), ("export_table", "a.csv"), ("export_sb3", "a.zip"), ("export_onnx", "a")],
+)
+def test_an_export_replaces_an_export_and_keeps_any_other_file(method, name, saved):
+    if method == "export_onnx":
+        pytest.importorskip("onnx", reason="the onnx extra is not installed")
+    agent = load_agent(saved)
+    results = ",".join(agent.evaluations.columns()) + "\n"
+    Path(name).write_text(results)
+    with pytest.warns(UserWarning, match="was not such an export"):
+        getattr(agent, method)(name)
+    getattr(agent, method)(name)
+    assert [path.read_text() for path in Path().glob("*.bak")] == [results]

@@ -2,9 +2,9 @@
 
 import errno
 import os
-import platform
+import subprocess
 import sys
-import threading
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -22,7 +22,7 @@ def _no_flock(request, monkeypatch):
         raise OSError(request.param, os.strerror(request.param))
 
     monkeypatch.setattr(fcntl, "flock", flock)
-    monkeypatch.setattr(locks, "_BEAT_SECONDS", 0.02)
+    monkeypatch.setattr(locks, "_LEASE_SECONDS", 1.0)
     monkeypatch.setattr(locks, "_GRACE_SECONDS", 0.1)
 
 
@@ -31,42 +31,32 @@ def test_a_run_works_and_leaves_no_lease(line):
     assert len(load_agent("agent.ptme").evaluations) == 10 and not list(Path().glob(".*lease"))
 
 
-@pytest.mark.parametrize("same_machine", [True, False])
-def test_a_living_holder_keeps_others_out_and_the_message_names_the_file(same_machine, monkeypatch):
-    with locks.exclusive(Path(".lock"), "run"):
-        if not same_machine:
-            monkeypatch.setattr(locks, "_process_table", lambda: "another boot")
-        with (
-            pytest.raises(UsageError, match=r"\.lock\.lease"),
-            locks.exclusive(Path(".lock"), "run"),
-        ):
-            pass
-        assert Path(".lock.lease").exists()
-
-
-@pytest.mark.parametrize("known", ["", "another boot\n1\n", f"{locks._process_table()}\n1\n"])
-def test_a_killed_holder_s_lease_is_taken_over_though_its_process_id_is_in_use(known, monkeypatch):
-    monkeypatch.setattr(locks, "_DEAD_SECONDS", 0.2)
-    Path(".lock.lease").write_text(f"{platform.node()}\n{os.getpid()}\nstale\n{known}")
-    with locks.exclusive(Path(".lock"), "run"):
-        assert "stale" not in Path(".lock.lease").read_text()
-
-
-@pytest.mark.skipif(sys.platform != "linux", reason="only Linux tells processes apart")
-def test_a_suspended_holder_keeps_its_lease(monkeypatch):
-    monkeypatch.setattr(locks, "_DEAD_SECONDS", 0.0)
-    with locks.exclusive(Path(".lock"), "run"):
-        lease = Path(".lock.lease").read_bytes()
-    Path(".lock.lease").write_bytes(lease)
-    with pytest.raises(UsageError, match="Another process"), locks.exclusive(Path(".lock"), "run"):
-        pass
-
-
-def test_a_patient_writer_gets_its_turn():
+@pytest.mark.parametrize("_no_flock", [errno.ENOLCK], indirect=True)
+def test_a_living_holder_keeps_others_out_until_it_is_done():
     with ExitStack() as first:
         first.enter_context(locks.exclusive(Path(".lock"), "run"))
-        held = Path(".lock.lease").read_text().split("\n")[2]
-        (timer := threading.Timer(0.3, first.close)).start()
-        with locks.exclusive(Path(".lock"), "run", wait=60):
-            assert held not in Path(".lock.lease").read_text()
-        timer.join()
+        with ThreadPoolExecutor(1) as other:
+
+            def take(wait=None):
+                with locks.exclusive(Path(".lock"), "run", wait):
+                    return "taken"
+
+            with pytest.raises(UsageError, match=r"\.lock\.lease"):
+                other.submit(take).result()
+            patient = other.submit(take, 60)
+            first.close()
+            assert patient.result() == "taken"
+
+
+@pytest.mark.parametrize("_no_flock", [errno.ENOLCK], indirect=True)
+@pytest.mark.parametrize("holder", ["killed", "of the last release"])
+def test_a_dead_holder_s_lease_is_taken_over(holder):
+    if holder == "killed":
+        code = "import filelock, os; (lease := filelock.SoftFileLease('.lock.lease', "
+        code += "lease_duration=1)).acquire(); os._exit(0)"
+        subprocess.run([sys.executable, "-c", code], check=True)
+    else:
+        Path(".lock.lease").write_text("host\n1\nstale\nanother boot\n1\n")
+    before = Path(".lock.lease").read_text()
+    with locks.exclusive(Path(".lock"), "run", wait=10):
+        assert Path(".lock.lease").read_text() != before

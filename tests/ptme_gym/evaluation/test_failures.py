@@ -49,7 +49,7 @@ def test_it_stops_by_default_and_can_be_skipped(cause, line):
 
 def test_a_timeout_works_on_an_executor(line):
     with ThreadPoolExecutor(2) as executor:
-        agent = PTME(line(lambda *_: time.sleep(2)), executor=executor, timeout=0.1)
+        agent = PTME(line(lambda *_: time.sleep(600)), executor=executor, timeout=0.1)
         with pytest.raises(FitnessError, match="timeout"):
             agent.learn(1)
 

@@ -71,7 +71,7 @@ def simulators():
         def __call__(self, x, t):
             return self.parts["noise"].random()
 
-    normal = legacy.normal
+    normal, sequence = legacy.normal, np.random.SeedSequence(0)
     return [
         lambda x, t: generator.normal(),
         lambda x, t: normal(),
@@ -79,10 +79,12 @@ def simulators():
         lambda x, t: frozen.rvs(),
         lambda x, t: modern.normal(),
         lambda x, t: held[0](),
+        lambda x, t: generator.spawn(1)[0].random(),
+        lambda x, t: np.random.default_rng(sequence.spawn(1)[0]).random(),
     ]
 
 
-@pytest.mark.parametrize("kind", range(6))
+@pytest.mark.parametrize("kind", range(8))
 def test_copies_of_a_generator_do_not_replay_each_other(kind):
     with ThreadPoolExecutor(2) as executor:
         agent = PTME(Problem(simulators()[kind], BOX, BOX), seed=0, executor=executor)
@@ -92,7 +94,8 @@ def test_copies_of_a_generator_do_not_replay_each_other(kind):
 def test_workers_draw_fresh_repeatable_noise_from_a_module_that_seeds_itself(monkeypatch):
     Path("seeded.py").write_text(
         "import numpy as np\nrng = np.random.default_rng(0)\nnp.random.seed(0)\n"
-        "def run(x):\n    return rng.normal() if x > 0.5 else np.random.normal()\n"
+        "held = {'noise': np.random.RandomState(0)}\n"
+        "def run(x):\n    return [rng, np.random, held['noise']][int(2.9 * x)].normal()\n"
     )
     monkeypatch.syspath_prepend(Path.cwd())
     import seeded
@@ -126,7 +129,6 @@ def test_a_generator_in_this_process_is_the_user_s_own():
 class Stateful:
     def __init__(self, how):
         self.how, self.rng, self.calls = how, None, 0
-        self.sequence, self.seeds = np.random.SeedSequence(0), iter(range(99))
         self.scratch, self.cache, self.ready = np.zeros(1), {}, False
 
     def __call__(self, x, t):
@@ -135,16 +137,6 @@ class Stateful:
     def lazy(self, x):
         self.rng = self.rng or np.random.default_rng(0)
         return self.rng.random()
-
-    def counted(self, x):
-        self.calls += 1
-        return np.random.default_rng(self.calls).random()
-
-    def spawned(self, x):
-        return np.random.default_rng(self.sequence.spawn(1)[0]).random()
-
-    def listed(self, x):
-        return np.random.default_rng(next(self.seeds)).random()
 
     def seeded_by_us(self, x):
         self.calls, self.rng = self.calls + 1, np.random.default_rng(evaluation_seed())
@@ -156,23 +148,13 @@ class Stateful:
         return x
 
 
-@pytest.mark.parametrize(
-    ("how", "cause"),
-    [
-        ("lazy", "makes a random generator"),
-        ("counted", "calls"),
-        ("spawned", "sequence"),
-        ("listed", "seeds"),
-    ],
-)
-@pytest.mark.parametrize("timeout", [None, 60])
-def test_state_that_each_copy_builds_alike_is_warned_of_once(how, cause, timeout):
-    problem = Problem(Stateful(how), BOX, BOX)
+def test_a_generator_that_each_copy_makes_alike_is_reseeded_and_warned_of_once():
+    problem = Problem(Stateful("lazy"), BOX, BOX)
     with ThreadPoolExecutor(2) as executor, pytest.warns(UserWarning) as caught:
-        agent = PTME(problem, seed=0, executor=executor, timeout=timeout).learn(40)
+        agent = PTME(problem, seed=0, executor=executor).learn(40)
     (warning,) = caught
-    assert cause in str(warning.message) and "evaluation_seed" in str(warning.message)
-    assert how != "lazy" or len(set(draws(agent))) >= 39  # all but each copy's first draw
+    assert "makes a random generator" in str(warning.message)
+    assert len(set(draws(agent))) >= 39  # all but each copy's first draw
 
 
 @pytest.mark.filterwarnings("error")

@@ -1,6 +1,10 @@
 """A real Dask scheduler that has no workers, or dies."""
 
+import ctypes
 import gc
+import logging
+import os
+import signal
 import socket
 import subprocess
 import sys
@@ -9,7 +13,8 @@ from pathlib import Path
 
 import pytest
 
-from ptme_gym import PTME, compare
+from ptme_gym import PTME, compare, make_agent
+from ptme_gym.evaluation import remote
 from ptme_gym.evaluation.remote import Remote
 
 distributed = pytest.importorskip("distributed", reason="the cluster extra is not installed")
@@ -89,3 +94,28 @@ def test_a_call_that_is_given_up_leaves_the_cluster(wait_until):
         wait_until(lambda: cluster.scheduler.tasks)
         assert future.cancel()
         wait_until(lambda: not cluster.scheduler.tasks, 20)
+
+
+@pytest.mark.skipif(os.name != "posix", reason="it suspends a process")
+@pytest.mark.filterwarnings("ignore:.*evaluations failed")
+def test_a_crash_a_stuck_call_and_a_frozen_worker_harm_no_other_evaluation(line, monkeypatch):
+    sound = make_agent("random", line(), seed=0).learn(8).evaluations.solutions[:, 0]
+
+    def misbehave(value, x, t):
+        if x[0] == sound[0]:
+            os._exit(1)
+        if x[0] == sound[3]:
+            ctypes.PyDLL(None).sleep(600)
+        return value
+
+    monkeypatch.setattr(remote, "_SILENT_SECONDS", 3.0)
+    options = {"n_workers": 2, "threads_per_worker": 1, "silence_logs": logging.CRITICAL, **LOCAL}
+    with distributed.LocalCluster(**options) as cluster, distributed.Client(cluster) as client:
+        os.kill(frozen := min(client.run(os.getpid).values()), signal.SIGSTOP)
+        try:
+            options = {"executor": client, "timeout": 1, "on_error": "skip"}
+            agent = make_agent("random", line(misbehave), seed=0, **options).learn(8)
+        finally:
+            os.kill(frozen, signal.SIGCONT)
+    reasons = {row: why for row, why in enumerate(agent.evaluations.reasons) if why}
+    assert reasons == {0: "killed its worker process", 3: "ran past the timeout of 1 s"}
