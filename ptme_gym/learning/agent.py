@@ -41,6 +41,7 @@ from ptme_gym.learning.stored_problem import store_problem
 from ptme_gym.policy.kinds import Policy
 from ptme_gym.problem.foreign import EnvLike, as_problem
 from ptme_gym.problem.problem import FitnessBounds, Problem
+from ptme_gym.problem.reward import Reward
 from ptme_gym.scores.inference import PolicyTest, run_stepwise_test, run_test
 from ptme_gym.scores.test_tasks import FIRST_TEST_SEED
 from ptme_gym.scores.testing import Testing
@@ -345,9 +346,10 @@ class Agent:
 
         policy, spaces = self._current_policy(), self.problem.gym_spaces
         known = self._history()
-        history = known.tasks, known.solutions, known.fitness
+        history = known.tasks, known.solutions, Reward(self.problem)(self._record.results)
         path = Path(path) if Path(path).suffix else Path(path).with_suffix(".zip")
-        export_sb3(policy, spaces, history, self.seed, keep_unless(path, is_untrained_zip))
+        keep_unless(path, is_untrained_zip)
+        export_sb3(policy, spaces, history, self.seed, path, self.problem.meaning)
 
     def export_onnx(self, path: PathLike) -> None:
         """Write the policy as an ONNX model from tasks to solutions, in own units.
