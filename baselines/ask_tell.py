@@ -2,33 +2,40 @@
 
 import copy
 import inspect
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
 from ptme_gym.agents.search import Batch, Domain, Search, SearchAgent
+from ptme_gym.baselines.own_method import OwnPolicyAgent, diagnostics_of, made_by, parameters_of
 from ptme_gym.core.checks import Array, check_int
 from ptme_gym.core.errors import UsageError
 from ptme_gym.core.isolation import OwnGlobalRandom
 from ptme_gym.core.naming import is_description, split_settings
 from ptme_gym.learning.agent import Agent
+from ptme_gym.policy.kinds import Policy
+from ptme_gym.policy.own import OwnPolicy
 from ptme_gym.problem.foreign import EnvLike
 
 _PROTOCOL = "ask(n) -> (tasks, solutions) and tell(tasks, solutions, fitness)"
+_BATCH_SIZE = 64
 
 
-class AskTellAgent(SearchAgent):
+class AskTellAgent(SearchAgent, OwnPolicyAgent):
     """Drives an object with ``ask(n)`` and ``tell(tasks, solutions, fitness)``, in own units.
 
     It is told the fitness as the problem returns it, and no failed evaluations. Where a limit is
     broken, it is told a fitness worse than all feasible ones. To resume, a new object is taken
     through the same calls again, so nothing of it is pickled. For given tasks it is called
-    as ``ask(n, tasks=tasks)``, if it takes that.
+    as ``ask(n, tasks=tasks)``, if it takes that. If it has ``solve(tasks)``, that is its policy,
+    and its ``diagnostics()`` are logged.
 
     Args:
         optimizer: Such an object, which is copied, or a function or class that makes one when
             called as ``optimizer(problem, seed, **settings)``.
-        batch_size: The ``n`` that ``learn`` asks for. The object may return another number.
+        batch_size: The ``n`` that ``learn`` asks for. The object may return another number. A
+            class with a setting of this name is given it, and its default is then ours.
     """
 
     def __init__(
@@ -37,15 +44,26 @@ class AskTellAgent(SearchAgent):
         *,
         optimizer: Any,
         seed: int | None = None,
-        batch_size: int = 64,
+        batch_size: int | None = None,
         **settings: Any,
     ) -> None:
-        options, own = split_settings(SearchAgent, settings)
-        self._given = optimizer, check_int("batch_size", batch_size), own
+        taken = parameters_of(optimizer) if _is_maker(optimizer) else {}
+        is_ours = "resolution" not in taken
+        options, own = split_settings(SearchAgent if is_ours else Agent, settings)
+        size = getattr(taken.get("batch_size"), "default", None)
+        if batch_size is not None:
+            size = check_int("batch_size", batch_size)
+            if "batch_size" in taken or any(one.kind is one.VAR_KEYWORD for one in taken.values()):
+                own["batch_size"] = size
+        self._given = optimizer, size if isinstance(size, int) else _BATCH_SIZE, own
         super().__init__(env, seed=seed, **options)
 
     def _new_search(self, domain: Domain, **settings: Any) -> Search:
         return _Replayed(domain, self, *self._given)
+
+
+def _is_maker(source: Any) -> bool:
+    return isinstance(source, type) or (callable(source) and not hasattr(source, "ask"))
 
 
 class _Replayed(Search):
@@ -58,10 +76,10 @@ class _Replayed(Search):
         self.problem, self._agent = agent.problem, agent
         self._source, self._size, self._own_settings = optimizer, size, settings
         named = optimizer if callable(optimizer) or is_description(optimizer) else type(optimizer)
-        self.settings.update(optimizer=named, batch_size=size, **settings)
-        self._random = OwnGlobalRandom(domain.seed)
+        self.settings.update({"optimizer": named, "batch_size": size, **settings})
         #: Each call so far: (n, 0) for ask(n), and (start, stop) for a tell of those evaluations.
         self._calls: list[tuple[int, int]] = []
+        self._passes_size = "batch_size" in settings
         self._optimizer: Any = None if is_description(optimizer) else self._new_optimizer()
         self._replayed = 0
         #: The tasks given to an ask, by its place among the calls.
@@ -71,23 +89,47 @@ class _Replayed(Search):
 
     def _new_optimizer(self) -> Any:
         source = self._source
+        self._random = OwnGlobalRandom(self.domain.seed)
         with self._random.swapped():
-            if isinstance(source, type) or (callable(source) and not hasattr(source, "ask")):
-                try:
-                    made = source(self.problem, self.domain.seed, **self._own_settings)
-                except TypeError as error:
-                    raise UsageError(
-                        f"Cannot call {source!r} with (problem, seed, **settings): {error}."
-                    ) from error
+            if _is_maker(source):
+                form = "(problem, seed, **settings)"
+                made = made_by(source, form, self.problem, self.domain.seed, **self._own_settings)
             elif self._own_settings:
                 raise UsageError(f"A ready object takes no settings: {list(self._own_settings)}.")
             else:
                 made = copy.deepcopy(source)
         if not (hasattr(made, "ask") and hasattr(made, "tell")):
             raise UsageError(
-                f"{made!r} is no agent: give a name, an SB3 class or an object with {_PROTOCOL}."
+                f"{made!r} is no agent: give a name, an object with {_PROTOCOL}, or a class (and "
+                "not an object of it) with learn(total_timesteps) and predict(observation)."
             )
+        if hasattr(made, "solve"):
+            self.policy = self._own_policy  # type: ignore[method-assign]
         return made
+
+    def _own_policy(self) -> Policy:
+        """Its ``solve``, on a copy: that may draw or fit, and must not move the search."""
+        self._catch_up()
+        solver, spaces = self._optimizer, self.problem.gym_spaces
+        with suppress(Exception):  # such as one that holds a file or a graph of gradients
+            solver = copy.deepcopy(solver, {id(self.problem): self.problem})
+
+        def solve(tasks: Array) -> Array:
+            with OwnGlobalRandom(self.domain.seed).swapped():
+                answer = solver.solve(spaces.task.from_unit(tasks))
+            if len(spaces.solution) == 1 and np.shape(answer) == (len(tasks),):
+                answer = np.asarray(answer)[:, None]
+            try:
+                return spaces.solution.to_unit(spaces.solution.rows(answer, clip=True)[0])
+            except UsageError as error:
+                raise UsageError(f"solve() must give a solution for each task. {error}") from None
+
+        return OwnPolicy(solve, spaces)
+
+    def diagnostics(self) -> dict[str, float]:
+        if hasattr(self._optimizer, "diagnostics"):
+            self._catch_up()
+        return diagnostics_of(self._optimizer)
 
     def _require_taking_tasks(self) -> None:
         if "tasks" not in inspect.signature(self._optimizer.ask).parameters:
@@ -96,16 +138,21 @@ class _Replayed(Search):
                 "them. Define it as ask(self, n, tasks=None)."
             )
 
-    def _call(self, first: int, stop: int, tasks: Array | None = None) -> Any:
-        """Make a call, after any that a resumed object has not seen yet."""
+    def _catch_up(self) -> None:
+        """Make the calls that a resumed object has not seen yet."""
         if self._optimizer is None:
             raise UsageError("To go on, pass the optimiser: load_agent(path, env, optimizer=...).")
+        for place, call in enumerate(self._calls[self._replayed :], self._replayed):
+            with self._random.swapped():
+                self._make(*call, self._given.get(place))
+            self._replayed += 1
+
+    def _call(self, first: int, stop: int, tasks: Array | None = None) -> Any:
+        """Make a new call."""
+        self._catch_up()
         if tasks is not None:
             self._require_taking_tasks()
         with self._random.swapped():
-            for place, call in enumerate(self._calls[self._replayed :], self._replayed):
-                self._make(*call, self._given.get(place))
-                self._replayed += 1
             result = self._make(first, stop, tasks)
         if tasks is not None:
             self._given[len(self._calls)] = tasks
@@ -145,8 +192,12 @@ class _Replayed(Search):
         self._call(told, len(self.history))
 
     def state(self) -> dict[str, Any]:
-        return {"calls": np.array(self._calls, np.int64), "given": list(self._given.items())}
+        calls, given = np.array(self._calls, np.int64), list(self._given.items())
+        return {"calls": calls, "given": given, "passes_size": self._passes_size}
 
     def restore(self, state: dict[str, Any]) -> None:
         self._calls = [tuple(call) for call in state["calls"].tolist()]
         self._given = dict(state.get("given", ()))
+        self._passes_size = state.get("passes_size", False)
+        if not self._passes_size and self._own_settings.pop("batch_size", None):
+            self._optimizer = self._new_optimizer()  # as it was made when the run began

@@ -20,8 +20,10 @@ if TYPE_CHECKING:
     from ptme_gym.agents.ptbo import PTBO
     from ptme_gym.agents.ptes import PTES
     from ptme_gym.agents.ptme import PTME
+    from ptme_gym.api.reports import load_results
     from ptme_gym.api.studies import compare
     from ptme_gym.api.training import train
+    from ptme_gym.api.tuning import tune
     from ptme_gym.core.errors import FitnessError, UsageError
     from ptme_gym.envs.episodic import episodic_problem
     from ptme_gym.evaluation.noise import evaluation_seed
@@ -51,8 +53,10 @@ _HOMES = {
     "evaluate": "learning.assessment",
     "evaluation_seed": "evaluation.noise",
     "load_agent": "harness.registry",
+    "load_results": "api.reports",
     "make_agent": "harness.registry",
     "train": "api.training",
+    "tune": "api.tuning",
 }
 
 __all__ = [
@@ -74,9 +78,11 @@ __all__ = [
     "evaluate",
     "evaluation_seed",
     "load_agent",
+    "load_results",
     "make_agent",
     "register_problem",
     "train",
+    "tune",
 ]
 
 

@@ -1,31 +1,41 @@
 """``compare``: several agents and seeds on some problems."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 from concurrent.futures import Executor
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 from loky import cpu_count
 
-from ptme_gym.api.common import optional, output_folder, reused_path, run_options, still_reached
+from ptme_gym.api.common import output_folder, reused_path, run_options, still_reached
+from ptme_gym.api.reports import write_outputs
 from ptme_gym.core import console
 from ptme_gym.core.checks import check_int
 from ptme_gym.core.errors import UsageError
 from ptme_gym.core.files import PathLike
 from ptme_gym.core.locks import exclusive
 from ptme_gym.harness import defaults, lookup, results
+from ptme_gym.harness.crew import Crew
+from ptme_gym.harness.loading import TUNING, read_results
+from ptme_gym.harness.lookup import Contender
+from ptme_gym.harness.options import RunOptions
+from ptme_gym.harness.search_spaces import space_of
 from ptme_gym.harness.study import Study
+from ptme_gym.harness.tuning import FIRST_SEED, Tuning
 from ptme_gym.learning.agent import MAX_SEED
 from ptme_gym.problem.foreign import EnvLike
+from ptme_gym.problem.problem import Problem
 
 
 def compare(
-    envs: EnvLike | list[EnvLike] | tuple[EnvLike, ...],
+    envs: EnvLike | Sequence[EnvLike] | Mapping[str, EnvLike],
     agents: Any = defaults.COMPARED_AGENTS,
     *,
     seeds: int | Iterable[int] = defaults.SEEDS,
     budget: int = defaults.BUDGET,
+    tune: int | None = None,
     out: PathLike | None = None,
     reuse: PathLike | None = None,
     workers: int | None = None,
@@ -38,17 +48,19 @@ def compare(
     checkpoint_seconds: float = defaults.CHECKPOINT_SECONDS,
     quiet: bool = False,
 ) -> results.Results:
-    """Run agents over several seeds, write ``results.csv`` and ``report.html``, return the results.
+    """Run agents over several seeds, write their tables and ``report.html``, return the results.
 
-    The same call again skips finished runs and resumes the others. A run that fails is listed in
-    ``Results.failures`` and does not stop the rest.
+    The same call again skips finished runs and resumes the others. With a larger budget and the
+    same ``out``, all go on. A run that fails is in ``Results.failures``, and stops no other.
 
     Args:
-        envs: One or more problems, environments, ids, or sets of ids such as "published".
+        envs: One or more problems, environments, ids, or sets of ids such as "published", or a
+            dict of them by the names to report. An id may have arguments: "PTMEJump-v0:instance=2".
         agents: A list of what ``make_agent`` takes, or a dict of them by the names to report.
             Settings go with an agent as ``(agent, {...})`` or as text, ``"ptme:n_cells=50"``.
         seeds: How many, counting from 0, or which.
         budget: Evaluations for each run.
+        tune: First tune each agent on each problem with so many trials, as ``tune`` does.
         out: The study's folder. By default one under ``runs``.
         reuse: The study's folder again, to go on although a fitness or an agent has been edited.
         workers: How many local processes share the runs. By default one for each core.
@@ -66,7 +78,7 @@ def compare(
 
     Raises:
         UsageError: A problem, agent or option cannot be used, or ``out`` holds a study with other
-            settings. Nothing has been evaluated then.
+            settings or of an edited fitness or agent. Nothing has been evaluated then.
 
     Example:
         >>> results = compare("PTMEArm-v0", ["random"], seeds=1, budget=50, workers=1, quiet=True)
@@ -74,36 +86,87 @@ def compare(
         [('random', 50)]
     """
     options, home = run_options(locals(), cpu_count()), Path.cwd()
+    reused_path(reuse, home)
+    out = reuse if out is None else out
+    known = _stored_problems(home / out) if out is not None else {}
     with lookup.files_from_here():
-        problems, contenders = lookup.find_problems(envs), lookup.find_contenders(agents)
-    budget = check_int("budget", budget)
+        problems, contenders = lookup.find_problems(envs, known), lookup.find_contenders(agents)
+    budget, chosen, crew = check_int("budget", budget), seed_list(seeds), Crew(options)
     folder = output_folder(out, *(problem.name for problem in problems), str(budget))
-    reused = reused_path(reuse, home)
-    study = Study(home / folder, problems, contenders, _seed_list(seeds), options, reused)
+    edits = accepts_edits(reuse, home / folder, home)
+    study, tuning = Study(home / folder, problems, options, accepts_edits=edits), None
+    if tune is not None:
+        contenders, tuning = _tuning(
+            study.folder, problems, contenders, chosen, tune, options, edits
+        )
+    line_up = dict.fromkeys(study.problems, contenders)
+    study.check(line_up, are_final=tuning is None)
+    say = partial(console.say, quiet=quiet)
     with exclusive(study.folder / ".lock", folder):
-        with console.progress_bar(quiet) as progress:
-            study.run(partial(console.say, quiet=quiet), progress)
-        return write_outputs(still_reached(folder, home), quiet)
-
-
-def write_outputs(folder: Path, quiet: bool = False) -> results.Results:
-    """Write the table and the report of a study from its runs. Neither can cost the other."""
-    from ptme_gym.report import terminal
-    from ptme_gym.report.page import write_report
-
-    found, written = results.read_results(folder), []
-    for name, write in ((results.TABLE, results.write_table), (results.REPORT, write_report)):
-        with optional(folder / name, f"`ptme report {folder}`"):
-            write(found)
-            written.append(folder / name)
-    if not quiet:
-        terminal.print_summary(found, written)
+        with console.progress_bar(quiet) as progress, crew.at_work():
+            if tune is not None and (untuned := [a.name for a in contenders if not a.tuning]):
+                say(f"Not tuned, for want of a search_space: {', '.join(untuned)}.")
+            best = tuning.run(crew, say, progress) if tuning else {}
+            for env in line_up:
+                line_up[env] = [
+                    replace(one, settings=best.get((env, one.name), one.settings))
+                    for one in contenders
+                ]
+            study.run(line_up, chosen, crew, say, progress)
+        found = read_results(still_reached(folder, home))
+        write_outputs(found, quiet)
     return found
 
 
-def _seed_list(seeds: int | Iterable[int]) -> list[int]:
+def accepts_edits(reuse: PathLike | None, folder: Path, home: Path) -> bool:
+    """Whether ``reuse`` was given. A study can reuse only its own folder."""
+    path = reused_path(reuse, home)
+    if path and not (path.resolve() == folder.resolve() and path.is_dir()):
+        raise UsageError(
+            f"reuse must be the folder of this study, which is then continued, and {reuse} is not. "
+            "To leave an old study as it is, copy it and name the copy."
+        )
+    return path is not None
+
+
+def seed_list(seeds: int | Iterable[int], first: int = 0) -> list[int]:
+    """The argument ``seeds`` as a list."""
     if not isinstance(seeds, Iterable):
-        return list(range(check_int("seeds", seeds, 1, 10_000)))
+        return list(range(first, first + check_int("seeds", seeds, 1, 10_000)))
     if not (chosen := list(dict.fromkeys(check_int("A seed", s, 0, MAX_SEED) for s in seeds))):
         raise UsageError("seeds is empty: give a number of seeds, or a list of them.")
     return chosen
+
+
+def _stored_problems(folder: Path) -> dict[str, Any]:
+    return results.read_study(folder)["problems"] if (folder / results.STUDY).is_file() else {}
+
+
+def _tuning(
+    study: Path,
+    problems: list[Problem],
+    contenders: list[Contender],
+    seeds: list[int],
+    n_trials: int,
+    options: RunOptions,
+    edits: bool,
+) -> tuple[list[Contender], Tuning | None]:
+    """The agents, marked with how they are tuned, and the tuning of those that can be."""
+    n_trials, own_seeds = check_int("tune", n_trials), seed_list(defaults.TUNING_SEEDS, FIRST_SEED)
+    for seed in set(seeds) & set(own_seeds):
+        raise UsageError(f"Tuning uses the seed {seed}, so the study cannot: choose another.")
+    # A study whose budget is raised keeps the settings that its runs began with.
+    tuned = (
+        one for entry in _stored_problems(study).values() for one in entry.get(TUNING, {}).values()
+    )
+    budget = next((one["budget"] for one in tuned if one), options.budget)
+    how = {"trials": n_trials, "seeds": len(own_seeds), "budget": budget}
+    spaces = {one.name: space_of(one) for one in contenders}
+    contenders = [replace(one, tuning=how) if spaces[one.name] else one for one in contenders]
+    if not (agents := [(one, spaces[one.name]) for one in contenders if one.tuning]):
+        return contenders, None
+    options = replace(options, budget=budget)
+    more = {"known_as": study, "accepts_edits": edits}
+    return contenders, Tuning(
+        study / "tuning", problems, agents, n_trials, own_seeds, options, **more
+    )

@@ -10,31 +10,38 @@ from ptme_gym.cli import train_command  # noqa: F401 (it joins the parser)
 from ptme_gym.cli.agent_commands import require_another
 from ptme_gym.cli.app import app
 from ptme_gym.cli.run_flags import RunFlags, as_arguments, default_budget
+from ptme_gym.core.errors import UsageError
 from ptme_gym.harness import defaults
 from ptme_gym.harness import paper as protocol
 
 Names = Annotated[tuple[str, ...], Parameter(consume_multiple=True)]
+Numbers = Annotated[tuple[int, ...], Parameter(consume_multiple=True)]
 
 
 @app.command
 def compare(
     *envs: str,
     agents: Names = defaults.COMPARED_AGENTS,
-    seeds: int = defaults.SEEDS,
+    seeds: int | None = None,
+    seed_list: Numbers = (),
     budget: int | None = None,
+    tune: int | None = None,
     workers: int | None = None,
     out: Path | None = None,
     reuse: Path | None = None,
     cells: Literal["grid", "cvt"] = "grid",
     shared: RunFlags | None = None,
 ) -> int:
-    """Compare agents over several seeds. Run it again to resume, or to add seeds or agents.
+    """Compare agents over several seeds. Run it again to resume, or to add seeds, agents or budget.
 
     Args:
-        envs: Registered ids, module:Id-v0, file.py:problem, or a set from `ptme list`.
+        envs: Registered ids, module:Id-v0, file.py:problem, or a set from `ptme list`. An id may
+            have arguments, as in PTMEJump-v0:instance=2.
         agents: Names from `ptme list`, each as [NAME=]AGENT[:key=value,...].
-        seeds: How many seeds, counting from 0.
+        seeds: How many seeds, counting from 0. By default 6.
+        seed_list: Which seeds instead, as for one job of several. `ptme report` merges the jobs.
         budget: Evaluations for each run. By default 30,000, or fewer with ptbo or botorch.
+        tune: First tune each agent on each problem, with so many trials.
         workers: Local processes that share the runs. By default one for each core.
         out: The study's folder. By default one under runs/.
         reuse: The study's folder again, to go on although a fitness or an agent has been edited.
@@ -42,9 +49,12 @@ def compare(
     """
     from ptme_gym.api import studies
 
+    if seeds is not None and seed_list:
+        raise UsageError("Give --seeds or --seed-list, and not both.")
+    chosen = seed_list or (defaults.SEEDS if seeds is None else seeds)
     budget = default_budget(agents, shared) if budget is None else budget
-    with as_arguments(shared, budget=budget, workers=workers, cells=cells) as options:
-        results = studies.compare(list(envs), agents, seeds=seeds, out=out, reuse=reuse, **options)
+    with as_arguments(shared, budget=budget, workers=workers, cells=cells, tune=tune) as options:
+        results = studies.compare(list(envs), agents, seeds=chosen, out=out, reuse=reuse, **options)
     if results.failures:
         print(f"ptme: failed runs: {len(results.failures)}; see the report.", file=sys.stderr)
     return 1 if results.failures else 0
@@ -92,19 +102,26 @@ def paper(
 
 
 @app.command
-def report(folder: Path, /) -> None:
-    """Rebuild a study's results.csv, report.html and figures, or write an agent's report.
+def report(*folders: Path, out: Path | None = None, agents: Names = ()) -> None:
+    """Write the tables, figures and report.html of one study or of several, or an agent's report.
 
     Args:
-        folder: A folder that `ptme compare` or `ptme paper` wrote. Or an agent file, whose report
-            goes beside it, with the ending .html.
+        folders: Folders that `ptme compare` or `ptme paper` wrote. Their runs are merged. Or one
+            agent file, whose report goes beside it, with the ending .html.
+        out: The folder to write to. By default the study's own, or runs/merged for several.
+        agents: Report on these agents alone.
     """
-    from ptme_gym.api import studies
+    from ptme_gym.api.reports import write_report
     from ptme_gym.harness.registry import load_agent
     from ptme_gym.report.training import write_agent_report
 
-    if folder.is_dir() or not (folder.exists() or folder.suffix):
-        studies.write_outputs(folder)
+    if not folders:
+        raise UsageError("Name the folder of a study, or an agent file.")
+    folder = folders[0]
+    if folders[1:] or folder.is_dir() or not (folder.exists() or folder.suffix):
+        write_report(folders, out, agents or None)
+    elif out or agents:
+        raise UsageError("--out and --agents are for studies: an agent's report goes beside it.")
     else:
         agent, page = load_agent(folder), folder.with_suffix(".html")
         require_another(page, folder)

@@ -19,6 +19,8 @@ Scores = Sequence[Array]
 
 _RESAMPLES = 2_000
 _PERCENTILES = (2.5, 97.5)
+# With fewer seeds, a bootstrap's 95% interval holds far less often than that.
+_INTERVAL_SEEDS = 10
 #: A test shuffles often enough for so many draws to lie beyond the border of significance.
 _DRAWS_IN_TAIL = 100
 
@@ -30,6 +32,11 @@ class Estimate:
     value: Array
     low: Array
     high: Array
+
+
+def has_intervals(scores: Scores) -> bool:
+    """Whether there are enough seeds for a bootstrap interval to deserve its name."""
+    return min(map(len, scores)) >= _INTERVAL_SEEDS
 
 
 def mean_ranks(scores: Mapping[str, Scores]) -> dict[str, Estimate]:

@@ -7,5 +7,8 @@ EARLIER_TRAINED_AGENT = "ptes"
 #: The fewest with which two of five agents can differ significantly.
 SEEDS = 6
 BUDGET = 30_000
+TRIALS = 20
+#: The runs whose mean score is a trial's. With one, tuning would often pick a lucky seed.
+TUNING_SEEDS = 2
 CHECKPOINT_SECONDS = 60.0
 TRAINING_POLICY_TESTS = 3

@@ -3,30 +3,13 @@
 import re
 from collections import Counter
 from collections.abc import Iterable, Mapping
-from contextlib import suppress
-from pathlib import Path
 
+from ptme_gym.core.sharing import without_folders
 from ptme_gym.evaluation.record import Evaluations
 
 # A result keeps so many reasons, each cut to so many characters, and a report shows so many.
 _KEPT, _LENGTH, _SHOWN = 10, 300, 3
-_ROOT = r"(?:/|\\\\|[A-Za-z]:[\\/])"
-# The folders of an absolute path. Only between quotes, or before a line number, may it have spaces.
-_FOLDERS = re.compile(
-    rf"""(?<=['"]){_ROOT}[^'"\n]*[\\/]"""
-    rf"|(?<=\(){_ROOT}[^\n]*?[\\/](?=[^\\/\n]+, line \d+\))"
-    rf"|(?<![\w.:/\\)\]~<]){_ROOT}(?:[^\s\\/]+[\\/]+)+"
-)
 _NUMBER = re.compile(r"[-+]?\d[\d.]*(?:e[-+]?\d+)?(?![\d.]*\)$)")
-
-
-def without_folders(text: str) -> str:
-    """A text in which each absolute path is cut down to its last name."""
-    for place, short in ((Path.cwd, "."), (Path.home, "~")):
-        with suppress(OSError, RuntimeError):
-            if len((folder := place()).parts) > 1:
-                text = re.sub(re.escape(str(folder)) + r"(?![\w\\/.-])", short, text)
-    return _FOLDERS.sub("", text)
 
 
 def commonest_reasons(evaluations: Evaluations) -> dict[str, int]:

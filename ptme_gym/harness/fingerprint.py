@@ -66,6 +66,15 @@ def differ(first: Fingerprint | None, second: Fingerprint | None) -> bool:
     return set(first["digests"]).isdisjoint(second["digests"])
 
 
+def joined(first: Fingerprint | None, second: Fingerprint | None) -> Fingerprint | None:
+    """One for two that do not ``differ``. That of an earlier release counts as none."""
+    known = [one for one in (first, second) if one and "made_by" in one]
+    if len(known) < 2 or known[0]["made_by"] != known[1]["made_by"]:
+        return known[0] if known else None
+    digests = dict.fromkeys([*known[0]["digests"], *known[1]["digests"]])
+    return known[0] | {"digests": list(digests)}
+
+
 class Watch:
     """Finds the state of something that is about to run."""
 

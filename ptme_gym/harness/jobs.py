@@ -3,16 +3,20 @@
 import pickle
 import tempfile
 import time
-from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
+import traceback
+from collections.abc import Iterator, Mapping
+from concurrent.futures import BrokenExecutor, ThreadPoolExecutor
 from contextlib import closing, contextmanager, nullcontext, suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
+from ptme_gym.core.errors import FitnessError, UsageError
 from ptme_gym.evaluation.evaluator import Evaluator
+from ptme_gym.harness.fingerprint import Watch, differ
 from ptme_gym.harness.options import RunOptions
 from ptme_gym.harness.run import Plan, opened
+from ptme_gym.harness.run_folder import amend_run, has_evaluations, read_run
 from ptme_gym.learning.loop import Paused
 from ptme_gym.problem.problem import FitnessBounds, Problem
 from ptme_gym.scores import scale
@@ -47,8 +51,20 @@ def sample_bounds(packed: bytes, remote: bool) -> FitnessBounds | None:
         return scale.sampled_bounds(evaluator.problem, options.testing.sample_size)
 
 
-def run_here(packed: bytes, folder: Path) -> str:
-    """Finish a run in a folder that this process can reach. Return its error, if any."""
+class Report(NamedTuple):
+    """How a call on a run ended."""
+
+    #: "" if the run is finished or paused.
+    error: str
+    #: What the fitness and the agent's code changed in themselves.
+    state: dict[str, set[str]]
+    #: A remote run's files that changed, and its number of evaluations.
+    files: Mapping[str, bytes] = {}
+    spent: int = 0
+
+
+def run_here(packed: bytes, folder: Path) -> Report:
+    """Finish a run in a folder that this process can reach."""
     plan: Plan = pickle.loads(packed)
     reported = time.monotonic()
 
@@ -65,11 +81,10 @@ def run_here(packed: bytes, folder: Path) -> str:
         (folder / PROGRESS).unlink(missing_ok=True)
 
 
-def run_remotely(packed: bytes, files: dict[str, bytes]) -> tuple[dict[str, bytes], int, str]:
+def run_remotely(packed: bytes, files: dict[str, bytes]) -> Report:
     """Take a run's files to their next checkpoint, with no shared file system.
 
-    Return the files that changed, the number of evaluations, and the error, if any. A worker that
-    dies so loses no more than one checkpoint's worth of work.
+    A worker that dies so loses no more than one checkpoint's worth of work.
     """
     plan: Plan = pickle.loads(packed)
     counts = [0]
@@ -77,9 +92,9 @@ def run_remotely(packed: bytes, files: dict[str, bytes]) -> tuple[dict[str, byte
         folder = Path(name)
         for file, content in files.items():
             (folder / file).write_bytes(content)
-        failure = _execute(plan, folder, progress=counts.append, pause_at_checkpoint=True)
+        report = _execute(plan, folder, progress=counts.append, pause_at_checkpoint=True)
         changed = {file: new for file, new in read_files(folder).items() if files.get(file) != new}
-    return changed, counts[-1], failure
+    return report._replace(files=changed, spent=counts[-1])
 
 
 def read_files(folder: Path) -> dict[str, bytes]:
@@ -88,19 +103,29 @@ def read_files(folder: Path) -> dict[str, bytes]:
 
 
 def error_text(error: BaseException) -> str:
-    """An error as a study reports it."""
-    return f"{type(error).__name__}: {error}"
+    """An error as a study reports it. One from an agent's own code says where."""
+    text, frames = f"{type(error).__name__}: {error}", traceback.extract_tb(error.__traceback__)
+    if isinstance(error, UsageError | FitnessError | BrokenExecutor) or not frames:
+        return text
+    return f"{text} ({frames[-1].filename}, line {frames[-1].lineno})"
 
 
-def _execute(plan: Plan, folder: Path, **running: Any) -> str:
-    """Bring a run to its end or to a pause, without repeating anything. Return its error."""
+def _execute(plan: Plan, folder: Path, **running: Any) -> Report:
+    """Bring a run to its end or to a pause, without repeating anything."""
+    watches, failure = {key: Watch(thing) for key, thing in plan.definitions.items()}, ""
     try:
-        with suppress(Paused), closing(plan.problem), opened(plan, folder, plan.new_agent()) as run:
+        stored = read_run(folder)
+        if any(differ(stored.get(k), plan.notes[k]) for k in watches) and has_evaluations(folder):
+            raise UsageError("Its evaluations are of another fitness or agent: move them away.")
+        # The study has checked the budget, which may be larger than the run began with.
+        opening = opened(plan, folder, plan.new_agent(), may_grow=True)
+        with suppress(Paused), closing(plan.problem), opening as run:
+            amend_run(folder, **plan.notes)
             if not run.is_finished:
                 run.finish(run.learn(**running))
     except Exception as error:
-        return error_text(error)
-    return ""
+        failure = error_text(error)
+    return Report(failure, {key: watch.state() for key, watch in watches.items()})
 
 
 @contextmanager

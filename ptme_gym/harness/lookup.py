@@ -6,7 +6,7 @@ import importlib.util
 import re
 import sys
 import traceback
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
@@ -17,10 +17,12 @@ from typing import Any
 
 from ptme_gym.core.errors import UsageError, unknown_name
 from ptme_gym.core.naming import is_description, plain, setting_names
+from ptme_gym.core.sharing import shareable
 from ptme_gym.envs import SETS
 from ptme_gym.harness.registry import AGENTS, default_name, make_agent
+from ptme_gym.harness.set_up import OnArrival, with_set_up
 from ptme_gym.learning.agent import Agent
-from ptme_gym.problem.foreign import EnvLike, as_problem
+from ptme_gym.problem.foreign import EnvLike, as_problem, make_env
 from ptme_gym.problem.problem import Problem
 
 _home: ContextVar[Path | None] = ContextVar("home", default=None)
@@ -33,11 +35,17 @@ class Contender:
     name: str
     source: Any
     settings: dict[str, Any] = field(default_factory=dict)
+    #: How its settings were found, if by tuning: the numbers of trials and seeds, and the budget.
+    tuning: dict[str, int] | None = None
 
     @property
     def definition(self) -> tuple[Any, dict[str, Any]]:
-        """What to take its fingerprint of: all that its settings, as JSON values, do not show."""
-        hidden = {name: one for name, one in self.settings.items() if is_description(plain(one))}
+        """What to take its fingerprint of: all that its stored settings do not show."""
+        hidden = {
+            name: one
+            for name, one in self.settings.items()
+            if shareable(plain(one)) != plain(one) or is_description(plain(one))
+        }
         return None if isinstance(self.source, str) else self.source, hidden
 
     def make(self, problem: Problem, **options: Any) -> Agent:
@@ -56,35 +64,93 @@ def files_from_here() -> Iterator[None]:
         _home.reset(token)
 
 
-def find_problems(envs: Any) -> list[Problem]:
-    """Problems from one of what ``find_problem`` takes, a list of them, or the name of a set."""
-    found: list[Problem] = []
-    for env in envs if isinstance(envs, list | tuple) else [envs]:
-        members = SETS.get(env, [env]) if isinstance(env, str) else [env]
-        found += map(find_problem, members)
-    names = [problem.name for problem in found]
-    require_distinct("problem", names, "Give each its own Problem(..., name=...).")
-    return found
+def find_problems(envs: Any, known: Collection[str] = ()) -> list[Problem]:
+    """Problems from one of what ``find_problem`` takes, a list or dict of them, or a set's name.
+
+    Environments that share an id are named with their arguments, as are those ``known`` that way.
+    """
+    found: list[tuple[Problem, str]] = []
+    if isinstance(envs, Mapping):
+        found = [(_named(find_problem(env), str(name)), str(name)) for name, env in envs.items()]
+    else:
+        for env in envs if isinstance(envs, list | tuple) else [envs]:
+            for member in SETS.get(env, [env]) if isinstance(env, str) else [env]:
+                found.append((problem := find_problem(member), _full_name(problem, member)))
+    names = [problem.name for problem, _ in found]
+    problems = [
+        _named(problem, full) if names.count(problem.name) > 1 or full in known else problem
+        for problem, full in found
+    ]
+    names = [problem.name for problem in problems]
+    require_distinct("problem", names, "Name them: pass a dict of problems, or give each a name=.")
+    return problems
 
 
 def find_problem(env: EnvLike) -> Problem:
-    """A problem from a Problem, an environment, an id, ``module:Id-v0`` or ``file.py:name``."""
+    """A problem from a Problem, an environment, or its text form.
+
+    That is an id, ``module:Id-v0`` or ``file.py:name``. An id may end with ``:key=value,...``.
+    """
     if not isinstance(env, str):
         return as_problem(env)
-    if env in SETS:
-        raise UsageError(f"{env} is a set of problems. Name one: {', '.join(SETS[env])}.")
-    if env.endswith(".py"):
-        raise UsageError(f"Name the problem in that file too, as in {env}:problem.")
-    file, _, name = env.rpartition(":")
+    head, arguments = _split(env)
+    if head in SETS:
+        raise UsageError(f"{head} is a set of problems. Name one: {', '.join(SETS[head])}.")
+    if head.endswith(".py"):
+        raise UsageError(f"Name the problem in that file too, as in {head}:problem.")
+    file, _, name = head.rpartition(":")
     if not file.endswith(".py"):
-        return as_problem(env)
+        return _registered(head, arguments)
     module = _load_file(Path(file))
     if re.search(r"-v\d+$", name):  # the file registers this id
-        return as_problem(name)
-    problem = copy.copy(as_problem(_attribute(module, name, file)))
-    if not problem.has_given_name:
-        problem.name = f"{Path(file).name}:{name}"
-    return problem
+        problem = _registered(name, arguments)
+    elif arguments:
+        raise UsageError(f"Only a registered id takes arguments, and {name} is none.")
+    else:
+        problem = as_problem(_attribute(module, name, file))
+        if not problem.has_given_name:
+            problem = _named(problem, f"{Path(file).name}:{name}")
+    # Its first lines may connect to a simulator, which a copy of its functions would lack.
+    return with_set_up(problem, OnArrival(_load_file, Path(str(module.__file__))))
+
+
+def _registered(env_id: str, arguments: dict[str, Any]) -> Problem:
+    if not arguments:
+        return as_problem(env_id)
+    try:
+        problem = as_problem(make_env(env_id, **arguments))
+    except TypeError as error:
+        cause = str(error).partition(" was raised")[0]
+        raise UsageError(f"{env_id} refuses its arguments: {cause}.") from None
+    return _named(problem, _with_arguments(problem.name, arguments))
+
+
+def _full_name(problem: Problem, env: Any) -> str:
+    """A problem's name, with what it was made with."""
+    arguments = dict(getattr(getattr(env, "spec", None), "kwargs", {}))
+    if isinstance(env, Problem) and isinstance(number := getattr(env, "instance", None), int):
+        arguments["instance"] = number
+    for name in ("problem", "render_mode"):
+        arguments.pop(name, None)
+    return _with_arguments(problem.name, arguments)
+
+
+def _with_arguments(name: str, arguments: dict[str, Any]) -> str:
+    shown = sorted(shareable(plain(arguments)).items())
+    return f"{name}:{','.join(f'{key}={value}' for key, value in shown)}" if shown else name
+
+
+def _named(problem: Problem, name: str) -> Problem:
+    twin = copy.copy(problem)
+    twin.name = name
+    return twin
+
+
+def _split(text: str) -> tuple[str, dict[str, Any]]:
+    """What stands before ``:key=value,...``, and those settings."""
+    if not (match := re.search(r":\s*(?=\w+\s*=)", text)):
+        return text, {}
+    return text[: match.start()], _parse(text[match.end() :])
 
 
 def find_contenders(agents: Any) -> list[Contender]:
@@ -126,10 +192,9 @@ def find_contender(agent: Any, name: str | None = None) -> Contender:
         raise UsageError("A study makes an agent for each seed: pass its class and its settings.")
     fallback = default_name(agent)
     if isinstance(agent, str):
-        match = re.search(r":\s*(?=\w+\s*=)", agent)
-        head, tail = (agent[: match.start()], agent[match.end() :]) if match else (agent, "")
+        head, written = _split(agent)
         label, _, source = head.rpartition("=")
-        fallback, agent, settings = label or agent, _find_agent(source), _parse(tail) | settings
+        fallback, agent, settings = label or agent, _find_agent(source), written | settings
     for option in set(settings) & set(setting_names(Agent)):
         raise UsageError(f"{option} is an option of the whole run, not a setting of {fallback}.")
     return Contender(name or fallback, agent, dict(settings))

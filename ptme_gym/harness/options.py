@@ -23,6 +23,8 @@ class RunOptions(EvaluationOptions):
     cells: str = "grid"
     checkpoint_seconds: float = defaults.CHECKPOINT_SECONDS
     quiet: bool = False
+    #: Whether it writes a TensorBoard log.
+    logs: bool = True
     #: The tests of each run, which ``for_problem`` settles.
     testing: Testing = field(default_factory=lambda: Testing(0, 0))
 

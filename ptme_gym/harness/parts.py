@@ -25,6 +25,7 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.envs.registration import EnvSpec, load_env_creator
 
+from ptme_gym.harness import set_up
 from ptme_gym.problem.problem import Problem
 
 #: What a thing is by itself, and the things that it holds, by name or number.
@@ -42,7 +43,9 @@ _RANDOM = (
 )
 _READS = ("LOAD_GLOBAL", "LOAD_NAME", "LOAD_DEREF", "LOAD_CLASSDEREF", "LOAD_FROM_DICT_OR_DEREF")
 # A Problem's own attributes are compared as a run's settings, or do not matter.
-_SETTINGS = {*vars(Problem(None, [(0, 1)], [(0, 1)])), "head_start"} - {"fitness_function"}
+_SETTINGS = {*vars(Problem(None, [(0, 1)], [(0, 1)])), "head_start", set_up.ATTRIBUTE} - {
+    "fitness_function"
+}
 
 
 def opened(thing: Any, home: Path | None) -> Opened:

@@ -1,13 +1,16 @@
 """Agents by name: make one, or load one from a file."""
 
 from collections.abc import Mapping
+from functools import partial
 from importlib import import_module
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from ptme_gym.agents.search import Search, SearchAgent
 from ptme_gym.agents.search.absent import AbsentSearch
-from ptme_gym.agents.search.agent import StandIn, agent_class_for
+from ptme_gym.agents.search.agent import StandIn
+from ptme_gym.baselines.own_method import OWN_POLICY_MEND, agent_class_of
+from ptme_gym.baselines.script import ScriptAgent, is_script
 from ptme_gym.core.checks import check_bool
 from ptme_gym.core.errors import UsageError, unknown_name
 from ptme_gym.core.files import PathLike, damage_reported
@@ -15,6 +18,7 @@ from ptme_gym.core.naming import is_description, qualified_name, setting_names
 from ptme_gym.learning.agent import Agent, reopen
 from ptme_gym.learning.agent_file import AgentFile, Identity
 from ptme_gym.learning.stored_problem import as_stored, without_fitness
+from ptme_gym.policy.own import Imitation
 from ptme_gym.problem.foreign import EnvLike, as_problem
 
 
@@ -31,6 +35,7 @@ _CMAES = "baselines.cmaes:CMAES"
 _SB3 = "baselines.sb3:SB3Agent"
 _SB3_STEPS = "baselines.sb3:SB3StepAgent"
 _ASK_TELL = "baselines.ask_tell:AskTellAgent"
+_SCRIPT = "baselines.script:ScriptAgent"
 _NO_REGRESSION = {"regression_probability": 0.0}
 _NO_TOURNAMENT = {"tournament_sizes": [1]}
 
@@ -65,14 +70,21 @@ AGENTS = {
     ),
 }
 
+#: The home of each class of agent that ptme-gym has, by its name.
+CLASSES = {
+    home.partition(":")[2]: home
+    for home in (*(entry.home for entry in AGENTS.values()), _ASK_TELL, _SCRIPT)
+}
+
 
 def make_agent(agent: Any, env: EnvLike, **settings: Any) -> Agent:
     """Make an agent for a problem.
 
     Args:
         agent: A name from ``ptme list``; an agent class such as ``PTME``; a ``Search`` class; an
-            SB3 algorithm class; an object with ``ask`` and ``tell``; or a function or class that
-            makes such an object when called as ``agent(problem, seed, **settings)``.
+            SB3 algorithm class; an object with ``ask`` and ``tell``; a function or class that makes
+            such an object when called as ``agent(problem, seed, **settings)``; or a class with
+            ``learn`` and ``predict``, which is called as ``agent(env, seed, **settings)``.
         env: A ``Problem``, a one-step Gymnasium environment, or the id of one.
         settings: The agent's hyper-parameters, and the options of ``Agent``, such as ``seed``.
             With ``steps=True``, an SB3 class learns from every step of an episodic problem.
@@ -95,10 +107,14 @@ def make_agent(agent: Any, env: EnvLike, **settings: Any) -> Agent:
     elif isinstance(agent, type) and issubclass(agent, Agent):
         made = agent(env, **settings)
     elif isinstance(agent, type) and issubclass(agent, Search):
-        made = agent_class_for(agent)(env, **settings)
+        made = agent_class_of(agent)(env, **settings)
     elif isinstance(agent, type) and hasattr(agent, "policy_aliases"):
         stepwise = check_bool("steps", settings.pop("steps", False))
         made = _import(_SB3_STEPS if stepwise else _SB3)(env, algorithm=agent, **settings)
+    elif is_script(agent):
+        made = ScriptAgent(env, script=agent, **settings)
+    elif "optimizer" in settings:
+        raise UsageError("Files keep your class under the name optimizer: rename that setting.")
     else:
         made = _import(_ASK_TELL)(env, optimizer=agent, **settings)
     made.name = default_name(agent)
@@ -109,6 +125,7 @@ def default_name(agent: Any) -> str:
     """What to call an agent that was given no name."""
     if isinstance(agent, str):
         return agent
+    agent = agent.func if isinstance(agent, partial) and is_script(agent) else agent
     return getattr(agent, "__name__", type(agent).__name__).strip("<>").lower()
 
 
@@ -141,14 +158,16 @@ def load_agent(path: PathLike, env: EnvLike | None = None, **options: Any) -> Ag
         for name in set(options) - set(setting_names(Agent)) | {"seed"} & set(options):
             if not is_description(stored.identity.settings.get(name)):
                 raise UsageError(f"A loaded agent keeps its settings: leave out {name}.")
-        return reopen(_class_of(stored.identity), problem, Path(path), stored, **options)
+        cls = _class_of(stored.identity)
+        if cls is StandIn and isinstance(stored.policy, Imitation):
+            stored.policy.warn("An agent file", OWN_POLICY_MEND)
+        return reopen(cls, problem, Path(path), stored, **options)
 
 
 def _class_of(identity: Identity) -> type[Agent]:
     """A stored agent's class. A user's own must be defined already: no file makes us import it."""
     if identity.class_name not in (SearchAgent.__name__, StandIn.__name__):
-        homes = {entry.home for entry in AGENTS.values()} | {_ASK_TELL}
-        return _import({home.partition(":")[2]: home for home in homes}[identity.class_name])
+        return _import(CLASSES[identity.class_name])
     # Formats 1 and 2 have only the agent's name. A script's module differs from run to run.
     wanted = (identity.own_class or identity.name).rpartition(".")[2].lower()
     agents = [c for c in _below(SearchAgent) if c.search_class is not AbsentSearch]
@@ -157,7 +176,7 @@ def _class_of(identity: Identity) -> type[Agent]:
     found = [c for c in found if qualified_name(c) == identity.own_class] or found
     if not found:
         return StandIn
-    return agent_class_for(found[-1]) if issubclass(found[-1], Search) else found[-1]
+    return agent_class_of(found[-1]) if issubclass(found[-1], Search) else found[-1]
 
 
 def _below(base: Any) -> list[Any]:

@@ -1,8 +1,8 @@
 """What runs and studies leave in their folders, and how it is read back."""
 
 import io
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, fields
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any
 
@@ -11,13 +11,15 @@ import numpy as np
 from ptme_gym.core.checks import Array
 from ptme_gym.core.csv_writing import write_columns
 from ptme_gym.core.errors import UsageError
-from ptme_gym.core.files import damage_reported, read_arrays, read_json, write_bytes
+from ptme_gym.core.files import read_arrays, read_json, write_bytes
 from ptme_gym.core.naming import folder_name
 
 STUDY, TABLE, REPORT = "study.json", "results.csv", "report.html"
 RUN, AGENT, EXPORT = "run.json", "agent.ptme", "policy.zip"
 RESULT, FAILURE = "result.npz", "failure.json"
+SUMMARY, LATEX, CURVES = "summary.csv", "summary.tex", "curves.csv"
 EVENTS = "events.out.tfevents.*"
+_CURVE = ("evaluations", "seconds", "inference_score", "mr_qd_score", "mean_fitness")
 
 
 @dataclass(frozen=True)
@@ -63,17 +65,23 @@ class Failure:
 
 @dataclass(frozen=True)
 class Results:
-    """All that a study's folder holds. Iterating over it gives the finished runs.
+    """All that one study holds, or several together. Iterating over it gives the finished runs.
 
     Attributes:
-        folder: Where the study is.
+        folder: Where the study is, or the first of several.
         runs: A ``Run`` for each problem, agent and seed that has finished.
         failures: A ``Failure`` for each that ended with an error.
+        problems: For each problem, its settings and its agents', as in ``study.json``.
+        folders: The folder of each finished run, by its ``(env, agent, seed)``.
+        notices: A sentence on each kind of run that is left out.
     """
 
     folder: Path
     runs: list[Run]
     failures: list[Failure]
+    problems: dict[str, dict[str, Any]] = field(default_factory=dict, repr=False)
+    folders: dict[tuple[str, str, int], Path] = field(default_factory=dict, repr=False)
+    notices: list[str] = field(default_factory=list, repr=False)
 
     def __iter__(self) -> Iterator[Run]:
         return iter(self.runs)
@@ -88,6 +96,40 @@ class Results:
             agent: np.array([getattr(run, metric) for run in runs if run.agent == agent])
             for agent in dict.fromkeys(run.agent for run in runs)
         }
+
+    def columns(self) -> dict[str, Array]:
+        """The columns of ``results.csv``, with a row for each run, as pandas takes them."""
+        return {
+            name: np.array([np.nan if value is None else value for value in values])
+            for name, values in _columns(self.runs).items()
+        }
+
+    def curves(self) -> dict[str, Array]:
+        """The columns of ``curves.csv``, with a row for each test of each run's policy.
+
+        They are ``env``, ``agent``, ``seed``, ``evaluations``, ``seconds`` and the scores.
+        """
+        has_limits = any(run.feasible_share is not None for run in self.runs)
+        figures = [*_CURVE, *["feasible_share"] * has_limits]
+        columns: dict[str, list[Any]] = {name: [] for name in ("env", "agent", "seed", *figures)}
+        for key, folder in self.folders.items():
+            curve = read_arrays(folder / RESULT, "result")["curve"] or {"evaluations": ()}
+            count = len(curve["evaluations"])
+            for name, value in zip(columns, key, strict=False):
+                columns[name] += [value] * count
+            for name in figures:
+                columns[name] += list(curve.get(name, [np.nan] * count))
+        arrays = {name: np.array(values) for name, values in columns.items()}
+        return arrays | {"evaluations": arrays["evaluations"].astype(int)}
+
+
+def _columns(runs: list[Run]) -> dict[str, list[Any]]:
+    """An optional column is there only if some run has a value for it."""
+    return {
+        one.name: [getattr(run, one.name) for run in runs]
+        for one in fields(Run)
+        if one.default is not None or any(getattr(run, one.name) is not None for run in runs)
+    }
 
 
 def compact(scores: Array) -> Array:
@@ -108,40 +150,29 @@ def read_study(folder: Path) -> dict[str, Any]:
     return read_json(folder / STUDY, "study")
 
 
-def read_results(folder: Path) -> Results:
-    """The runs of a study, in the order in which problems and agents joined it."""
-    runs, failures = [], []
-    with damage_reported(folder / STUDY, "study"):
-        for env, problem in read_study(folder)["problems"].items():
-            for agent in problem["agents"]:
-                parent = run_folder(folder, env, agent, 0).parent
-                names = (path.name.removeprefix("seed-") for path in parent.glob("seed-*"))
-                for seed in sorted(int(name) for name in names if name.isdecimal()):
-                    place = run_folder(folder, env, agent, seed)
-                    if (place / RESULT).exists():
-                        runs.append(Run(**read_arrays(place / RESULT, "result")["run"]))
-                    elif (place / FAILURE).exists():
-                        error = read_json(place / FAILURE, "failure")["error"]
-                        failures.append(Failure(env, agent, seed, error))
-    return Results(folder, runs, failures)
-
-
 def write_table(results: Results) -> None:
-    """Write ``results.csv``. It has an optional column only if some run has a value for it."""
-    columns = {
-        one.name: np.array([getattr(run, one.name) for run in results], object)
-        for one in fields(Run)
-        if one.default is not None or any(getattr(run, one.name) is not None for run in results)
-    }
-    write_columns(text := io.StringIO(newline="\r\n"), columns)
-    write_bytes(results.folder / TABLE, text.getvalue().encode())
+    """Write ``results.csv``."""
+    write_bytes(results.folder / TABLE, as_csv(_columns(results.runs)))
+
+
+def as_csv(columns: Mapping[str, Any]) -> bytes:
+    """Some columns as a CSV file. None is an empty cell."""
+    cells = {name: np.fromiter(values, object, len(values)) for name, values in columns.items()}
+    write_columns(text := io.StringIO(newline="\r\n"), cells)
+    return text.getvalue().encode()
+
+
+def columns_of(rows: Sequence[Mapping[str, Any]]) -> dict[str, list[Any]]:
+    """Rows as columns, with None where a row lacks one."""
+    names = dict.fromkeys(name for row in rows for name in row)
+    return {name: [row.get(name) for row in rows] for name in names}
 
 
 def require_no_other_results(folder: Path, own: str) -> None:
     """Refuse a folder with results in it, unless the file ``own`` shows that they are ours."""
     if folder.exists() and not folder.is_dir():
         raise UsageError(f"{folder} is a file: give a folder for the results.")
-    others = [n for n in (STUDY, TABLE, REPORT, RUN, AGENT, EXPORT) if (folder / n).exists()]
+    others = [n for n in (own, STUDY, TABLE, REPORT, RUN, AGENT, EXPORT) if (folder / n).exists()]
     if others and own not in others:
         raise UsageError(
             f"{folder} holds other results ({', '.join(others)}). Choose another output folder."
@@ -159,14 +190,19 @@ def require_same_settings(
         )
 
 
-def differences(stored: Mapping[str, Any], new: Mapping[str, Any]) -> str:
+def differences(
+    stored: Mapping[str, Any], new: Mapping[str, Any], places: tuple[str, str] = ("there", "here")
+) -> str:
     """How two sets of settings differ, in words; "" if they do not."""
-    return "; ".join(_differences(stored, new, ""))
+    return "; ".join(
+        f"{path} is {first!r} {places[0]} and {second!r} {places[1]}"
+        for path, first, second in _differences(stored, new, "")
+    )
 
 
-def _differences(stored: Any, new: Any, path: str) -> Iterator[str]:
+def _differences(stored: Any, new: Any, path: str) -> Iterator[tuple[str, Any, Any]]:
     if isinstance(stored, Mapping) and isinstance(new, Mapping):
         for key in {**stored, **new}:
             yield from _differences(stored.get(key), new.get(key), f"{path} {key}".strip())
     elif stored != new:
-        yield f"{path} is {stored!r} there and {new!r} here"
+        yield path, stored, new

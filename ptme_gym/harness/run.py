@@ -3,7 +3,7 @@
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -36,6 +36,8 @@ class Plan:
     options: RunOptions
     #: The scale of scores that a study has sampled for all its runs.
     sampled_bounds: FitnessBounds | None = None
+    #: What a study has its runs keep in ``run.json``.
+    notes: dict[str, Any] = field(default_factory=dict)
 
     @property
     def definitions(self) -> dict[str, Any]:
@@ -69,7 +71,8 @@ class OpenRun:
         agent, options = self.agent, self.plan.options
         path, bounds = self.folder / results.AGENT, self.plan.sampled_bounds
         forget_after(self.folder, agent._trace.logged)
-        logging = Logging(self.folder, options.testing, bounds, options.cells, announces)
+        logs = self.folder if options.logs else None
+        logging = Logging(logs, options.testing, bounds, options.cells, announces)
         loop = Loop(agent, self.evaluator, options.budget, logging)
         loop.run(checkpoint=path, checkpoint_seconds=options.checkpoint_seconds, **running)
         if agent._record.n_failed == options.budget:

@@ -13,9 +13,11 @@ from ptme_gym.core import files
 from ptme_gym.core.checks import Array
 from ptme_gym.core.errors import UsageError
 from ptme_gym.core.naming import plain
+from ptme_gym.core.sharing import OWN_CODE, shareable
 from ptme_gym.core.version import __version__
 from ptme_gym.harness import results
 from ptme_gym.harness.options import RunOptions
+from ptme_gym.harness.registry import CLASSES
 from ptme_gym.learning.agent import Agent
 from ptme_gym.learning.agent_file import AgentFile
 from ptme_gym.problem.problem import Problem
@@ -50,7 +52,7 @@ def describe(problem: Problem, options: RunOptions) -> dict[str, Any]:
         "minimize": problem.minimize,
         "fitness_bounds": "per task" if callable(bounds) else bounds,
     }
-    settings |= problem.output_spec.to_json()
+    settings |= problem.output_spec.to_json() | problem.design_rules
     if linear := problem.gym_spaces.linear:
         settings["linear_constraints"] = repr(linear)
     tasks = problem.task_source.state() or {}
@@ -66,7 +68,12 @@ def describe(problem: Problem, options: RunOptions) -> dict[str, Any]:
         digest = _digest(start.signature.round(_START_DIGITS))
         settings["start"] = start.given if start.constant else f"a function, digest {digest}"
         settings["start_spread"] = start.spread
-    return dict(plain(settings))
+    return shared_problem(plain(settings))
+
+
+def shared_problem(settings: dict[str, Any]) -> dict[str, Any]:
+    """A problem's settings, of any format, as shared files hold them."""
+    return {k: shareable(v) if k == "instance" else v for k, v in settings.items()}
 
 
 def _table(rows: Array) -> str:
@@ -79,7 +86,18 @@ def _digest(values: Array) -> str:
 
 def describe_agent(agent: Agent) -> dict[str, Any]:
     """What an agent is, whatever it is called."""
-    return {"class": type(agent).__name__, **agent.settings}
+    return shared_agent({"class": type(agent).__name__, **agent.settings})
+
+
+def shared_agent(settings: dict[str, Any]) -> dict[str, Any]:
+    """An agent's settings, of any format, as shared files hold them."""
+    name = settings["class"] if settings["class"] in CLASSES else OWN_CODE
+    return shareable(settings) | {"class": name}
+
+
+def is_finished(folder: Path, budget: int) -> bool:
+    """Whether a run has its result, and not that of a smaller budget."""
+    return (folder / results.RESULT).exists() and n_evaluations(folder) >= budget
 
 
 def read_run(folder: Path) -> dict[str, Any]:
@@ -97,10 +115,15 @@ def amend_run(folder: Path, **entries: Any) -> None:
 
 def has_evaluations(folder: Path) -> bool:
     """Whether a run has anything to lose. Until then, its folder is bound to no settings."""
+    return (folder / results.RESULT).exists() or n_evaluations(folder) > 0
+
+
+def n_evaluations(folder: Path) -> int:
+    """How many a run has made, by its result or else its last checkpoint."""
+    if (folder / results.RESULT).exists():
+        return int(files.read_arrays(folder / results.RESULT, "result")["run"]["budget"])
     path = folder / results.AGENT
-    return (folder / results.RESULT).exists() or (
-        path.exists() and len(AgentFile.read(path).rows) > 0
-    )
+    return len(AgentFile.read(path).rows) if path.exists() else 0
 
 
 def has_other_settings(folder: Path, agent: Agent, options: RunOptions) -> bool:
@@ -119,7 +142,8 @@ def _both_settings(
         **describe(agent.problem, options),
         "agent_settings": describe_agent(agent),
     }
-    stored = read_run(folder).get("settings", {})
+    if stored := read_run(folder).get("settings", {}):
+        stored = shared_problem(stored) | {"agent_settings": shared_agent(stored["agent_settings"])}
     free = {"budget": settings["budget"]} if may_grow else {}
     if (
         may_grow

@@ -49,7 +49,10 @@ def summarize(
         feasible_share=np.nan if problem.output_spec.limits else None,
         n_steps=getattr(agent, "n_steps", None),
     )
-    shared = {"reasons": list(commonest_reasons(agent.evaluations).items())}
+    shared = {
+        "reasons": list(commonest_reasons(agent.evaluations).items()),
+        "distilled": is_distilled(agent),
+    }
     if not options.testing.counts(options.budget):
         parts = ("curve", "qd", "archive", "test", "resolutions", "best_mean_fitness")
         closing = end_of_search(agent.evaluations.fitness, agent.evaluations.feasible)
@@ -86,6 +89,12 @@ def summarize(
         "best_mean_fitness": None if best is None else float(best.mean()),
         "resolutions": _sweep_resolutions(agent, evaluator, test, bounds, options),
     }
+
+
+def is_distilled(agent: Agent) -> bool:
+    """Whether its policy is our network, fitted to its elites, for want of one of its own."""
+    search = getattr(agent._method, "search", None)
+    return getattr(search and search.policy, "__func__", None) is Search.policy
 
 
 def end_of_search(fitness: Array, feasible: Array) -> dict[str, float]:
@@ -128,12 +137,10 @@ def _sweep_resolutions(
     """The inference score at other distillation resolutions: drawn, never used to choose."""
     fast = agent.problem.vectorized and not evaluator.timing.slow_seconds
     cheap = fast and options.testing.n_tests >= _SWEEP_MIN_TESTS
-    search = getattr(agent._method, "search", None)
-    distilled = getattr(search and search.policy, "__func__", None) is Search.policy
     resolutions = [10**power for power in range(1, 6) if 10**power <= options.budget]
-    if not (cheap and distilled and resolutions and agent.seed < _SWEEP_SEEDS):
+    if not (cheap and is_distilled(agent) and resolutions and agent.seed < _SWEEP_SEEDS):
         return None
-    own = agent.settings.get("resolution")
+    own = agent._method.search.resolution  # type: ignore[attr-defined]
     scores, known = {own: test.inference_score} if own else {}, agent._history()
     history = known.tasks, known.solutions, known.fitness
     for n_cells in resolutions:

@@ -1,11 +1,9 @@
 """Statistics over seeds, as plain functions of arrays."""
 
-import inspect
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from itertools import combinations, count
-from typing import Any
 
 import numpy as np
 from scipy import stats
@@ -15,13 +13,12 @@ from ptme_gym.core.checks import Array
 ALPHA = 0.05
 #: With ties, a test counts every way to split the runs in two if there are no more than so many.
 _EXACT_SPLITS = 20_000
-#: scipy 1.15 renamed this argument.
-_GENERATOR = "rng" if "rng" in inspect.signature(stats.bootstrap).parameters else "random_state"
+_TRIMMED = 0.25
 
 
 @dataclass(frozen=True)
 class Summary:
-    """An agent's scores over its seeds. ``interval`` is the IQM's 95% bootstrap interval."""
+    """An agent's scores over its seeds. ``interval`` is the IQM's 95% interval."""
 
     n: int
     median: float
@@ -57,18 +54,29 @@ class Difference:
 
 def interquartile_mean(scores: Array, axis: int = -1) -> Array:
     """The mean without the lowest and the highest quarter."""
-    return stats.trim_mean(scores, 0.25, axis=axis)
+    return stats.trim_mean(scores, _TRIMMED, axis=axis)
 
 
-def summarize(scores: Array, seed: int = 0) -> Summary:
-    """Median, quartiles, and the interquartile mean with a seeded percentile bootstrap."""
+def summarize(scores: Array) -> Summary:
+    """Median, quartiles, and the interquartile mean with its interval."""
     low, median, high = np.percentile(scores, [25, 50, 75]).tolist()
-    interval = None
+    iqm, interval = float(interquartile_mean(scores)), None
     if len(scores) > 1:
-        seeded: dict[str, Any] = {_GENERATOR: np.random.default_rng(seed)}
-        found = stats.bootstrap((scores,), interquartile_mean, method="percentile", **seeded)
-        interval = float(found.confidence_interval.low), float(found.confidence_interval.high)
-    return Summary(len(scores), median, (low, high), float(interquartile_mean(scores)), interval)
+        margin = _iqm_margin(np.sort(scores))
+        interval = iqm - margin, iqm + margin
+    return Summary(len(scores), median, (low, high), iqm, interval)
+
+
+def _iqm_margin(ordered: Array) -> float:
+    """Half of the t interval of a trimmed mean (Tukey and McLaughlin, 1963, in Yuen's form).
+
+    A bootstrap interval never leaves the range of the scores, so a few make it far too narrow.
+    """
+    cut = int(_TRIMMED * len(ordered))
+    kept = len(ordered) - 2 * cut
+    winsorized = ordered.clip(ordered[cut], ordered[-1 - cut])
+    error = math.hypot(*(winsorized - winsorized.mean())) / math.sqrt(kept * (kept - 1))
+    return float(stats.t.isf(ALPHA / 2, kept - 1) * error)
 
 
 def ranking(scores: Mapping[str, Array]) -> list[str]:

@@ -15,19 +15,22 @@ from tensorboard.summary.writer.record_writer import RecordWriter
 
 from ptme_gym.core.checks import Array
 from ptme_gym.core.files import write_bytes
+from ptme_gym.core.sharing import shareable
 
 _PREFIX = "events.out.tfevents."
 _FRAME_BYTES = 16  # a record's length and two checksums
 
 
 class EventLog:
-    """A new event file in a run's folder."""
+    """A new event file in a run's folder. Without a folder, it keeps nothing."""
 
-    def __init__(self, folder: Path) -> None:
-        # TensorBoard reads a folder's files in the order of their names.
-        order = len(list(folder.glob(f"{_PREFIX}*")))
-        name = f"{_PREFIX}{order:06d}.{int(time.time())}.{secrets.token_hex(2)}"
-        self._path = folder.absolute() / name
+    def __init__(self, folder: Path | None) -> None:
+        self._path = None
+        if folder is not None:
+            # TensorBoard reads a folder's files in the order of their names.
+            order = len(list(folder.glob(f"{_PREFIX}*")))
+            name = f"{_PREFIX}{order:06d}.{int(time.time())}.{secrets.token_hex(2)}"
+            self._path = folder.absolute() / name
         self._write(0, file_version="brain.Event:2")
 
     def scalars(self, step: int, values: dict[str, float]) -> None:
@@ -37,6 +40,8 @@ class EventLog:
 
     def heat_map(self, step: int, tag: str, scores: Array) -> None:
         """Log a 1-D or 2-D array of scores in 0..1 as a picture; NaN is white."""
+        if self._path is None:
+            return
         from matplotlib import colormaps
         from PIL import Image
 
@@ -48,11 +53,14 @@ class EventLog:
         self._write(step, summary=Summary(value=[Summary.Value(tag=tag, image=image)]))
 
     def hyper_parameters(self, step: int, values: dict[str, Any]) -> None:
-        """Fill the run's row of the HParams tab."""
+        """Fill the run's row of the HParams tab, which the runs of its other seeds share."""
+        values = {name: value for name, value in shareable(values).items() if name != "seed"}
         plain = {k: v if isinstance(v, bool | int | float) else str(v) for k, v in values.items()}
         self._write(step, summary=hparams_pb(plain))
 
     def _write(self, step: int, **content: Any) -> None:
+        if self._path is None:
+            return
         event = Event(wall_time=time.time(), step=step, **content)
         self._path.parent.mkdir(parents=True, exist_ok=True)  # it may have been cleared meanwhile
         with open(self._path, "ab") as file:

@@ -22,13 +22,21 @@ if TYPE_CHECKING:
 _POINTS_PER_CURVE = 100
 # The scores of so many parts of the test tasks show whether two tests differ by more than noise.
 _TEST_PARTS = 16
+# TensorBoard opens on the groups of tags that sort first, and so on this one and not on pictures.
+_EACH_RUN = "each_run"
+
+
+def chart_tag(group: str, problem: str, measure: str) -> str:
+    """The tag of a chart for one problem alone, since problems differ in scale."""
+    return f"{group}/{problem}/{measure}"
 
 
 @dataclass(frozen=True)
 class Logging:
     """Where a run is logged, and how it is tested and scored."""
 
-    folder: Path
+    #: None for a run that keeps no log.
+    folder: Path | None
     testing: Testing
     #: The scale of scores, if a study has sampled one for all its runs.
     bounds: FitnessBounds | None = None
@@ -130,7 +138,10 @@ class Monitor:
         }
         if agent._history.has_limits:
             point["feasible_share"] = self._last_test.feasible_share
-        self._log.scalars(count, {f"eval/{name}": value for name, value in point.items()})
+        tags = {f"eval/{name}": value for name, value in point.items()}
+        measure = "inference_score" if agent.problem.fitness_bounds else "mean_fitness"
+        tags[chart_tag(_EACH_RUN, agent.problem.name, measure)] = point[measure]
+        self._log.scalars(count, tags)
         self._log.heat_map(count, "eval/fitness_map", best_over_first_sides(tasks, scores))
         parts = np.array_split(
             self._last_test.scores, min(_TEST_PARTS, len(self._last_test.scores))

@@ -11,6 +11,7 @@ _KINDS = {
     "network": "network:Network",
     "switching": "switching:Switching",
     "listed": "listed:Listed",
+    "imitation": "own:Imitation",
     "grid": "lookup:Grid",
     "scattered": "lookup:Scattered",
 }

@@ -11,7 +11,7 @@ import numpy as np
 from ptme_gym.core.checks import Array
 from ptme_gym.core.files import read_arrays
 from ptme_gym.harness.failures import reasons_text
-from ptme_gym.harness.results import AGENT, RESULT, Results, read_study, run_folder
+from ptme_gym.harness.results import AGENT, RESULT, Results
 from ptme_gym.harness.run_folder import read_run
 from ptme_gym.harness.run_result import end_of_search
 from ptme_gym.report.measure import INFERENCE, Measure
@@ -44,10 +44,9 @@ class Comparison:
         self.env, self.problem, self.settings = env, problem, problem["settings"]
         self._results = results
         self._folders: dict[str, list[Path]] = {}
-        for run in results:
-            if run.env == env:
-                folder = run_folder(results.folder, env, run.agent, run.seed)
-                self._folders.setdefault(run.agent, []).append(folder)
+        for (run_env, agent, _), folder in results.folders.items():
+            if run_env == env:
+                self._folders.setdefault(agent, []).append(folder)
 
     def column(self, name: str) -> dict[str, Array]:
         """For each agent, a column of ``results.csv`` over its seeds."""
@@ -91,12 +90,24 @@ class Comparison:
 
     def learning_curves(self, x: str = "evaluations") -> dict[str, Curve]:
         """The measure at each test of the policy, against "evaluations" or "seconds"."""
-        return {
-            agent: Curve.of_runs(
-                [(run["curve"][x], self._along(run)) for run in self.stored[agent]]
-            )
-            for agent in self.finals
-        }
+        counts = [run["curve"]["evaluations"] for runs in self.stored.values() for run in runs]
+
+        def shared(run: dict[str, Any]) -> tuple[Array, Array]:
+            """Without tests that other runs went past, as a raised budget leaves them."""
+            own = run["curve"]["evaluations"]
+            kept = np.all([np.isin(own, other) | (own < other[0]) for other in counts], axis=0)
+            return run["curve"][x][kept], self._along(run)[kept]
+
+        return {agent: Curve.of_runs([*map(shared, self.stored[agent])]) for agent in self.finals}
+
+    def is_distilled(self, agent: str) -> bool | None:
+        """Whether its policy was distilled. Results of formats 1 to 3 do not say."""
+        known = {run["distilled"] for run in self.stored[agent] if "distilled" in run}
+        return known.pop() if known else None
+
+    def tuning(self, agent: str) -> dict[str, int] | None:
+        """The numbers of trials and of seeds, and the budget, that it was tuned with."""
+        return self.problem["tuning"].get(agent)
 
     def by_cells(self, part: str) -> dict[str, Curve]:
         """Scores against a number of cells, for the agents with that part of a result."""
@@ -148,16 +159,14 @@ class Comparison:
 
 def read_comparisons(results: Results) -> list[Comparison]:
     """One for each problem that has a finished run."""
-    problems = read_study(results.folder)["problems"]
     envs = dict.fromkeys(run.env for run in results)
-    return [Comparison(results, env, problems[env]) for env in envs]
+    return [Comparison(results, env, results.problems[env]) for env in envs]
 
 
 def version_notice(results: Results) -> str:
     """A warning if the runs come from more than one version of ptme-gym, or else ""."""
     counts: Counter[str] = Counter()
-    for run in results:
-        folder = run_folder(results.folder, run.env, run.agent, run.seed)
+    for folder in results.folders.values():
         versions = read_run(folder).get("versions", {})
         # A run that was resumed by another version lists both.
         counts.update(versions.get("ptme-gym", "").split() or ["an unknown one"])

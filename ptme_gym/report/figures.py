@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ptme_gym.core.checks import Array
-from ptme_gym.harness.aggregates import performance_profile
+from ptme_gym.harness.aggregates import has_intervals, performance_profile
 from ptme_gym.harness.statistics import differences
 from ptme_gym.plots import tasks
 from ptme_gym.plots.picture import PANEL_INCHES, Panel, Picture
@@ -23,7 +23,7 @@ from ptme_gym.spaces.bounds import Bounds
 Pictures = dict[str, Picture]
 
 _SPREAD = "Lines are medians over seeds, and bands the quartiles."
-_STARS = "Against the best agent: * p < 0.05, ** p < 0.01, *** p < 0.001, n.s. not significant."
+_STARS = "Against the top row: * p < 0.05, ** p < 0.01, *** p < 0.001, n.s. not significant."
 #: In inches: one of many panels, and the margin and each agent's row in a chart of runs.
 _SMALL, _MARGIN, _ROW = PANEL_INCHES[-1], 0.7, 0.28
 #: More task values than this get no panel of their own.
@@ -112,12 +112,15 @@ def performance_profiles(regrets: Mapping[str, list[Array]], styles: Styles) -> 
     bars = np.geomspace(1.1, least, _BARS) if is_log else np.linspace(1.01, 1e-3, _BARS)
     x = Scale("normalised regret", (bars[0], bars[-1]), is_log)
     panel = Panel(x, Scale("runs with less regret (%)"))
+    has_bands = all(map(has_intervals, regrets.values()))
     for agent, problems in regrets.items():
         found = performance_profile([-runs for runs in problems], -bars)
-        _add_agent(panel, agent, styles, bars, 100 * np.array([found.low, found.value, found.high]))
+        rows = [found.low, found.value, found.high] if has_bands else [found.value] * 3
+        _add_agent(panel, agent, styles, bars, 100 * np.array(rows))
     caption = (
-        "Performance profiles over all problems, with 95% bands: higher is better, and the bar "
-        "gets harder to the right. A regret of 0 is the optimum, or else the best run."
+        f"Performance profiles over all problems{', with 95% bands' * has_bands}: higher is "
+        "better, and the bar gets harder to the right. A regret of 0 is the optimum, or else the "
+        "best run."
     )
     return {"performance-profile": Picture([panel], caption)}
 
@@ -157,10 +160,11 @@ def _curves(
 
 
 def _runs(values: Mapping[str, Array], measure: Measure, styles: Styles) -> Picture:
-    """Each agent's runs over its quartiles, and whether it differs significantly from the best."""
+    """Each agent's runs over its quartiles, and whether it differs significantly from the first."""
     order, tests = measure.ranking(values), differences(measure.oriented(values))
     scale, note = _measure_scale(np.concatenate(list(values.values())), measure)
     panel = Panel(scale, Steps.of("", order[::-1]))
+    is_best = len(order) > 1 and all(tests[order[0], one].favours(order[0]) for one in order[1:])
     for row, agent in enumerate(order[::-1]):
         colour, span = styles[agent]["color"], (row - 0.3, row + 0.3)
         low, median, high = scale.place(np.percentile(values[agent], [25, 50, 75]))
@@ -169,7 +173,7 @@ def _runs(values: Mapping[str, Array], measure: Measure, styles: Styles) -> Pict
         rows = row + np.linspace(-0.2, 0.2, len(values[agent]) + 2)[1:-1]
         panel.mark("plot", scale.place(values[agent]), rows, ls="", ms=3, **styles[agent])
         test = tests.get((order[0], agent))
-        text = stars_text(test, agent) if test else "best"
+        text = stars_text(test, agent) if test else "best" * is_best
         panel.mark("annotate", text, (1.01, row), xycoords=("axes fraction", "data"), va="center")
     caption = f"The {measure.name} of each run, over the quartiles.{note} {_STARS}"
     return Picture([panel], caption, (PANEL_INCHES[0][0], _MARGIN + _ROW * len(order)))

@@ -3,7 +3,13 @@
 from functools import cached_property
 
 from ptme_gym.core.checks import Array
-from ptme_gym.harness.aggregates import Estimate, difference, mean_ranks, probability_of_improvement
+from ptme_gym.harness.aggregates import (
+    Estimate,
+    difference,
+    has_intervals,
+    mean_ranks,
+    probability_of_improvement,
+)
 from ptme_gym.harness.statistics import Difference
 from ptme_gym.report.comparison import Comparison
 from ptme_gym.report.tables import Table, p_text
@@ -102,10 +108,6 @@ class Overview:
         best, *others = self.ranks
         return {agent: difference(self._scores, best, agent) for agent in others}
 
-    @property
-    def _seeds(self) -> int:
-        return min(len(runs) for problems in self._scores.values() for runs in problems)
-
     def _chance(self, first: str, second: str) -> Estimate:
         return probability_of_improvement(self._scores[first], self._scores[second])
 
@@ -113,7 +115,8 @@ class Overview:
         value, low, high = (
             f"{x:.{decimals}f}" for x in (estimate.value, estimate.low, estimate.high)
         )
-        return f"{value} ({low} to {high})" if self._seeds > 1 else value
+        is_known = all(map(has_intervals, self._scores.values()))
+        return f"{value} ({low} to {high})" if is_known else value
 
 
 def _relative_regrets(comparison: Comparison) -> dict[str, Array]:

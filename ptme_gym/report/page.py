@@ -12,24 +12,26 @@ from ptme_gym.report import figures, html, tables
 from ptme_gym.report.comparison import Comparison, read_comparisons, version_notice
 from ptme_gym.report.measure import COVERAGE
 from ptme_gym.report.overview import Overview
-from ptme_gym.report.verdict import findings, setting, verdict
+from ptme_gym.report.verdict import fairness, findings, setting, verdict
+from ptme_gym.scores.coverage import coarse_grid_notice
 
 _METHOD = """<h2>How to read this</h2>
-<p>Policies are tested on tasks that no agent saw. The <em>inference score</em> is their mean
+<p>All policies are tested on the same tasks. The <em>inference score</em> is their mean
 fitness there, on a scale from 0 to 1. A problem that names no such scale shows the <em>mean
 fitness</em> itself, and its <em>regret</em> is the distance from the best that can be reached.</p>
 <p>Agents race to a <em>target</em> that at least two of them reach: the runner-up's final median,
 slightly eased. An agent has reached it at the first test from which on its median over seeds is as
-good. Tests are about a factor of 3 apart, so it may have got there sooner, and
-<code>--policy-tests</code> adds earlier ones. A lead counts only if the runs' own arrivals differ
+good. It may have got there sooner, between two tests, and
+<code>--policy-tests</code> adds more. A lead counts only if the runs' own arrivals differ
 significantly.</p>
 <p>The <em>MR-QD-Score</em> is the mean, over many resolutions, of the best normalised fitness that
 the search found in each cell of the task space; an empty cell counts 0. The IQM is the
-interquartile mean over seeds, with a percentile bootstrap interval. Each p is from a two-sided
+interquartile mean over seeds, with Tukey and McLaughlin's t interval. Each p is from a two-sided
 Mann-Whitney U test, multiplied by the number of pairs of agents (Bonferroni).</p>
 <p>Across problems, brackets hold 95% intervals from a stratified bootstrap over seeds, which says
-nothing of other problems than these, and is too narrow with few seeds. The p there is from a
-permutation test, corrected in the same way. <em>Normalised regret</em> is 1 minus the inference
+nothing of other problems than these. With under 10 seeds it is too narrow, and left out.
+The p there is from a permutation test, corrected in the same way.
+<em>Normalised regret</em> is 1 minus the inference
 score, or the regret as a share of that of the poorest median at any test. The figures are also in
 the folder <code>figures</code>, as PNG and PDF.</p>"""
 
@@ -53,7 +55,7 @@ def write_report(results: Results) -> Path:
 
 def _notices(results: Results) -> list[str]:
     """What a reader must know before believing the rest."""
-    texts = [version_notice(results)]
+    texts = [version_notice(results), *results.notices]
     if count := len(results.failures):
         texts.append(f"Failed runs, which are missing from all results: {count}. See the end.")
     return [html.panel("notice", filter(None, texts))] if any(texts) else []
@@ -87,13 +89,14 @@ def _problem(comparison: Comparison, styles: Styles, folder: Path, *, folded: bo
     measure, coverage = comparison.measure, comparison.column(COVERAGE.column)
     standings = html.table(tables.standings(comparison)) + sizes
     opening = html.side_by_side(*shown(figures.learning_curve(comparison, styles)), standings)
+    coarse = coarse_grid_notice(comparison.settings["cells"], len(comparison.task_bounds.free))
     details = [
         html.table(tables.more_targets(comparison), "Evaluations to easier targets"),
         "<h3>The final policies</h3>",
         html.table(tables.over_seeds(comparison.finals, measure), f"The {measure.label}"),
         html.side_by_side(*shown(figures.of_policies(comparison, styles))),
         "<h3>What the searches found</h3>",
-        html.paragraph(verdict(coverage, COVERAGE) + _scale(comparison)),
+        html.paragraph((coarse or verdict(coverage, COVERAGE)) + _scale(comparison)),
         html.table(tables.over_seeds(coverage, COVERAGE), f"The {COVERAGE.label}"),
         html.side_by_side(*shown(figures.of_searches(comparison, styles))),
         _agents(comparison),
@@ -106,7 +109,9 @@ def _problem(comparison: Comparison, styles: Styles, folder: Path, *, folded: bo
 
 
 def _setting(comparison: Comparison) -> str:
-    return "".join(map(html.small, [setting(comparison), *comparison.failures()]))
+    return "".join(
+        map(html.small, [setting(comparison), *fairness(comparison), *comparison.failures()])
+    )
 
 
 def _scale(comparison: Comparison) -> str:

@@ -52,13 +52,13 @@ def more_targets(comparison: Comparison) -> Table:
 
 
 def over_seeds(values: Mapping[str, Array], measure: Measure) -> Table:
-    """The spread of each agent's final values, best first, and its test against the best."""
+    """The spread of each agent's final values, best first, and its test against the first."""
 
     def span(pair: tuple[float, float] | None) -> str:
         return " to ".join(map(measure.text, pair or ()))
 
     order, tests = measure.ranking(values), differences(measure.oriented(values))
-    rows = [["agent", "seeds", "median", "quartiles", "IQM", "95% interval", "p against best"]]
+    rows = [["agent", "seeds", "median", "quartiles", "IQM", "95% interval", "p against the first"]]
     for agent in order:
         summary, test = summarize(values[agent]), tests.get((order[0], agent))
         p = p_text(test, agent) if test else ""

@@ -17,7 +17,7 @@ from ptme_gym.report import tables
 from ptme_gym.report.comparison import Comparison, read_comparisons, version_notice
 from ptme_gym.report.measure import COVERAGE
 from ptme_gym.report.overview import Overview
-from ptme_gym.report.verdict import findings, listed, setting
+from ptme_gym.report.verdict import fairness, findings, listed, setting
 
 
 def print_summary(results: Results, written: Sequence[Path] | None = None) -> None:
@@ -28,11 +28,11 @@ def print_summary(results: Results, written: Sequence[Path] | None = None) -> No
     comparisons = read_comparisons(results)
     for one in comparisons:
         say(f"\n{one.env}. {setting(one)}")
-        _print(_table(one), [*findings(one), *one.failures()])
+        _print(_table(one), [*findings(one), *fairness(one), *one.failures()])
     if (overview := Overview(comparisons)).exists:
         say("\nAcross the problems. Any brackets hold 95% intervals.")
         _print(overview.standings(), overview.findings())
-    if notice := version_notice(results):
+    for notice in filter(None, [version_notice(results), *results.notices]):
         say(f"\n{notice}")
     for failure in results.failures:
         where = f"{failure.agent} on {failure.env}, seed {failure.seed}"

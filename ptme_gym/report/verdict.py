@@ -15,6 +15,9 @@ UNTESTED = (
     "No policy was tested, so the agents cannot be ranked. For that, run the study in a new folder "
     "with some --test-tasks and --policy-tests."
 )
+_DISTILLED = "Distilled, by fitting our network to the best evaluations"
+_OWN_POLICY = "Tested by a policy of its own"
+_TUNED = "Tuned with {trials} trials each, of {seeds} other seeds and {budget:,} evaluations a run"
 
 
 def findings(comparison: Comparison) -> list[str]:
@@ -68,6 +71,23 @@ def setting(comparison: Comparison) -> str:
     tasks = f" and {comparison.settings['n_test_tasks']:,} test tasks" * comparison.is_tested
     limits = " A test task with a broken limit counts as the worst." * comparison.has_limits
     return f"{text}{tasks}.{limits * comparison.is_tested}"
+
+
+def fairness(comparison: Comparison) -> list[str]:
+    """What differs between the agents besides their methods: their policies and their tuning."""
+    agents, texts = list(comparison.stored), []
+    for text, is_distilled in ((_DISTILLED, True), (_OWN_POLICY, False)):
+        if names := [agent for agent in agents if comparison.is_distilled(agent) is is_distilled]:
+            texts += [f"{text}: {listed(names)}."] * comparison.is_tested
+    groups: dict[str, list[str]] = {}
+    for agent in agents:
+        how = comparison.tuning(agent)
+        text = _TUNED.format(**how) if how else "Not tuned"
+        groups.setdefault(text, []).append(agent)
+    if set(groups) != {"Not tuned"}:
+        texts += [f"{text}: {listed(names)}." for text, names in groups.items()]
+        texts += ["So this is no comparison with equal tuning."] * (len(groups) > 1)
+    return [" ".join(texts)] * bool(texts)
 
 
 def listed(names: Sequence[str]) -> str:

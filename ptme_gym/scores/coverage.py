@@ -10,6 +10,8 @@ from ptme_gym.scores.scale import normalize, score_bounds
 from ptme_gym.spaces.cells import best_per_cell, centroids, grid_cells, nearest
 
 CELLS = ("grid", "cvt")
+# With fewer grids than this, the score is little more than the best single evaluation.
+_FEW_GRIDS = 5
 
 
 def unit_scores(
@@ -29,7 +31,7 @@ def qd_scores(tasks: Array, scores: Array, cells: str = "grid") -> tuple[Array, 
     dim = tasks.shape[1]
     tasks = np.asfortranarray(tasks)
     if cells == "grid":
-        sides = np.unique(np.logspace(0, 5 / dim, 50).astype(int))
+        sides = _grid_sides(dim)
         sizes = sides**dim
         assignments = (grid_cells(tasks, side) for side in sides)
     else:
@@ -40,6 +42,20 @@ def qd_scores(tasks: Array, scores: Array, cells: str = "grid") -> tuple[Array, 
         for assigned, size in zip(assignments, sizes, strict=True)
     ]
     return sizes, np.array(means)
+
+
+def coarse_grid_notice(cells: str, dim: int) -> str:
+    """Why the MR-QD-Score says little with so many task values, or "" if it does not."""
+    if cells != "grid" or (count := len(_grid_sides(dim))) >= _FEW_GRIDS:
+        return ""
+    return (
+        f"With {dim} task values, the MR-QD-Score has only {count} grid{'s' * (count > 1)} and "
+        'says little. To compare agents by it, run the study with cells="cvt" (--cells cvt).'
+    )
+
+
+def _grid_sides(dim: int) -> Array:
+    return np.unique(np.logspace(0, 5 / dim, 50).astype(int))
 
 
 def mr_qd_score(

@@ -5,7 +5,8 @@ from pathlib import Path
 import pytest
 
 from ptme_gym import Problem, compare, train
-from ptme_gym.harness.failures import reasons_text, without_folders
+from ptme_gym.core.sharing import without_folders
+from ptme_gym.harness.failures import reasons_text
 
 
 @pytest.mark.parametrize(

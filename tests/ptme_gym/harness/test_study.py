@@ -68,7 +68,7 @@ def test_finished_runs_are_skipped_and_more_can_be_added(study):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"budget": 400}, "budget is 300 there and 400 here"),
+        ({"budget": 200}, "budget is 300 there and 200 here"),
         ({"agents": ["ptme=ptme:n_cells=7"]}, "ptme n_cells is 200 there and 7 here"),
         ({"agents": ["ptme", "PTME=random"]}, "More than one agent.*only in case"),
         ({"agents": ["ptme", "ptme=random"]}, "More than one agent.*Name them"),

@@ -13,7 +13,7 @@ import pytest
 from ptme_gym import Integer, Log, Problem, compare
 from ptme_gym.baselines.random_search import UniformSearch
 from ptme_gym.core.files import read_arrays, write_arrays
-from ptme_gym.harness.results import read_results
+from ptme_gym.harness.loading import read_results
 from ptme_gym.plots.scales import value_scale
 from ptme_gym.policy.network import Network
 from ptme_gym.report.comparison import Curve, read_comparisons

@@ -88,16 +88,24 @@ def test_statistics_agree_with_scipy():
         assert test.p == pytest.approx(min(1, 3 * p)) and test.significant == (
             "c" in first + second
         )
-    summary = summarize(scores["a"], seed=7)
-    interval = stats.bootstrap(
-        (scores["a"],),
-        lambda sample, axis: np.sort(sample, axis)[..., 3:9].mean(axis),
-        method="percentile",
-        rng=np.random.default_rng(7),
-    ).confidence_interval
+    summary = summarize(scores["a"])
     assert summary.iqm == pytest.approx(np.sort(scores["a"])[3:9].mean())
-    assert summary.interval == pytest.approx(tuple(interval))
     assert summary.quartiles == pytest.approx(tuple(stats.scoreatpercentile(scores["a"], [25, 75])))
+
+
+@pytest.mark.filterwarnings("ignore:Precision loss")
+def test_the_interval_ends_where_scipy_s_trimmed_t_test_turns():
+    scores = np.random.default_rng(0).normal(size=9)
+    for end in summarize(scores).interval:
+        test = stats.ttest_ind(scores, np.full(9, end), equal_var=False, trim=0.25)
+        assert test.pvalue == pytest.approx(0.05)
+
+
+@pytest.mark.parametrize("seeds", [2, 3, 4, 6, 20])
+def test_the_interval_holds_the_true_value_as_often_as_it_says(seeds):
+    samples = np.random.default_rng(0).normal(size=(300, seeds))
+    intervals = np.array([summarize(sample).interval for sample in samples])
+    assert 0.9 <= (intervals.prod(axis=1) <= 0).mean() <= 0.99
 
 
 def test_too_few_seeds_are_never_significant():
