@@ -77,7 +77,7 @@ class ProblemEnv(gym.Env[Array, Array]):
 
     Reward:
         The fitness, or minus the fitness of a minimised problem. With limits, a positive and rising
-        function of that if all are kept, and otherwise between -1 and 0, and the lower the further
+        function of that if all are kept, and otherwise between -0.1 and 0, and the lower the further
         they are broken. Every step terminates.
 
     Info:

@@ -151,7 +151,8 @@ class ProblemVectorEnv(VectorEnv[Array, Array, Array]):
             self._shown[row] = None if solutions is None else solutions[place], tasks[place]
 
     def close_extras(self, **kwargs: Any) -> None:
-        self.problem.close()
+        if hasattr(self, "problem"):  # Gymnasium also closes one whose making failed
+            self.problem.close()
 
     def _one_each(self, bounds: Bounds, values: Any, *, clip: bool = False) -> Array:
         rows, single = bounds.rows(values, clip=clip)

@@ -8,10 +8,11 @@ from ptme_gym.problem.problem import Problem
 
 #: The default reward, and the bare objective that safe RL pairs with ``info["cost"]``.
 FEASIBLE_FIRST, OBJECTIVE = "feasible_first", "objective"
-#: The reward of a failed evaluation of a problem with limits. Any other evaluation's is higher.
-FAILED = -1.0
 # With this root, a change of 1% in a value from 1e-15 to 1e100 in size still shows in float32.
 _ROOT = 0.25
+# How far below 0 broken limits reach. Any deeper, and the fear of them drowns the objective.
+_DEPTH = 0.1
+_SINGLE, _DOUBLE = np.finfo(np.float32), np.finfo(float)
 
 
 class Reward:
@@ -19,7 +20,7 @@ class Reward:
 
     Without limits, or with ``kind="objective"``, it is the fitness, negated if that is minimised,
     and -inf for a failure. Otherwise it is above 0 for a feasible evaluation and rises with the
-    objective, and between -1 and 0 for an infeasible one and falls with the violation.
+    objective. For an infeasible one it falls from 0 with the violation, towards a failure's -0.1.
     """
 
     def __init__(self, problem: Problem, kind: str = FEASIBLE_FIRST) -> None:
@@ -34,23 +35,26 @@ class Reward:
         with np.errstate(over="ignore"):
             excess = self._spec.constraints(results).clip(0.0)
             sizes = [abs(limit.value) or 1.0 for limit in self._spec.describe(results)]
-            infeasible = _compressed(-(excess / sizes).sum(axis=1)) - 1
-            rewards = np.where(excess.any(axis=1), infeasible, self._feasible(results.fitness))
-        return np.where(np.isnan(results.fitness), FAILED, rewards)
+            violation = np.log1p(_root((excess / sizes).sum(axis=1)))
+            feasible = np.maximum(self._feasible(results.fitness), _SINGLE.tiny)
+        rewards = np.where(excess.any(axis=1), -_DEPTH * violation / (1 + violation), feasible)
+        return np.where(np.isnan(results.fitness), -_DEPTH, rewards)
 
     def _feasible(self, fitness: Array) -> Array:
         if self._bounds is None:
-            return _compressed(self._sign * fitness)
+            return _positive(self._sign * fitness)
         worst, best = self._bounds
         score = (fitness - worst) / (best - worst)
         within = score.clip(0.0, 1.0)
-        return within + _compressed(score - within)
+        return within + _DEPTH * _positive(score - within)
 
 
-def _compressed(values: Array) -> Array:
-    """A rising map of all floats onto 1/179..179, with 0 at 1.
+def _positive(values: Array) -> Array:
+    """A rising map of all floats onto 0..179, with 0 at 1."""
+    roots = _root(values)
+    return np.where(values < 0, 1 / (1 + roots), 1 + np.log1p(roots))
 
-    Doubling a value moves it by a similar amount over many decades, so units matter little.
-    """
-    sizes = np.minimum(np.abs(values), np.finfo(float).max)
-    return (1 + np.log1p(sizes**_ROOT)) ** np.sign(values)
+
+def _root(values: Array) -> Array:
+    """It brings sizes of many decades near 1, so that units matter little."""
+    return np.minimum(np.abs(values), _DOUBLE.max) ** _ROOT

@@ -13,7 +13,7 @@ from ptme_gym.evaluation.outputs import Outcomes
 from ptme_gym.problem.reward import Reward
 
 MOTOR = "PTMEMotor-v0"
-SIZES = 10.0 ** np.array([*range(-15, 16), 30, 100, 300, 308])
+SIZES = 10.0 ** np.array([*range(-15, 16), 30, 100])
 
 
 def rewards(objective, limited, limits=(None, 0), **options):
@@ -28,17 +28,18 @@ def test_the_order_is_failed_infeasible_feasible_at_any_size_in_float32(minimize
     sign = -1 if minimize else 1
     options = {"minimize": minimize, "fitness_bounds": bounds and tuple(sign * np.array(bounds))}
     sizes = SIZES if bounds is None else SIZES[10:]
+    sizes = np.append(sizes, 1e308)
     feasible = rewards(sign * np.array([*-sizes[::-1], 0, *sizes]), 0, **options)
-    infeasible = rewards(sign * 1e308, [*SIZES[::-1], 5e-324], **options)
+    infeasible = rewards(sign * 1e308, [1e308, *SIZES[::-1], 5e-324], **options)
     failed = rewards([np.nan], 0, **options)
     assert (np.diff([*failed, *infeasible, *feasible]) > 0).all() and np.isfinite(feasible).all()
 
 
 def test_a_percent_shows_over_many_decades_and_bounds_remove_an_offset():
-    for sizes in (SIZES[:-2], -SIZES[:-2]):
+    for sizes in (SIZES, -SIZES):
         assert (rewards(sizes + 0.01 * abs(sizes), 0) > rewards(sizes, 0)).all()
     close = rewards(1e9 + np.array([0, 0.25, 1]), 0, fitness_bounds=(1e9, 1e9 + 1))
-    assert close.tolist() == [1, 1.25, 2]
+    assert close == pytest.approx([0.1, 0.35, 1.1])
 
 
 def test_a_violation_counts_as_a_share_of_its_limit():
