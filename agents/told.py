@@ -1,6 +1,7 @@
 """What users tell, checked and in own units."""
 
 import warnings
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ from ptme_gym.core.checks import Array
 from ptme_gym.core.errors import UsageError
 from ptme_gym.evaluation.outputs import Outcomes, OutputSpec
 from ptme_gym.problem.problem import Problem
-from ptme_gym.spaces.rounding import mended
+from ptme_gym.spaces.rounding import leeways, mended, too_far
 from ptme_gym.tables.labelled import require_aligned
 
 # Whatever its digits, a logged row may miss a linear constraint by this share of its range.
@@ -27,7 +28,7 @@ class Told(NamedTuple):
     leeways: Array
 
     @property
-    def rows(self) -> Array:
+    def points(self) -> Array:
         """Each task and its solution."""
         return np.hstack([self.tasks, self.solutions])
 
@@ -74,7 +75,7 @@ def told_rows(
             f"Dropped {n_dropped:,} of {len(kept):,} rows, which lie outside the bounds.",
             stacklevel=3,
         )
-    results = Outcomes(np.where(failed, np.nan, results.fitness), results.outputs)
+    results = replace(results, fitness=np.where(failed, np.nan, results.fitness))
     return told._replace(results=results).only(kept), n_dropped
 
 
@@ -99,10 +100,13 @@ def with_leeways(
     which of them are then legal.
     """
     boxes = problem.task_bounds, problem.solution_bounds
-    tasks, task_leeways = mended(boxes[0], tasks)
-    solutions, solution_leeways = mended(boxes[1], solutions)
-    told = Told(tasks, solutions, results, np.hstack([task_leeways, solution_leeways]))
-    faults = boxes[0].outside(tasks), boxes[1].outside(solutions), _broken(problem, told)
+    room = np.hstack([leeways(boxes[0], tasks), leeways(boxes[1], solutions)])
+    told = Told(mended(boxes[0], tasks), mended(boxes[1], solutions), results, room)
+    faults = (
+        too_far(boxes[0], told.tasks),
+        too_far(boxes[1], told.solutions),
+        _broken(problem, told),
+    )
     return told, np.hstack(faults).sum(axis=1) == 0
 
 
@@ -110,7 +114,7 @@ def fault(problem: Problem, told: Told, row: int, number: int) -> str:
     """Why a row is not legal. The user knows it by ``number``."""
     boxes = problem.task_bounds, problem.solution_bounds
     for box, point in zip(boxes, (told.tasks[row], told.solutions[row]), strict=True):
-        for side in np.flatnonzero(box.outside(point)).tolist():
+        for side in np.flatnonzero(too_far(box, point[None])).tolist():
             return box.fault(side, point[side], number)
     linear: Any = problem.gym_spaces.linear
     broken = _broken(problem, told.only([row])).argmax()

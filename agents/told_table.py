@@ -9,6 +9,7 @@ import numpy as np
 
 from ptme_gym.core.checks import REAL_KINDS, Array, as_floats, plain_numbers
 from ptme_gym.core.errors import UsageError
+from ptme_gym.evaluation.ids import read_ids
 from ptme_gym.evaluation.outputs import FITNESS, Outcomes, OutputSpec
 from ptme_gym.evaluation.record import column_names, id_column
 from ptme_gym.problem.problem import Problem
@@ -142,9 +143,9 @@ def split(problem: Problem, table: Any, *, nan_fails: bool = True) -> tuple[Arra
         _refuse_slips(spec, table)
     layout = Layout(problem, nan_fails=nan_fails)
     way = next(filter(layout.has_results, ways), ways[0])
-    points, outputs, _ = layout.read(way, keep_others=spec.is_named)
+    points, outputs, ids = layout.read(way, keep_others=spec.is_named)
     tasks, solutions = np.hsplit(np.atleast_2d(points), [len(problem.task_bounds)])
-    return tasks, solutions, outcomes(spec, outputs, len(points) if points.ndim > 1 else None)
+    return tasks, solutions, outcomes(spec, outputs, len(points) if points.ndim > 1 else None, ids)
 
 
 def read_results(problem: Problem, given: Any, count: int | None, nan_fails: bool) -> Outcomes:
@@ -157,8 +158,8 @@ def read_results(problem: Problem, given: Any, count: int | None, nan_fails: boo
     for way in labelled(given):
         layout = Layout(problem, nan_fails=nan_fails, with_sides=False)
         if is_dict or layout.has_results(way):
-            outputs = layout.read(way, keep_others=is_dict or spec.is_named).outputs
-            return outcomes(spec, outputs, count)
+            _, outputs, ids = layout.read(way, keep_others=is_dict or spec.is_named)
+            return outcomes(spec, outputs, count, ids)
     if not spec.is_named:
         return _bare(given)
     if spec.used != (spec.objective,):
@@ -166,11 +167,19 @@ def read_results(problem: Problem, given: Any, count: int | None, nan_fails: boo
     return spec.read({spec.objective: given}, 1 if count is None else count)
 
 
-def outcomes(spec: OutputSpec, outputs: dict[str, Array], count: int | None) -> Outcomes:
+def outcomes(
+    spec: OutputSpec, outputs: dict[str, Array], count: int | None, ids: Array | None
+) -> Outcomes:
     """The results in a table's outputs, for ``count`` evaluations or with None for one."""
     if not spec.is_named and list(outputs) == [spec.objective]:
-        return _bare(outputs[spec.objective])
-    return spec.read(outputs, count)
+        results = _bare(outputs[spec.objective])
+    else:
+        results = spec.read(outputs, count)
+    if ids is not None and (numbers := read_ids(ids)).any():
+        if len(numbers) != len(results):
+            raise UsageError(f"Got {len(numbers)} ids and {len(results)} results: give each one.")
+        results.ids = numbers
+    return results
 
 
 def _bare(given: Any) -> Outcomes:

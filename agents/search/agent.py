@@ -1,10 +1,22 @@
 """The agent around a search, which users can also ask and tell."""
 
+import copy
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from ptme_gym.agents.amending import (
+    amended,
+    digests,
+    found_by_id,
+    likeness,
+    outdated,
+    with_free_ids,
+)
+from ptme_gym.agents.merging import has_news, n_own, news_for, with_ids_of
+from ptme_gym.agents.pending import Pending
 from ptme_gym.agents.search.absent import AbsentSearch
 from ptme_gym.agents.search.base import Search
 from ptme_gym.agents.search.domain import Domain
@@ -14,9 +26,14 @@ from ptme_gym.agents.told_table import split
 from ptme_gym.core.checks import Array, check_bool, check_int
 from ptme_gym.core.errors import UsageError
 from ptme_gym.core.naming import setting_names, split_settings
+from ptme_gym.evaluation.ids import spelt
 from ptme_gym.evaluation.record import Record
+from ptme_gym.evaluation.rows import Rows
 from ptme_gym.learning.agent import Agent
+from ptme_gym.learning.agent_file import AgentFile
+from ptme_gym.learning.ledger import Ledger
 from ptme_gym.problem.foreign import EnvLike
+from ptme_gym.tables.names import listed
 
 # One ask() gives at most so many proposals, and so many numbers: 1 GiB, which searches copy.
 _MAX_ASKED, _MAX_ASKED_NUMBERS = 1_000_000, 2**27
@@ -91,6 +108,7 @@ class SearchAgent(Agent):
             tasks: Their tasks. Or, alone, one table with a column for each task value, solution
                 value and result, such as another agent's ``evaluations.columns()``. Or its
                 ``evaluations``, which then keep their ids and the reasons of their failures.
+                A row whose ``id`` is on record counts once, and may fill in missing outputs.
             solutions: Their solutions.
             fitness: Their fitness, or a dict of named outputs. A row may lack some outputs, as
                 NaN or None: it keeps the others, and counts as failed. A row with no result at
@@ -118,8 +136,7 @@ class SearchAgent(Agent):
         told, n_dropped = told_rows(
             self.problem, tasks, solutions, fitness, may_fail=skips, drop_outside=drops
         )
-        if len(told.tasks):
-            self._scheduler.tell(told)
+        self._tell_by_id(told, self._scheduler.tell)
         return n_dropped
 
     def _take_over(self, record: Record, drops: bool) -> int:
@@ -129,13 +146,90 @@ class SearchAgent(Agent):
             return 0
         told, n_dropped = told_rows(problem, table, None, None, may_fail=True, drop_outside=drops)
         if n_dropped:
-            tasks, solutions, _ = split(problem, table)
-            points = problem.task_bounds.read(tasks)[0], problem.solution_bounds.read(solutions)[0]
-            old = old[with_leeways(problem, *points, old.results)[1]]
+            old = old[with_leeways(problem, *split(problem, table))[1]]
         results = replace(told.results, ids=old.ids, reasons=old.results.reasons)
-        if len(old):
-            self._scheduler.tell(told._replace(results=results), old.plates, old.asked)
+
+        def take_in(new: Told) -> None:
+            self._scheduler.check(new)
+            were = old[np.isin(old.ids, new.results.all_ids())]
+            self._scheduler.take_in(Rows(*new[:3], were.plates, were.asked))
+
+        self._tell_by_id(told._replace(results=results), take_in)
         return n_dropped
+
+    def _tell_by_id(self, told: Told, take_new: Callable[[Told], None]) -> None:
+        """Rows whose ids are on record can only fill in outputs. ``take_new`` gets the others."""
+        if told.results.ids is not None:
+            old = self._record.rows()
+            index = found_by_id(self.problem, told, old)
+            known, places = told.only(index >= 0), index[index >= 0]
+            like = likeness(self.problem, known, old[places])
+            is_changed = like.differs & ~outdated(
+                self.problem, known, old.ids[places], self._ledger
+            )
+            if is_changed.any():
+                raise UsageError(
+                    f"The evaluations {listed(spelt(old.ids[places[is_changed]]).tolist())} are on "
+                    "record with other values. Leave out the ids to count these rows as "
+                    "replicates, or correct them with `ptme tell --correct`."
+                )
+            told = with_free_ids(told.only(index < 0), old.ids)
+            self._scheduler.check(told)
+            self._record.check(known.results, len(old))
+            fills = like.has_more & ~like.differs
+            amend(self, places[fills], known.only(fills), np.zeros(fills.sum(), bool))
+        if len(told.tasks):
+            take_new(told)
+
+    def _start_over(self, rows: Rows) -> None:
+        """Give a new search these evaluations in place of the record's, and the open proposals."""
+        self._scheduler.check_total(len(rows))
+        rows = Rows.joined([rows, *self._record.ahead.rows()])
+        before, rng = self._scheduler, self._rng.bit_generator.state
+        self._record.ahead.clear()
+        self._keep_first(0)
+        self._scheduler.take_in(rows)
+        self._scheduler.pending.take_in(before.pending)
+        # It draws on from where the old one stood, or it would propose the open ones again.
+        self._rng.bit_generator.state = rng
+        self._search.n_drawn = before.search.n_drawn
+
+    def _merge(self, stored: AgentFile) -> bool:
+        if isinstance(self._search, AbsentSearch):
+            return False
+        host = self._as_stored()
+        guest = stored = replace(stored, rows=with_ids_of(host.rows, stored.rows, self.problem))
+        if not has_news(guest, host):
+            return True
+        # The copy that has more of its own keeps its search, which is told the rest.
+        if n_own(guest, host) >= n_own(host, guest):
+            host, guest = guest, host
+        ledger, waiting = copy.deepcopy(host.ledger), host.ahead.rows()
+        theirs = Rows.joined([guest.rows, *guest.ahead.rows()])
+        theirs = theirs[~np.isin(theirs.ids, [one for rows in waiting for one in rows.ids])]
+        added, changed = news_for(self.problem, host.rows, ledger, theirs, guest.ledger)
+        self._record.check(stored.rows.results, len(host.rows) + len(added))
+        n_drawn, proposals = self._search.n_drawn, Pending(guest.search["pending"])
+        if host is stored:
+            self._keep_first(0)
+            self._take_on(stored)
+        self._ledger = ledger
+        if changed is not None:
+            self._start_over(changed)
+        if len(added):
+            self._scheduler.take_in(added)
+        pending = self._scheduler.pending
+        n_open = len(pending)
+        pending.take_in(proposals)
+        pending.close(
+            np.intersect1d(pending.ids, [*self._record.rows().ids, *ledger.former]).tolist()
+        )
+        if added.asked.any() or len(pending) > n_open:
+            self._search.n_drawn = max(
+                n_drawn, self._search.n_drawn, len(self._record) + len(pending)
+            )
+            self._scheduler.draw_afresh()
+        return True
 
     def _begin_search(self) -> None:
         self._search = self._new_search(Domain(self.problem, self.seed), **self._search_settings)
@@ -183,19 +277,21 @@ def scheduler_of(agent: SearchAgent) -> Scheduler:
     return agent._scheduler  # noqa: SLF001
 
 
-def started_over(agent: SearchAgent, told: Told) -> SearchAgent:
-    """An agent like this one, with its open proposals, that knows only of ``told``."""
-    on_error = agent._options.on_error
-    settings = {"seed": agent.seed, "on_error": on_error, **agent.settings}
-    anew = agent._reopen(agent.problem, **settings)  # noqa: SLF001
-    anew.name = agent.name
-    scheduler_of(anew).tell(told)
-    scheduler_of(anew).pending = scheduler_of(agent).pending.untagged()
-    # It draws on from where the old one stood, or it would propose the open ones again.
-    old, new = scheduler_of(agent).search, scheduler_of(anew).search
-    new.rng.bit_generator.state = old.rng.bit_generator.state
-    new.n_drawn = old.n_drawn
-    return anew
+def amend(
+    agent: SearchAgent, places: Array, new: Told, replaces: Array, removed: Sequence[int] = ()
+) -> None:
+    """Change evaluations as ``amended`` does, remove others, and have the search start over."""
+    if len(places):
+        old, spec = agent._record.rows(), agent.problem.output_spec
+        rows = amended(spec, old, places, new, replaces)
+        agent._start_over(rows[~np.isin(np.arange(len(old)), removed)])  # noqa: SLF001
+        former = old[[*places, *removed]]
+        ledger_of(agent).note_former(former.ids, digests(spec, former))
+
+
+def ledger_of(agent: SearchAgent) -> Ledger:
+    """What an agent knows of its sheets and corrections."""
+    return agent._ledger  # noqa: SLF001
 
 
 def agent_class_for(search: type[Search]) -> type[SearchAgent]:

@@ -12,6 +12,7 @@ from ptme_gym.agents.search.pace import Pace
 from ptme_gym.agents.told import Told
 from ptme_gym.core.checks import Array
 from ptme_gym.evaluation.dispatch import SharedRequest
+from ptme_gym.evaluation.ids import NO_ID, new_ids
 from ptme_gym.evaluation.noise import Seeds
 from ptme_gym.evaluation.outputs import Outcomes
 from ptme_gym.evaluation.rows import Rows
@@ -47,6 +48,8 @@ class Scheduler:
         self._spaces = agent.problem.gym_spaces
         #: The proposals that the user has yet to answer.
         self.pending = Pending()
+        #: The ids of the proposals that the user got last.
+        self.latest_ids = new_ids(0)
         self._open: _OpenBatch | None = None
         #: The task, solution and tag of each proposal that ``_relay`` awaits, by its place.
         self._out: dict[int, tuple[Array, ...]] = {}
@@ -89,33 +92,50 @@ class Scheduler:
         if tasks is None:
             tasks = self._problem.task_source.in_own_units(asked.tasks)
         solutions = spaces.from_unit(asked.solutions, tasks)
-        self.pending.add(tasks, solutions, asked.tags, len(self._agent._record))
+        self.latest_ids = new_ids(len(tasks))
+        rows = np.hstack([tasks, solutions])
+        self.pending.add(self.latest_ids, rows, asked.tags, len(self._agent._record))
         return tasks, solutions
 
-    def tell(self, told: Told, plates: Array | None = None, asked: Array | None = None) -> None:
-        """Record checked evaluations from the user. What was asked for is never refused.
-
-        Rows of another record bring their ``plates``, and whether they were ``asked`` for.
-        """
-        agent, first = self._agent, len(self._agent._record)
-        tasks, solutions, results, leeways = told
-        if (unasked := len(tasks) - len(self.pending)) > 0:
+    def check(self, told: Told | Rows) -> None:
+        """Refuse new evaluations that cannot be kept. What was asked for is never too many."""
+        agent = self._agent
+        if (unasked := len(told.tasks) - len(self.pending)) > 0:
             agent._check_more(unasked)
-        agent._record.check(results, first + len(tasks))
-        is_asked = self.pending.asked(told.rows, leeways) if asked is None else asked
-        tags = self.pending.take(told.rows, leeways)
-        plates = np.ones(len(tasks), np.int32) if plates is None else plates
-        plates = np.where(plates > 0, plates + agent._record.plates.max(initial=0), 0)
-        agent._record.extend(Rows(tasks, solutions, results, plates, is_asked))
-        agent._record.ahead.shift(len(tasks))
+        agent._record.check(told.results, len(agent._record) + len(told.tasks))
+
+    def tell(self, told: Told) -> None:
+        """Record a user's new evaluations, as one plate."""
+        self.check(told)
+        spaces, ids = self._spaces, told.results.all_ids()
+        as_set = np.hstack([spaces.task.clip(told.tasks), spaces.solution.clip(told.solutions)])
+        answered = self.pending.answered(ids, as_set, told.leeways)
+        results = replace(told.results, ids=np.where(ids == NO_ID, answered, ids))
+        plates = np.ones(len(ids), np.int32)
+        self.take_in(Rows(told.tasks, told.solutions, results, plates, answered != NO_ID))
+
+    def take_in(self, rows: Rows) -> None:
+        """Record new evaluations, whose plates are numbered on from those on record."""
+        agent, first = self._agent, len(self._agent._record)
+        plates = np.where(rows.plates > 0, rows.plates + agent._record.plates.max(initial=0), 0)
+        tags = self.pending.close(rows.ids.tolist())
+        agent._record.extend(replace(rows, plates=plates))
+        agent._record.ahead.shift(len(rows))
         if not self._has_asked:  # an agent that is made anew from a growing log asks anew
-            fresh = np.random.default_rng([agent.seed, len(agent._record)])
-            agent._rng.bit_generator.state = fresh.bit_generator.state
+            self.draw_afresh()
         batch = replace(agent._history(slice(first, None)), tags=tags)
         self.search.tell(batch)
         best = int(batch.fitness.argmax())
         if tags[best] == UNASKED and self._is_warm_start(batch, best, first):
             self.search.follow(batch.tasks[best], batch.solutions[best])
+
+    def draw_afresh(self) -> None:
+        """Give the search other random numbers, so that it does not repeat another's proposals."""
+        agent = self._agent
+        counts = [len(agent._record), len(self.pending)] if self.pending else [len(agent._record)]
+        agent._rng.bit_generator.state = np.random.default_rng(
+            [agent.seed, *counts]
+        ).bit_generator.state
 
     def policy(self) -> Policy:
         return self.search.policy()

@@ -21,7 +21,6 @@ class Sheet(NamedTuple):
     Attributes:
         source: What messages call the file, with its sheet if it is a workbook.
         numbers: Each row's number in a spreadsheet.
-        ids: Each row's id as a text, which may be empty; None if there is no such column.
         is_measured: Whether it has any result.
         has_failed: Whether one of its cells says that it failed.
     """
@@ -29,9 +28,15 @@ class Sheet(NamedTuple):
     told: Told
     source: str
     numbers: Array
-    ids: Array | None
     is_measured: Array
     has_failed: Array
+
+    def measured(self) -> "Sheet":
+        """Without the rows that have no result yet."""
+        rows = self.is_measured
+        return Sheet(
+            self.told.only(rows), self.source, self.numbers[rows], rows[rows], self.has_failed[rows]
+        )
 
 
 def result_names(problem: Problem, known: Outcomes) -> list[str]:
@@ -56,8 +61,10 @@ def read_sheet(path: Path, problem: Problem, *, nan_fails: bool) -> Sheet:
     is_measured = ~np.isnan(cells).all(axis=1)
     outputs = {name: np.where(one == FAILED, np.nan, one) for name, one in outputs.items()}
     tasks, solutions = np.hsplit(points, [len(problem.task_bounds)])
-    told, is_legal = with_leeways(problem, tasks, solutions, outcomes(spec, outputs, len(points)))
+    results = outcomes(spec, outputs, len(points), ids)
+    results.reasons = np.where(has_failed, "was told as failed", "").astype(object)
+    told, is_legal = with_leeways(problem, tasks, solutions, results)
     for row in np.flatnonzero(~is_legal & is_measured).tolist():
         raise table.error(f"{fault(problem, told, row, table.numbers[row])} Mend or remove it.")
     numbers = np.array(table.numbers)
-    return Sheet(told, table.source, numbers, ids, is_measured, has_failed)
+    return Sheet(told, table.source, numbers, is_measured, has_failed)

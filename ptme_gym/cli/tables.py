@@ -1,6 +1,6 @@
 """The commands' files of tasks, and their tables of solutions."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping
 from pathlib import Path
 from typing import TextIO
 
@@ -24,9 +24,8 @@ def read_tasks(path: Path, bounds: Bounds) -> Array:
 
 
 def write_solutions(
-    stream: TextIO, problem: Problem, tasks: Array, solutions: Array, empty: Sequence[str] = ()
+    stream: TextIO, problem: Problem, tasks: Array, solutions: Array, more: Mapping[str, Array] = {}
 ) -> None:
-    """Write each task and its solution as a row, under their names, and some ``empty`` columns."""
+    """Write each task and its solution as a row, under their names, and then ``more`` columns."""
     boxes = problem.task_bounds, problem.solution_bounds
-    results = dict.fromkeys(empty, np.full(len(tasks), None))
-    write_columns(stream, as_columns(boxes, tasks, solutions, results))
+    write_columns(stream, as_columns(boxes, tasks, solutions, dict(more)))

@@ -9,6 +9,8 @@ from pathlib import Path
 from ptme_gym.core.errors import UsageError
 from ptme_gym.core.files import PathLike
 
+#: How long to wait for a few colleagues' commands, each of which may fit a model.
+COLLEAGUE_SECONDS = 600.0
 # The workers of a killed study take a moment to follow it.
 _GRACE_SECONDS = 2.0
 _NO_LOCKS = (errno.ENOLCK, errno.EOPNOTSUPP, errno.ENOTSUP, errno.ENOSYS, errno.EINVAL)

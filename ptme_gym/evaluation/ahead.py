@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ptme_gym.core.checks import Array
+from ptme_gym.evaluation.ids import NO_ID, new_ids
 from ptme_gym.evaluation.request import Piece
 from ptme_gym.evaluation.rows import Rows
 
@@ -50,7 +51,10 @@ class Ahead(dict[int, Piece]):
             self.add(piece._replace(place=piece.place + count))
 
     def rows(self) -> list[Rows]:
-        """Its evaluations, in order."""
+        """Its evaluations, in order. From here on they have ids."""
+        for piece in self.values():
+            ids = piece.results.all_ids()
+            piece.results.ids = np.where(ids == NO_ID, new_ids(len(ids)), ids)
         return [Rows.learnt(*self[place][1:]) for place in sorted(self)]
 
     def stored(self) -> dict[str, Any] | None:

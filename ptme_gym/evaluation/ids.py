@@ -6,6 +6,7 @@ Such a word is no number, date or formula to a spreadsheet, and names a folder o
 import os
 import re
 from collections.abc import Iterable
+from hashlib import blake2b
 
 import numpy as np
 
@@ -35,6 +36,11 @@ def ids_from(values: Array) -> Array:
             mixed = (mixed + word) * np.uint64(0xBF58476D1CE4E5B9)
             mixed ^= mixed >> np.uint64(31)
     return _shortened(mixed)
+
+
+def next_id(one: int) -> int:
+    """The id of a second evaluation under the same id. Every copy of an agent gives it the same."""
+    return int.from_bytes(blake2b(str(one).encode(), digest_size=_BITS // 8).digest()) or 1
 
 
 def spelt(ids: Array) -> Array:

@@ -15,6 +15,7 @@ from ptme_gym.evaluation.ids import NO_ID, new_ids, spelt
 from ptme_gym.evaluation.outputs import FITNESS, Outcomes, OutputSpec, merged_shapes
 from ptme_gym.evaluation.rows import Rows
 from ptme_gym.spaces.bounds import Bounds
+from ptme_gym.tables.names import loosely
 
 # The reasons of failures that came without one: from a user, or from a file of format 1 to 3.
 _INCOMPLETE, _UNEXPLAINED = "gave only some of its outputs", "gave no result"
@@ -138,7 +139,7 @@ class Evaluations:
         if not self._spec.is_named:
             results[FITNESS] = self.fitness
         columns = as_columns(self._boxes, self.tasks, self.solutions, results)
-        return {id_column(columns): self.ids} | columns if ids else columns
+        return {id_column(set(map(loosely, columns))): self.ids} | columns if ids else columns
 
     def _blank_columns(self, count: int) -> dict[str, Array]:
         """Room for so many rows. What ``learn`` would write in each is there already."""

@@ -19,12 +19,12 @@ import numpy as np
 from ptme_gym.core import console
 from ptme_gym.core.checks import Array, check_bool, check_budget, check_float, check_int
 from ptme_gym.core.errors import UsageError, unknown_name
-from ptme_gym.core.files import PathLike, damage_reported, remove_partial_files
-from ptme_gym.core.locks import exclusive, lock_file_of
+from ptme_gym.core.files import PathLike, damage_reported, keep_copy, remove_partial_files
+from ptme_gym.core.locks import COLLEAGUE_SECONDS, exclusive, lock_file_of
 from ptme_gym.core.naming import folder_name, plain, qualified_name, setting_names
 from ptme_gym.evaluation.evaluator import EvaluationOptions, Evaluator
 from ptme_gym.evaluation.record import Evaluations, Record
-from ptme_gym.learning.agent_file import AgentFile, Identity, Trace, keep_if_it_has_more
+from ptme_gym.learning.agent_file import AgentFile, Identity, Trace, begins_with
 from ptme_gym.learning.cautions import (
     warn_if_nothing_is_feasible,
     warn_if_start_is_better,
@@ -34,6 +34,7 @@ from ptme_gym.learning.cautions import (
 )
 from ptme_gym.learning.exports import is_signed, is_table_of, is_untrained_zip, keep_unless
 from ptme_gym.learning.history import History
+from ptme_gym.learning.ledger import Ledger
 from ptme_gym.learning.loop import Loop
 from ptme_gym.learning.method import Method
 from ptme_gym.learning.monitor import Logging
@@ -119,6 +120,7 @@ class Agent:
         self._record = Record(*boxes, self.problem.output_spec)
         self.evaluations: Evaluations = self._record
         self._history, self._trace = History(self.problem, self._record), Trace()
+        self._ledger = Ledger()
         self._files: set[Path] = set()  # those that it has written or was read from
         self._latest_policy: Policy | None = None
         self._policy_count = 0  # the evaluations that it was made from
@@ -185,9 +187,7 @@ class Agent:
                 function, or the checkpoint file holds another run.
         """
         self._require_idle("learn")
-        spent = len(self.evaluations)
-        budget = self._budget_from(budget, total_timesteps)
-        total = spent + self._check_more(budget)
+        budget = self._check_more(self._budget_from(budget, total_timesteps))
         self._refuse_sb3_habits(reset_num_timesteps, log_interval)
         check_float("checkpoint_seconds", checkpoint_seconds)
         check_bool("progress_bar", progress_bar)
@@ -205,6 +205,8 @@ class Agent:
             if path:
                 stack.enter_context(exclusive(lock_file_of(path), path))
                 self._claim(path)
+            spent = len(self.evaluations)
+            total = spent + budget
             logging = self._logging(self._log_root, total) if self._log_root else None
             bar = None
             if progress_bar:
@@ -328,13 +330,18 @@ class Agent:
         """Write the evaluations, the state of the search and the policy, for ``load_agent``.
 
         Args:
-            path: The file. If it holds evaluations that this agent lacks, a copy of it is kept,
-                with a warning.
+            path: The file. If it is a copy of this agent that has since got other evaluations or
+                proposals, the two are merged, and both then have all. Any other file with
+                evaluations that this agent lacks is kept as a copy, with a warning.
         """
-        if self._has_policy:
-            self._policy()
-        keep_if_it_has_more(Path(path), self._record)
-        self._write(Path(path))
+        path = Path(path)
+        with ExitStack() as stack:
+            if path.is_file() and not self._is_learning:  # a callback's run may hold the lock
+                stack.enter_context(exclusive(lock_file_of(path), path, COLLEAGUE_SECONDS))
+            self._spare(path)
+            if self._has_policy:
+                self._policy()
+            self._write(path)
 
     def export_sb3(self, path: PathLike) -> None:
         """Write the policy as a zip that ``PPO.load`` opens without ptme-gym and can fine-tune.
@@ -481,9 +488,13 @@ class Agent:
 
     def _write(self, path: Path) -> None:
         """Write the agent file as it stands."""
+        self._as_stored().write(path)
+        self._files.add(path.resolve())
+
+    def _as_stored(self) -> AgentFile:
         record = self._record
         self._stored_problem = self._stored_problem or store_problem(self.problem)
-        AgentFile(
+        return AgentFile(
             identity=self._identity,
             on_error=self._options.on_error,
             problem=self._stored_problem,
@@ -492,23 +503,53 @@ class Agent:
             trace=self._trace,
             rng=self._rng.bit_generator.state,
             search=self._method.state(),
-            ahead=self._record.ahead,
-        ).write(path)
-        self._files.add(path.resolve())
+            ahead=record.ahead,
+            ledger=self._ledger,
+        )
 
     def _read(self, path: Path, stored: AgentFile | None = None) -> None:
         """Go on from what ``write`` stored."""
         stored = stored or AgentFile.read(path)
         with damage_reported(path, "agent"):
-            self._identity.name, self._trace = stored.identity.name, stored.trace
+            self._identity.name = stored.identity.name
             self._identity.own_class = self._identity.own_class or stored.identity.own_class
             self._stored_problem = store_problem(self.problem, stored.problem)
-            self._record.extend(stored.rows)
-            self._method.restore(stored.search)
-            self._rng.bit_generator.state = stored.rng
-            self._record.ahead = stored.ahead
-        self._latest_policy, self._policy_count = stored.policy, len(self._record)
+            self._take_on(stored)
         self._files.add(path.resolve())
+
+    def _take_on(self, stored: AgentFile) -> None:
+        """Fill an empty record and a new method from a file."""
+        self._record.extend(stored.rows)
+        self._record.ahead = stored.ahead
+        self._method.restore(stored.search)
+        self._rng.bit_generator.state = stored.rng
+        self._trace = stored.trace
+        self._ledger = stored.ledger
+        self._latest_policy = stored.policy
+        self._policy_count = len(self._record)
+
+    def _spare(self, path: Path) -> None:
+        """Before a file is replaced, take in what only it has, or else copy it aside."""
+        if not path.is_file() or not path.stat().st_size:
+            return
+        try:
+            stored = AgentFile.read(path)
+        except UsageError:
+            keep_copy(path, "was no agent file that this release can read")
+            return
+        is_copy = stored.ledger.origin == self._ledger.origin and not self._is_learning
+        if not (is_copy and self._merge(stored)) and not begins_with(
+            self._record.rows(), stored.rows
+        ):
+            keep_copy(
+                path,
+                f"held {len(stored.rows):,} evaluations, and this agent does not have them all. To "
+                "add to an agent's file, begin with load_agent(path)",
+            )
+
+    def _merge(self, stored: AgentFile) -> bool:
+        """Take in what another copy of this agent has, and return whether its method can."""
+        return False
 
     def _way_back(self) -> Callable[[], None]:
         """What puts the agent back where it stands now, without the evaluations since."""
@@ -588,7 +629,7 @@ class Agent:
                 f"{path} exists already. Go on from it with load_agent(path, env), or choose "
                 "another checkpoint file."
             )
-        keep_if_it_has_more(path, self._record)
+        self._spare(path)
         remove_partial_files(path.resolve().parent, path.resolve().name)
 
     @classmethod

@@ -1,20 +1,20 @@
-"""The layout of an agent file, and keeping one that is about to be replaced."""
+"""The layout of an agent file."""
 
+import zlib
 from dataclasses import asdict, dataclass, field
-from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
 
-from ptme_gym.core.errors import UsageError
-from ptme_gym.core.files import PathLike, damage_reported, keep_copy, read_arrays, write_arrays
+from ptme_gym.core.files import PathLike, damage_reported, read_arrays, write_arrays
 from ptme_gym.core.naming import plain
 from ptme_gym.evaluation.ahead import Ahead
 from ptme_gym.evaluation.ids import ids_from
-from ptme_gym.evaluation.record import Record
 from ptme_gym.evaluation.rows import Rows
+from ptme_gym.learning.ledger import Ledger
 from ptme_gym.policy.kinds import Policy, restore_policy, store_policy
 from ptme_gym.spaces.gym_spaces import Spaces
+from ptme_gym.spaces.rounding import too_far
 
 
 @dataclass
@@ -59,6 +59,7 @@ class AgentFile:
     rng: Any
     search: dict[str, Any]
     ahead: Ahead
+    ledger: Ledger
 
     def write(self, path: PathLike) -> None:
         """Write it atomically."""
@@ -72,6 +73,7 @@ class AgentFile:
             "problem": self.problem,
             "evaluations": self.rows.stored(),
             "ahead": self.ahead.stored(),
+            "ledger": self.ledger.stored(),
             "policy": self.policy and store_policy(self.policy),
             "trace": asdict(self.trace),
             "rng": self.rng,
@@ -85,7 +87,7 @@ class AgentFile:
         for box, rows in zip(boxes, (self.rows.tasks, self.rows.solutions), strict=True):
             # A step-by-step agent has no policy and no solutions.
             absent = box is spaces.solution and self.policy is None and np.isnan(rows).all()
-            if rows.shape != (count, len(box)) or (box.outside(rows).any() and not absent):
+            if rows.shape != (count, len(box)) or (too_far(box, rows).any() and not absent):
                 raise ValueError(f"its {box.kind}s do not fit their bounds")
         if self.policy is not None:
             solutions = self.policy(np.full((1, spaces.task.dim), 0.5))
@@ -108,6 +110,7 @@ class AgentFile:
                 rng=content["rng"],
                 search=content["search"],
                 ahead=Ahead.restored(content.get("ahead")),
+                ledger=_ledger_in(content),
             )
 
 
@@ -131,19 +134,17 @@ def _rows_in(content: dict[str, Any]) -> Rows:
     return Rows.restored(stored)
 
 
-def keep_if_it_has_more(path: Path, record: Record) -> None:
-    """Before a file is replaced, copy it aside unless the record begins with its evaluations."""
-    if not path.is_file() or not path.stat().st_size:
-        return
-    try:
-        old = AgentFile.read(path).rows
-    except UsageError:
-        what = "was no agent file that this release can read"
-    else:
-        ours = record.tasks, record.solutions, record.fitness
-        pairs = [*zip((old.tasks, old.solutions, old.results.fitness), ours, strict=True)]
-        pairs += [(one, record.results.output(name)) for name, one in old.results.outputs.items()]
-        if all(not len(a) or np.array_equal(a, b[: len(a)], equal_nan=True) for a, b in pairs):
-            return
-        what = f"held {len(old.tasks):,} evaluations, and this agent does not have them all"
-    keep_copy(path, what)
+def _ledger_in(content: dict[str, Any]) -> Ledger:
+    """Files of formats 1 to 3 count as copies of one agent if they describe the same."""
+    if "ledger" in content:
+        return Ledger.restored(content["ledger"])
+    what = [*(content[key] for key in ("class", "name", "seed")), content["problem"]["spaces"]]
+    return Ledger(zlib.crc32(repr(what).encode()))
+
+
+def begins_with(rows: Rows, first: Rows) -> bool:
+    """Whether some evaluations begin with the values of others."""
+    ours = rows[: len(first)]
+    pairs = [(ours.points, first.points), (ours.results.fitness, first.results.fitness)]
+    pairs += [(ours.results.output(name), one) for name, one in first.results.outputs.items()]
+    return not len(first) or all(np.array_equal(*pair, equal_nan=True) for pair in pairs)

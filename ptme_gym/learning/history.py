@@ -78,8 +78,9 @@ class History:
 
     def __call__(self, rows: Any = slice(None)) -> Batch:
         record, problem = self._record, self._problem
-        tasks = problem.task_bounds.to_unit(record.tasks[rows])
-        solutions = problem.solution_bounds.to_unit(record.solutions[rows])
+        # A rig may have gone a little past a bound. Searches keep to their cubes.
+        tasks = problem.task_bounds.to_unit(record.tasks[rows]).clip(0.0, 1.0)
+        solutions = problem.solution_bounds.to_unit(record.solutions[rows]).clip(0.0, 1.0)
         results = record.results[rows]
         objective, constraints = self.objective(results), self._constraints(results)
         fitness = self._ranked(objective, constraints, len(self))

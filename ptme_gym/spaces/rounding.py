@@ -10,8 +10,12 @@ from ptme_gym.spaces.codes import FixedSide, IntegerSide, LevelsSide, LogSide, S
 _MOST_DIGITS = 15
 # 12300 may be 12345 at three digits, but 100 is not taken for 140 at one.
 _FEWEST_DIGITS = 3
-# The share of a side by which a value may pass a bound. Further out, it is another experiment.
-_PAST_BOUND = 0.02
+# Nobody types ten digits.
+_TYPED_PRECISION = 1e-9
+# The share of a side by which a rig may pass a bound. Further out, it is another experiment.
+_PAST_BOUND = 0.01
+# The share by which rounding may.
+_ROUNDED_PAST_BOUND = 0.02
 # The share of a side by which a value may miss its original: one decimal on a side from 0 to 1.
 _FROM_ORIGINAL = 0.05
 # Excel cuts digits off, and pandas reads the last ones loosely.
@@ -34,25 +38,41 @@ def rounding(values: Array) -> Array:
     return (np.where(size > 0, unit, 1.0) / 2 + _PARSING_ERROR * size).reshape(values.shape)
 
 
-def unrounded(side: Side, values: Array) -> Array:
-    """A side's values, where those that are a bound or a level once rounded become that."""
-    if isinstance(side.declared, IntegerSide):
-        return values
-    legal = side.nearest(values)
-    room = _PAST_BOUND * _length(side, legal)
-    return np.where(np.abs(values - legal) <= np.minimum(rounding(values), room), legal, values)
+def is_computed(values: Array) -> Array:
+    """Which values have more digits than anyone types, and so may come back with fewer."""
+    return rounding(values) < _TYPED_PRECISION * np.abs(values)
 
 
-def mended(bounds: Bounds, points: Array) -> tuple[Array, Array]:
-    """Points with each value ``unrounded``, and how far each value may lie from its original."""
-    digits, points, room = rounding(points), points.copy(), np.zeros(points.shape)
+def mended(bounds: Bounds, points: Array) -> Array:
+    """Points in which a value that is a bound or a level once rounded has become that."""
+    points = points.copy()
     for index in np.flatnonzero(bounds.outside(points).any(axis=0)).tolist():
-        points[:, index] = unrounded(bounds.sides[index], points[:, index])
-    points = np.where(bounds.outside(points), points, bounds.clip(points))
+        side, values = bounds.sides[index], points[:, index]
+        if not isinstance(side.declared, IntegerSide):
+            legal = side.nearest(values)
+            room = np.minimum(rounding(values), _ROUNDED_PAST_BOUND * _length(side, legal))
+            points[:, index] = np.where(np.abs(values - legal) <= room, legal, values)
+    return np.where(bounds.outside(points), points, bounds.clip(points))
+
+
+def too_far(bounds: Bounds, points: Array) -> Array:
+    """Which values are outside, by more than a rig misses a setting that lies on a bound."""
+    outside = bounds.outside(points)
+    for index in np.flatnonzero(outside.any(axis=0)).tolist():
+        side, values = bounds.sides[index], points[:, index]
+        if not isinstance(side.declared, IntegerSide | LevelsSide):
+            legal = side.nearest(values)
+            outside[:, index] &= ~(np.abs(values - legal) <= _PAST_BOUND * _length(side, legal))
+    return outside
+
+
+def leeways(bounds: Bounds, points: Array, share: float = _FROM_ORIGINAL) -> Array:
+    """How far each value may lie from its original: by its digits, and that share of its side."""
+    room = np.zeros(points.shape)
     for index, side in enumerate(bounds.sides):
         if not isinstance(side, IntegerSide | LevelsSide | FixedSide):
-            room[:, index] = _FROM_ORIGINAL * _length(side, points[:, index])
-    return points, np.minimum(digits, np.nan_to_num(room))
+            room[:, index] = share * _length(side, points[:, index])
+    return np.minimum(rounding(points), np.nan_to_num(room))
 
 
 def _length(side: Side, values: Array) -> Array:

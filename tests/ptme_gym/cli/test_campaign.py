@@ -2,6 +2,7 @@
 
 import csv
 import io
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -9,8 +10,6 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import HealthCheck, given, settings
-from hypothesis import strategies as st
 
 from ptme_gym import PTBO, Choice, Integer, Levels, Linear, Problem, load_agent, make_agent
 from ptme_gym.agents.search.agent import scheduler_of
@@ -50,9 +49,9 @@ class Rig:
         assert code == 0, errors
         return list(csv.DictReader(io.StringIO(output)))
 
-    def tell(self, rows, *flags, code=0):
-        Path("results.csv").write_bytes(rows.encode() if isinstance(rows, str) else saved(rows))
-        done, output, errors = self.ptme("tell", "rig.ptme", "results.csv", *flags)
+    def tell(self, rows, *flags, code=0, name="results.csv"):
+        Path(name).write_bytes(rows.encode() if isinstance(rows, str) else saved(rows))
+        done, output, errors = self.ptme("tell", "rig.ptme", name, *flags)
         assert done == code, errors
         return output + errors
 
@@ -93,6 +92,14 @@ def rounded(rows, form=".2f"):
 def filled(rows, *results):
     results += ("",) * (len(rows) - len(results))
     return [row | {"fitness": result} for row, result in zip(rows, results, strict=True)]
+
+
+def without_ids(rows):
+    return [{name: cell for name, cell in row.items() if name != "id"} for row in rows]
+
+
+def log(*rows):
+    return "".join(f"{row}\n" for row in ["flow,heat,fitness", *rows])
 
 
 def lab_sheet(*results, flows=range(1, 9)):
@@ -145,9 +152,10 @@ def test_given_tasks_get_a_proposal_each(rig):
 
 
 @pytest.mark.parametrize(("first", "second"), [("", ".3g"), (".2f", ""), (".1f", ".1f")])
-def test_a_file_counts_once_however_it_was_rounded_in_between(first, second, rig):
+@pytest.mark.parametrize("ids", [list, without_ids])
+def test_a_file_counts_once_however_it_was_rounded_in_between(first, second, ids, rig):
     rig = rig()
-    rows = filled(rig.ask("--n", 4), 1, "failed", 3)
+    rows = ids(filled(rig.ask("--n", 4), 1, "failed", 3))
     assert "New results: 3, failed: 1, not measured yet: 1." in rig.tell(rounded(rows, first))
     before = Path("rig.ptme").read_bytes()
     assert "New results: 0, told before: 3" in rig.tell(rounded(rows, second)[::-1])
@@ -163,18 +171,20 @@ def test_replicates_count_even_with_equal_results(rig):
     assert rig.fitness == [5, 5, 6, 5, 7, 8]
 
 
-def test_a_proposal_that_is_made_again_counts_again(rig):
+@pytest.mark.parametrize("ids", [list, without_ids])
+def test_a_proposal_that_is_made_again_counts_again(ids, rig):
     rig = rig(Problem(None, {"gear": Integer(1, 2)}, {"load": Integer(1, 2)}))
     for count, result in ((9, 1), (18, 1), (27, 2)):
-        rows = rig.ask("--n", 9)
+        rows = ids(rig.ask("--n", 9))
         for results in ([result] * n for n in (4, 4, 9, 9)):
             rig.tell(filled(rows, *results))
             assert len(rig.fitness) == count - 9 + len(results)
 
 
-def test_a_changed_result_needs_a_word_on_what_it_is(rig):
+@pytest.mark.parametrize("ids", [list, without_ids])
+def test_a_changed_result_needs_a_word_on_what_it_is(ids, rig):
     rig = rig(agent="ptme")
-    rows = rig.ask("--n", 5)
+    rows = ids(rig.ask("--n", 5))
     rig.tell(filled(rows, 1, 200, 3))
     assert "row 3 (from 200.0 to 2.0)" in rig.tell(filled(rows, 1, 2, 3, 4), code=2)
     assert rig.fitness == [1, 200, 3]
@@ -182,6 +192,8 @@ def test_a_changed_result_needs_a_word_on_what_it_is(rig):
         rig.tell(filled(rows, 1, 2, 3, 4), "--correct")
         assert rig.fitness == [1, 2, 3, 4] and rig.n_open == 1
     rig.tell(filled(rows, 1, 2, 3.5, 4), "--replicates")
+    assert "told before: 4" in rig.tell(filled(rows, 1, 2, 3.5, 4))
+    assert "has since been corrected" in rig.tell(filled(rows, 1, 200, 3), name="stale.csv")
     assert rig.fitness == [1, 2, 3, 4, 3.5]
 
 
@@ -214,17 +226,18 @@ def test_a_file_that_went_through_pandas_counts_once(rig):
 
 def test_a_result_that_has_lost_digits_is_pointed_out(rig):
     rig = rig()
-    rig.tell("flow,heat,fitness\n2,30,12.34\n")
-    assert "the earlier one is kept" in rig.tell("flow,heat,fitness\n2,30,12\n")
+    rows = rig.ask()
+    rig.tell(filled(rows, 12.34))
+    assert "the earlier one is kept" in rig.tell(filled(rows, 12))
     assert rig.fitness == [12.34]
-    rig.tell("flow,heat,fitness\n2,30,12\n", "--correct")
+    rig.tell(filled(rows, 12), "--correct")
     assert rig.fitness == [12]
 
 
 def test_named_outputs_labels_and_a_rounded_mixture(rig):
     rig = rig(PLANT)
     rows = rounded(rig.ask("--n", 20))
-    assert ",".join(rows[0]) + "\n" == HEAD
+    assert ",".join(rows[0]) + "\n" == HEAD.replace("b,", "b,id,")
     assert {row["fluid"] for row in rows} == {"R134a", "'=x"}
     for index, row in enumerate(rows):
         row |= {"current": index, "voltage": 140 + index, "gaps[0]": 11, "gaps[1]": 12.5}
@@ -260,8 +273,8 @@ def test_a_row_is_told_with_the_outputs_that_it_has_and_filled_in_later(rig):
         (["7,1,"], ["7,,2"], ["7,1,2"]),
         (["7,,"], ["7,failed,2"], ["7,,2"]),
         (["7,failed,"], ["7,1,2"], ["7,1,2"]),
-        (["7,1,"], ["failed,,"], ["7,1,"]),
-        (["7.25,,"], ["7.3,1,2"], ["7.25,1,2"]),
+        (["7,1,"], ["failed,,"], ["7,1,", ",,"]),
+        (["7.25,,"], ["7.3,1,2"], ["7.25,,", "7.3,1,2"]),
         (["7,,"], [",1,"], ["7,,", ",1,"]),
         (["7,,", "7,,"], ["7,1,2", "7,,"], ["7,1,2", "7,,"]),
         (["7,,", "8,,"], ["8,1,1", "7,2,2"], ["7,2,2", "8,1,1"]),
@@ -346,27 +359,62 @@ def test_nan_is_a_failure_for_an_agent_that_skips_them(rig):
     assert "failed: 1" in rig(on_error="skip").tell("flow,heat,fitness\n2,30,NaN\n")
 
 
-@settings(
-    derandomize=True,
-    max_examples=15,
-    deadline=None,
-    database=None,
-    suppress_health_check=[HealthCheck.function_scoped_fixture],
-)
-@given(
-    st.lists(
-        st.tuples(st.integers(0, 1), st.integers(0, 4), st.sampled_from(["", ".3f", ".4g", ".1f"])),
-        max_size=6,
-    )
-)
-def test_each_measurement_counts_once_in_any_order_of_telling(rig, steps):
+def test_an_id_holds_whatever_the_rig_set_and_a_copied_row_is_a_replicate(rig):
     rig = rig()
-    sheets, done = [rig.ask("--n", 4), rig.ask("--n", 4)], [0, 0]
-    for sheet, count, form in steps:
-        done[sheet] = max(done[sheet], count)
-        rig.tell(rounded(filled(sheets[sheet], *range(done[sheet])), form))
-    assert sorted(rig.fitness) == sorted([*range(done[0]), *range(done[1])])
-    assert rig.n_open == 8 - sum(done)
+    rows = filled(rig.ask("--n", 2), 1, 2)
+    rows[0] |= {"flow": 0.98, "heat": 100.4, "id": f" {rows[0]['id'].upper()}"}
+    rows.append(rows[1] | {"fitness": "failed"})
+    assert "New results: 3" in rig.tell(rows)
+    assert "told before: 3" in rig.tell(rows[::-1], name="renamed.csv")
+    agent = load_agent("rig.ptme")
+    record = agent.evaluations
+    assert (record.tasks[0], record.solutions[0], rig.n_open) == (0.98, 100.4, 0)
+    assert record.ids[1] == rows[1]["id"] != record.ids[2] and "failed" in record.reasons[2]
+    assert agent._history.asked().tolist() == [True, True, False]
+    assert agent._history().solutions.max() == 1
+
+
+def test_a_log_s_own_numbering_is_no_id(rig):
+    rig = rig()
+    for day, cells in enumerate(("2,30,5", "3,40,6")):
+        rig.tell(f"id,flow,heat,fitness\n1,{cells}\n", name=f"{day}.csv")
+    assert rig.fitness == [5, 6]
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_nearby_experiment_with_the_same_result_is_another(order, rig):
+    rig = rig()
+    for row in ["3,46,81", "3.3,46.4,81"][::order]:
+        rig.tell(log(row))
+    assert rig.fitness == [81, 81]
+
+
+@pytest.mark.parametrize("other", ["tuesday.csv", "results.csv"])
+def test_a_correction_touches_only_its_own_file_s_rows(other, rig):
+    rig = rig()
+    rig.tell(log("7,90,81", "6,80,60"), name=other)
+    for count in (1, 2, 3):  # a log that grows
+        rig.tell(log(*["2,30,70", "3,40,75", "5,50,76"][:count]))
+    ids = load_agent("rig.ptme").evaluations.ids
+    mended = log("2,30,71", "3.3,40,75", "5,50,76", "4,50,81", "6,80,61")
+    rig.tell(mended, code=2)
+    for _ in range(2):
+        rig.tell(mended, "--correct")
+        agent = load_agent("rig.ptme")
+        assert agent.evaluations.tasks.ravel().tolist() == [7, 6, 2, 3.3, 5, 4, 6]
+        assert rig.fitness == [81, 60, 71, 75, 76, 81, 61]
+    assert (agent.evaluations.ids[:5] == ids).all()
+    assert agent._history.plates().tolist() == [1, 1, 2, 3, 4, 5, 5]
+
+
+@pytest.mark.parametrize("form", ["", ".9g", ".2f"])
+def test_a_sheet_of_the_last_release_can_be_finished(form, rig):
+    rig = rig()
+    shutil.copytree(Path(__file__).parents[1] / "stored/format-3/campaign", ".", dirs_exist_ok=True)
+    rows = list(csv.DictReader(Path("round-1.csv").read_text().splitlines()))
+    said = rig.tell(rounded(filled(rows, 1, 2, 3, 4, 5, 6), form))
+    assert "New results: 3, told before: 3" in said and rig.n_open == 0
+    assert rig.fitness == [1, 2, 3, 4, 5, 6]
 
 
 def test_people_who_ask_and_tell_at_once_lose_nothing(rig):
