@@ -16,7 +16,7 @@ from ptme_gym.evaluation.record import column_names
 from ptme_gym.spaces.bounds import Bounds
 from ptme_gym.spaces.codes import ChoiceSide
 from ptme_gym.spaces.gym_spaces import Spaces
-from ptme_gym.spaces.rounding import mended, within
+from ptme_gym.spaces.rounding import leeways, mended, within
 from ptme_gym.tables.cells import Column
 from ptme_gym.tables.columns import find_columns, read_columns, side_by_side
 from ptme_gym.tables.files import read_file
@@ -94,7 +94,7 @@ def read_table(path: Path, spaces: Spaces) -> Callable[[Array], Array]:
     Raises:
         UsageError: The file cannot be read, or it is not a table of this problem.
     """
-    table, tasks, leeways, solutions = _rows(path, spaces)
+    table, tasks, solutions = _rows(path, spaces)
     nodes, firsts, owners = np.unique(tasks, axis=0, return_index=True, return_inverse=True)
     twins = firsts[owners.ravel()]
     differs = ~np.isclose(solutions, solutions[twins], 0, 0, equal_nan=True).all(axis=1)
@@ -114,11 +114,11 @@ def read_table(path: Path, spaces: Spaces) -> Callable[[Array], Array]:
     present = set(map(tuple, nodes.tolist()))
     missing = next(node for node in product(*axes) if node not in present)
     gap = f"{table.source} has no row for the node {spaces.task.describe(np.array(missing))}"
-    return partial(_looked_up, spaces.task, tasks, leeways, solutions, gap)
+    return partial(_looked_up, spaces.task, tasks, solutions, gap)
 
 
-def _rows(path: Path, spaces: Spaces) -> tuple[Labelled, Array, Array, Array]:
-    """A file's table, its tasks, how far those may lie from the unrounded ones, and solutions."""
+def _rows(path: Path, spaces: Spaces) -> tuple[Labelled, Array, Array]:
+    """A file's table, and each row's task and solution."""
     boxes = spaces.task, spaces.solution
     task_columns, solution_columns = map(Bounds.columns, boxes, column_names(*boxes, []))
     table = read_file(path, task_columns + solution_columns)
@@ -136,28 +136,26 @@ def _rows(path: Path, spaces: Spaces) -> tuple[Labelled, Array, Array, Array]:
         replace(table, column=lambda at: table.column(at)[lenders if at in places else ...]), found
     )
 
-    def points(box: Bounds, columns: list[Column]) -> tuple[Array, Array]:
-        rows, leeways = mended(box, side_by_side(columns, values))
+    def points(box: Bounds, columns: list[Column]) -> Array:
+        rows = mended(box, side_by_side(columns, values))
         if (outside := box.outside(rows)).any():
             row, at = np.argwhere(outside)[0]
             raise UsageError(
                 f"{table.where(found[columns[at]], row)}: {box.fault(at, rows[row, at], None)} "
                 "Check that the table was exported for this problem."
             )
-        return rows, leeways
+        return rows
 
-    tasks, leeways = points(spaces.task, task_columns)
-    solutions = np.where(is_filled[:, None], points(spaces.solution, solution_columns)[0], np.nan)
-    return table, tasks, leeways, solutions
+    tasks = points(spaces.task, task_columns)
+    solutions = np.where(is_filled[:, None], points(spaces.solution, solution_columns), np.nan)
+    return table, tasks, solutions
 
 
-def _looked_up(
-    box: Bounds, listed: Array, leeways: Array, solutions: Array, gap: str, tasks: Array
-) -> Array:
+def _looked_up(box: Bounds, listed: Array, solutions: Array, gap: str, tasks: Array) -> Array:
     """The solution of the nearest row whose task each of ``tasks`` could have been rounded to."""
     rows = np.full(len(tasks), -1)
     distances = np.full(len(tasks), np.inf)
-    for row, near in enumerate(within(listed, leeways, tasks)):
+    for row, near in enumerate(within(listed, leeways(box, listed), tasks)):
         own = abs(box.fractions(tasks[near]) - box.fractions(listed[[row]])).sum(axis=1)
         rows[near[own < distances[near]]] = row
         distances[near] = np.minimum(distances[near], own)
