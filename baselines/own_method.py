@@ -37,7 +37,8 @@ class OwnPolicyAgent(Agent):
         return policy
 
     def _as_policy(self, given: Any) -> Policy:
-        return given if hasattr(given, "restored") else OwnPolicy(given, self.problem.gym_spaces)
+        is_ours = type(given).__module__.startswith("ptme_gym.")
+        return given if is_ours else OwnPolicy(given, self.problem.gym_spaces)
 
     def _instead_of(self, imitation: Imitation) -> Policy:
         with suppress(UsageError):  # the user's code is not at hand

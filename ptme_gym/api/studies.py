@@ -88,7 +88,7 @@ def compare(
     options, home = run_options(locals(), cpu_count()), Path.cwd()
     reused_path(reuse, home)
     out = reuse if out is None else out
-    known = _stored_problems(home / out) if out is not None else {}
+    known = results.stored_problems(home / out) if out is not None else {}
     with lookup.files_from_here():
         problems, contenders = lookup.find_problems(envs, known), lookup.find_contenders(agents)
     budget, chosen, crew = check_int("budget", budget), seed_list(seeds), Crew(options)
@@ -138,10 +138,6 @@ def seed_list(seeds: int | Iterable[int], first: int = 0) -> list[int]:
     return chosen
 
 
-def _stored_problems(folder: Path) -> dict[str, Any]:
-    return results.read_study(folder)["problems"] if (folder / results.STUDY).is_file() else {}
-
-
 def _tuning(
     study: Path,
     problems: list[Problem],
@@ -157,7 +153,9 @@ def _tuning(
         raise UsageError(f"Tuning uses the seed {seed}, so the study cannot: choose another.")
     # A study whose budget is raised keeps the settings that its runs began with.
     tuned = (
-        one for entry in _stored_problems(study).values() for one in entry.get(TUNING, {}).values()
+        one
+        for entry in results.stored_problems(study).values()
+        for one in entry.get(TUNING, {}).values()
     )
     budget = next((one["budget"] for one in tuned if one), options.budget)
     how = {"trials": n_trials, "seeds": len(own_seeds), "budget": budget}

@@ -56,7 +56,8 @@ def is_edited(thing: Any, stored: Fingerprint | None) -> bool:
     """Whether it is known not to be the one of a stored fingerprint."""
     if not (stored and can_tell(stored)):
         return False
-    return _digest(_parts(thing, set(stored["state"]))) not in stored["digests"]
+    forms = (_digest(_parts(thing, left_out)) for left_out in (set(stored["state"]), ()))
+    return not any(form in stored["digests"] for form in forms)
 
 
 def differ(first: Fingerprint | None, second: Fingerprint | None) -> bool:
@@ -85,11 +86,20 @@ class Watch:
     def state(self) -> set[str]:
         """The places of the outermost parts that have changed, come or gone since."""
         before, now = self._before, _parts(self._thing, ())
+        both = before.keys() & now.keys()
+
+        def has_changed(place: str) -> bool:
+            if place not in both or before[place].content != now[place].content:
+                return True
+            firsts = {before[place].first_place, now[place].first_place}
+            return len(firsts) > 1 and firsts <= both  # it holds another of the same objects
+
         return {
             place
             for place, part in (before | now).items()
-            if place not in before or place not in now or before[place].content != part.content
-            if part.holder in before and before[part.holder] == now.get(part.holder)
+            if part.holder in both
+            and before[part.holder] == now[part.holder]
+            and has_changed(place)
         }
 
 

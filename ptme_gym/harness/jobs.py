@@ -5,9 +5,8 @@ import tempfile
 import time
 import traceback
 from collections.abc import Iterator, Mapping
-from concurrent.futures import BrokenExecutor, ThreadPoolExecutor
-from contextlib import closing, contextmanager, nullcontext, suppress
-from dataclasses import replace
+from concurrent.futures import BrokenExecutor
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -32,9 +31,9 @@ BATCH_TIMINGS = (1, 2, 8, 32, 128)
 _TIMING_SECONDS, _SET_UP_SECONDS = 0.25, 20.0
 
 
-def time_fitness(packed: bytes, remote: bool) -> float:
+def time_fitness(packed: bytes) -> float:
     """The seconds that a test evaluation of a random solution takes."""
-    with _evaluator(packed, remote) as (_, evaluator):
+    with _evaluator(packed) as (_, evaluator):
         for count in BATCH_TIMINGS if evaluator.problem.vectorized else _SCALAR_TIMINGS:
             began = time.perf_counter()
             try_random_solutions(evaluator, count)
@@ -44,9 +43,9 @@ def time_fitness(packed: bytes, remote: bool) -> float:
     return seconds / count
 
 
-def sample_bounds(packed: bytes, remote: bool) -> FitnessBounds | None:
+def sample_bounds(packed: bytes) -> FitnessBounds | None:
     """The fitness values that score 0 and 1, or None if the whole sample failed."""
-    with _evaluator(packed, remote) as (options, evaluator):
+    with _evaluator(packed) as (options, evaluator):
         scale.score_bounds(evaluator, options.testing.sample_size)
         return scale.sampled_bounds(evaluator.problem, options.testing.sample_size)
 
@@ -88,7 +87,7 @@ def run_remotely(packed: bytes, files: dict[str, bytes]) -> Report:
     """
     plan: Plan = pickle.loads(packed)
     counts = [0]
-    with tempfile.TemporaryDirectory() as name, _kept_here(plan) as plan:
+    with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         for file, content in files.items():
             (folder / file).write_bytes(content)
@@ -129,19 +128,10 @@ def _execute(plan: Plan, folder: Path, **running: Any) -> Report:
 
 
 @contextmanager
-def _kept_here(plan: Plan) -> Iterator[Plan]:
-    """Cluster workers may not start processes, so there a thread enforces the timeout."""
-    with ThreadPoolExecutor(1) as thread:
-        timed = replace(plan, options=replace(plan.options, executor=thread))
-        yield plan if plan.options.timeout is None else timed
-
-
-@contextmanager
-def _evaluator(packed: bytes, remote: bool) -> Iterator[tuple[RunOptions, Evaluator[Problem]]]:
+def _evaluator(packed: bytes) -> Iterator[tuple[RunOptions, Evaluator[Problem]]]:
     plan: Plan = pickle.loads(packed)
     with (
         closing(plan.problem),
-        _kept_here(plan) if remote else nullcontext(plan) as plan,
         Evaluator(plan.problem, plan.options) as evaluator,
         evaluator.skipping_failures(),
     ):

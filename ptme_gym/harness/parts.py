@@ -88,12 +88,12 @@ def folder_of(thing: Any) -> Path | None:
 
 
 def _text(text: str, home: Path | None) -> str:
-    if not os.path.isabs(text):
+    if not os.path.isabs(text) or not (path := PurePath(text)).name:
         return text
-    path = PurePath(text)
-    if home and (path.is_relative_to(home) or home.is_relative_to(path)):
+    temporary = PurePath(tempfile.gettempdir())
+    if home and home != temporary and (path.is_relative_to(home) or home.is_relative_to(path)):
         return f"<home>/{os.path.relpath(path, home)}"
-    if path.is_relative_to(temporary := tempfile.gettempdir()):  # its first name is drawn by lot
+    if path.is_relative_to(temporary):  # its first name is drawn by lot
         return "/".join(["<temporary>", *path.relative_to(temporary).parts[1:]])
     return text
 

@@ -150,6 +150,11 @@ def read_study(folder: Path) -> dict[str, Any]:
     return read_json(folder / STUDY, "study")
 
 
+def stored_problems(folder: Path) -> dict[str, Any]:
+    """What ``study.json`` holds of each problem; nothing if the folder has none."""
+    return read_study(folder)["problems"] if (folder / STUDY).is_file() else {}
+
+
 def write_table(results: Results) -> None:
     """Write ``results.csv``."""
     write_bytes(results.folder / TABLE, as_csv(_columns(results.runs)))

@@ -115,7 +115,13 @@ def amend_run(folder: Path, **entries: Any) -> None:
 
 def has_evaluations(folder: Path) -> bool:
     """Whether a run has anything to lose. Until then, its folder is bound to no settings."""
-    return (folder / results.RESULT).exists() or n_evaluations(folder) > 0
+    path = folder / results.AGENT
+    return (folder / results.RESULT).exists() or (path.exists() and _is_begun(AgentFile.read(path)))
+
+
+def _is_begun(checkpoint: AgentFile) -> bool:
+    """Evaluations that ended before an earlier one are not on record yet, but they are paid for."""
+    return bool(len(checkpoint.rows) or checkpoint.ahead)
 
 
 def n_evaluations(folder: Path) -> int:
@@ -168,7 +174,7 @@ def open_folder(folder: Path, agent: Agent, options: RunOptions, *, may_grow: bo
     stored = read_run(folder) or {"versions": _versions()}
     path = folder / results.AGENT
     checkpoint = AgentFile.read(path) if path.exists() else None
-    if (checkpoint and len(checkpoint.rows)) or (folder / results.RESULT).exists():
+    if (checkpoint and _is_begun(checkpoint)) or (folder / results.RESULT).exists():
         mend = f" To begin the new run with these evaluations, pass {how_to_reuse(folder)}."
         results.require_same_settings(folder, before, settings, mend * may_grow)
     elif before != settings or len(agent.evaluations):

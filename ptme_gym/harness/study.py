@@ -66,7 +66,7 @@ class Study:
         results.require_no_other_results(folder, results.STUDY)
         # The workers and the executor share out runs, not evaluations.
         each = replace(options, workers=1, executor=None, sender=this_process())
-        stored = results.read_study(folder)["problems"] if (folder / results.STUDY).exists() else {}
+        stored = results.stored_problems(folder)
         ids = registered_ids()
         self.problems = {problem.name: with_set_up(problem, ids) for problem in problems}
         self.options: dict[str, RunOptions] = {}
@@ -145,7 +145,7 @@ class Study:
             say(self._estimate(in_all, len(to_do)))
 
     def _time(self, plan: Plan, seconds: dict[str, float]) -> Job:
-        future = yield from self._crew.call(jobs.time_fitness, plan, self._crew.is_remote)
+        future = yield from self._crew.call(jobs.time_fitness, plan)
         if isinstance(future.exception(), UsageError):
             future.result()
         seconds[plan.problem.name] = 0.0 if future.exception() else future.result()
@@ -176,7 +176,7 @@ class Study:
         """Give all runs, now and later, the same scale of scores, even if the fitness is noisy."""
         entry = self._file.entries[plan.problem.name]
         if plan.problem.fitness_bounds is None and "sampled_bounds" not in entry:
-            future = yield from self._crew.call(jobs.sample_bounds, plan, self._crew.is_remote)
+            future = yield from self._crew.call(jobs.sample_bounds, plan)
             # If this fails, so will the runs, and they report why.
             scale = None if future.exception() else future.result()
             if isinstance(scale, tuple):

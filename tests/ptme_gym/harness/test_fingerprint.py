@@ -68,6 +68,7 @@ STATEFUL = [
     "config = {'gain': 7, 'calls': 0}\ndef cost(): config['calls'] += 1; return dict(config)",
     "config = {'gain': 7}\ndef cost(): config.update(x=random.random())",
     "class Sim:\n def __call__(self): self.last = [random.random()]\ncost = Sim(); cost.gain = 7",
+    "a, b, GAIN = [1], [1], 7\ndef cost():\n global b; b = a; return b, GAIN",
     "table = [[7]]; sim = None\ndef make(): return {'table': table}\n"
     "def cost():\n global sim; sim = sim or make()",
 ]

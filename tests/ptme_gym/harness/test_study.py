@@ -11,6 +11,7 @@ from urllib.request import ProxyHandler, build_opener
 import numpy as np
 import pytest
 from stable_baselines3 import A2C
+from tensorboard.plugins.hparams.plugin_data_pb2 import HParamsPluginData as PluginData
 
 from ptme_gym import Problem, UsageError, compare, evaluate, load_agent, make_agent
 from ptme_gym.harness.results import run_folder
@@ -127,6 +128,18 @@ def test_the_report_opens_offline_in_a_browser(study):
         widths = page.eval_on_selector_all("img", "images => images.map(i => i.naturalWidth)")
         assert len(widths) == 7 and min(widths) > 500
     assert len(list(study.folder.glob("figures/*/*.pdf"))) == 7
+
+
+def test_tensorboard_s_first_chart_has_each_agent_s_median(study, read_log):
+    log = read_log(study.folder / "_medians" / "ptme")
+    (tag,) = log.Tags()["scalars"]
+    assert [point.step for point in log.Scalars(tag)] == [100, 300]
+    assert log.Scalars(tag)[-1].value == pytest.approx(np.median(study.scores(ARCHERY)["ptme"]))
+    seeds = [read_log(study.folders[ARCHERY, "ptme", seed]) for seed in (0, 1)]
+    first, second, *_ = sorted([tag, *seeds[0].Tags()["scalars"], *seeds[0].Tags()["images"]])
+    assert (first, second) == (tag, f"each_run/{ARCHERY}/inference_score")
+    rows = [PluginData.FromString(*one.PluginTagToContent("hparams").values()) for one in seeds]
+    assert len({row.session_start_info.group_name for row in rows}) == 1
 
 
 def test_a_tensorboard_server_has_every_run_on_one_chart(study, wait_until):

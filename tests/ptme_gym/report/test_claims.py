@@ -7,6 +7,8 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
+from ptme_gym.plots.style import agent_styles
+from ptme_gym.report import figures
 from ptme_gym.report.comparison import Curve
 from ptme_gym.report.measure import INFERENCE, Measure
 from ptme_gym.report.overview import Overview
@@ -96,3 +98,19 @@ def test_one_seed_has_no_quartiles():
     at = header.index("quartiles")
     assert " to " in several[at]
     assert not one[at]
+
+
+@pytest.mark.parametrize(("lead", "is_best"), [(0.001, False), (0.5, True)])
+def test_a_figure_calls_an_agent_best_only_if_the_text_does(lead, is_best):
+    runs = np.linspace(0.1, 0.4, 6)
+    values = {"a": runs + lead, "b": runs}
+    labels = figures._runs(values, INFERENCE, agent_styles(values)).figure().axes[0].texts
+    assert ("best" in [label.get_text() for label in labels]) == is_best
+    assert ("may be chance" not in verdict(values, INFERENCE)) == is_best
+
+
+@pytest.mark.parametrize(("seeds", "has_interval"), [(3, False), (10, True)])
+def test_a_few_seeds_get_no_bootstrap_interval(seeds, has_interval):
+    rng = np.random.default_rng(0)
+    found = comparison({name: rng.normal(MEANS, 0.01, (seeds, 5)) for name in "ab"})
+    assert (" to " in Overview([found, found]).standings()[2][2]) == has_interval
