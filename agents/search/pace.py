@@ -41,6 +41,8 @@ class Pace:
             return 0
         n_workers = max(1, request.dispatcher.n_workers)
         most = max(batch_size, n_workers)
+        if not request.n_open and math.isinf(request.dispatcher.seconds_each):
+            return most  # so a run opens as it does with one worker
         share = self._seconds / request.dispatcher.seconds_each
         n_ending = min(n_workers * share, most) if share > _NEGLIGIBLE else 0.0
         lacking = n_workers + min(math.ceil(_RESERVE * n_ending), most) - request.n_open
