@@ -193,6 +193,7 @@ class SearchAgent(Agent):
         # It draws on from where the old one stood, or it would propose the open ones again.
         self._rng.bit_generator.state = rng
         self._search.n_drawn = before.search.n_drawn
+        self._scheduler.n_relayed = before.n_relayed
 
     def _merge(self, stored: AgentFile) -> bool:
         if isinstance(self._search, AbsentSearch):

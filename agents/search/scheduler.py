@@ -53,7 +53,8 @@ class Scheduler:
         self._open: _OpenBatch | None = None
         #: The task, solution and tag of each proposal that ``_relay`` awaits, by its place.
         self._out: dict[int, tuple[Array, ...]] = {}
-        self._n_relayed = 0
+        #: How many seeds those have taken so far.
+        self.n_relayed = 0
         self._has_asked = False
         agent._history.running = self._running
 
@@ -154,7 +155,7 @@ class Scheduler:
         batch = self._unfinished()
         return {
             "batch": batch and dict(vars(batch)),
-            "relayed": self._n_relayed,
+            "relayed": self.n_relayed,
             "pending": self.pending.state(),
             "has_asked": self._has_asked,
             "state": self.search.state(),
@@ -164,7 +165,7 @@ class Scheduler:
         self._open = state["batch"] and _OpenBatch(**state["batch"])
         self.pending = Pending(state["pending"])
         self._has_asked = state.get("has_asked", True)
-        self._n_relayed = state.get("relayed", 0)
+        self.n_relayed = state.get("relayed", 0)
         self.search.restore(state["state"])
 
     def _propose(self, n: int, tasks: Array | None) -> tuple[Array, Array, Array]:
@@ -242,9 +243,9 @@ class Scheduler:
     def _send(self, request: SharedRequest, budget: Budget, *columns: Array) -> None:
         """Have proposals evaluated, as far as the budget allows."""
         room = budget.remaining - len(self._out)
-        first = _FIRST_RELAYED + self._n_relayed
+        first = _FIRST_RELAYED + self.n_relayed
         self._out.update(enumerate(zip(*columns, strict=True), first))
-        self._n_relayed += len(columns[0])
+        self.n_relayed += len(columns[0])
         tasks, solutions = self._in_own_units(columns[0][:room], columns[1][:room])
         request.add(solutions, tasks, Seeds(self._agent.seed, first))
 

@@ -81,6 +81,9 @@ class Dispatcher:
     def start_workers(self) -> None:
         """Start any that are missing. Loading the problem is not charged to a timeout."""
         pool, count = self._pool, self._options.workers
+        for worker in [one for one in pool.idle if one.is_broken]:  # no evaluation is to blame
+            pool.idle.remove(worker)
+            worker.close()
         for _ in range(0 if pool.remote else count - len(pool.idle) - len(pool.busy)):
             pool.idle.append(Worker(shares_cores=count > 1 or self._options.isolate))
             pool.submit(None, load, self._packed)

@@ -12,10 +12,6 @@ from ptme_gym.evaluation.noise import Seeds
 from ptme_gym.evaluation.outputs import Outcomes
 from ptme_gym.evaluation.timing import Timing
 
-# What took this long for each row, or for all, is worth a checkpoint of its own.
-_COSTLY_ROW_SECONDS = 0.02
-_COSTLY_CALL_SECONDS = 1.0
-
 
 class Chunk(NamedTuple):
     """Consecutive rows to evaluate. A row is known by its *place* among the seeds."""
@@ -107,7 +103,7 @@ class Request(ABC):
             )
         if done and seconds:
             self._timing.note(done, seconds)
-        self.is_costly |= seconds >= min(done * _COSTLY_ROW_SECONDS, _COSTLY_CALL_SECONDS)
+            self.is_costly |= self._timing.is_costly(seconds)
 
     def _sift(self, piece: Piece) -> None:
         """Keep all but the failures that end the run. Those are tried again when it resumes."""

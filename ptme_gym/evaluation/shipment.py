@@ -7,6 +7,7 @@ import threading
 import time
 from collections import defaultdict
 from concurrent.futures import BrokenExecutor, wait
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -96,14 +97,8 @@ def work(packed: bytes | None, order: Order) -> Reply:
 
 def work_apart(packed: bytes, order: Order, timeout: float | None) -> Reply:
     """``work`` on an executor, whose processes are not ours to kill, in a process that is."""
-    from multiprocessing.util import Finalize
-
     idle = _idle[os.getpid()]
-    try:
-        worker = idle.pop()
-    except IndexError:
-        worker = Worker(shares_cores=False, idle_seconds=_IDLE_SECONDS)
-        Finalize(None, worker.close, kwargs={"kill": True}, exitpriority=_EXIT_PRIORITY)
+    worker = _take_from(idle)
     if error := worker.submit(load, packed).exception():
         worker.close(kill=True)
         raise not_loaded(error)
@@ -117,6 +112,18 @@ def work_apart(packed: bytes, order: Order, timeout: float | None) -> Reply:
     worker.close(kill=True)
     cause = CRASHED if is_done else too_slow(timeout)
     return Reply([], time.monotonic() - began, cause=cause, first_id=first_id)
+
+
+def _take_from(idle: list[Worker]) -> Worker:
+    from multiprocessing.util import Finalize
+
+    with suppress(IndexError):
+        while (worker := idle.pop()).is_broken:
+            worker.close()
+        return worker
+    worker = Worker(shares_cores=False, idle_seconds=_IDLE_SECONDS)
+    Finalize(None, worker.close, exitpriority=_EXIT_PRIORITY)
+    return worker
 
 
 def too_slow(timeout: float | None) -> str:

@@ -8,6 +8,9 @@ _SLOW_SECONDS = 1e-4
 _OVERHEAD_SECONDS = 5e-3
 # First calls may compile or load something, so it takes so many, or so long, to be sure.
 _SETTLING_CALLS, _SETTLING_SECONDS = 3, 60.0
+# Writing a checkpoint takes far less than one such call, or rows that take this long on average.
+_COSTLY_CALL_SECONDS = 0.25
+_COSTLY_ROW_SECONDS = 0.02
 
 
 class Timing:
@@ -15,11 +18,19 @@ class Timing:
 
     def __init__(self) -> None:
         self._each, self._call, self._n_calls = math.inf, 0.0, 0
+        self._n_rows = 0
+        self._seconds = 0.0
 
     def note(self, n_rows: int, seconds: float) -> None:
         """Take one call's time."""
         self._each, self._call = min((self._each, self._call), (seconds / n_rows, seconds))
         self._n_calls += 1
+        self._n_rows += n_rows
+        self._seconds += seconds
+
+    def is_costly(self, seconds: float) -> bool:
+        """Whether the results of a call that took so long are worth a checkpoint of their own."""
+        return seconds >= _COSTLY_CALL_SECONDS or self._seconds > self._n_rows * _COSTLY_ROW_SECONDS
 
     @property
     def is_settled(self) -> bool:

@@ -92,6 +92,11 @@ class Worker:
         )
         self._pids: list[int] = []
 
+    @property
+    def is_broken(self) -> bool:
+        """Whether its process has died, perhaps while it was idle."""
+        return bool(self._executor._flags.broken)  # noqa: SLF001
+
     def submit(self, function: Callable[..., Any], *args: Any) -> "Future[Any]":
         """Call a function in the process. Its death shows as ``BrokenExecutor`` in the future."""
         try:

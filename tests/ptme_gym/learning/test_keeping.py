@@ -1,5 +1,6 @@
 """Every evaluation has an id, and none that has ended is lost or paid for twice."""
 
+import multiprocessing
 import os
 import pickle
 import signal
@@ -205,6 +206,20 @@ def test_a_failure_lets_the_other_workers_finish_and_is_tried_again():
         Path("mended").touch()
         agent.learn(1).learn(9 - len(agent.evaluations))
     assert len(calls()) == 10 and 0 in agent.evaluations.solutions
+
+
+@pytest.mark.skipif(os.name != "posix", reason="it kills a process by a signal")
+def test_a_worker_that_dies_while_idle_fails_no_evaluation(wait_until):
+    def kill_the_worker(agent):
+        if len(agent.evaluations) == 1:
+            (worker,) = set(multiprocessing.active_children()) - others
+            os.kill(worker.pid, signal.SIGKILL)
+            wait_until(lambda: not worker.is_alive())
+            time.sleep(0.5)
+
+    others = set(multiprocessing.active_children())
+    agent = PTME(Problem(lambda x, t: 0.0, BOX, BOX), batch_size=1, timeout=60)
+    assert agent.learn(2, callback=kill_the_worker).evaluations.n_failed == 0
 
 
 def test_learn_takes_sb3_s_arguments_or_says_why_not(line):

@@ -78,7 +78,7 @@ def test_a_study_resumes(stop, start, wait_until, read_log, same_evaluations):
     process.send_signal(stop)
     process.wait()
     (run,) = Path().glob("out/*/*/seed-0")
-    assert (run / "agent.ptme").exists() == (stop == signal.SIGTERM)
+    assert (run / "agent.ptme").exists() or stop == signal.SIGKILL
 
     results = compare("slow.py:problem", ["ptme"], seeds=1, budget=1_000, out="out", quiet=True)
     assert len(results) == 1 and logged(read_log, run) == list(range(10, 1_001, 10))
