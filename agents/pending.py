@@ -37,7 +37,7 @@ class Pending:
             self.since = state["since"]
             self._rows = dict(zip(_keys(state["rows"]), state["rows"], strict=True))
             state = state["tags"]  # which is all that formats 1 and 2 have
-        if state is not None:
+        if state is not None and len(state):
             # Before format 4 there are no ids. All who open the file must give the same.
             ids = state[:, 2] if state.shape[1] > 2 else ids_from(state[:, :1].astype(float))
             self._note(ids.tolist(), state[:, 0].tolist(), state[:, 1].tolist())

@@ -52,7 +52,7 @@ def test_an_environment_s_noise_differs_on_one_task_and_repeats_with_the_seed():
 
 def test_our_environments_repeat_their_noise_after_a_seeded_reset():
     register("Seeds-v0", Problem(lambda x, t: evaluation_seed(), BOX, BOX))
-    envs, rewards = gym.make_vec("Seeds-v0", 2), []
+    envs, rewards = gym.make_vec("Seeds-v0", 2, autoreset_mode="SameStep"), []
     for _ in range(2):
         envs.reset(seed=3)
         rewards.append([*envs.step(np.zeros((2, 1)))[1], *envs.step(np.zeros((2, 1)))[1]])

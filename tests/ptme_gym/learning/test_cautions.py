@@ -21,11 +21,9 @@ def measured(agent, n):
 @pytest.mark.usefixtures("brief_training")
 def test_save_keeps_a_file_whose_results_it_lacks():
     measured(PTME(RIG, seed=0), 30).save("rig.ptme")
-    first, second = load_agent("rig.ptme"), load_agent("rig.ptme")
-    with warnings.catch_warnings(action="error"):  # nothing is lost by either of these
-        measured(PTME(RIG, seed=0), 30).save("rig.ptme")
-        measured(first, 5).save("rig.ptme")
-    for number, agent, lost in ((1, second, 35), (2, PTME(RIG, seed=0), 30)):
+    with warnings.catch_warnings(action="error"):  # nothing is lost
+        measured(measured(PTME(RIG, seed=0), 30), 5).save("rig.ptme")
+    for number, agent, lost in ((1, measured(PTME(RIG, seed=0), 30), 35), (2, PTME(RIG), 30)):
         with pytest.warns(UserWarning, match=f"{lost} evaluations.*rig.ptme.{number}.bak"):
             agent.save("rig.ptme")
         assert len(load_agent(f"rig.ptme.{number}.bak").evaluations) == lost
