@@ -95,15 +95,17 @@ def agents():
     row("ppo", best(lambda: make_agent("ppo", arm, seed=0).learn(BUDGET), 1), PTME=ptme, PTES=ptes)
 
 
+def episode(name, count=2_000):
+    env = gym.make(name)
+    action = env.action_space.sample()
+    return best(lambda: [(env.reset(), env.step(action)) for _ in range(count)]) / count
+
+
 def parts():
     """Steps, scores and distillation."""
-    base, action = floor(), np.zeros(10, np.float32)
-    envs = {ARM: action, "Pendulum-v1": action[:1]}
-    steps = []
-    for name, action in envs.items():
-        (env := gym.make(name)).reset()
-        steps.append(best(lambda e=env, a=action: [e.step(a) for _ in range(5_000)]) / 5_000)
-    row("gym.make(...).step", steps[0], Pendulum=steps[1])
+    base, pendulum = floor(), episode("Pendulum-v1")
+    for name in ("PTMEArchery-v0", ARM):
+        row(f"a reset and a step of {name}", episode(name), Pendulum=pendulum)
     for kind in (PTES, PTME):
         agent = kind(arm, seed=0).learn(BUDGET)
         row(f"distillation, {agent.name}", best(agent._search.policy, 2), floor=base)

@@ -79,5 +79,9 @@ def _offsets(yaw: Array, pitch: Array, distance: Array, wind: Array) -> tuple[Ar
 
 
 def _fitness(solutions: Array, tasks: Array) -> Array:
-    miss = np.hypot(*_offsets(solutions[:, 0], solutions[:, 1], tasks[:, 0], tasks[:, 1]))
-    return np.maximum(0.0, 10 - np.floor(miss / _RING)) / 10
+    # A lone row's values become scalars, on which arithmetic is ten times as fast.
+    rows = 0 if len(tasks) == 1 else slice(None)
+    miss = np.hypot(
+        *_offsets(solutions[rows, 0], solutions[rows, 1], tasks[rows, 0], tasks[rows, 1])
+    )
+    return np.array(np.maximum(0.0, 10 - np.floor(miss / _RING)) / 10, ndmin=1)

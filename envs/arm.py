@@ -55,7 +55,7 @@ class Arm(Problem):
             solution = np.full(len(self.solution_bounds), 0.5)
         else:
             title += f", fitness {self.fitness(solution, task):.3f}"
-        links = np.exp(1j * _headings(solution[None], task[None])[0]) * task[1] / len(solution)
+        links = np.exp(1j * _headings(solution, task)) * task[1] / len(solution)
         joints = np.concatenate([[0], links.cumsum()])
         figure = drawing.new_figure(title)
         axes = figure.add_subplot(xlim=(-0.6, 1.1), ylim=(-0.8, 0.9), aspect=1)
@@ -65,10 +65,15 @@ class Arm(Problem):
 
 
 def _headings(solutions: Array, tasks: Array) -> Array:
-    return (solutions - 0.5).cumsum(axis=1) * (tasks[:, :1] * 2 * np.pi / solutions.shape[1])
+    """The direction of each link, for one solution and task or for a batch."""
+    turns = tasks.T[0] * 2 * np.pi / solutions.shape[-1]
+    return ((solutions - 0.5).cumsum(axis=-1).T * turns).T
 
 
 def _fitness(solutions: Array, tasks: Array) -> Array:
-    headings, link = _headings(solutions, tasks), tasks[:, 1] / solutions.shape[1]
-    x, y = link * np.cos(headings).sum(axis=1), link * np.sin(headings).sum(axis=1)
-    return np.exp(-np.hypot(x - TARGET.real, y - TARGET.imag))
+    if len(tasks) == 1:  # most of the arithmetic is then on scalars, and ten times as fast
+        solutions, tasks = solutions[0], tasks[0]
+    headings, link = _headings(solutions, tasks), tasks.T[1] / solutions.shape[-1]
+    x = link * np.add.reduce(np.cos(headings), -1)
+    y = link * np.add.reduce(np.sin(headings), -1)
+    return np.array(np.exp(-np.hypot(x - TARGET.real, y - TARGET.imag)), ndmin=1)

@@ -223,8 +223,8 @@ def episodic_problem(
         vary_start_states: Give each episode a seed of its own, which follows from the run's.
             That is the default. With False, episode k of every evaluation has seed k.
         check_env: Try the environment now, and warn of a task without effect and of noise that
-            misleads. That takes two steps for each task dimension and four more, and up to three
-            episodes for a dimension that shows no effect in its two steps.
+            misleads. That takes two steps for each task dimension and up to six more, and up to
+            three episodes for a dimension that shows no effect in its two steps.
         env_kwargs: Arguments for ``gym.make``, or for the function that makes the environment.
         reuse_env: Call ``set_task`` on the same environment again and again. That is faster, and
             right if it sets every value from constants.

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 import gymnasium as gym
+import numpy as np
 from gymnasium.envs.registration import load_env_creator
 
 from ptme_gym.core.checks import Array, check_choice
@@ -15,6 +16,8 @@ from ptme_gym.problem.problem import Problem
 from ptme_gym.problem.reward import FEASIBLE_FIRST, Reward
 
 ProblemSource = Problem | Callable[..., Problem] | str
+
+_ONLY_ROW = (0,)
 
 
 class ResetNeeded(UsageError, gym.error.ResetNeeded):
@@ -77,8 +80,8 @@ class ProblemEnv(gym.Env[Array, Array]):
 
     Reward:
         The fitness, or minus the fitness of a minimised problem. With limits, a positive and rising
-        function of that if all are kept, and otherwise between -0.1 and 0, and the lower the further
-        they are broken. Every step terminates.
+        function of that if all are kept. Otherwise it is between -0.1 and 0, and the lower the
+        further they are broken. Every step terminates.
 
     Info:
         ``task``, and after a step ``solution``, in own units. Also ``outputs``, a dict of any named
@@ -108,6 +111,7 @@ class ProblemEnv(gym.Env[Array, Array]):
         self.action_space = self.problem.gym_spaces.action.box()
         self._task: Array | None = None
         self._solution: Array | None = None
+        self._shown = np.empty(0)
         self._window: Any = None
         self._seeds = NoiseStreams(1)
 
@@ -121,22 +125,22 @@ class ProblemEnv(gym.Env[Array, Array]):
         if task is None:
             task = source.in_own_units(source.draw(self.np_random, 1))[0]
         self._task, self._solution = task, None
-        return self._observation(task), {"task": task.copy()}
+        self._shown = self._observation(task)
+        return self._shown.copy(), {"task": task.copy()}
 
     def step(self, action: Array) -> tuple[Array, float, bool, bool, dict[str, Any]]:
         """Evaluate an action. Stepping again without a reset evaluates the same task again."""
-        task, spaces = self._current_task("step"), self.problem.gym_spaces
-        solutions = spaces.solutions(spaces.action.one(action, clip=True), task[None])
-        results = results_of(self.problem, solutions, task[None], self._seeds.take([0]))
-        self._solution = solutions[0]
+        task, problem = self._current_task("step"), self.problem
+        solution = problem.gym_spaces.solution_of(action, task)
+        results = results_of(problem, solution[None], task[None], self._seeds.take(_ONLY_ROW))
+        self._solution = solution
         if self.render_mode == "human":
             self.render()
-        info: dict[str, Any] = {"task": task.copy(), "solution": solutions[0].copy()}
-        info["cost"] = float(self.problem.output_spec.violation(results)[0])
+        info: dict[str, Any] = {"task": task.copy(), "solution": solution.copy(), "cost": 0.0}
         if results.outputs:
+            info["cost"] = float(problem.output_spec.violation(results)[0])
             info["outputs"] = {name: values[0] for name, values in results.outputs.items()}
-        reward = float(self.reward_of(results)[0])
-        return self._observation(task), reward, True, False, info
+        return self._shown.copy(), self.reward_of.one(results), True, False, info
 
     def render(self) -> Any:
         if self.render_mode is None:
@@ -162,4 +166,4 @@ class ProblemEnv(gym.Env[Array, Array]):
         return self._task
 
     def _observation(self, task: Array) -> Array:
-        return self.problem.gym_spaces.observations(task)[0]
+        return self.problem.gym_spaces.observation_of(task)

@@ -1,14 +1,15 @@
 """Parametric-Task MAP-Elites: Algorithm 1 of Anne and Mouret (GECCO 2024), in batches."""
 
 from collections.abc import Sequence
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from ptme_gym.agents.ptme.bandit import DEFAULT_SIZES
 from ptme_gym.agents.ptme.elites import REGRESSION, MapElites, rows_of
-from ptme_gym.agents.ptme.operators import local_regression, nearest_random_row, nearest_random_task
+from ptme_gym.agents.ptme.operators import Groups, nearest_random_row, nearest_random_tasks
+from ptme_gym.agents.ptme.regression import LocalRegression
 from ptme_gym.agents.search import Batch, Domain, History, SearchAgent
 from ptme_gym.core.checks import Array, check_float, check_int
 from ptme_gym.problem.foreign import EnvLike
@@ -70,23 +71,33 @@ class PTMESearch(MapElites):
             self._initialised += n
         return self._ask_random(tasks)
 
+    @cached_property
+    def _regression(self) -> LocalRegression:
+        return LocalRegression(self._archive)
+
     def _ask_regression(self, n: int, tasks: Array | None) -> Batch:
         """Variation operator 2: a random task, and a local linear guess at its solution."""
         if tasks is None:
             tasks = self.domain.tasks.draw(self.rng, n)
         unknown = partial(self.domain.first_solutions, rng=self.rng)
-        solutions = local_regression(self._archive, tasks, self._sigma, self.rng, unknown)
+        solutions = self._regression(tasks, self._sigma, self.rng, unknown)
         return Batch(tasks, solutions, np.full(n, REGRESSION))
 
     def _tournament(self, targets: Array, size: int) -> Array:
+        """Among the rows of the problem's table of tasks."""
+        table: Any = self.domain.tasks.table
+        return table[nearest_random_row(table, targets, size, self.rng)]
+
+    def _tournaments(self, targets: Array, groups: Groups) -> Array:
         """Variation operator 1 (``_ask_sbx``) draws its candidates from all tasks."""
-        if (table := self.domain.tasks.table) is not None:
-            return table[nearest_random_row(table, targets, size, self.rng)]
-        return nearest_random_task(targets, size, self.rng)
+        if self.domain.tasks.table is not None:
+            return super()._tournaments(targets, groups)
+        return nearest_random_tasks(targets, groups, self.rng)
 
     def tell(self, batch: Batch) -> None:
-        regressed = self._add(batch)[batch.tags == REGRESSION]
-        self._regressions += len(regressed), regressed.sum()
+        success, regressed = self._add(batch), batch.tags == REGRESSION
+        self._regressions[0] += np.count_nonzero(regressed)
+        self._regressions[1] += np.count_nonzero(regressed & success)
 
     def diagnostics(self) -> dict[str, float]:
         tried, succeeded = self._regressions

@@ -6,11 +6,13 @@ from typing import Any
 import numpy as np
 
 from ptme_gym.core.checks import Array
-from ptme_gym.spaces.cells import Voronoi, centroids, elite_rows
+from ptme_gym.spaces.cells import Voronoi, centroids
 
 # A Delaunay triangulation has too many simplices above this dimension. There the nearest cells
 # stand in: 7 for each dimension, since a fit to fewer amplifies their scatter.
 _DELAUNAY_DIMENSIONS = 5
+# The lowest fitness of an evaluation that has not failed.
+_LOWEST = np.finfo(float).min
 
 
 class Archive:
@@ -20,6 +22,9 @@ class Archive:
         self.tasks = np.zeros((n_cells, task_dim))
         self.solutions = np.zeros((n_cells, solution_dim))
         self.fitness = np.full(n_cells, -np.inf)
+        #: How often elites have changed, and what that count was when each cell's last did.
+        self.version = 0
+        self.versions = np.zeros(n_cells, np.int64)
 
     def __len__(self) -> int:
         return len(self.fitness)
@@ -35,7 +40,7 @@ class Archive:
     @property
     def filled(self) -> Array:
         """The cells that have an elite."""
-        return np.flatnonzero(self.fitness > -np.inf)
+        return (self.fitness > -np.inf).nonzero()[0]
 
     @cached_property
     def neighbourhoods(self) -> Array:
@@ -58,11 +63,16 @@ class Archive:
 
     def add(self, cells: Array, tasks: Array, solutions: Array, fitness: Array) -> Array:
         """Keep the best of each cell. Return which rows were at least as good as its old elite."""
-        success = (fitness >= self.fitness[cells]) & (fitness > -np.inf)
-        rows = elite_rows(cells, np.where(success, fitness, -np.inf), len(self))
-        won = cells[rows]
-        self.tasks[won], self.solutions[won] = tasks[rows], solutions[rows]
-        self.fitness[won] = fitness[rows]
+        success = fitness >= np.maximum(self.fitness.take(cells), _LOWEST)
+        if len(rows := success.nonzero()[0]):
+            rows = rows.take(fitness.take(rows).argsort(kind="stable"))
+            # Of the rows of a cell the last stays: the best, and of equal ones the later.
+            best = dict(zip(cells.take(rows).tolist(), rows.tolist(), strict=True))
+            won, rows = np.array([[*best], [*best.values()]])
+            self.tasks[won], self.solutions[won] = tasks.take(rows, 0), solutions.take(rows, 0)
+            self.fitness[won] = fitness[rows]
+            self.version += 1
+            self.versions[won] = self.version
         return success
 
     def state(self) -> dict[str, Any]:
@@ -73,3 +83,5 @@ class Archive:
     def restore(self, state: dict[str, Any]) -> None:
         self.centroids, self.tasks = state["centroids"], state["tasks"]
         self.solutions, self.fitness = state["solutions"], state["fitness"]
+        self.version += 1
+        self.versions[:] = self.version

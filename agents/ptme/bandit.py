@@ -27,9 +27,10 @@ class TournamentBandit:
         These are the choices that UCB1 makes one after another while its success rates stand still.
         """
         rates = self.successes / np.maximum(self.selected, 1)
-        pulls = self.selected[:, None] + np.arange(n)
-        bonus = np.sqrt(2 * np.log(max(2, self.selected.sum())) / np.maximum(pulls, 1e-9))
-        best = np.argsort(-(rates[:, None] + bonus), axis=None, kind="stable")[:n]
+        pulls = self.selected.astype(float)[:, None] + np.arange(float(n))
+        pulls[:, 0] = np.maximum(pulls[:, 0], 1e-9)
+        bonus = np.sqrt(2 * np.log(max(2, sum(self.selected.tolist()))) / pulls)
+        best = (-rates[:, None] - bonus).ravel().argsort(kind="stable")[:n]
         return np.bincount(best // n, minlength=len(self.sizes))
 
     def update(self, arms: Array, success: Array) -> None:

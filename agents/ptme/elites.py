@@ -8,7 +8,7 @@ import numpy as np
 
 from ptme_gym.agents.ptme.archive import Archive
 from ptme_gym.agents.ptme.bandit import TournamentBandit
-from ptme_gym.agents.ptme.operators import nearest_random_row, sbx
+from ptme_gym.agents.ptme.operators import Groups, nearest_random_row, sbx
 from ptme_gym.agents.search import LEAST_STEPS, WARM_START_SPREAD, Batch, Domain, History, Search
 from ptme_gym.core.checks import Array, check_float, check_int
 
@@ -41,6 +41,7 @@ class MapElites(Search):
         super().__init__(domain, history, rng)
         self._archive = Archive(n_cells, domain.task_dim, domain.solution_dim)
         self._bandit = TournamentBandit(tournament_sizes)
+        self._has_steps = bool(domain.steps.any())
         self._sbx_eta = check_float("sbx_eta", sbx_eta)
         #: A warm start's task and solution, and how many more proposals are drawn around it.
         self._warm_start: list[Any] | None = None
@@ -64,7 +65,7 @@ class MapElites(Search):
     def ask(self, n: int, tasks: Array | None) -> Batch:
         varied, rng = self._vary(n, tasks), self.rng
         chosen, solutions, tags = varied.tasks, varied.solutions, varied.tags
-        if self.domain.steps.any():  # elites that agree on an Integer would never try another value
+        if self._has_steps:  # elites that agree on an Integer would never try another value
             solutions = rng.normal(solutions, LEAST_STEPS * self.domain.steps)
         if self._warm_start:
             task, solution, left = self._warm_start
@@ -86,33 +87,38 @@ class MapElites(Search):
     def _tournament(self, targets: Array, size: int) -> Array:
         """For each target, the nearest of ``size`` candidate tasks."""
 
+    def _tournaments(self, targets: Array, groups: Groups) -> Array:
+        return np.concatenate([self._tournament(targets[rows], size) for rows, size in groups])
+
     def _ask_random(self, tasks: Array) -> Batch:
         solutions = self.domain.first_solutions(tasks, self.rng)
         return Batch(tasks, solutions, np.full(len(tasks), RANDOM))
 
     def _ask_sbx(self, n: int, tasks: Array | None) -> Batch:
         archive, rng, filled = self._archive, self.rng, self._archive.filled
-        parents = filled[rng.integers(len(filled), size=(2, n))]
-        first, second = parents[0], parents[1]
+        first, second = filled.take(rng.integers(len(filled), size=2 * n)).reshape(2, n)
         pulls = self._bandit.choose(n)
-        chosen = archive.tasks[first] if tasks is None else tasks
-        start = 0
+        groups, start = [], 0
         for size, count in zip(self._bandit.sizes, pulls.tolist(), strict=True):
-            rows, start = slice(start, start + count), start + count
-            if count and tasks is None:
-                chosen[rows] = self._tournament(chosen[rows], size)
-            elif count:  # the task is dealt, so parents compete for it instead
-                winners = nearest_random_row(archive.tasks[filled], chosen[rows], size, rng)
+            if count:
+                groups.append((slice(start, start + count), size))
+                start += count
+        if tasks is None:
+            tasks = self._tournaments(archive.tasks.take(first, 0), groups)
+        else:  # the task is dealt, so parents compete for it instead
+            for rows, size in groups:
+                winners = nearest_random_row(archive.tasks[filled], tasks[rows], size, rng)
                 first[rows] = filled[winners]
-        solutions = sbx(archive.solutions[first], archive.solutions[second], self._sbx_eta, rng)
-        return Batch(chosen, solutions, SBX + np.repeat(np.arange(len(pulls)), pulls))
+        parents = archive.solutions.take(first, 0), archive.solutions.take(second, 0)
+        tags = np.arange(SBX, SBX + len(pulls)).repeat(pulls)
+        return Batch(tasks, sbx(*parents, self._sbx_eta, rng), tags)
 
     def _add(self, batch: Batch) -> Array:
         """Update the archive and the bandit. Return which evaluations succeeded."""
         cells, tags = self._archive.cells_of(batch.tasks), batch.tags
         success = self._archive.add(cells, batch.tasks, batch.solutions, batch.fitness)
-        crossed = tags >= SBX
-        self._bandit.update(tags[crossed] - SBX, success[crossed])
+        crossed = (tags >= SBX).nonzero()[0]
+        self._bandit.update(tags.take(crossed) - SBX, success.take(crossed))
         return success
 
     def diagnostics(self) -> dict[str, float]:

@@ -137,7 +137,7 @@ class EpisodeEnv(gym.Env[Array, Any]):
                 return self._under_way.reset()
             except _Failure as failure:
                 self._fail_unless_skipping(self._under_way, failure)
-                self._record(self._under_way, math.nan)
+                self._record(self._under_way, math.nan, failure)
         raise BudgetSpent
 
     def _take_step(self, action: Any) -> None:
@@ -150,7 +150,7 @@ class EpisodeEnv(gym.Env[Array, Any]):
         except _Failure as failure:
             self._fail_unless_skipping(evaluation, failure)
             self.tape.append(Step(self._last.observation, self._penalty(evaluation), True))
-            self._record(evaluation, math.nan)
+            self._record(evaluation, math.nan, failure)
         else:
             if (step.terminated or step.truncated) and not evaluation.seeds:
                 self._record(evaluation, evaluation.total * self._fitness_per_reward)
@@ -179,9 +179,13 @@ class EpisodeEnv(gym.Env[Array, Any]):
             )
             self.budget.fail(FitnessError(message, task, self._no_solution()[0]))
 
-    def _record(self, evaluation: _Evaluation, fitness: float) -> None:
+    def _record(
+        self, evaluation: _Evaluation, fitness: float, failure: _Failure | None = None
+    ) -> None:
         self._under_way = None
         results = Outcomes(np.array([fitness]), {STEPS: np.array([float(evaluation.n_steps)])})
+        if failure:
+            results.reasons = np.array([str(failure)], object)
         self.add(evaluation.task, self._no_solution(), results)
 
     def _no_solution(self) -> Array:

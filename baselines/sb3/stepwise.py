@@ -1,6 +1,8 @@
 """Train an SB3 model on every step of an episodic problem, and take its actor out."""
 
+import json
 import warnings
+import zipfile
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -19,6 +21,7 @@ from ptme_gym.core.checks import Array
 from ptme_gym.core.errors import UsageError
 from ptme_gym.core.isolation import global_random_kept, one_torch_thread
 from ptme_gym.learning.agent import Agent
+from ptme_gym.learning.exports import keep_unless
 from ptme_gym.learning.method import Budget
 from ptme_gym.learning.models import Scaled
 from ptme_gym.policy.network import Network
@@ -106,7 +109,10 @@ class StepTrainer(Trainer):
         arguments = dict(self.model.policy_kwargs)
         if scaling := self._trained_scaling():
             arguments[_EXTRACTOR] = scaling.before(self.model.policy.features_extractor_class)
-        write_zip(self.model, path, [_SCHEDULE, _COLLECTION], policy_kwargs=arguments)
+        path = keep_unless(path if path.suffix else path.with_suffix(".zip"), _is_as_exported)
+        stamp = [self.model.num_timesteps, self.model.start_time]
+        left_out = [_SCHEDULE, _COLLECTION]
+        write_zip(self.model, path, left_out, policy_kwargs=arguments, exported_at=stamp)
 
     def state(self) -> dict[str, Any]:
         tape = [np.array(column) for column in zip(*self._env.tape, strict=True)]
@@ -165,6 +171,16 @@ class _NetworkActor:
         if self.network.squash:
             actions = space.low + actions * (space.high - space.low)
         return np.minimum(np.maximum(actions, space.low), space.high).astype(space.dtype), None
+
+
+def _is_as_exported(path: Path) -> bool:
+    """Whether a file is a step agent's zip that has had no training of its own since."""
+    try:
+        with zipfile.ZipFile(path) as archive:
+            data = json.loads(archive.read("data"))
+        return bool(data["exported_at"] == [data["num_timesteps"], data["start_time"]])
+    except (zipfile.BadZipFile, LookupError, TypeError, ValueError):
+        return False
 
 
 def _actions(actor: Any, observations: Array) -> Array:

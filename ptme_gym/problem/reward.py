@@ -28,17 +28,24 @@ class Reward:
         self._sign, self._spec = problem.reward_sign, problem.output_spec
         self._bounds = None if callable(problem.fitness_bounds) else problem.fitness_bounds
         self._ranks = kind == FEASIBLE_FIRST and bool(self._spec.limits)
+        self._sizes = np.empty(0)
 
     def __call__(self, results: Outcomes) -> Array:
         if not self._ranks:
             return np.fmax(self._sign * results.fitness, -np.inf)
         with np.errstate(over="ignore"):
             excess = self._spec.constraints(results).clip(0.0)
-            sizes = [abs(limit.value) or 1.0 for limit in self._spec.describe(results)]
-            violation = np.log1p(_root((excess / sizes).sum(axis=1)))
+            if len(self._sizes) != excess.shape[1]:  # a vector's length shows in a success
+                ends = self._spec.describe(results)
+                self._sizes = np.array([abs(limit.value) or 1.0 for limit in ends])
+            violation = np.log1p(_root((excess / self._sizes).sum(axis=1)))
             feasible = np.maximum(self._feasible(results.fitness), _SINGLE.tiny)
         rewards = np.where(excess.any(axis=1), -_DEPTH * violation / (1 + violation), feasible)
         return np.where(np.isnan(results.fitness), -_DEPTH, rewards)
+
+    def one(self, results: Outcomes) -> float:
+        """The reward of a lone evaluation that has not failed."""
+        return self(results).item() if self._ranks else self._sign * results.fitness.item()
 
     def _feasible(self, fitness: Array) -> Array:
         if self._bounds is None:

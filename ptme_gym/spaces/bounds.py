@@ -1,5 +1,6 @@
 """Named boxes, and the conversion between their own units and the unit cube."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -155,6 +156,11 @@ class Bounds(NamedSides):
 
     def one(self, values: Any, *, clip: bool = False) -> Array:
         """Check exactly one point, and return it as a (d,) array."""
+        is_plain = type(values) is np.ndarray and values.dtype.kind == "f"
+        if clip and is_plain and values.shape == self.shape:  # as every step's action is
+            point = values.astype(np.float64).ravel()
+            if not math.isnan(sum(point.tolist())):
+                return self.clip(point)
         points, single = self.rows(values, clip=clip)
         if not single:
             raise UsageError(

@@ -55,6 +55,18 @@ class Spaces:
         solutions = _carry(actions, self.action, self.solution)
         return solutions if tasks is None else self.project(solutions, tasks)
 
+    def observation_of(self, task: Array) -> Array:
+        """``observations`` for one task. NumPy is twice as fast without an axis for the batch."""
+        values = self.observation.from_codes(self.task.to_codes(task))
+        return values.astype(self.observation.dtype).reshape(self.observation.shape)
+
+    def solution_of(self, action: Any, task: Array) -> Array:
+        """``solutions`` for one action, which is checked and clipped here."""
+        solution = self.solution.from_codes(
+            self.action.to_codes(self.action.one(action, clip=True))
+        )
+        return self.project(solution[None], task[None])[0] if self.linear else solution
+
     def project(self, solutions: Array, tasks: Array, *, strict: bool = True) -> Array:
         """The nearest solutions that keep the linear constraints, all in own units."""
         return self.linear.project(solutions, tasks, strict=strict) if self.linear else solutions

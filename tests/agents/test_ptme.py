@@ -6,7 +6,8 @@ from ptme_gym import PTME, Problem, evaluate
 from ptme_gym.agents.distillation import select_elites
 from ptme_gym.agents.ptme.archive import Archive
 from ptme_gym.agents.ptme.bandit import TournamentBandit
-from ptme_gym.agents.ptme.operators import local_regression, nearest_random_task, sbx
+from ptme_gym.agents.ptme.operators import nearest_random_tasks, sbx
+from ptme_gym.agents.ptme.regression import LocalRegression
 from ptme_gym.spaces.cells import centroids
 
 
@@ -45,7 +46,8 @@ def test_sbx_has_deb_s_spread_and_stays_in_the_cube():
 @pytest.mark.parametrize("size", [1, 50])
 def test_the_tournament_is_distributed_as_the_plain_one(size):
     rng, targets = np.random.default_rng(0), np.tile([0.1, 0.7], (3_000, 1))
-    fast = np.linalg.norm(nearest_random_task(targets, size, rng) - targets, axis=1)
+    winners = nearest_random_tasks(targets, [(slice(0, len(targets)), size)], rng)
+    fast = np.linalg.norm(winners - targets, axis=1)
     plain = np.linalg.norm(rng.random((3_000, size, 2)) - targets[0], axis=2).min(axis=1)
     assert stats.ks_2samp(fast, plain).pvalue > 0.01
 
@@ -65,8 +67,11 @@ def test_one_pull_at_a_time_is_ucb1():
 def test_regression_is_least_squares_with_an_intercept(dim):
     rng, archive = np.random.default_rng(dim), Archive(40, dim, 3)
     archive.add(np.arange(40), archive.centroids, rng.uniform(0.45, 0.55, (40, 3)), np.zeros(40))
-    tasks = rng.random((10, dim))
-    for task, solution in zip(tasks, local_regression(archive, tasks, 0.0, rng), strict=True):
+    tasks, regression = rng.random((10, dim)), LocalRegression(archive)
+    regression(tasks, 0.0, rng)  # what it keeps of this must give way to the new elites
+    some = np.arange(0, 40, 9)
+    archive.add(some, archive.centroids[some], rng.uniform(0.45, 0.55, (5, 3)), np.ones(5))
+    for task, solution in zip(tasks, regression(tasks, 0.0, rng), strict=True):
         cell = archive.cells_of(task[None])[0]
         cells = [other for other in archive.neighbourhoods[cell] if other >= 0]
         design = np.column_stack([archive.tasks[cells], np.ones(len(cells))])

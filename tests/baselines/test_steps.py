@@ -157,6 +157,17 @@ def test_the_zips_open_on_the_lowest_versions():
     np.testing.assert_allclose(json.loads(printed), expected, atol=2e-3)
 
 
+def test_an_export_keeps_a_copy_only_of_a_zip_that_was_trained_further():
+    agent = make_agent("ppo-steps", dial(), seed=0, **ON).learn(12)
+    for _ in range(2):
+        agent.export_sb3("policy")
+    assert len(list(Path().iterdir())) == 1
+    PPO.load("policy.zip", env=dial().make_env()).learn(32).save("policy.zip")
+    with pytest.warns(UserWarning, match="policy.zip"):
+        agent.export_sb3("policy")
+    assert len(list(Path().iterdir())) == 2
+
+
 def test_an_agent_reloads_with_a_tuple_and_acts_without_its_schedule(same_evaluations):
     schedule = {"learning_rate": lambda left: 1e-3}
     settings = {**OFF, "train_freq": (1, "episode"), "observe_task": False, **schedule}
@@ -203,6 +214,7 @@ def test_a_failed_episode_stops_the_run_or_is_skipped(name, fault, cause):
     with pytest.warns(UserWarning, match="evaluations failed"):
         record = agent.learn(30 - len(agent.evaluations)).evaluations
     np.testing.assert_array_equal(np.isnan(record.fitness), record.tasks[:, 0] > 0.7)
+    assert cause in record.reasons[np.isnan(record.fitness)][-1]
     assert np.isfinite(agent.predict([900, 7, 0.5])[0]).all()
 
 
