@@ -1,7 +1,9 @@
 """The local optimisers that solve one node. Each calls ``evaluate`` as it pleases."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -16,8 +18,15 @@ _DIFFERENCE = 1e-4
 _ITERATIONS = 30
 # SciPy needs numbers for a failed evaluation. It gets those of the start, so many spreads worse.
 _FAILURE = 10.0
+# SLSQP's long steps fail at a kink. That shows as a line search with more trials than a gradient
+# costs, and than this. Its second run has a first step of this share of a side, and more trials.
+_TRIALS, _SHORT_STEP, _SHORT_TRIALS = 3, 0.05, 5
 # The values that a sweep tries along a side, as shares of its radius.
 _SWEEP = np.array([-1.0, -0.5, 0.5, 1.0])
+
+
+class _Backtracking(Exception):
+    """Stops SLSQP in a line search that takes too long."""
 
 
 @dataclass(frozen=True)
@@ -65,15 +74,15 @@ class Local:
             self._slopes[key] = np.linalg.lstsq(moves, rises, rcond=0.01)[0].T
         return self._slopes[key].copy()
 
-    def minimize(self, cost: Any, limits: Any = None, **arguments: Any) -> None:
-        """Call SciPy. A method that takes the ``limits`` gets the linear constraints too."""
+    def minimize(self, cost: Any, start: Array, limits: Any = None, **arguments: Any) -> bool:
+        """Whether SciPy converges. A method that takes ``limits`` gets the linear ones too."""
         from scipy.optimize import Bounds, LinearConstraint, minimize
 
         constraints = [limits] if limits and len(self.values(self.start)) > 1 else []
         if limits and self.linear:
             constraints += [LinearConstraint(*row) for row in zip(*self.linear, strict=True)]
         box = Bounds(np.zeros_like(self.start), np.ones_like(self.start))
-        minimize(cost, self.start, bounds=box, constraints=constraints, **arguments)
+        return minimize(cost, start, bounds=box, constraints=constraints, **arguments).success
 
     def _room(self, point: Array, sign: int) -> Array:
         """For a difference along each side, 0 if it stays legal, or else how far it is cut."""
@@ -94,23 +103,46 @@ def merit(values: Array) -> Array:
 
 
 def slsqp(local: Local) -> None:
-    """Sequential quadratic programming. On a plateau, where it could not move, a sweep."""
-    if not local.slopes(local.start).any():
+    """Sequential quadratic programming. If it fails, again from its best point with short steps."""
+    if not local.slopes(local.start).any():  # on a plateau it could not move
         return sweep(local)
-    limits = {"fun": lambda x: -local.values(x)[1:], "jac": lambda x: -local.slopes(x)[1:]}
-    local.minimize(
-        lambda x: local.values(x)[0],
-        {"type": "ineq", **limits},
-        jac=lambda x: local.slopes(x)[0],
-        method="SLSQP",
-        options={"ftol": local.tolerance, "maxiter": _ITERATIONS},
-    )
+    lines = [[local.start]]  # the points of each line search
+
+    def run(step: float, most_trials: int) -> bool:
+        start = min(chain(*lines), key=lambda point: float(merit(local.values(point))))
+        # Its first step is the gradient itself, so all values are scaled to make that no longer.
+        scale = step / max(np.abs(local.slopes(start)[0]).max(), step)
+
+        def cost(point: Array) -> float:
+            if len(lines[-1]) >= max(most_trials, len(point)):
+                raise _Backtracking
+            lines[-1].append(point.copy())
+            return scale * local.values(point)[0]
+
+        def slope(point: Array) -> Array:
+            lines.append([])
+            return scale * local.slopes(point)[0]
+
+        limits = {
+            "type": "ineq",
+            "fun": lambda point: -scale * local.values(point)[1:],
+            "jac": lambda point: -scale * local.slopes(point)[1:],
+        }
+        options = {"ftol": scale * local.tolerance, "maxiter": _ITERATIONS}
+        lines.append([])
+        return local.minimize(cost, start, limits, jac=slope, method="SLSQP", options=options)
+
+    for step, most_trials in [(2 * local.radius, _TRIALS), (_SHORT_STEP, _SHORT_TRIALS)]:
+        with suppress(_Backtracking):
+            if run(step, most_trials):
+                return
 
 
 def cobyqa(local: Local) -> None:
     """Quadratic models in a trust region, without gradients."""
     local.minimize(
         lambda x: local.values(x)[0],
+        local.start,
         {"type": "ineq", "fun": lambda x: -local.values(x)[1:]},
         method="COBYQA",
         options={
@@ -128,6 +160,7 @@ def nelder_mead(local: Local) -> None:
     local.evaluate(simplex)  # as one batch
     local.minimize(
         lambda x: float(merit(local.values(x))),
+        local.start,
         method="Nelder-Mead",
         options={
             "initial_simplex": simplex,

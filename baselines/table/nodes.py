@@ -1,4 +1,4 @@
-"""Where a table's nodes lie. Each refinement keeps them all, and about doubles their number."""
+"""Where a table's nodes lie. Each refinement keeps them all, and adds up to as many again."""
 
 import math
 from abc import ABC, abstractmethod
@@ -20,6 +20,8 @@ _FINEST = 2**20 + 1
 _POOL, _MOST_SCATTERED = 8_192, 2_048
 # A scattered node's value is estimated from so many neighbours for each column of the task, and 1.
 _NEIGHBOURS = 4
+# No gap is forgotten: it loses at least so many spreads times the square of its width.
+_LEAST_LOSS = 0.03
 
 
 class Nodes(ABC):
@@ -34,12 +36,19 @@ class Nodes(ABC):
         self.tasks = np.empty((0, domain.task_dim))
 
     @abstractmethod
-    def refine(self) -> None:
-        """Add nodes, if there is room for any."""
+    def refine(self, losses: Array) -> None:
+        """Add nodes, if there is room. ``losses`` has what interpolation lost at each so far."""
 
     @abstractmethod
     def policy(self, values: Array, interpolation: str) -> Policy:
         """The table of these values: for each layer and node its solution, then its score."""
+
+    def has_all(self) -> bool:
+        """Whether every task is a node, so that nothing is interpolated."""
+        if (table := self._domain.tasks.table) is not None:
+            return len(self.tasks) >= len(np.unique(table, axis=0))
+        sides = _sides(self._domain)
+        return len(self.tasks) >= math.prod(_n_values(self._domain, side) for side in sides)
 
     def estimate(self, values: Array, rows: Array) -> Array:
         """The values of some nodes, interpolated where they are unknown. One must be known."""
@@ -70,26 +79,22 @@ class Nodes(ABC):
 
 
 class GridNodes(Nodes):
-    """The corners of the box, and then the midpoints along one side after another.
+    """The corners of the box, and then the midpoints of the gaps where interpolation loses most.
 
     Attributes:
         counts: How many values each side can have.
         places: For each node, its index among those on each side.
         parents: For each node, the two between which it was put; -1 for a corner.
-        side: The side that was refined last.
     """
 
     def __init__(self, domain: Domain, most: int | None) -> None:
         super().__init__(domain, most)
         self._sides = _sides(domain)
-        self.counts = [
-            len(columns) if len(columns) > 1 else min(_n_values(domain, columns), most or _FINEST)
-            for columns in self._sides
-        ]
+        self.counts = [_n_values(domain, columns, most or _FINEST) for columns in self._sides]
         self.places = np.empty((0, len(self._sides)), int)
-        self.parents, self.side = np.empty((0, 2), int), -1
+        self.parents = np.empty((0, 2), int)
 
-    def refine(self) -> None:
+    def refine(self, losses: Array) -> None:
         if not len(self.tasks):
             ends = [
                 range(count) if len(columns) > 1 else sorted({0, count - 1})
@@ -98,13 +103,9 @@ class GridNodes(Nodes):
             corners = np.array(list(product(*ends)))
             corners = corners[_far_apart(self._tasks(corners), self.tasks, len(corners))]
             return self._add(corners, np.full((len(corners), 2), -1))
-        for side in (self.side + 1 + np.arange(len(self._sides))) % len(self._sides):
-            # In this order, nodes that are neighbours along the side follow each other.
-            order = np.lexsort([self.places[:, side], *np.delete(self.places, side, axis=1).T])
-            has_room = np.diff(self.places[order, side]) > 1
-            if has_room.any():
-                self.side, parents = int(side), np.column_stack([order[:-1], order[1:]])[has_room]
-                return self._add(self.places[parents].sum(axis=1) // 2, parents)
+        options = [self._worse_gaps(side, losses) for side in range(len(self._sides))]
+        _, parents = max(options, key=lambda option: option[0])
+        self._add(self.places[parents].sum(axis=1) // 2, parents)
 
     def estimate(self, values: Array, rows: Array) -> Array:
         found, is_corner = values[rows], self.parents[rows, 0] < 0
@@ -129,6 +130,23 @@ class GridNodes(Nodes):
         ]
         return Grid(axes, solutions.reshape(*shape, -1), scores.reshape(shape), interpolation)
 
+    def _worse_gaps(self, side: int, losses: Array) -> tuple[float, Array]:
+        """The pairs of nodes around the worse half of a side's gaps, after their loss per pair."""
+        places = self.places[:, side]
+        ends, oldest, slabs = np.unique(places, return_index=True, return_inverse=True)
+        if not len(gaps := np.flatnonzero(np.diff(ends) > 1)):
+            return 0.0, self.parents[:0]
+        # A gap is judged by the nodes whose adding made it. A side that has none comes first.
+        is_split = np.ptp(places[self.parents], axis=1) > 0
+        means = np.bincount(slabs, losses * is_split) / np.bincount(slabs, is_split).clip(min=1)
+        younger = gaps + (np.diff(oldest)[gaps] > 0)
+        widths = np.diff(ends)[gaps] / ends[-1]
+        lost = widths * (means[younger] + _LEAST_LOSS * widths**2)
+        worse = np.argsort(-lost, kind="stable")[: np.count_nonzero(lost >= np.median(lost))]
+        rows = np.lexsort([*self.places.T, places]).reshape(len(ends), -1)
+        pairs = np.dstack([rows[gaps[worse]], rows[gaps[worse] + 1]]).reshape(-1, 2)
+        return (lost[worse].sum() / len(pairs) if is_split.any() else np.inf), pairs
+
     def _add(self, places: Array, parents: Array) -> None:
         self.places = np.vstack([self.places, places])
         self.parents = np.vstack([self.parents, parents])
@@ -150,7 +168,7 @@ class GridNodes(Nodes):
 class ScatteredNodes(Nodes):
     """Tasks that occur, each as far as possible from those before it."""
 
-    def refine(self) -> None:
+    def refine(self, losses: Array) -> None:
         domain, n_sides = self._domain, len(_sides(self._domain))
         pool = domain.tasks.table
         if pool is None or len(pool) > _POOL:
@@ -182,9 +200,11 @@ def _sides(domain: Domain) -> list[Array]:
     return sides
 
 
-def _n_values(domain: Domain, columns: Array) -> int:
-    step = domain.task_steps[columns[0]]
-    return round(1 / step) if step else _FINEST
+def _n_values(domain: Domain, columns: Array, most: int | None = None) -> int:
+    if len(columns) > 1:
+        return len(columns)
+    count = round(1 / step) if (step := domain.task_steps[columns[0]]) else _FINEST
+    return count if most is None else min(count, most)
 
 
 def _far_apart(pool: Array, taken: Array, count: int) -> list[int]:

@@ -11,6 +11,8 @@ from ptme_gym.core.checks import Array
 _ROUND = 10
 # A repeat that differs by this many spreads would ruin the finite differences.
 _NOISE = 1e-6
+# A limit's spread is at least this share of its usual distance from 0, for it may level off there.
+_LEAST_SPREAD = 0.25
 
 
 @dataclass
@@ -36,9 +38,9 @@ class RandomRounds:
         places = self.n_asked + np.arange(n)
         self.n_asked += n
         tasks = nodes[places // _ROUND % len(nodes)]
-        solutions, is_repeat = domain.first_solutions(tasks, rng), places % _ROUND < 2
-        # Only the first round begins at the start: later ones have the same tasks again.
-        for row in np.flatnonzero(is_repeat):
+        solutions = domain.first_solutions(tasks, rng)
+        for row in np.flatnonzero(places % _ROUND < 2):
+            # Only the first round begins at the start: later ones have the same tasks again.
             if number := places[row] // _ROUND:
                 own = np.random.default_rng([domain.seed, number])
                 solutions[row] = domain.first_solutions(tasks[row, None], own)
@@ -62,6 +64,8 @@ class RandomRounds:
             known = values[~np.isnan(values[:, 0])]
             if len(known) and np.ptp(known, axis=0).any():
                 self.spreads = np.array([_spread(column) for column in known.T])
+                least = _LEAST_SPREAD * np.median(np.abs(known[:, 1:]), axis=0)
+                self.spreads[1:] = np.maximum(self.spreads[1:], least)
                 self.is_noisy = bool((np.abs(values[0] - values[1]) > _NOISE * self.spreads).any())
                 self.told = None
                 return

@@ -15,13 +15,15 @@ from ptme_gym.baselines.table.methods import METHODS, Local, merit
 from ptme_gym.core.checks import Array
 
 # Slopes lead nowhere from a point that fails, and seldom from one that is so many spreads past a
-# limit, such as an unstable loop. So many random points around it are tried then.
+# limit, such as an unstable loop. So many random solutions are tried then.
 _FAR_PAST, _RESCUES = 1.0, 8
 # A method that has found a better, feasible point is stopped once it gains less than the tolerance
-# in so many gradients' worth of evaluations. At a kink it would go on to its last iteration.
-_PATIENCE = 3
+# in two gradients and so many more evaluations. At a kink it would go on to its last iteration.
+_PATIENCE = 12
 # No fixed penalty outweighs every gain, so a node's infeasible solutions rank this much lower.
 _INFEASIBLE = 1e6
+# The most spreads that a start is taken to lose, so that a failure does not count without end.
+_MOST_LOSS = 10.0
 
 
 class _Wanted(Exception):
@@ -50,6 +52,8 @@ class Visit:
         points: The solutions that it has wanted. The first ``n_asked`` have been proposed.
         solutions, values: For each point, the solution as it was evaluated, NaN until it is told;
             and its cost and limits.
+        n_draws: How many random solutions it tries at the end, to find a better basin.
+        replaces: Whether it begins at any solution that the node has, and so replaces that.
     """
 
     node: int
@@ -65,6 +69,8 @@ class Visit:
     solutions: Array
     values: Array
     n_asked: int = 0
+    n_draws: int = 0
+    replaces: bool = False
     # What a replay would work out again: each point's row, and the descents by their starts.
     _rows: dict[bytes, int] = field(default_factory=dict, init=False)
     _descents: dict[bytes, _Descent] = field(default_factory=dict, init=False)
@@ -86,11 +92,22 @@ class Visit:
         """How many points it can propose now."""
         return len(self.points) - self.n_asked
 
-    def tell(self, rows: Array, solutions: Array, values: Array) -> Array:
-        """Take in the results of some points. Return their merits, with the feasible first."""
+    def tell(self, rows: Array, solutions: Array, values: Array) -> None:
+        """Take in the results of some points."""
         self.solutions[rows], self.values[rows] = solutions, values
         self.values[rows, 1:] += self.margin
-        return merit(self.values[rows]) + _INFEASIBLE * (values[:, 1:] > 0).any(axis=1)
+
+    def result(self) -> tuple[float, Array]:
+        """The best merit so far, with the feasible first, and its solution."""
+        merits = merit(self.values) + _INFEASIBLE * (self.values[:, 1:] > self.margin).any(axis=1)
+        return merits.min(), self.solutions[merits.argmin()]
+
+    def errors(self, margin: float) -> tuple[float, float]:
+        """The merit that the first start lost, and how far it went past its nodes' margin."""
+        first = np.append(self.values[0, 0], self.values[0, 1:] - self.margin + margin)
+        best = merit(self.values).min()
+        loss = np.clip(merit(first) - best, 0.0, _MOST_LOSS) if best < np.inf else 0.0
+        return loss, np.nan_to_num(first[1:]).max(initial=0.0)
 
     def advance(self, domain: Domain) -> bool:
         """Find what to evaluate next, if all so far is told. Return whether the visit is over."""
@@ -128,7 +145,7 @@ class Visit:
     def _solve(self, domain: Domain) -> None:
         is_label = np.isin(np.arange(domain.solution_dim), np.concatenate([[], *domain.choices]))
         rng = np.random.default_rng(self.seed)
-        best = self._rescued(self._best(self.starts), ~is_label, domain, rng)
+        best = self._or_random(self._best(self.starts), 0, is_label, domain, rng)
         # Sides with steps have no slope. They move by long strides while the real sides stand
         # still, and then by single steps, after each of which the real sides follow.
         stepped = np.flatnonzero((domain.steps > 0) & ~is_label).tolist()
@@ -138,7 +155,8 @@ class Visit:
                 moves = [_moved(best, side, sign * stride, domain) for sign in (0, -1, 1)]
                 best, stride = self._best(np.array(moves)), stride // 2
         best = self._descend(best, domain)
-        if not np.array_equal(other := self._rescued(best, ~is_label, domain, rng), best):
+        other = self._or_random(best, self.n_draws, is_label, domain, rng)
+        if not np.array_equal(other, best):
             best = self._descend(other, domain)
         for side in stepped:
             for sign in (-1, 1):
@@ -148,16 +166,17 @@ class Visit:
                         break
                     best = better
 
-    def _rescued(
-        self, point: Array, free: Array, domain: Domain, rng: np.random.Generator
+    def _or_random(
+        self, point: Array, count: int, is_label: Array, domain: Domain, rng: np.random.Generator
     ) -> Array:
-        """This point, or if it fails or is far past a limit, the best of it and some around it."""
-        (values,) = self.values[self._find(point[None])]
-        if not self._fails(point) and (values[1:] <= _FAR_PAST).all():
+        """The best of a point and so many random ones; more if it fails or is far past a limit."""
+        if self._fails(point) or (self.values[self._find(point[None]), 1:] > _FAR_PAST).any():
+            count = max(count, _RESCUES)
+        if not count:
             return point
-        around = point + self.radius * rng.normal(size=(_RESCUES, len(point))) * free
-        around = domain.snap(np.tile(self.task, (_RESCUES, 1)), around)
-        return self._best(np.vstack([point, around]))
+        tasks = np.tile(self.task, (count, 1))
+        others = np.where(is_label, point, domain.first_solutions(tasks, rng))
+        return self._best(np.vstack([point, domain.snap(tasks, others)]))
 
     def _descend(self, start: Array, domain: Domain) -> Array:
         """The best point that the method finds from this one, along the real sides."""
@@ -200,7 +219,7 @@ class Visit:
         merits = merit(values := self.values[list(descent.rows)])
         if (values[merits.argmin(), 1:] > self.margin).any():
             return False
-        earlier = merits[: -_PATIENCE * (len(descent.local.start) + 1)].min(initial=np.inf)
+        earlier = merits[: -2 * (len(descent.local.start) + 1) - _PATIENCE].min(initial=np.inf)
         return bool(earlier - merits.min() < self.tolerance < merits[0] - earlier)
 
 
@@ -226,6 +245,11 @@ def _linear(
     held = linear.task_matrix @ task + linear.solution_matrix[:, ~real] @ point[~real]
     matrix = linear.solution_matrix[:, real]
     lengths = np.linalg.norm(matrix, axis=1)
-    rows = np.flatnonzero(lengths)
+    rows: list[int] = []
+    for row in np.flatnonzero((lengths > 0) & (linear.low == linear.high)).tolist():
+        # SciPy gives up on an equality that follows from the others.
+        if np.linalg.matrix_rank(matrix[[*rows, row]] / lengths[[*rows, row], None]) > len(rows):
+            rows.append(row)
+    rows.extend(np.flatnonzero((lengths > 0) & (linear.low < linear.high)))
     low, high = ((end - held)[rows] / lengths[rows] for end in (linear.low, linear.high))
     return matrix[rows] / lengths[rows, None], low, high

@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import numpy as np
 import pytest
 import scipy
@@ -70,7 +72,7 @@ def mixed():
 
 def test_its_nodes_are_what_scipy_finds_by_itself_on_the_motor():
     motor = Motor()
-    agent = table(motor, grid=2).learn(400)
+    agent = table(motor, grid=2, margin=0).learn(600)
     for task in [500, 5], [500, 100], [4_000, 5], [4_000, 100]:
 
         def limits(x, task=task):
@@ -84,13 +86,44 @@ def test_its_nodes_are_what_scipy_finds_by_itself_on_the_motor():
         assert min(limits(agent.solve(task))) >= 0
 
 
-def test_a_margin_keeps_the_limits_between_the_nodes_too():
+def under_a_curve(tasks=None):
+    """The best solution lies on a limit, and every chord between two of them breaks it."""
+    return Problem(
+        lambda x, t: {"fitness": x[:, 0], "excess": x[:, 0] - 0.1 - 0.8 * t[:, 0] ** 2},
+        [(0, 1)],
+        [(0, 1)],
+        constraints={"excess": (None, 0)},
+        vectorized=True,
+        tasks=tasks,
+    )
+
+
+def room(agent, tasks):
+    return 0.1 + 0.8 * tasks**2 - agent.solve(tasks)
+
+
+def test_by_default_it_keeps_the_motors_limits_between_the_nodes_too():
     tasks = np.random.default_rng(0).uniform([500, 5], [4_000, 100], (200, 2))
-    shares = []
-    for margin in 0, 0.1:
-        outputs = Motor().outputs(table(Motor(), margin=margin).learn(500).solve(tasks), tasks)
-        shares.append(np.mean((outputs["spare_torque"] >= 0) & (outputs["voltage"] <= 150)))
-    assert shares[0] < 0.5 < 0.9 < shares[1]
+    outputs = Motor().outputs(table(Motor()).learn(600).solve(tasks), tasks)
+    assert np.mean((outputs["spare_torque"] >= 0) & (outputs["voltage"] <= 150)) > 0.8
+
+
+def test_the_default_margin_shrinks_as_the_table_gets_finer_and_a_given_one_stays():
+    tasks = np.random.default_rng(0).random((500, 1))
+    found = room(table(under_a_curve()).learn(1_000), tasks)
+    given = room(table(under_a_curve(), margin=0.03).learn(300), tasks)
+    assert (found >= 0).mean() > 0.9 and np.median(found) < np.median(given) / 2
+
+
+def test_no_margin_is_kept_where_every_task_is_a_node():
+    rows = np.array([[0.1], [0.5], [0.9]])
+    found = room(table(under_a_curve(rows)).learn(200), rows)
+    assert 0 <= found.min() <= found.max() < 5e-4
+
+
+def test_a_stored_table_keeps_the_margin_that_it_learnt_with():
+    path = Path(__file__).parents[1] / "ptme_gym" / "stored" / "format-3" / "table.ptme"
+    assert load_agent(path).settings["margin"] == 0
 
 
 def test_a_limit_on_a_steep_output_is_kept_though_breaking_it_looks_cheap():
@@ -117,6 +150,28 @@ def test_more_budget_refines_the_table():
     agent = table(bowl())
     assert error(agent.learn(60)) > 2 * error(agent.learn(540))
     assert error(agent) < 0.01
+
+
+def test_it_refines_where_the_solution_bends():
+    def cost(x, t):
+        return ((x - 0.5 - 0.4 * np.tanh(20 * (t[:, 1:] - 0.3))) ** 2).sum(axis=1)
+
+    problem = Problem(cost, [(0, 1)] * 2, [(0, 1)] * 2, minimize=True, vectorized=True)
+    idle, bent = map(np.unique, table(problem).learn(600).evaluations.tasks.T)
+    assert len(bent) > 2 * len(idle)
+    assert (abs(bent - 0.3) < 0.2).sum() > 2 * (abs(bent - 0.8) < 0.2).sum()
+
+
+@pytest.mark.parametrize("dim", [1, 2])
+@pytest.mark.parametrize("seed", range(3))
+def test_it_leaves_the_basin_of_the_corners_where_another_is_deeper(dim, seed):
+    def cost(x, t):
+        wide, other = (((x - centre) ** 2).sum(axis=1) for centre in (0.4, 0.9))
+        return np.minimum(wide, 4 * other + 0.3 - 0.6 * np.sin(np.pi * t[:, 0]))
+
+    problem = Problem(cost, [(0, 1)] * dim, [(0, 1)], minimize=True, vectorized=True)
+    found = make_agent("table", problem, seed=seed).learn(500).solve([[0.05], [0.3], [0.5], [0.7]])
+    np.testing.assert_allclose(found[:, 0], [0.4, 0.9, 0.9, 0.9], atol=0.05)
 
 
 def test_a_fixed_grid_has_exactly_its_nodes_and_nearest_has_only_their_solutions():
@@ -161,6 +216,26 @@ def test_it_slides_along_a_linear_inequality_and_leaves_it_again():
     )
     wanted = 1 - TASKS - (3 * (1 - TASKS) - 1.2).clip(min=0) * [0.2, 0.4]
     np.testing.assert_allclose(table(problem).learn(300).solve(TASKS), wanted, atol=0.02)
+
+
+@pytest.mark.parametrize(
+    "more",
+    [{"a": 2, "b": 2}, {"a": 1, "b": 1, "c": 1, "d": 1}],
+    ids=["a multiple", "a sum"],
+)
+def test_an_equality_that_follows_from_the_others_does_no_harm(more):
+    total = sum(more.values()) / 2
+    rows = [Linear({"a": 1, "b": 1}, 1, 1), Linear({"c": 1, "d": 1}, 1, 1)]
+    problem = Problem(
+        lambda x, t: ((x[:, [0, 2]] - curve(t)) ** 2).sum(axis=1),
+        dict.fromkeys("abcd", (0, 1)),
+        [(0, 1)],
+        minimize=True,
+        vectorized=True,
+        linear_constraints=[*rows, Linear(more, total, total)],
+    )
+    found = table(problem).learn(200).solve(TASKS)
+    np.testing.assert_allclose(found[:, [0, 2]], curve(TASKS), atol=0.03)
 
 
 def test_many_task_values_get_scattered_nodes():
