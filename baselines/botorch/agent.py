@@ -20,6 +20,8 @@ if TYPE_CHECKING:
 MAX_EVALUATIONS = 2_000
 #: A batch is this share of the evaluations so far, so the model is never far behind.
 _BATCH_SHARE = 0.1
+#: While the first evaluations go on past ``n_initial``, this share of them lies around the best.
+_AROUND_BEST = 0.5
 #: The hyper-parameters are fitted again once the evaluations have grown by this factor.
 _REFIT_GROWTH = 1.15
 #: The least noise variances. BoTorch's own, 1e-4, takes an objective's fine detail for noise. For a
@@ -63,6 +65,7 @@ class BoTorchSearch(Search):
     Args:
         beta: The bound is the mean plus ``sqrt(beta)`` deviations, as in BoTorch.
         n_initial: Evaluations before the model is used. By default twice the dimensions, plus 1.
+            It takes more if nearly all have the same fitness.
         batch_size: Proposals between updates. By default a tenth of the evaluations so far.
     """
 
@@ -107,12 +110,15 @@ class BoTorchSearch(Search):
         design = sobol_rows(int(tags[0]), n, self._dim, domain.seed)
         if tasks is None:
             tasks = domain.snap_tasks(domain.tasks.place(design[:, : domain.task_dim]))
-        if len(seen) >= self._n_initial and _varies(seen):
+        if len(seen) >= self._n_initial and self._can_model(seen):
             solutions = self._acquire(tasks, seen)
-        elif domain.start:
-            solutions = domain.start.sample(tasks, self.rng)
         else:
             solutions = design[:, domain.task_dim :]
+            if domain.start:
+                solutions = domain.start.sample(tasks, self.rng)
+            if len(seen) >= self._n_initial:
+                near = inputs.around_best(solutions, seen.solutions, seen.fitness, self.rng)
+                solutions = np.where(self.rng.random((n, 1)) < _AROUND_BEST, near, solutions)
         self._open_tags = np.append(self._open_tags, tags)[-_MAX_PENDING:]
         asked = np.hstack([tasks, domain.snap(tasks, solutions)])
         self._open_points = np.vstack([self._open_points, asked])[-_MAX_PENDING:]
@@ -124,7 +130,7 @@ class BoTorchSearch(Search):
 
     def policy(self) -> Policy:
         domain, seen = self.domain, self.history()
-        if self.resolution or not _varies(seen):
+        if self.resolution or not self._can_model(seen):
             return super().policy()
         require_extra("bo", "botorch")
         from ptme_gym.baselines.botorch.surrogate import Acquisition, contained
@@ -164,6 +170,15 @@ class BoTorchSearch(Search):
         # Format 2 holds another kernel's hyper-parameters, so its model is fitted anew.
         self.n_drawn, self._fit = state["n_asked"], _Fit(**state.get("fit", {}))
         self._open_tags, self._open_points = state["open_tags"], state["open_points"]
+
+    def _can_model(self, seen: Batch) -> bool:
+        """Whether enough evaluations differ from the most common fitness.
+
+        A few hits on a plateau fit any length scales. The model may then put them down to their
+        tasks, and see nothing to gain but at the corners of the solutions' box.
+        """
+        _, counts = np.unique(inputs.tamed(seen.fitness), return_counts=True)
+        return len(seen) - counts.max(initial=0) >= min(2 * self._dim, self._n_initial - 1)
 
     def _round_size(self) -> int:
         return self._batch or max(1, int(_BATCH_SHARE * len(self.history)))
@@ -247,11 +262,6 @@ class BoTorch(SearchAgent):
 
 def _points(seen: Batch) -> Array:
     return np.hstack([seen.tasks, seen.solutions])
-
-
-def _varies(seen: Batch) -> bool:
-    """Whether there is anything to model."""
-    return len(np.unique(inputs.tamed(seen.fitness))) > 1
 
 
 def _rounds(tasks: Array, size: int) -> list[Array]:

@@ -77,6 +77,14 @@ def raw_solutions(tasks: Array, points: Array, fitness: Array, rng: np.random.Ge
     return np.hstack([rng.random(local.shape), local.clip(0.0, 1.0)])
 
 
+def around_best(others: Array, solutions: Array, fitness: Array, rng: np.random.Generator) -> Array:
+    """In place of ``others``, solutions near those that beat the median, if any does."""
+    good = solutions[fitness > np.median(fitness)]
+    if not len(good):
+        return others
+    return rng.normal(rng.choice(good, len(others)), _LOCAL_SPREAD).clip(0.0, 1.0)
+
+
 def _deviations(values: Array) -> Array:
     """Each column's deviation. A constant's is its size, so its rounding is not magnified."""
     sizes = np.abs(values).max(axis=0)

@@ -119,6 +119,30 @@ def test_it_warps_only_where_that_fits_better(shape, is_warped):
     assert (agent.learn(31)._search._fit.power != 1) == is_warped
 
 
+@pytest.mark.parametrize("miss", [0.0, np.nan], ids=["a plateau", "failures"])
+def test_after_one_hit_it_looks_around_that_and_goes_on_exploring(miss):
+    rng = np.random.default_rng(0)
+    agent = make_agent(
+        "botorch", Problem(None, [(0, 1)] * 2, [(0, 1)] * 2), seed=0, on_error="skip"
+    )
+    solutions = np.vstack([[0.3, 0.6], rng.random((40, 2))])
+    agent.tell(rng.random((41, 2)), solutions, [0.5, *[miss] * 40])
+    _, asked = agent.ask(100)
+    assert 0.3 < (np.abs(asked - [0.3, 0.6]).max(axis=1) < 0.15).mean() < 0.8
+    assert not np.isin(asked, [0, 1]).all(axis=1).any()
+
+
+def test_a_few_poor_results_on_a_plateau_do_not_end_its_exploring():
+    agent = make_agent("botorch", bowl(lambda cost, x: 1.0 * (x > 0.95)), seed=0).learn(40)
+    assert np.diff(np.sort(agent.evaluations.solutions[:, 0])).max() < 0.1
+
+
+def test_botorch_climbs_from_all_starts_at_once(monkeypatch):
+    """It falls back to one at a time, some 20 times slower, on a SciPy that it does not know."""
+    monkeypatch.delattr("botorch.generation.gen.minimize_with_timeout")
+    assert len(make_agent("botorch", bowl(), seed=0).learn(7).evaluations) == 7
+
+
 def test_a_new_agent_that_is_told_the_log_asks_for_new_tasks():
     first = make_agent("botorch", bowl(), seed=0, n_initial=20).learn(8)
     second = make_agent("botorch", bowl(), seed=0, n_initial=20)
