@@ -7,6 +7,8 @@ import zipfile
 import gymnasium as gym
 import numpy as np
 import pytest
+import torch
+from stable_baselines3 import PPO
 
 from ptme_gym import PTME, Problem, UsageError, load_agent, make_agent
 from ptme_gym.evaluation.outputs import Outcomes
@@ -101,3 +103,14 @@ def test_our_ppo_is_paid_what_outside_code_is_unless_it_learnt_on_another_reward
     loaded = load_agent("old.ptme", MOTOR)
     paid, ranked = last_rollout(loaded)[-10:], loaded._history.fitness(30)
     assert np.corrcoef(paid[paid > -1], ranked[paid > -1])[0, 1] == pytest.approx(1)
+
+
+@pytest.mark.usefixtures("brief_training")
+def test_an_export_expects_the_reward_that_the_environment_pays():
+    PTME(MOTOR, seed=0).learn(2_000).save("agent.ptme")
+    load_agent("agent.ptme").export_sb3("policy.zip")
+    model, envs = PPO.load("policy.zip"), gym.make_vec(MOTOR, 100)
+    observations, _ = envs.reset(seed=0)
+    paid = envs.step(model.predict(observations, deterministic=True)[0])[1]
+    values = model.policy.predict_values(torch.tensor(observations)).detach().numpy().ravel()
+    assert np.median(np.abs(values - paid)) < 0.02
