@@ -33,19 +33,29 @@ _REDUCTIONS = {"sum": "add", "min": "minimum", "max": "maximum"}
 # These only change where a number is read from, and never need an array of their own.
 _VIEWS = ("unsqueeze", "take", "look_up")
 _INDENT = "    "
+# The bytes that an array may be aligned to, and those of the largest single variable.
+_ALIGNMENT, _SCALAR = 16, 8
+
+C_TYPES = {np.float32: "float", np.float64: "double"}
 
 
-def function_body(computation: Computation) -> str:
-    """The statements that fill ``float *solution`` from ``const float *task``."""
-    task, solution, dtype = computation
-    writer = _Writer(dtype)
+def function_body(computation: Computation) -> tuple[str, int]:
+    """The statements that fill the array ``solution`` from ``task``, and their variables' bytes."""
+    task, solution, outer, inner = computation
+    writer = _Writer(inner)
     writer.declare(task)
     with writer.each(task.row_shape) as at:
         writer.say(f"{writer.read(task, at)} = ({writer.real})task[{at[0]}];")
     writer.write([solution])
     with writer.each(solution.row_shape) as at:
-        writer.say(f"solution[{at[0]}] = (float){writer.read(solution, at)};")
-    return textwrap.indent("\n".join([*writer.tables.values(), "", *writer.lines]), _INDENT)
+        writer.say(f"solution[{at[0]}] = ({C_TYPES[outer]}){writer.read(solution, at)};")
+    body = textwrap.indent("\n".join([*writer.tables.values(), "", *writer.lines]), _INDENT)
+    return body, writer.n_bytes
+
+
+def array_bytes(count: int, dtype: Any) -> int:
+    """The room that a compiler may give an array on the stack."""
+    return _ALIGNMENT * math.ceil(count * np.dtype(dtype).itemsize / _ALIGNMENT)
 
 
 class _Writer:
@@ -53,7 +63,10 @@ class _Writer:
 
     def __init__(self, dtype: Any) -> None:
         self._dtype = dtype
-        self.real, self._ending = ("float", "f") if dtype is np.float32 else ("double", "")
+        self.real = C_TYPES[dtype]
+        self._ending = "f" if dtype is np.float32 else ""
+        #: The size of all variables, if none shares its room with another.
+        self.n_bytes = 0
         self.lines: list[str] = []
         self.tables: dict[str, str] = {}
         self._table_names: dict[tuple[str, bytes], str] = {}
@@ -66,6 +79,7 @@ class _Writer:
     def declare(self, value: Traced) -> None:
         self._arrays[value.serial] = name = f"v{next(self._numbers)}"
         self.say(f"{self.real} {name}[{math.prod(value.row_shape)}];")
+        self.n_bytes += array_bytes(math.prod(value.row_shape), self._dtype)
 
     @contextmanager
     def each(self, shape: Sequence[int]) -> Iterator[list[str]]:
@@ -191,6 +205,7 @@ class _Writer:
 
     def _open(self, head: str) -> None:
         self.say(f"{head} {{".lstrip())
+        self.n_bytes += _SCALAR if head else 2 * _SCALAR  # a loop's index, or a reduction's two
         self._depth += 1
 
     def _close(self) -> None:
@@ -199,8 +214,7 @@ class _Writer:
 
     def _literal(self, number: float) -> str:
         """With the fewest digits that give this number again."""
-        with np.errstate(over="ignore"):  # warn_if_too_fine has named the side
-            rounded = self._dtype(number)
+        rounded = self._dtype(number)
         if np.isfinite(rounded):
             return f"{rounded!s}{self._ending}"
         return f"({self.real})" + (

@@ -30,8 +30,8 @@ _LAYER = """\
 float {result}[{units}];
 for (int u = 0; u < {units}; u++) {{
     float sum = 0;
-    for (int i = 0; i < {inputs}; i++) sum += *weights++ * {source}[i];
-    {result}[u] = {activation}(sum + *weights++);
+    for (int i = 0; i < {inputs}; i++) sum += (float)*weights++ * {source}[i];
+    {result}[u] = {activation}(sum + (float)*weights++);
 }}"""
 
 
@@ -83,8 +83,11 @@ def c_usage(name: str, data: Mapping[str, Any]) -> list[str]:
     return lines
 
 
-def c_functions(name: str, data: Mapping[str, Any], n_weights: int) -> str:
-    """``NAME_control`` and ``NAME_act``, to stand after the policy's function ``NAME``."""
+def c_functions(name: str, data: Mapping[str, Any], n_weights: int, real: str) -> str:
+    """``NAME_control`` and ``NAME_act``, to stand after the policy's function ``NAME``.
+
+    ``real`` is the type of its task and its solution.
+    """
     inputs, hidden, outputs = len(data["mean"]), data["hidden_units"], data["outputs"]
     steps = [_constant(key, data[key]) for key in ("mean", "deviation", "low", "high")]
     steps += [
@@ -103,14 +106,14 @@ def c_functions(name: str, data: Mapping[str, Any], n_weights: int) -> str:
     body = textwrap.indent("\n".join(steps), "    ")
     # The underscores keep NAME_act's variables from hiding a policy of their name.
     return f"""
-static inline void {name}_control(const float *weights, const float *observation, float *action)
+static inline void {name}_control(const {real} *weights, const float *observation, float *action)
 {{
 {body}
 }}
 
-static inline void {name}_act(const float *task_, const float *observation_, float *action_)
+static inline void {name}_act(const {real} *task_, const float *observation_, float *action_)
 {{
-    float weights_[{n_weights}];
+    {real} weights_[{n_weights}];
     {name}(task_, weights_);
     {name}_control(weights_, observation_, action_);
 }}

@@ -11,13 +11,13 @@ import numpy as np
 
 from ptme_gym.core.errors import UsageError
 from ptme_gym.core.files import write_bytes
-from ptme_gym.policy.c_code import function_body
+from ptme_gym.policy.c_code import C_TYPES, array_bytes, function_body
 from ptme_gym.policy.computation import record
 from ptme_gym.policy.controller_data import c_functions, c_usage, controller_data
 from ptme_gym.policy.kinds import Policy
-from ptme_gym.policy.precision import warn_if_too_fine
+from ptme_gym.policy.precision import too_fine
 from ptme_gym.spaces.bounds import Bounds
-from ptme_gym.spaces.codes import ChoiceSide, FixedSide, LevelsSide, Side
+from ptme_gym.spaces.codes import ChoiceSide, FixedSide, LevelsSide, Side, listed
 from ptme_gym.spaces.gym_spaces import Spaces
 
 _KEYWORDS = """alignas alignof and and_eq asm auto bitand bitor bool break case catch char char8_t
@@ -43,37 +43,79 @@ _TAKEN = {*_KEYWORDS.split(), *_LIBRARY.split()}
 _TAKEN |= {name + ending for name in _MATH.split() for ending in ("", "f", "l")}
 # Families of names that the standard headers keep for their macros and types.
 _RESERVED = re.compile(r"\d.*|(M|FP|HUGE|MATH|math)_.*|.*_t")
+# The bytes of stack for a function's arguments, saved registers and intermediate results.
+_FRAME = 256
+
+# Each of these is an error where the header would compute something else. Its name gives the cause.
+_NEEDS_NAN = """\
+#if defined(__FINITE_MATH_ONLY__) && __FINITE_MATH_ONLY__
+typedef char {name}_needs_NaN[-1]; // leave -ffast-math and -Ofast off
+#endif
+"""
+# Sizes are compared with float's, since on some processors a char has 16 bits.
+_NEEDS_DOUBLE = """\
+// If this fails, look for an option such as -mdouble=64, and leave -fsingle-precision-constant off.
+typedef char {name}_needs_a_double_of_64_bits[
+    sizeof(double) > sizeof(float) && sizeof(1.0) > sizeof(float) ? 1 : -1];
+"""
+# For an array of another type, C compilers give no more than a warning.
+_CHECKED_CALL = """\
+#ifndef __cplusplus
+#define {function}({parameters}) \\
+    ((void)sizeof(struct {{ int takes_arrays_of_double : {sizes} ? 1 : -1; }}), \\
+     {function}({parameters}))
+#endif
+"""
 
 
 def export_c(policy: Policy, spaces: Spaces, path: Path, meaning: Mapping[str, Any] = {}) -> str:
     """Write a header that defines ``void NAME(const float *task, float *solution)``.
 
-    ``meaning`` is the problem's. Its legend goes into the comment, and a controller gets
-    ``NAME_act`` and ``NAME_control`` too.
+    It takes ``double`` where float32 is too coarse. ``meaning`` is the problem's. Its legend goes
+    into the comment, and a controller gets ``NAME_act`` and ``NAME_control`` too.
 
     Returns:
         The function's name, which is the file's as far as C allows.
     """
     if path.name.casefold() == "math.h":
         raise UsageError("The header includes math.h, and so cannot have that name: pick another.")
-    warn_if_too_fine(spaces.task, spaces.solution)
-    name, body = _function_name(path.stem), function_body(record(policy, spaces))
+    name, computation = _function_name(path.stem), record(policy, spaces)
+    body, n_bytes = function_body(computation)
+    real, stack = C_TYPES[computation.outer], n_bytes + _FRAME
     legend, more = list(meaning.get("legend", ())), ""
+    calls: dict[str, tuple[list[str], list[str]]] = {name: (["task", "solution"], [])}
     if data := controller_data(meaning, spaces.solution):
         legend = c_usage(name, data)
-        more = c_functions(name, data, len(spaces.solution))
+        more = c_functions(name, data, len(spaces.solution), real)
+        layers = len(data["mean"]), data["hidden_units"], data["outputs"]
+        stack += array_bytes(len(spaces.solution), computation.outer) + _FRAME
+        stack += sum(array_bytes(units, np.float32) for units in layers)
+        calls[f"{name}_act"] = ["task"], ["observation", "action"]
+        calls[f"{name}_control"] = ["solution"], ["observation", "action"]
+    if computation.outer is np.float64:
+        more += "".join(f"\n{_checked_call(one, *names)}" for one, names in calls.items())
+    needs = _NEEDS_NAN.format(name=name)
+    if computation.inner is np.float64:
+        needs += f"\n{_NEEDS_DOUBLE.format(name=name)}"
     # With the hash, two different policies of one name are a compiler's error. Without it, the
     # second would be skipped in silence.
     guard = f"PTME_{name}_{_hash(body + more).upper()}_H"
-    lines = _description(name, spaces, legend)
+    lines = _description(name, spaces, legend, real, stack)
     comment = "\n".join(f" * {_inert(line)}".rstrip() for line in lines)
     text = (
-        f"/*\n{comment}\n */\n#ifndef {guard}\n#define {guard}\n\n#include <math.h>\n\n"
-        f"static inline void {name}(const float *task, float *solution)\n{{\n{body}\n}}\n"
+        f"/*\n{comment}\n */\n#ifndef {guard}\n#define {guard}\n\n#include <math.h>\n\n{needs}\n"
+        f"static inline void {name}(const {real} *task, {real} *solution)\n{{\n{body}\n}}\n"
         f"{more}\n#endif\n"
     )
     write_bytes(path, text.encode())
     return name
+
+
+def _checked_call(function: str, doubles: list[str], floats: list[str]) -> str:
+    """A macro that refuses to compile a call whose first arrays are not of ``double``."""
+    parameters = ", ".join(f"_{name}" for name in doubles + floats)
+    sizes = " && ".join(f"sizeof *(_{name}) == sizeof(double)" for name in doubles)
+    return _CHECKED_CALL.format(function=function, parameters=parameters, sizes=sizes)
 
 
 def _function_name(stem: str) -> str:
@@ -92,11 +134,13 @@ def _hash(text: str) -> str:
     return hashlib.sha256(text.encode(errors="backslashreplace")).hexdigest()[:8]
 
 
-def _description(name: str, spaces: Spaces, legend: Sequence[str]) -> list[str]:
+def _description(
+    name: str, spaces: Spaces, legend: Sequence[str], real: str, stack: int
+) -> list[str]:
     lines = [
         "A policy, written by ptme-gym. It gives the solution for a task, both in own units:",
         "",
-        f"    float task[{len(spaces.task)}], solution[{len(spaces.solution)}];",
+        f"    {real} task[{len(spaces.task)}], solution[{len(spaces.solution)}];",
         f"    {name}(task, solution);",
         "",
         *_sides(spaces.task),
@@ -104,15 +148,22 @@ def _description(name: str, spaces: Spaces, legend: Sequence[str]) -> list[str]:
         *_sides(spaces.solution),
         "",
     ]
+    if names := too_fine(spaces.task, spaces.solution):
+        lines += [f"They are of double, since float is too coarse for {listed(names)}.", ""]
     if legend:
         lines += [*legend, ""]
     if spaces.linear is not None:
         formulas = (f"    {spaces.linear.describe(at)}" for at in range(len(spaces.linear)))
-        lines += ["The solution keeps these constraints, if the task allows it:", *formulas, ""]
+        lines += [
+            "The solution keeps these constraints. If the task allows none, it is NaN:",
+            *formulas,
+            "",
+        ]
     return [
         *lines,
         "A task value is first moved to the nearest legal one. If any is NaN, so is the solution.",
-        "The function uses no heap and keeps no state. Link with -lm, and leave -ffast-math off.",
+        f"A call needs up to about {stack} bytes of stack, besides what math.h's functions take.",
+        "It uses no heap and keeps no state. Link with -lm, and leave -ffast-math off.",
     ]
 
 

@@ -13,7 +13,6 @@ from ptme_gym.core.files import write_bytes
 from ptme_gym.policy.computation import record
 from ptme_gym.policy.controller_data import controller_data
 from ptme_gym.policy.kinds import Policy
-from ptme_gym.policy.precision import warn_if_too_fine
 from ptme_gym.policy.tracing import Repetition, Traced, steps_to
 from ptme_gym.spaces.gym_spaces import Spaces
 
@@ -39,19 +38,18 @@ _COMPARISONS = {"greater": "Greater", "greater_equal": "GreaterOrEqual", "equal"
 def export_onnx(
     policy: Policy, spaces: Spaces, path: Path, meaning: Mapping[str, Any] = {}
 ) -> None:
-    """Write a model with one float32 input, ``task``, and one output, ``solution``."""
+    """Write a model with one input, ``task``, and one output, ``solution``."""
     require_extra("onnx", "onnx")
     from onnx import checker, helper
 
-    warn_if_too_fine(spaces.task, spaces.solution)
-    task, solution, dtype = record(policy, spaces)
-    writer = _Writer(dtype)
-    writer.names[task.serial] = writer.cast("task", dtype)
-    writer.cast(writer.write([solution])[0], np.float32)
+    task, solution, outer, inner = record(policy, spaces)
+    writer = _Writer(inner)
+    writer.names[task.serial] = writer.cast("task", inner)
+    writer.cast(writer.write([solution])[0], outer)
     writer.nodes[-1].output[0] = "solution"
 
     boxes = spaces.task, spaces.solution
-    inputs, outputs = ([_typed(box.kind, np.float32, ["n", len(box)])] for box in boxes)
+    inputs, outputs = ([_typed(box.kind, outer, ["n", len(box)])] for box in boxes)
     graph = helper.make_graph(writer.nodes, "policy", inputs, outputs, writer.constants)
     model = helper.make_model(
         graph, producer_name="ptme-gym", opset_imports=[helper.make_opsetid("", 13)], ir_version=7
@@ -165,8 +163,7 @@ class _Writer:
     def _constant(self, values: Any, dtype: Any = None) -> str:
         from onnx import numpy_helper
 
-        with np.errstate(over="ignore"):  # warn_if_too_fine has named the side
-            array = np.asarray(values).astype(dtype or self._dtype)
+        array = np.asarray(values).astype(dtype or self._dtype)
         self.constants.append(numpy_helper.from_array(array, name := self._name()))
         return name
 

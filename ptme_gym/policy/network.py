@@ -6,6 +6,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from ptme_gym.core.checks import Array
+from ptme_gym.core.portable import in_parts
 from ptme_gym.spaces.bounds import Bounds
 
 
@@ -41,6 +42,11 @@ class Network:
 
     def output(self, inputs: Array) -> Array:
         """What the last layer computes, before clipping or squashing."""
+        if len(inputs.shape) == 1:
+            return self._output(inputs)
+        return in_parts(self._output, inputs, max(map(len, self.biases)))
+
+    def _output(self, inputs: Array) -> Array:
         for weight, bias in zip(self.weights[:-1], self.biases[:-1], strict=True):
             inputs = inputs @ weight + bias
             inputs = np.tanh(inputs) if self.activation == "tanh" else np.maximum(inputs, 0)

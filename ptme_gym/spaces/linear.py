@@ -131,11 +131,19 @@ class LinearConstraints:
         """The form stored in files."""
         return [dict(vars(one)) for one in self.given]
 
-    def broken(self, solutions: Array, tasks: Array, tolerance: float = 1e-9) -> Array:
+    def broken(self, solutions: Array, tasks: Array, tolerance: Array | float = 1e-9) -> Array:
         """Whether each row misses each constraint by more than this share of its range."""
         sums = solutions @ self.solution_matrix.T + tasks @ self.task_matrix.T
         slack = tolerance * self.ranges + 16 * np.spacing(self._sizes)
         return ~((sums >= self.low - slack) & (sums <= self.high + slack))
+
+    def unsolved(self, solutions: Array, tasks: Array, blurs: Array | float = 0.0) -> Array:
+        """Which constraints each projected row still breaks, since its task has no solution.
+
+        ``blurs`` says how far each task value may have been rounded. This is portable code.
+        """
+        leeways = (abs(self.task_matrix) * blurs).sum(axis=1) / self.ranges
+        return self.broken(solutions, tasks, _SINGLE_PRECISION + leeways)
 
     def project(self, solutions: Array, tasks: Array, *, strict: bool = True) -> Array:
         """Clip a batch of solutions to the box, then move each as little as its constraints need.
@@ -148,7 +156,7 @@ class LinearConstraints:
         tasks = np.ascontiguousarray(tasks, float)
         for rows in parts(len(tasks), max(one.block.numbers_per_row for one in self._groups)):
             solutions[rows] = self.portable(solutions[rows], tasks[rows])
-        if strict and (broken := self.broken(solutions, tasks, _SINGLE_PRECISION)).any():
+        if strict and (broken := self.unsolved(solutions, tasks)).any():
             row, index = np.argwhere(broken)[0]
             group = next(group for group in self._groups if index in group.rows)
             raise UsageError(

@@ -78,22 +78,23 @@ def build():
 def run_c(build):
     """Gives the solutions that the function in NAME.h computes."""
 
-    def run(name, tasks, width, **options):
+    def run(name, tasks, width, real="float", **options):
+        dtype = {"float": np.float32, "double": np.float64}[real]
         Path("main.c").write_text(f"""
             #include <stdio.h>
             #include "{name}.h"
             int main(void) {{
-                float task[{tasks.shape[1]}], solution[{width}];
+                {real} task[{tasks.shape[1]}], solution[{width}];
                 while (fread(task, sizeof task, 1, stdin)) {{
                     {name}(task, solution);
                     fwrite(solution, sizeof solution, 1, stdout);
                 }}
             }}
         """)
-        data = tasks.astype(np.float32).tobytes()
+        data = tasks.astype(dtype).tobytes()
         done = subprocess.run(
             build("main.c", **options), input=data, capture_output=True, check=True
         )
-        return np.frombuffer(done.stdout, np.float32).reshape(len(tasks), width)
+        return np.frombuffer(done.stdout, dtype).reshape(len(tasks), width)
 
     return run

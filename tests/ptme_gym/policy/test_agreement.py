@@ -126,6 +126,40 @@ def test_they_agree_on_any_mix_of_sides_and_constraints(make_policy, run_c, seed
     assert_agrees(run_c("policy", tasks, len(box)), policy, spaces, tasks)
 
 
+def test_a_task_with_no_solution_gives_nan_and_one_on_the_edge_does_not(make_policy, run_c):
+    boxes = Bounds("task", {"demand": (1000, 1001)}), Bounds("solution", [(0, 0.2), (1000, 1000.2)])
+    rule = Linear({"solution_0": 1, "solution_1": 1, "demand": -1}, 0, 0)
+    spaces = Spaces.normalized(*boxes, LinearConstraints(rule, *boxes, np.array([[1000.4]])))
+    policy = make_policy("network", spaces.task, 2, np.random.default_rng(0))
+    export_onnx(policy, spaces, Path("policy.onnx"))
+    export_c(policy, spaces, Path("policy.h"))
+    tasks = np.float32([[1000.1], [1000.4], [1000.41], [2000]])  # float32 rounds 1000.4 up
+    for found in (run_onnx(tasks), run_c("policy", tasks, 2)):
+        np.testing.assert_allclose(found.sum(axis=1), [1000.1, 1000.4, np.nan, np.nan], atol=2e-4)
+
+
+@pytest.mark.parametrize(
+    ("task", "solution", "real"),
+    [
+        ((1e9, 1e9 + 60), (0, 1), "double"),
+        ((0, 1), (1e9, 1e9 + 60), "double"),
+        (Log(1e-50, 1), (0, 1e40), "double"),
+        (Levels(1, 1e9, 1e9 + 1), (0, 1), "double"),
+        (Log(1e9, 1.0002e9), (0, 1), "float"),
+    ],
+)
+def test_they_take_float64_where_float32_is_too_coarse(task, solution, real, make_policy, run_c):
+    spaces, rng = make_spaces([task], [solution]), np.random.default_rng(0)
+    policy = make_policy("network", spaces.task, 1, rng)
+    tasks = spaces.task.from_fractions(rng.random((100, 1))).astype(real[0])
+    with warnings.catch_warnings(action="error"):
+        export_onnx(policy, spaces, Path("policy.onnx"))
+        export_c(policy, spaces, Path("policy.h"))
+    expected = policy(spaces.task.to_unit(spaces.task.clip(tasks.astype(float))))
+    for found in (run_onnx(tasks), run_c("policy", tasks, 1, real)):
+        np.testing.assert_allclose(spaces.solution.to_unit(found), expected, atol=1e-6)
+
+
 def history(policy, spaces, rng):
     tasks = spaces.task.snap(rng.random((60, spaces.task.dim)))
     return tasks, policy(tasks), np.zeros(60)

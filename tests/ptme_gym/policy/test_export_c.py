@@ -1,3 +1,4 @@
+import re
 import subprocess
 from pathlib import Path
 
@@ -117,3 +118,39 @@ def test_the_comment_lists_names_units_bounds_and_labels():
     ]:
         assert f"{line}\n" in text
     assert text.count("#include") == 1 and "alloc" not in text
+
+
+@pytest.mark.parametrize("flag", ["-ffast-math", "-fsingle-precision-constant", "-Ddouble=float"])
+def test_a_compiler_that_would_compute_something_else_refuses_it(flag, build):
+    boxes = PLAIN.task, PLAIN.solution
+    summed = Spaces.normalized(*boxes, LinearConstraints(Linear({"x": 1, "t": 1}, high=9), *boxes))
+    export_c(constant(0.5), summed, Path("policy.h"))
+    Path("main.c").write_text('#include "policy.h"\nint main(void){}')
+    with pytest.raises(AssertionError, match=r"needs_NaN|needs_a_double_of_64_bits"):
+        build("-w", flag, "main.c")
+
+
+@pytest.mark.parametrize("language", ["c", "c++"])
+def test_arrays_of_float_do_not_compile_where_it_takes_double(language, build):
+    clock = Spaces.normalized(Bounds("task", {"t": (1e9, 1e9 + 60)}), PLAIN.solution)
+    export_c(constant(0.5), clock, Path("policy.h"))
+    Path("main.c").write_text(
+        '#include "policy.h"\nint main(void){ float t = 1; double x; policy(&t, &x); }'
+    )
+    with pytest.raises(AssertionError, match=r"takes_arrays_of_double|cannot convert"):
+        build("-w", "main.c", language=language)
+
+
+@pytest.mark.parametrize(("level", "width"), [("-O0", 3), ("-O0", 200), ("-O2", 200)])
+def test_the_stack_is_what_the_comment_says(level, width, make_policy):
+    boxes = PLAIN.task, Bounds("solution", [(0, 1)] * width)
+    rules = [Linear(dict.fromkeys(boxes[1].names[first:], 1), high=1) for first in (0, 1)]
+    spaces = Spaces.normalized(*boxes, LinearConstraints(rules, *boxes) if width > 3 else None)
+    export_c(
+        make_policy("network", PLAIN.task, width, np.random.default_rng(0)), spaces, Path("p.h")
+    )
+    Path("call.c").write_text('#include "p.h"\nvoid call(float *t, float *x) { p(t, x); }')
+    subprocess.run(["gcc", level, "-fstack-usage", "-c", "call.c"], check=True)
+    used = sum(int(line.split("\t")[1]) for line in Path("call.su").read_text().splitlines())
+    stated = int(re.search(r"(\d+) bytes of stack", Path("p.h").read_text())[1])
+    assert used <= stated < 2 * used + 500

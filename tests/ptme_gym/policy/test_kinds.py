@@ -1,3 +1,5 @@
+import tracemalloc
+
 import numpy as np
 import pytest
 from scipy.interpolate import RBFInterpolator, RegularGridInterpolator
@@ -93,3 +95,15 @@ def test_layers_are_never_blended():
     for policy in (Grid([nodes], values, scores), Scattered(nodes[:, None], values, scores)):
         found = policy(np.array([[0.74], [0.76]]))
         np.testing.assert_allclose(found, [[1, 0, 0.174], [0, 1, 0.9]], atol=1e-12)
+
+
+@pytest.mark.parametrize("kind", ["network", "switching"])
+def test_a_large_batch_needs_no_room_for_its_hidden_layers(kind, make_policy):
+    box, rng = Bounds("task", [(0, 1)]), np.random.default_rng(0)
+    policy, tasks = make_policy(kind, box, 1, rng), rng.random((200_000, 1))
+    tracemalloc.start()
+    found = policy(tasks)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 10 * tasks.nbytes
+    np.testing.assert_allclose(found[-5:], policy(tasks[-5:]), atol=1e-12)

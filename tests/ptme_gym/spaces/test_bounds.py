@@ -126,13 +126,6 @@ def test_plain_bounds_over_four_decades_are_warned_of_once():
         Problem(None, [(1e-3, 1), Log(1e-9, 1), Integer(1, 10**6)], [(0, 1)])
 
 
-def test_an_export_that_float32_blurs_is_warned_of():
-    pytest.importorskip("onnx")
-    agent = PTME(Problem(lambda x, t: x[0], [(0, 1)], {"time": (1e9, 1e9 + 60)}), seed=0).learn(9)
-    with pytest.warns(UserWarning, match="too coarse for time"):
-        agent.export_onnx("policy.onnx")
-
-
 @pytest.mark.parametrize(
     ("call", "message"),
     [
