@@ -4,32 +4,28 @@ import io
 import json
 import math
 import warnings
-from bisect import bisect_right
+from collections import Counter
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ptme_gym.core.checks import Array, check_int
+from ptme_gym.core.checks import Array
 from ptme_gym.core.console import say
 from ptme_gym.core.csv_writing import write_columns
-from ptme_gym.core.errors import UsageError, unknown_name
 from ptme_gym.core.files import write_bytes
 from ptme_gym.core.portable import in_parts
 from ptme_gym.evaluation.record import as_columns
+from ptme_gym.policy.breakpoints import DEFAULT_POINTS, Points, axes_for, most_rows
 from ptme_gym.policy.controller_data import controller_data
 from ptme_gym.policy.kinds import Policy
 from ptme_gym.policy.listed import Listed
 from ptme_gym.policy.table_file import LookupTable, nodes_of
 from ptme_gym.spaces.bounds import Bounds
-from ptme_gym.spaces.codes import ChoiceSide, FixedSide, LevelsSide, LogSide, Side, listed
+from ptme_gym.spaces.codes import ChoiceSide, FixedSide, LevelsSide, listed
 from ptme_gym.spaces.gym_spaces import Spaces
-
-DEFAULT_POINTS = 17
-#: A spreadsheet holds 1,048,576 rows. So many cells make a file of some 200 MB.
-MAX_ROWS, MAX_CELLS = 1_000_000, 10_000_000
 
 # How many random tasks measure the interpolation, and how many gaps between nodes are searched for
 # jumps. Grids of many dimensions get fewer tasks, for so many of their corners in all.
@@ -39,65 +35,94 @@ _PROBES, _CORNERS = 4_096, 2**24
 _JUMP, _WITHIN_SIDE, _WITHIN_GAP, _STEEPER = 0.05, 1 / 128, 1 / 8, 2.0
 # A task keeps so many digits on its way through the unit cube.
 _DIGITS = 13
+# Cells are too coarse if the table keeps the limits on this share of the tasks fewer than the
+# policy. So many of them are named.
+_LOST_SHARE, _NAMED_CELLS = 0.002, 3
+
+#: From a batch of tasks to their solutions, in own units.
+Solve = Callable[[Array], Array]
+
+
+class Outlook(NamedTuple):
+    """What models expect on a fair sample of tasks. Each pair is the table's, then the policy's."""
+
+    tasks: Array
+    #: For each task, the chance that the limits and any linear constraints hold.
+    chances: tuple[Array, Array]
+    #: The mean fitness, if it is modelled.
+    fitness: tuple[float, float] | None
+
+
+#: From the policy's own table, the policy, and which nodes must stay, to a table that keeps the
+#: limits. It has no outlook if the problem has limits that cannot be modelled.
+Fit = Callable[[LookupTable, Solve, Array], tuple[LookupTable, Outlook | None]]
 
 
 @dataclass(frozen=True)
 class TableAccuracy:
-    """How far linear interpolation in a table strays from the policy, on random tasks.
+    """How far linear interpolation in a table strays from the policy, and keeps the limits.
 
     Attributes:
-        largest: The largest error of each solution value, in own units. For a Choice, which is
-            taken from the nodes that weigh most, a wrong label counts as 1.
+        largest: The largest error of each solution value on random tasks, in own units. For a
+            Choice, a wrong label counts as 1.
         mean: The mean error, likewise.
         jumps: For each solution value that jumps between two nodes, one task at which it does.
+        feasible_share: On what share of the tasks the models expect it to keep the limits and any
+            linear constraints. It is None if there are none, or no models of them.
+        too_coarse: The cells between breakpoints in which it should break limits that the policy
+            keeps, in words and the worst first.
     """
 
     largest: dict[str, float]
     mean: dict[str, float]
     jumps: dict[str, str]
+    feasible_share: float | None = None
+    too_coarse: tuple[str, ...] = ()
 
 
 def export_table(
     policy: Policy,
     spaces: Spaces,
     path: Path,
-    points: int | Mapping[str, int] = DEFAULT_POINTS,
+    points: Points = DEFAULT_POINTS,
     meaning: Mapping[str, Any] = {},
     *,
     has_limits: bool = False,
+    fit: Fit | None = None,
 ) -> TableAccuracy:
     """Write a header, then each node's task and solution. Say how well the table interpolates.
 
-    ``points`` is the number of nodes along each task value, or a dict of those numbers by name.
     A CSV file has no place for the problem's ``meaning``, so a controller's data go into a JSON
-    file beside it, and any other legend is printed. Every task of a ``Listed`` policy is a node.
-    They are the only nodes if no others exist, or if a grid through them is too large.
+    file beside it, and any other legend is printed.
     """
     box = spaces.task
-    axes = [
-        _axis(side, count) for side, count in zip(box.sides, _counts(spaces, points), strict=True)
-    ]
-    nodes, interpolates = nodes_of(axes), True
-    if isinstance(policy, Listed):
-        own = _own_tasks(policy, box)
-        axes = [np.union1d(axis, column) for axis, column in zip(axes, own.T, strict=True)]
-        fits = math.prod(map(len, axes)) <= _most_rows(spaces)
-        interpolates = policy.elsewhere is not None and fits
-        nodes = nodes_of(axes) if interpolates else own
+    axes, nodes, is_listed = _layout(policy, spaces, points)
 
     def solve(tasks: Array) -> Array:
-        return spaces.from_unit(in_parts(policy, box.to_unit(tasks), 16), tasks, strict=False)
+        unit = in_parts(
+            lambda some: policy(box.to_unit(some)), tasks, box.dim + spaces.solution.dim
+        )
+        return spaces.from_unit(unit, tasks, strict=False)
 
     solutions = solve(nodes)
-    if interpolates:
-        errors = _strays(spaces, axes, solutions, solve)
-        accuracy = TableAccuracy(*errors, _jumps(spaces, axes, nodes, solutions, solve))
+    unsolved = _unsolved(spaces, solutions, nodes)
+    outlook = None
+    if axes:
+        jumps = _jumps(spaces, axes, nodes, solutions, solve)
+        table = LookupTable(axes, np.where(unsolved[:, None], np.nan, solutions), spaces.solution)
+        if fit:
+            table, outlook = fit(table, solve, is_listed)
+        solutions = np.where(unsolved[:, None], solutions, table.solutions)
+        accuracy = TableAccuracy(*_strays(spaces, table, solve), jumps)
         verdict = _in_words(accuracy, spaces.solution)
+        if outlook:
+            share, cells = float(outlook.chances[0].mean()), _too_coarse(box, table, outlook)
+            accuracy = replace(accuracy, feasible_share=share, too_coarse=cells)
+            verdict += _outlook_in_words(outlook)
     else:
         exact = dict.fromkeys(spaces.solution.names, 0.0)
         accuracy = TableAccuracy(exact, dict(exact), {})
         verdict = "They are the problem's tasks: look one up, and do not interpolate."
-    unsolved = _unsolved(spaces, solutions, nodes)
     columns = as_columns((box, spaces.solution), nodes, solutions, {})
     for header in list(columns)[len(box) :] if unsolved.any() else ():
         columns[header] = np.where(unsolved, np.array(None), columns[header])
@@ -128,14 +153,44 @@ def export_table(
         say(f"{beside} has the scaling and the formula that make its weights act.", stderr=True)
     elif legend := meaning.get("legend"):
         say("\n".join(legend), stderr=True)
-    if has_limits and interpolates:
+    if cells := accuracy.too_coarse:
+        more = f", and in {len(cells) - _NAMED_CELLS:,} more cells" * (len(cells) > _NAMED_CELLS)
         warnings.warn(
-            "The best solutions often lie right at a limit, so between its nodes the table may "
-            "break limits that the policy keeps. Check what your tool reads from it with "
-            "problem.outputs, or use export_c.",
+            "The breakpoints are too coarse for a table to keep limits that the policy keeps, at "
+            f"{', at '.join(cells[:_NAMED_CELLS])}{more}. Add breakpoints there, or use export_c.",
+            stacklevel=3,
+        )
+    if has_limits and axes and not outlook:
+        warnings.warn(
+            "The table was not fitted to the limits, so between its nodes it may break limits that "
+            "the policy keeps. The fit needs enough evaluations, and not too many values. Check "
+            "the table with verify, or use export_c.",
             stacklevel=3,
         )
     return accuracy
+
+
+def _layout(policy: Policy, spaces: Spaces, points: Points) -> tuple[list[Array], Array, Array]:
+    """The axes, the nodes, and which of those are tasks of a ``Listed`` policy.
+
+    Such tasks add breakpoints, except among the user's own. Without any of those they are the only
+    nodes, with no axes, if no other tasks exist or a grid through them is too large.
+    """
+    axes, are_own = axes_for(spaces, points)
+    if not isinstance(policy, Listed):
+        nodes = nodes_of(axes)
+        return axes, nodes, np.zeros(len(nodes), bool)
+    tasks = _own_tasks(policy, spaces.task)
+    finer = [
+        axis if is_own else np.union1d(axis, column)
+        for axis, is_own, column in zip(axes, are_own, tasks.T, strict=True)
+    ]
+    fits = math.prod(map(len, finer)) <= most_rows(spaces)
+    if not any(are_own) and (policy.elsewhere is None or not fits):
+        return [], tasks, np.ones(len(tasks), bool)
+    axes = finer if fits else axes
+    nodes = nodes_of(axes)
+    return axes, nodes, policy.lists(spaces.task.to_unit(nodes))
 
 
 def _own_tasks(policy: Listed, box: Bounds) -> Array:
@@ -147,49 +202,6 @@ def _own_tasks(policy: Listed, box: Bounds) -> Array:
     return np.unique(box.clip(tidy), axis=0)
 
 
-def _most_rows(spaces: Spaces) -> int:
-    return min(MAX_ROWS, MAX_CELLS // (len(spaces.task) + len(spaces.solution)))
-
-
-def _counts(spaces: Spaces, points: int | Mapping[str, int]) -> list[int]:
-    """The number of nodes along each side, if the table is not too large."""
-    box = spaces.task
-    by_name = points if isinstance(points, Mapping) else dict.fromkeys(box.names, points)
-    if unknown := [name for name in by_name if name not in box.names]:
-        raise unknown_name("task value in points:", unknown[0], box.names)
-    asked = [check_int("points", by_name.get(name, DEFAULT_POINTS), 2) for name in box.names]
-    most = _most_rows(spaces)
-
-    def counts(at_most: int) -> list[int]:
-        return [_count(s, min(n, at_most)) for s, n in zip(box.sides, asked, strict=True)]
-
-    if (rows := math.prod(counts(max(asked)))) <= most:
-        return counts(max(asked))
-    fits = bisect_right(range(most + 1), most, lo=2, key=lambda n: math.prod(counts(n))) - 1
-    mend = "No grid is small enough for so many task values: use export_c or export_onnx"
-    if fits >= 2:
-        how = f"At most {fits} points along each" if by_name is points else f"points={fits}"
-        mend = f"{how} fits, with {math.prod(counts(fits)):,}"
-    raise UsageError(f"The table would have {rows:,} rows, above the limit of {most:,}. {mend}.")
-
-
-def _count(side: Side, points: int) -> int:
-    """Every label and level is a node, and so is every whole number if there are few."""
-    if isinstance(side, FixedSide | ChoiceSide):
-        return side.n_codes
-    if isinstance(side, LevelsSide):
-        return len(side.values)
-    return min(points, int(side.extent)) if side.step else points
-
-
-def _axis(side: Side, count: int) -> Array:
-    if isinstance(side, LevelsSide):
-        return side.values
-    spread = np.geomspace if isinstance(side, LogSide) else np.linspace
-    tidy = np.array([float(f"{value:.15g}") for value in spread(side.low, side.high, count)])
-    return np.unique(side.nearest(tidy))
-
-
 def _unsolved(spaces: Spaces, solutions: Array, tasks: Array) -> Array:
     if spaces.linear is None:
         return np.zeros(len(tasks), bool)
@@ -197,15 +209,14 @@ def _unsolved(spaces: Spaces, solutions: Array, tasks: Array) -> Array:
 
 
 def _strays(
-    spaces: Spaces, axes: list[Array], solutions: Array, solve: Callable[[Array], Array]
+    spaces: Spaces, table: LookupTable, solve: Solve
 ) -> tuple[dict[str, float], dict[str, float]]:
-    """The largest and the mean error of interpolating linearly in own units, as tools do."""
+    """The largest and the mean error of interpolating."""
     task, box = spaces.task, spaces.solution
-    count = int(np.clip(_CORNERS // 2 ** len(task.free) // len(box), 16, _PROBES))
+    count = int(np.clip(_CORNERS // table.n_corners // len(box), 16, _PROBES))
     tasks = task.from_fractions(np.random.default_rng(0).random((count, len(task))))
-    wanted = solve(tasks)
-    rows = ~_unsolved(spaces, wanted, tasks)
-    errors = abs(LookupTable(axes, solutions, box)(tasks) - wanted)
+    errors = abs(table(tasks) - solve(tasks))
+    rows = ~np.isnan(errors).any(axis=1)
     errors = np.where(_is_choice(box), errors > 0, errors)
     errors = errors[rows] if rows.any() else np.full((1, len(box)), np.nan)
     return (
@@ -215,11 +226,7 @@ def _strays(
 
 
 def _jumps(
-    spaces: Spaces,
-    axes: list[Array],
-    nodes: Array,
-    solutions: Array,
-    solve: Callable[[Array], Array],
+    spaces: Spaces, axes: list[Array], nodes: Array, solutions: Array, solve: Solve
 ) -> dict[str, str]:
     """Bisect the gaps between nodes over which a value changes much, into the steeper half."""
     task, box = spaces.task, spaces.solution
@@ -254,6 +261,36 @@ def _jumps(
             if (name := box.names[values[row]]) not in jumps:
                 jumps[name] = _rounded(task, tasks[row])
     return {name: jumps[name] for name in box.names if name in jumps}
+
+
+def _too_coarse(box: Bounds, table: LookupTable, outlook: Outlook) -> tuple[str, ...]:
+    own, policys = outlook.chances
+    is_lost = policys - own > 0.5
+    if (policys - own).mean() < _LOST_SHARE:
+        return ()
+
+    def stretch(at: int, value: float) -> str:
+        side, axis = box.sides[at], table.axes[at]
+        if isinstance(side, ChoiceSide) or (side.step and value in axis):
+            return f"{box.names[at]}={side.shown(np.array([value])).item()}"
+        ends = np.union1d(axis, [side.low, side.high])
+        first = ends[1:-1].searchsorted(value)
+        return f"{box.names[at]} from {ends[first]:.6g} to {ends[first + 1]:.6g}"
+
+    cells = Counter(
+        "(" + ", ".join(stretch(at, task[at]) for at in box.free.tolist()) + ")"
+        for task in outlook.tasks[is_lost]
+    )
+    return tuple(cell for cell, _ in cells.most_common())
+
+
+def _outlook_in_words(outlook: Outlook) -> str:
+    own, policys = (f"{chances.mean():.1%}" for chances in outlook.chances)
+    words = f" It should keep the limits on {own} of the tasks, and the policy on {policys}."
+    if outlook.fitness:
+        words += " Their mean fitness should be {:.5g} and {:.5g}.".format(*outlook.fitness)
+        words += " That is by models of the evaluations: verify checks it with real runs."
+    return words
 
 
 def _rounded(box: Bounds, point: Array) -> str:

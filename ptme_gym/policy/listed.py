@@ -75,14 +75,22 @@ class Listed:
         elsewhere: Any = state["elsewhere"] and restore_policy(state["elsewhere"])
         return cls(state["tasks"], state["solutions"], elsewhere)
 
+    def lists(self, tasks: Array) -> Array:
+        """Which of some unit tasks are on the list."""
+        return in_parts(lambda some: self._nearest(some)[1], tasks, len(self.tasks))
+
     def _solve(self, tasks: Array) -> Array:
-        nearest = self._distances(tasks).argmin(axis=1)
+        nearest, is_listed = self._nearest(tasks)
         solutions = look_up(self.solutions, nearest)
         if self.elsewhere is None:
             return solutions
-        offsets = abs(tasks - look_up(self.tasks, nearest)).max(axis=1)
-        is_listed = offsets < look_up(self._reach, nearest)
         return np.where(is_listed[:, None], solutions, self.elsewhere(tasks))
+
+    def _nearest(self, tasks: Array) -> tuple[Array, Array]:
+        """The index of the listed task that is nearest to each, and whether it is that one."""
+        nearest = self._distances(tasks).argmin(axis=1)
+        offsets = abs(tasks - look_up(self.tasks, nearest)).max(axis=1)
+        return nearest, offsets < look_up(self._reach, nearest)
 
     def _distances(self, tasks: Array) -> Array:
         """From each task to each listed one, summed over the columns."""

@@ -88,12 +88,3 @@ def test_the_other_exports_of_a_loaded_controller_carry_its_scaling_as_data():
         data = json.loads(text)
         assert (data["mean"], data["deviation"]) == ([20, -1], [3, 0.1])
         assert (data["action_kind"], data["low"], data["high"]) == ("discrete", [0], [2])
-
-
-def test_a_table_warns_only_if_there_are_limits_to_break(line, recwarn):
-    PTME(line(), seed=0).learn(20).export_table("free.csv")
-    assert not [one for one in recwarn if "limit" in str(one.message)]
-    limited = line(lambda value, x, t: {"fitness": value, "x": x[0]}, constraints={"x": (None, 5)})
-    PTME(limited, seed=0).learn(20).save("agent.ptme")
-    with pytest.warns(UserWarning, match="may break limits that the policy keeps"):
-        load_agent("agent.ptme").export_table("limited.csv")

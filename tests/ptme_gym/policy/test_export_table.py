@@ -53,6 +53,14 @@ def test_each_row_is_a_node_and_its_solution(make_policy):
     np.testing.assert_allclose(found, expected, atol=1e-12)
 
 
+@pytest.mark.parametrize("kind", [list, tuple, np.array, pd.Series])
+def test_own_breakpoints_are_the_nodes(kind):
+    export_table(
+        first_column, make_spaces(SQUARE, {"x": (0, 8)}), PATH, {"t": kind([0.3, 1, 8]), "u": 2}
+    )
+    assert pd.read_csv(PATH)["t"].tolist() == [0.3, 0.3, 1, 1, 8, 8]
+
+
 def test_it_says_how_far_interpolation_strays(capsys):
     # Between nodes h apart, a line misses t^2 by h^2 / 4 at most, and by h^2 / 6 on average.
     spaces = make_spaces(SQUARE, {"flat": (0, 1), "x": (0, 64)})
@@ -118,6 +126,15 @@ def test_a_node_with_no_solution_has_empty_cells():
         (SQUARE, 1, "at least 2"),
         (SQUARE, 2.5, "whole number"),
         (SQUARE, {"tt": 3}, "Did you mean t"),
+        (SQUARE, [0, 8], "under their task value's name"),
+        (SQUARE, {"t": [4]}, "at least two"),
+        (SQUARE, {"t": [0, 9]}, "breakpoint of t is 9, out of bounds"),
+        (SQUARE, {"t": [0, np.nan]}, "breakpoint of t is NaN"),
+        (SQUARE, {"t": [0, 4, 4]}, "4 after 4"),
+        (SQUARE, {"t": [0, "high"]}, "array of numbers"),
+        ({"n": Integer(0, 9)}, {"n": [0, 2.5]}, "not whole"),
+        ({"c": Choice("a", "b")}, {"c": ["a", "b"]}, "leave it out of points"),
+        (SQUARE, {"t": np.linspace(0, 8, 10**6)}, "Give fewer breakpoints"),
     ],
 )
 def test_a_grid_that_cannot_be_written_is_refused(tasks, points, message):
