@@ -99,7 +99,7 @@ def worst_case(problem, solutions, tasks):
     return outputs(solutions, tasks)["cost"], np.max(shares, axis=0)
 
 
-def best_cost(problem, tasks, points=150):
+def best_cost(problem, tasks, points=400):
     """The least mean cost of any policy on a grid that keeps the limits on all these tasks."""
     box = problem.solution_bounds
     axes = np.linspace(0, 1, points)[:, None].repeat(len(box), axis=1)
