@@ -1,6 +1,6 @@
 """The figures of docs/engineering.md: any agents' regret and feasible share on real simulators.
 
-    python benchmarks/engineering.py --agents table ptes table:margin=0.01 --budgets 200 1000
+    python benchmarks/engineering.py --agents table ptes table:grid=5 --budgets 200 1000
 
 Each cell has the medians over the seeds. Each finished run is a line of the output file, so the
 same command resumes; delete the file after changing an agent. It needs the extra ``engineering``.
