@@ -25,6 +25,7 @@ def store_problem(problem: Problem, earlier: dict[str, Any] | None = None) -> di
     return {
         "name": problem.name,
         "minimize": problem.minimize,
+        "fitness_bounds": None if callable(problem.fitness_bounds) else problem.fitness_bounds,
         "spaces": problem.gym_spaces.to_json(),
         "outputs": problem.output_spec.to_json(),
         "output_units": problem.output_spec.units,
@@ -41,6 +42,7 @@ def without_fitness(stored: dict[str, Any]) -> Problem:
     spaces = Spaces.from_json(stored["spaces"])
     options = {"minimize": stored["minimize"], "name": stored["name"], **stored.get("outputs", {})}
     options |= stored.get("design_rules", {})
+    options["fitness_bounds"] = stored.get("fitness_bounds")  # the reward follows from them
     problem = Problem(
         None, spaces.solution, spaces.task, units=stored.get("output_units"), **options
     )
@@ -65,8 +67,9 @@ def as_stored(problem: Problem, stored: dict[str, Any], owner: str) -> Problem:
             f"{owner} has {rules or 'no shared values and tolerances'}, but this problem has "
             f"{problem.design_rules or 'none'}. {ANOTHER_PROBLEM}"
         )
-    if "meaning" in stored:  # formats 1 and 2 have none
-        problem = problem.with_meaning(stored["meaning"])
+    # Formats 1 and 2 have no meaning, and their episodes ran with the defaults of then.
+    if "meaning" in stored or hasattr(problem, "controller"):
+        problem = problem.with_meaning(stored.get("meaning", {}))
     if _is_same(problem.head_start, stored.get("start")):
         return problem
     warnings.warn(

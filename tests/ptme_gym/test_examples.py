@@ -81,7 +81,7 @@ def test_the_snippets_of_a_page_run_in_order(page):
         for snippet in snippets(page):
             exec(compile(CLAIM.sub(as_check, snippet), str(page), "exec"), namespace)
     except ImportError as error:
-        if "pip install" not in str(error):
+        if "pip install" not in str(error) and error.name != "ribs":
             raise
         pytest.skip(str(error))
     assert checked, "the page claims no result"

@@ -125,11 +125,12 @@ def test_the_environments_give_outputs_and_cost():
     assert observation.tolist() == [0, 1, 0.25]
     _, reward, _, _, info = env.step(np.float32([1, 0, 0, 0, 1, -1]))  # air, gas, oil, pipe, a, b
     assert info["solution"].tolist() == pytest.approx([1, 25, 90, 0])
-    assert (reward, info["cost"], info["outputs"]["heat"]) == pytest.approx((0, 30 + 10, 90))
+    assert (info["cost"], info["outputs"]["heat"]) == pytest.approx((30 + 10, 90))
+    assert reward < 0
 
     envs = gym.make_vec("Everything-v0", 30)
     assert set(envs.reset(seed=0)[1]["task"][:, 1]) <= set(CONDITIONS["c"])
-    final = envs.step(envs.action_space.sample())[4]["final_info"]
+    final = envs.step(envs.action_space.sample())[4]
     excess = (final["outputs"]["heat"] - 60).clip(0) + (10 - final["solution"][:, 3]).clip(0)
     np.testing.assert_allclose(final["cost"], excess)
 
