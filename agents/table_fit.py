@@ -32,7 +32,7 @@ _TASKS_PER_NODE = 16
 # There are so many attempts, unless the table loses less than this share of the tasks.
 _ATTEMPTS, _GOOD_ENOUGH = 3, 5e-4
 # Distances are in shares of a side. The table keeps the policy's own distance from a limit up to
-# the first, and the second on top, which covers the rounding of a spreadsheet or of float32.
+# the first. On top comes the second, for a spreadsheet's rounding, or float32's if that is more.
 _NEAR, _ROUNDING = 1e-3, 1e-5
 # There are at most so many linear programs. The first moves a node at most so far, and each later
 # one by this share of that. Over the last distance the limits are as good as straight.
@@ -168,7 +168,10 @@ class _Fit:
         wanted = self._solve(tasks)
         values, slopes, _ = self._limits.read(tasks, wanted)
         steepness = np.linalg.norm(slopes[..., self._real], axis=2)
-        aims = np.maximum(values, -_NEAR * steepness) - _ROUNDING * steepness
+        blurs = float(np.finfo(np.float32).eps) * abs(wanted) / lengths(self._box, wanted)
+        errors = slopes * blurs.clip(_ROUNDING, _NEAR)[:, None]
+        aims = np.maximum(values, -_NEAR * steepness)
+        aims -= np.linalg.norm(errors[..., self._real], axis=2)
         return _Sample(tasks, wanted, np.maximum(values, 0.0) + _ROUNDING / 10, aims)
 
     def _cells(self, tasks: Array) -> Array:

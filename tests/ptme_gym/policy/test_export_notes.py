@@ -19,7 +19,7 @@ MEAN, DEVIATION = np.array([20.0, -1.0]), np.array([3.0, 0.1])
 SCALED = {"standardize": (MEAN, DEVIATION)}
 
 
-def controlled(actions, **options):
+def controlled(actions, leak=(1, 2), **options):
     class Room(gym.Env):
         observation_space, action_space, leak = Box(-np.inf, np.inf, (2,), np.float64), actions, 0
 
@@ -29,7 +29,7 @@ def controlled(actions, **options):
         def step(self, action):
             return MEAN, float(np.sum(action)) * self.leak, True, False, {}
 
-    return episodic_problem(Room, {"leak": (1, 2)}, check_env=False, **options)
+    return episodic_problem(Room, {"leak": leak}, check_env=False, **options)
 
 
 def act_in_c(build, name, tasks, observations, width, language):
@@ -88,3 +88,23 @@ def test_the_other_exports_of_a_loaded_controller_carry_its_scaling_as_data():
         data = json.loads(text)
         assert (data["mean"], data["deviation"]) == ([20, -1], [3, 0.1])
         assert (data["action_kind"], data["low"], data["high"]) == ("discrete", [0], [2])
+
+
+def test_a_controller_takes_its_task_as_double_where_float_is_too_coarse(build, make_policy):
+    problem = controlled(Box(-1, 1, (1,)), leak=(1e9, 1e9 + 60))
+    spaces = problem.gym_spaces
+    policy = make_policy("network", spaces.task, spaces.solution.dim, np.random.default_rng(0))
+    export_c(policy, spaces, Path("room.h"), problem.meaning)
+    Path("main.c").write_text("""
+        #include <stdio.h>
+        #include "room.h"
+        int main(void) {
+            double task = 1e9 + 20;
+            float observation[2] = {0.25f, -0.125f}, action;
+            room_act(&task, observation, &action);
+            printf("%g", action);
+        }
+    """)
+    solution = spaces.solution.from_unit(policy(np.array([[1 / 3]])))[0]
+    expected = problem.controller(solution).predict(np.array([0.25, -0.125]))[0].item()
+    assert float(subprocess.check_output(build("main.c"))) == pytest.approx(expected, abs=1e-4)
