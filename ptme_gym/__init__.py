@@ -24,9 +24,10 @@ if TYPE_CHECKING:
     from ptme_gym.api.studies import compare
     from ptme_gym.api.training import train
     from ptme_gym.api.tuning import tune
+    from ptme_gym.api.verifying import verify
     from ptme_gym.core.errors import FitnessError, UsageError
     from ptme_gym.envs.episodic import episodic_problem
-    from ptme_gym.evaluation.noise import evaluation_seed
+    from ptme_gym.evaluation.noise import evaluation_id, evaluation_seed
     from ptme_gym.harness.registry import load_agent, make_agent
     from ptme_gym.learning.agent import Agent
     from ptme_gym.learning.assessment import evaluate
@@ -51,12 +52,14 @@ _HOMES = {
     "compare": "api.studies",
     "episodic_problem": "envs.episodic",
     "evaluate": "learning.assessment",
+    "evaluation_id": "evaluation.noise",
     "evaluation_seed": "evaluation.noise",
     "load_agent": "harness.registry",
     "load_results": "api.reports",
     "make_agent": "harness.registry",
     "train": "api.training",
     "tune": "api.tuning",
+    "verify": "api.verifying",
 }
 
 __all__ = [
@@ -76,6 +79,7 @@ __all__ = [
     "compare",
     "episodic_problem",
     "evaluate",
+    "evaluation_id",
     "evaluation_seed",
     "load_agent",
     "load_results",
@@ -83,6 +87,7 @@ __all__ = [
     "register_problem",
     "train",
     "tune",
+    "verify",
 ]
 
 

@@ -48,8 +48,11 @@ def train(
             bounds, and they count in its budget. It may be the run's own folder.
         workers: How many local processes share the evaluations.
         executor: A ``concurrent.futures`` executor or Dask client that takes them instead.
+        n_test_tasks: How many tasks the policy is tested on; 0 for no tests. By default so many
+            that all tests take about half the budget, or 10,000 for a vectorised fitness. With
+            limits, up to 32 hard tasks follow, as in ``verify``.
         n_policy_tests: How often the policy is tested. By default 3 times at most.
-        budget, n_test_tasks, timeout, on_error, checkpoint_seconds, quiet: As for ``compare``.
+        budget, timeout, on_error, checkpoint_seconds, quiet: As for ``compare``.
 
     Returns:
         The agent, with all of the run's evaluations.

@@ -6,7 +6,7 @@ from typing import Annotated, Literal
 
 from cyclopts import Parameter
 
-from ptme_gym.cli import train_command  # noqa: F401 (it joins the parser)
+from ptme_gym.cli import train_command, verify_command  # noqa: F401 (they join the parser)
 from ptme_gym.cli.agent_commands import require_another
 from ptme_gym.cli.app import app
 from ptme_gym.cli.run_flags import RunFlags, as_arguments, default_budget

@@ -11,4 +11,3 @@ TRIALS = 20
 #: The runs whose mean score is a trial's. With one, tuning would often pick a lucky seed.
 TUNING_SEEDS = 2
 CHECKPOINT_SECONDS = 60.0
-TRAINING_POLICY_TESTS = 3

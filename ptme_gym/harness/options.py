@@ -28,20 +28,14 @@ class RunOptions(EvaluationOptions):
     #: The tests of each run, which ``for_problem`` settles.
     testing: Testing = field(default_factory=lambda: Testing(0, 0))
 
-    def for_problem(
-        self, problem: Problem, stored: Mapping[str, Any] | None, *, reference: bool = False
-    ) -> Self:
+    def for_problem(self, problem: Problem, stored: Mapping[str, Any] | None) -> Self:
         """A checked copy with its tests, by a folder's ``stored`` settings if there are any."""
         self.check(problem)
         budget = check_budget(self.budget, len(problem.task_bounds), len(problem.solution_bounds))
         n_tasks, n_tests = self.n_test_tasks, self.n_policy_tests
         if stored and n_tasks is None and problem.given_test_tasks is None:
             n_tasks = stored["n_test_tasks"]
-        # In training the policy is the point, and each test costs a distillation.
-        most = defaults.TRAINING_POLICY_TESTS if reference else None
-        testing = Testing.afforded(
-            problem, budget, n_tasks, n_tests, reference=reference, most_tests=most
-        )
+        testing = Testing.afforded(problem, budget, n_tasks, n_tests)
         if stored:
             testing = replace(testing, sample_size=stored.get("sample_size", SAMPLE_SIZE))
         check_choice("cells", self.cells, CELLS)

@@ -85,7 +85,7 @@ def summarize(
             "feasible": test.feasible[kept],
             "constraints": problem.output_spec.constraints(test.results[kept]),
         },
-        "reference": measure_reference(evaluator, test, bounds) if has_reference else None,
+        "reference": measure_reference(evaluator, test, bounds, agent) if has_reference else None,
         "best_mean_fitness": None if best is None else float(best.mean()),
         "resolutions": _sweep_resolutions(agent, evaluator, test, bounds, options),
     }

@@ -8,7 +8,7 @@ from typing import Any
 
 from ptme_gym.core import console
 from ptme_gym.core.errors import UsageError
-from ptme_gym.core.files import read_arrays
+from ptme_gym.core.files import read_arrays, write_arrays
 from ptme_gym.evaluation.noise import salt_of
 from ptme_gym.evaluation.shipment import this_process
 from ptme_gym.harness import results
@@ -20,6 +20,7 @@ from ptme_gym.harness.fingerprint import (
     fingerprint,
     is_edited,
 )
+from ptme_gym.harness.hard_tasks import candidates, candidates_among
 from ptme_gym.harness.reference import takes_reference, warn_if_worse_than_start
 from ptme_gym.harness.registry import load_agent
 from ptme_gym.harness.reuse import (
@@ -32,8 +33,17 @@ from ptme_gym.harness.reuse import (
 )
 from ptme_gym.harness.run import OpenRun, Plan, opened
 from ptme_gym.harness.run_folder import amend_run, has_evaluations, has_other_settings, read_run
+from ptme_gym.harness.run_result import summarize
+from ptme_gym.harness.verification import store_verification
+from ptme_gym.harness.verifier import Verifier, is_safe
 from ptme_gym.learning.agent import Agent
 from ptme_gym.problem.problem import Problem
+from ptme_gym.scores.scale import SAMPLE_SIZE
+from ptme_gym.scores.testing import Testing
+
+# The last test is followed by as many hard tasks as it had, up to this number. With tolerances they
+# are half as many, and each is also run at so many corners.
+_MOST_HARD_TASKS, _CORNERS = 32, 2
 
 
 def train(plan: Plan, folder: Path, say: Callable[[str], None], reuse: Path | None = None) -> Agent:
@@ -46,12 +56,11 @@ def train(plan: Plan, folder: Path, say: Callable[[str], None], reuse: Path | No
     for key, thing in plan.definitions.items():
         if not is_own and is_edited(thing, stored.get(key)):
             raise edited(names[key], folder)
-    settled = _settled(plan, stored)
-    agent = settled.new_agent()
+    settled, agent = _settled(plan, stored, in_study)
     begins_anew = is_own and not in_study and has_other_settings(folder, agent, settled.options)
     if begins_anew:
-        settled, stored = _settled(plan, {}), {}
-        agent = settled.new_agent()
+        stored = {}
+        settled, agent = _settled(plan, stored, in_study)
     if source and not stored:
         take_over(agent, load_agent(source).evaluations, settled.options.budget)
     elif source and not is_own and not share_evaluations(source, folder / results.AGENT):
@@ -71,7 +80,7 @@ def train(plan: Plan, folder: Path, say: Callable[[str], None], reuse: Path | No
             _finish(run, say, watch.note_once)
         finally:
             watch.note()
-    warn_if_worse_than_start(read_arrays(folder / results.RESULT, "result"))
+    warn_if_worse_than_start(problem, read_arrays(folder / results.RESULT, "result"))
     return agent
 
 
@@ -79,13 +88,27 @@ def _is_in_study(folder: Path) -> bool:
     return (folder.parent.parent.parent / results.STUDY).exists() and "seed-" in folder.name
 
 
-def _settled(plan: Plan, stored: dict[str, Any]) -> Plan:
-    """The plan with its tests and its noise, to go on from what ``run.json`` holds."""
+def _settled(plan: Plan, stored: dict[str, Any], in_study: bool) -> tuple[Plan, Agent]:
+    """The plan with its tests and its noise, and its agent, to go on from what ``run.json`` holds.
+
+    A run of a study gets the study's tests, like all the others there.
+    """
+    problem, settings = plan.problem, stored.get("settings", {})
     options, salt = plan.options, salt_of(plan.problem.fitness_function)
     if salt == stored.get("salt"):  # a restarted program would replay the run's first noise
         options = replace(options, salt=salt, sender=this_process())
-    options = options.for_problem(plan.problem, stored.get("settings"), reference=True)
-    return replace(plan, options=options)
+    options = options.for_problem(problem, settings)
+    agent = replace(plan, options=options).new_agent()
+    if not in_study:
+        n_tasks = options.n_test_tasks
+        if n_tasks is None and problem.given_test_tasks is None:
+            n_tasks = settings.get("n_test_tasks")
+        testing = Testing.of_training(
+            problem, options.budget, n_tasks, options.n_policy_tests, is_fragile=is_safe(agent)
+        )
+        testing = replace(testing, sample_size=settings.get("sample_size", SAMPLE_SIZE))
+        options = replace(options, testing=testing)
+    return replace(plan, options=options), agent
 
 
 class _Fingerprinter:
@@ -130,7 +153,36 @@ def _finish(run: OpenRun, say: Callable[[str], None], on_progress: Callable[[], 
 
         monitor = run.learn(announces=not options.quiet, progress=progress)
     run.agent.export_sb3(folder / results.EXPORT)
-    run.finish(monitor)
+    result = summarize(run.agent, monitor, run.evaluator, options)
+    write_arrays(folder / results.RESULT, "result", result | {"verification": _verified(run)})
+
+
+def _n_hard_tasks(run: OpenRun) -> int:
+    problem, testing = run.plan.problem, run.plan.options.testing
+    is_wanted = problem.output_spec.limits and takes_reference(run.agent, testing)
+    if not (is_wanted and testing.n_tests) or problem.deals_tasks:
+        return 0
+    count = min(testing.n_tasks, _MOST_HARD_TASKS)
+    return math.ceil(count / 2) if problem.tolerances else count
+
+
+def _verified(run: OpenRun) -> dict[str, Any] | None:
+    """The policy's runs on hard tasks. They are kept apart, since they would bias any mean."""
+    problem, source = run.plan.problem, run.plan.problem.task_source
+    if not (count := _n_hard_tasks(run)):
+        return None
+    if problem.has_test_tasks:
+        groups = candidates_among(problem.task_bounds, source.for_tests(source.n_tests or 0), count)
+    else:
+        groups = candidates(problem, count)
+    # The test has had its own tasks, though only with nominal parts.
+    tested = source.for_tests(run.plan.options.testing.n_tasks)
+    known = set() if problem.tolerances else {task.tobytes() for task in tested}
+    corners, others = (rows[[task.tobytes() not in known for task in rows]] for rows in groups)
+    if not len(corners) + len(others):
+        return None
+    verifier = Verifier(run.agent, _CORNERS)
+    return store_verification(verifier.run(run.evaluator, verifier.hardest(corners, others, count)))
 
 
 def summary(problem: Problem, folder: Path) -> str:
@@ -149,7 +201,7 @@ def summary(problem: Problem, folder: Path) -> str:
         figures = f"{scores}, {fitness}"
     if run.feasible_share is not None and not math.isnan(run.feasible_share):
         figures += f", feasible share {run.feasible_share:.4g}"
-        figures += " (a broken limit counts as the worst)" * (run.feasible_share < 1)
+        figures += " (an infeasible task counts as the worst)" * (run.feasible_share < 1)
     steps = "" if run.n_steps is None else f" of {run.n_steps:,} environment steps in all"
     return f"{run.agent} on {run.env}, {run.budget:,} evaluations{steps}{failed}: {figures}"
 
@@ -159,7 +211,10 @@ def _announce(run: OpenRun, say: Callable[[str], None]) -> None:
     needs_scale = run.agent._trace.scale is None
     before = min(spent, options.budget - 1)  # the final test is made in any case
     testing = replace(options.testing, reference=takes_reference(run.agent, options.testing))
-    if notice := testing.notice(run.plan.problem, options.budget, before, needs_scale=needs_scale):
+    problem = run.plan.problem
+    n_more = _n_hard_tasks(run) * (1 + _CORNERS * bool(problem.tolerances))
+    notice = testing.notice(problem, options.budget, before, needs_scale=needs_scale, n_more=n_more)
+    if notice:
         say(notice)
     if spent:
         say(f"Reusing the {spent:,} evaluations in {folder}, and going on to {options.budget:,}.")

@@ -12,7 +12,7 @@ from ptme_gym.evaluation.evaluator import Evaluator
 from ptme_gym.problem.problem import FitnessBounds, Problem
 from ptme_gym.scores.coverage import qd_scores, unit_scores
 from ptme_gym.scores.inference import PolicyTest
-from ptme_gym.scores.scale import score_bounds
+from ptme_gym.scores.scale import score_bounds, spanned
 from ptme_gym.scores.testing import Testing
 from ptme_gym.spaces.cells import best_over_first_sides
 
@@ -20,8 +20,6 @@ if TYPE_CHECKING:
     from ptme_gym.learning.agent import Agent
 
 _POINTS_PER_CURVE = 100
-# The scores of so many parts of the test tasks show whether two tests differ by more than noise.
-_TEST_PARTS = 16
 # TensorBoard opens on the groups of tags that sort first, and so on this one and not on pictures.
 _EACH_RUN = "each_run"
 
@@ -118,7 +116,10 @@ class Monitor:
             return known
         if trace.scale:
             return trace.scale[0], trace.scale[1]
-        self._bounds = score_bounds(self._evaluator, self._testing.sample_size)
+        if self._testing.sparing:
+            self._bounds = spanned(self._agent.problem, self._agent._record.fitness)
+        else:
+            self._bounds = score_bounds(self._evaluator, self._testing.sample_size)
         trace.scale = None if callable(self._bounds) else list(self._bounds)
         return self._bounds
 
@@ -143,8 +144,5 @@ class Monitor:
         tags[chart_tag(_EACH_RUN, agent.problem.name, measure)] = point[measure]
         self._log.scalars(count, tags)
         self._log.heat_map(count, "eval/fitness_map", best_over_first_sides(tasks, scores))
-        parts = np.array_split(
-            self._last_test.scores, min(_TEST_PARTS, len(self._last_test.scores))
-        )
-        part_scores = [float(part.mean()) for part in parts]
-        return {"evaluations": count, "seconds": seconds, **point, "part_scores": part_scores}
+        by_task = self._last_test.by_task() if self._testing.reference else {}
+        return {"evaluations": count, "seconds": seconds, **point, **by_task}

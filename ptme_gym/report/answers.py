@@ -9,11 +9,13 @@ from ptme_gym.core.files import read_arrays
 from ptme_gym.harness.failures import commonest_reasons, reasons_text
 from ptme_gym.harness.reference import Gain
 from ptme_gym.harness.results import RESULT
-from ptme_gym.harness.statistics import clear_sign, differences
+from ptme_gym.harness.statistics import differences
+from ptme_gym.harness.verification import counted, restore_verification
 from ptme_gym.learning.agent import Agent
 from ptme_gym.plots.style import percent, plain_number
 from ptme_gym.plots.tasks import describe
 from ptme_gym.problem.problem import Problem
+from ptme_gym.report.design import shared_values
 from ptme_gym.report.limits import Limits
 from ptme_gym.report.measure import digits_to_tell_apart
 from ptme_gym.report.weakest import expected
@@ -31,7 +33,8 @@ _UNTESTED = "The policy was not tested, so how good it is has not been measured.
 def answers(agent: Agent, folder: Path | None = None) -> list[str]:
     """A paragraph for each question, from the finished run in ``folder`` or the agent alone."""
     result = read_arrays(folder / RESULT, "result") if folder else {}
-    problem, test, gain = agent.problem, result.get("test"), Gain.of(result)
+    problem, test = agent.problem, result.get("test")
+    gain = Gain.of(problem, result)
     if agent.evaluations.n_failed == len(agent.evaluations):
         none = "There is no policy yet, since there is no successful evaluation."
         return [f"{none} {_failures(agent)}".rstrip()]
@@ -46,9 +49,15 @@ def answers(agent: Agent, folder: Path | None = None) -> list[str]:
         texts.append(f"The best reachable mean is {best}, against the policy's {mean}.")
     if test and (n_failed := int(np.isnan(test.get("fitness", [])).sum())):
         texts.append(f"{n_failed:,} of its {len(test['tasks']):,} tests failed.")
+    if shared := shared_values(agent):
+        texts.append(f"All tasks share {shared}.")
     if problem.output_spec.limits:
-        limits = Limits(agent, test)
-        texts += [limits.answer(), limits.impossible()]
+        check = restore_verification(problem, result.get("verification"))
+        limits = Limits(agent, test, check)
+        if alarm := limits.alarm():
+            texts = [alarm, str(check or ""), limits.answer(), limits.impossible(), *texts]
+        else:
+            texts += [limits.answer(), str(check or ""), limits.impossible()]
     texts.append(_progress(problem, result, gain) or _progress_of_search(agent))
     return [text for text in (*texts, _failures(agent)) if text]
 
@@ -77,7 +86,7 @@ def _gain(problem: Problem, gain: Gain) -> list[str]:
     elif gain.direction * np.subtract(*gain.feasible_shares) > 0:
         verdict += f": it is feasible on {'more' if gain.direction > 0 else 'fewer'} tasks"
     if gain.n_shared:
-        tasks = f"{gain.n_shared:,} test task{'s' * (gain.n_shared > 1)}{where}"
+        tasks = f"{counted(gain.n_shared, 'test task')}{where}"
         means = " against ".join(_amounts(problem, ours, theirs))
         figures.append(f"On {tasks}, its mean {objective} is {means}.")
     if gain.n_shared < gain.n_tasks:
@@ -98,28 +107,36 @@ def _forecast(agent: Agent) -> str:
 
 
 def _progress(problem: Problem, result: dict[str, Any], gain: Gain | None) -> str:
-    """By the last test and an earlier one, or "" if they cannot tell."""
+    """By the last test and an earlier one, task by task, or "" if they cannot tell."""
     curve = result.get("curve") or {}
-    counts, fitness = (curve.get(name, np.empty(0)) for name in ("evaluations", "mean_fitness"))
-    if not len(fitness) or not np.any(result["test"].get("feasible", True)):
+    if "task_fitness" not in curve or not curve["task_feasible"][-1].any():
         return ""
-    if not len(rows := np.flatnonzero((counts <= _EARLIER * counts[-1]) & np.isfinite(fitness))):
+    counts, fitness = curve["evaluations"].astype(int), curve["task_fitness"]
+    is_earlier = (counts <= _EARLIER * counts[-1]) & ~np.isnan(fitness).all(axis=1)
+    if not is_earlier.any():
         return ""
-    pair, scores = [rows[-1], -1], curve["inference_score"]
-    figures = "from {:,} to {:,} evaluations its mean {} went from {} to {}".format(
-        *counts[pair].astype(int), problem.output_spec.objective, *_amounts(problem, *fitness[pair])
-    )
-    if "feasible_share" in curve and (curve["feasible_share"][pair] < 1).any():
-        figures += ", with a broken limit counted as the worst"
-    change = float(np.diff(scores[pair])[0])
-    parts = curve.get("part_scores", np.full((len(counts), 1), np.nan))[pair]
-    is_rising = (change if np.isnan(parts).any() else clear_sign(parts[1] - parts[0])) > 0
-    is_little = abs(change) <= _LITTLE * (abs(gain.score) if gain else np.ptp(scores))
-    if is_little:
-        state = "is improving by little now" if is_rising else "has levelled off"
+    pair = [-1, np.flatnonzero(is_earlier)[-1]]
+    step = Gain.between(problem, fitness[pair], curve["task_feasible"][pair] == 1)
+    changes = []
+    if step.n_shared:
+        now, before = _amounts(problem, *step.means)
+        tasks = f" on {counted(step.n_shared, 'task')}"
+        tasks *= step.n_shared < len(result["test"]["tasks"])
+        changes.append(
+            f"its mean {problem.output_spec.objective}{tasks} went from {before} to {now}"
+        )
+    if step.n_shared < step.n_tasks:
+        now, before = map(percent, step.feasible_shares)
+        changes.append(f"its feasible share went from {before} to {now}")
+    figures = f"from {counts[pair[1]]:,} to {counts[-1]:,} evaluations {', and '.join(changes)}"
+    whole = abs(gain.lead) if gain else np.ptp(curve["mean_fitness"])
+    if abs(step.lead) <= _LITTLE * whole and step.n_shared > 1:
+        state = "is improving by little now" if step.direction > 0 else "has levelled off"
         return f"It {state}: {figures}. More budget would probably gain little."
-    if is_rising:
+    if step.direction > 0:
         return f"It is still improving: {figures}. More budget would probably pay."
+    if step.lead > 0 or step.n_shared <= 1:
+        return f"It may still be improving: {figures}. These tests cannot tell that from chance."
     return f"It is not clearly improving: {figures}. More budget may not pay."
 
 

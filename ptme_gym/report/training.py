@@ -1,5 +1,6 @@
 """The page of one agent: the answers, then its policy, limits, learning and weakest tasks."""
 
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -10,6 +11,7 @@ from ptme_gym.core.checks import Array
 from ptme_gym.core.files import read_arrays, write_bytes
 from ptme_gym.harness.results import REPORT, RESULT
 from ptme_gym.harness.training import summary
+from ptme_gym.harness.verification import Verification, counted, restore_verification
 from ptme_gym.learning.agent import Agent
 from ptme_gym.plots.picture import Panel, Picture
 from ptme_gym.plots.policy import policy_picture
@@ -17,6 +19,7 @@ from ptme_gym.plots.scales import Scale, value_scale
 from ptme_gym.plots.style import EVALUATIONS, fitness_label
 from ptme_gym.report import html
 from ptme_gym.report.answers import answers
+from ptme_gym.report.design import hard_task_rows, requirements
 from ptme_gym.report.limits import Limits
 from ptme_gym.report.weakest import weakest_tasks
 
@@ -25,6 +28,7 @@ from ptme_gym.report.weakest import weakest_tasks
 _STRETCHES, _MIN_STRETCH = 40, 10
 # Further rows of the table of limits are folded away.
 _OPEN_ROWS = 8
+_NOT_RUN = "The policy and any forecast are computed here, and not run."
 
 
 def write_training_report(agent: Agent, folder: Path) -> Path:
@@ -47,15 +51,19 @@ def write_agent_report(agent: Agent, path: Path) -> list[str]:
 def _write(agent: Agent, path: Path, texts: list[str], size: str, result: dict[str, Any]) -> None:
     problem, test = agent.problem, result.get("test")
     parts = [html.panel("verdict", texts), html.small(size)]
+    if rows := requirements(agent):
+        parts += ["<h2>What was asked for</h2>", html.table(rows)]
     if agent.evaluations.n_failed < len(agent.evaluations):
         solve = None
         if agent.has_solutions:
             solve = partial(agent._solve, strict=False)
             forecast = getattr(agent, "forecast", None)
             picture = policy_picture(problem, solve, agent.evaluations, forecast)
+            picture = replace(picture, caption=f"{picture.caption} {_NOT_RUN}")
             parts += ["<h2>The policy</h2>", html.flowing(picture)]
         if problem.output_spec.limits:
-            parts += _limits(Limits(agent, test))
+            check = restore_verification(problem, result.get("verification"))
+            parts += _limits(Limits(agent, test, check), check)
         parts += ["<h2>Learning</h2>", html.flowing(_learning(agent, result.get("curve") or {}))]
         weakness, weakest = weakest_tasks(agent, test, solve)
         parts += ["<h2>Where it is weakest</h2>", html.flowing(weakness), html.table(weakest)]
@@ -63,12 +71,15 @@ def _write(agent: Agent, path: Path, texts: list[str], size: str, result: dict[s
     write_bytes(path, page.encode(errors="replace"))
 
 
-def _limits(limits: Limits) -> list[str]:
-    rows = limits.table()
+def _limits(limits: Limits, check: Verification | None) -> list[str]:
     parts = ["<h2>The limits</h2>", html.flowing(limits.picture())]
-    parts.append(html.table(rows[: 1 + _OPEN_ROWS]))
-    if rest := rows[1 + _OPEN_ROWS :]:
-        parts.append(html.folded(f"{len(rest):,} more", [html.table([rows[0], *rest])]))
+    for caption, rows in limits.tables().items():
+        parts.append(html.table(rows[: 1 + _OPEN_ROWS], caption))
+        if rest := rows[1 + _OPEN_ROWS :]:
+            parts.append(html.folded(f"{len(rest):,} more", [html.table([rows[0], *rest])]))
+    if check:
+        summary = f"The {counted(len(check), 'hard task')}, one by one"
+        parts.append(html.folded(summary, [html.table(hard_task_rows(check))]))
     return parts
 
 

@@ -6,17 +6,20 @@ from typing import Any
 import numpy as np
 
 from ptme_gym.core.checks import Array
+from ptme_gym.harness.verification import counted
 from ptme_gym.learning.agent import Agent
 from ptme_gym.plots import tasks
 from ptme_gym.plots.picture import Panel, Picture
 from ptme_gym.plots.policy import Solve
-from ptme_gym.plots.scales import Scale, value_scale, value_text
-from ptme_gym.plots.style import FAILED, brighter, fitness_label, plain_number
+from ptme_gym.plots.scales import Scale, side_scale, value_scale, value_text
+from ptme_gym.plots.style import FAILED, POLICY, brighter, fitness_label, plain_number
 from ptme_gym.problem.problem import Problem
 from ptme_gym.scores.penalties import usual_range
 from ptme_gym.spaces.bounds import Bounds
 from ptme_gym.spaces.cells import elite_rows
 
+#: Up to so many tasks are drawn one by one, since a surface would pass for more than was run.
+FEW_TASKS = 200
 # As many tasks as fill a map, for a forecast that stands in for tests.
 _FORECAST_TASKS = 1_000
 # The worst tasks of all lie side by side. One from each of so many regions tells more.
@@ -61,7 +64,9 @@ def weakest_tasks(
     if not len(rows := rows[np.argsort(-badness[rows], kind="stable")][:_WEAKEST]):
         return Picture([], f"{evidence.source} No task is weaker than another."), []
     caption = f"{evidence.source} Numbers mark the weakest tasks, each in another region."
-    if len(bounds.free) != 2:
+    if len(evidence.tasks) <= FEW_TASKS:
+        caption += " Each dot is one task."
+    elif len(bounds.free) != 2:
         caption += " Lines are means, and bands hold all results."
     if failed := int(np.isnan(values).sum()):
         caption += f" Crosses mark failed evaluations: {failed:,} of {len(values):,}."
@@ -69,23 +74,24 @@ def weakest_tasks(
     chosen = evidence.tasks[rows]
     columns = [
         ["no.", *(str(number + 1) for number in range(len(rows)))],
-        *_columns(bounds, chosen),
+        *point_columns(bounds, chosen),
         *([name, *map(_cell, column[rows])] for name, column in evidence.columns.items()),
     ]
     if solve and len(problem.solution_bounds.free) <= _MAX_COLUMNS:
         solutions = solve(chosen) if evidence.solutions is None else evidence.solutions[rows]
-        columns += _columns(problem.solution_bounds, solutions)
+        columns += point_columns(problem.solution_bounds, solutions)
     picture = Picture(_panels(bounds, evidence, rows), caption)
     return picture, list(map(list, zip(*columns, strict=True)))
 
 
 def _tested(problem: Problem, test: dict[str, Any]) -> Standing:
-    source, name = f"The policy was run on {len(test['tasks']):,} test tasks.", "fitness"
+    count = len(np.unique(test["tasks"], axis=0))
+    source, name = f"The policy was run on {counted(count, 'test task')}.", "fitness"
     if "fitness" not in test:  # format 1 kept only the scores
         return Standing(test["tasks"], {"score": test["scores"]}, 1.0, source)
     rows = np.isnan(test["fitness"]) | test.get("feasible", True)
     if not rows.all():
-        source += f" The {(~rows).sum():,} on which it breaks a limit are left out here."
+        source += " Those on which it breaks a limit are left out here."
     points, fitness, sign = test["tasks"][rows], test["fitness"][rows], problem.reward_sign
     if test["best"] is not None:
         best = test["best"][rows]
@@ -131,18 +137,26 @@ def _panels(bounds: Bounds, evidence: Standing, marked: Array) -> list[Panel]:
     """A map of the first column, or its range along the sides that matter most."""
     points, (label, values) = evidence.tasks, next(iter(evidence.columns.items()))
     failed, rewards = np.isnan(values), evidence.sign * values
+    is_sparse = len(points) <= FEW_TASKS
     if len(bounds.free) == 2:
         usual = np.multiply(usual_range(rewards), evidence.sign)  # a penalty would take all colours
         colour = Scale(label, palette=brighter(evidence.sign))
         panel = tasks.map_panel(bounds, colour.around(usual))
-        panel.cells(tasks.mean_grid(bounds, points, values))
         x, y = points[:, bounds.free].T
+        if is_sparse:
+            panel.dots(x[~failed], y[~failed], values[~failed], s=45)
+        else:
+            panel.cells(tasks.mean_grid(bounds, points, values))
         placed = [(panel, x, y)]
     else:
         scale, placed = value_scale(label, values).around(values), []
         worst = 0.0 if failed.all() else values[np.nanargmin(rewards)]
         for side in tasks.telling_sides(bounds, points, -rewards, _MAX_SIDES):
-            panel = tasks.profile_panel(bounds, side, points, values, scale)
+            if is_sparse:
+                panel = Panel(side_scale(bounds, side), scale)
+                panel.dots(points[~failed, side], values[~failed], color=POLICY, s=25)
+            else:
+                panel = tasks.profile_panel(bounds, side, points, values, scale)
             placed.append((panel, points[:, side], np.where(failed, worst, values)))
     circle = {"boxstyle": "circle,pad=0.2", "facecolor": "white", "lw": 0.8}
     for panel, x, y in placed:
@@ -153,7 +167,8 @@ def _panels(bounds: Bounds, evidence: Standing, marked: Array) -> list[Panel]:
     return [panel for panel, _, _ in placed]
 
 
-def _columns(bounds: Bounds, points: Array) -> list[list[str]]:
+def point_columns(bounds: Bounds, points: Array) -> list[list[str]]:
+    """For each free side, its label and then its value in each point."""
     return [
         [bounds.label(side), *(value_text(bounds, side, value) for value in points[:, side])]
         for side in bounds.free.tolist()

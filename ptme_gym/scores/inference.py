@@ -12,6 +12,9 @@ from ptme_gym.problem.problem import FitnessBounds, Problem
 from ptme_gym.scores.scale import normalize
 from ptme_gym.scores.test_tasks import try_on_test_tasks
 
+# So many tasks show whether two tests differ. More would only swell each checkpoint.
+_KEPT_TASKS = 1_024
+
 
 @dataclass(frozen=True)
 class PolicyTest:
@@ -38,6 +41,11 @@ class PolicyTest:
     @property
     def inference_score(self) -> float:
         return float(self.scores.mean())
+
+    def by_task(self) -> dict[str, Array]:
+        """What a point of a learning curve keeps, so that a later test can be paired with it."""
+        kept = slice(_KEPT_TASKS)
+        return {"task_fitness": self.fitness[kept], "task_feasible": self.feasible[kept]}
 
 
 def run_test(

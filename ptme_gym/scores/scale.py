@@ -34,14 +34,19 @@ def score_bounds(evaluator: Evaluator[Problem], size: int = SAMPLE_SIZE) -> Fitn
         return known
     with evaluator.skipping_failures():
         sample = try_random_solutions(evaluator, size)
-    sign = problem.reward_sign
-    worst, best = usual_range(sign * sample[2])
-    best = best if best > worst else worst + max(1.0, abs(worst))
-    bounds = _inner_bounds(problem, *sample) or (sign * worst, sign * best)
+    bounds = _inner_bounds(problem, *sample) or spanned(problem, sample[2])
     if not np.isnan(sample[2]).all():  # else keep nothing: the fitness may yet be mended
         _sampled[id(problem), size] = bounds
         weakref.finalize(problem, _sampled.pop, (id(problem), size), None)
     return bounds
+
+
+def spanned(problem: Problem, fitness: Array) -> tuple[float, float]:
+    """The scale that some results span, without huge penalties."""
+    sign = problem.reward_sign
+    worst, best = usual_range(sign * fitness)
+    best = best if best > worst else worst + max(1.0, abs(worst))
+    return sign * worst, sign * best
 
 
 def _scaled_inner(problem: Problem) -> Problem | None:

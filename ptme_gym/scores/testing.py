@@ -20,6 +20,13 @@ _SAMPLE_SHARE = 1 / 3
 _SHORT_RUN = 300
 # A curve with more points than the usual steps give begins at this count, or this share.
 _FIRST_COUNT, _FIRST_SHARE = 10, 1e-3
+# Training runs its test tasks up to four times: halfway, at the end, for the reference, and as many
+# hard ones. With a task for so many evaluations, that takes half the budget.
+_EVALUATIONS_PER_TASK, _ROUNDS = 8, 4
+# Fewer tasks than this show no progress. A run has as many if they cost no more than its budget.
+_FEW_TASKS = 8
+# In training the policy is the point, and each test costs the making of one.
+_TRAINING_TESTS = 3
 
 
 @dataclass(frozen=True)
@@ -39,6 +46,9 @@ class Testing:
     on_trust: bool = False
     #: Whether someone asked for this number of tests. If not, a short run has fewer.
     exact: bool = False
+    #: Whether each evaluation counts. No random solution is then run: the search's own evaluations
+    #: scale the scores. Unless the tests are ``exact``, the only earlier one is halfway.
+    sparing: bool = False
 
     @classmethod
     def afforded(
@@ -48,24 +58,21 @@ class Testing:
         n_tasks: int | None = None,
         n_tests: int | None = None,
         spent: int = 0,
-        reference: bool = False,
-        most_tests: int | None = None,
     ) -> Self:
         """The tests of a run from ``spent`` to ``total`` evaluations. None takes the problem's.
 
         Unless someone named the tasks or their number, they call a scalar fitness no more than the
-        budget. ``most_tests`` limits the problem's number of tests.
+        budget.
         """
         named = problem.given_test_tasks if n_tasks is None else n_tasks
         n_tasks = problem.n_test_tasks if n_tasks is None else n_tasks
         exact = n_tests is not None or problem.has_given_policy_tests
         if n_tests is None:
-            n_tests = min(problem.n_policy_tests, most_tests or problem.n_policy_tests)
+            n_tests = problem.n_policy_tests
         wanted = cls(
             check_int("n_test_tasks", n_tasks, 0, MAX_TEST_TASKS),
             check_int("n_policy_tests", n_tests, 0),
             cheap=problem.vectorized,
-            reference=reference,
             on_trust=problem.vectorized and named is None,
             exact=exact,
         )
@@ -77,6 +84,43 @@ class Testing:
         n_tasks = wanted.n_tasks if problem.lists_test_tasks else min(wanted.n_tasks, each)
         return replace(wanted, n_tasks=n_tasks, sample_size=size)
 
+    @classmethod
+    def of_training(
+        cls,
+        problem: Problem,
+        total: int,
+        n_tasks: int | None,
+        n_tests: int | None,
+        *,
+        is_fragile: bool,
+    ) -> Self:
+        """The tests of a run that is made for its policy's sake. None takes the problem's.
+
+        Args:
+            is_fragile: Whether the fitness runs on something that a bad solution would harm.
+        """
+        n_tasks = problem.given_test_tasks if n_tasks is None else n_tasks
+        is_free = problem.vectorized and not is_fragile
+        on_trust = is_free and n_tasks in (None, problem.n_test_tasks)
+        on_trust &= problem.given_test_tasks is None
+        if n_tasks is None and (is_free or problem.lists_test_tasks):
+            n_tasks = problem.n_test_tasks
+        elif n_tasks is None:
+            least = min(_FEW_TASKS, max(total // _ROUNDS, 1))
+            n_tasks = min(max(total // _EVALUATIONS_PER_TASK, least), problem.n_test_tasks)
+        exact = n_tests is not None or problem.has_given_policy_tests
+        if n_tests is None:
+            n_tests = min(problem.n_policy_tests, _TRAINING_TESTS)
+        return cls(
+            check_int("n_test_tasks", n_tasks, 0, MAX_TEST_TASKS),
+            check_int("n_policy_tests", n_tests, 0),
+            cheap=is_free,
+            reference=True,
+            on_trust=on_trust,
+            exact=exact,
+            sparing=not on_trust,
+        )
+
     def counts(self, total: int, spent: int = 0) -> list[int]:
         """When to test a policy: the last few of 100, 300, 1,000, 3,000 ..., then ``total``.
 
@@ -84,6 +128,9 @@ class Testing:
         """
         if not (self.n_tasks and self.n_tests):
             return []
+        if self.sparing and not self.exact:
+            halfway = [total // 2] * (total >= _ROUNDS * _FEW_TASKS)
+            return [count for count in [*halfway, total][-self.n_tests :] if count > spent]
         first = 1 if self.cheap and total <= _SHORT_RUN else 2
         ladder = [lead * 10**power for power in range(first, 9) for lead in (1, 3)]
         counts = [*(count for count in ladder if count < total), total][-self.n_tests :]
@@ -100,14 +147,21 @@ class Testing:
         n_tests = len(self.counts(total, spent))
         return n_tests and n_tests + self.reference
 
-    def notice(self, problem: Problem, total: int, spent: int, *, needs_scale: bool) -> str:
-        """What to tell someone whose scalar fitness is about to be called outside the budget."""
-        if problem.vectorized or not (tests := self.cost(total, spent)):
+    def notice(
+        self, problem: Problem, total: int, spent: int, *, needs_scale: bool, n_more: int = 0
+    ) -> str:
+        """What to tell someone whose fitness is about to be called outside the budget.
+
+        Args:
+            n_more: How many evaluations may follow the last test.
+        """
+        if self.cheap or not (tests := self.cost(total, spent)):
             return ""
-        sample = sample_cost(problem, self.sample_size) if needs_scale else 0
+        sample = sample_cost(problem, self.sample_size) if needs_scale and not self.sparing else 0
+        count = f"{'up to ' * bool(n_more)}{tests + sample + n_more:,}"
         mend = ", and fitness_bounds saves the random sample that scales scores" * bool(sample)
         return (
-            f"Besides the budget, testing the policy takes {tests + sample:,} evaluations. For a "
+            f"Besides the budget, testing the policy takes {count} evaluations. For a "
             f"slow fitness, lower n_test_tasks (--test-tasks): zero skips all tests{mend}."
         )
 

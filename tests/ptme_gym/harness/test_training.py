@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 
 from ptme_gym import PTME, Problem, UsageError, compare, load_agent, train
+from ptme_gym.core.files import read_arrays
 
 pytestmark = pytest.mark.usefixtures("brief_training")
 BOX = [(0, 1)]
@@ -57,7 +58,67 @@ def test_a_study_counts_its_sample_and_its_timing_too(capsys):
 def test_a_named_number_of_test_tasks_holds(capsys):
     problem, calls = counted(n_test_tasks=500, n_policy_tests=1)
     train(problem, "ptme", budget=20)
-    assert announced(capsys.readouterr().out) == calls() - 20 == 2 * 500 + 256  # with the reference
+    assert announced(capsys.readouterr().out) == calls() - 20 == 2 * 500  # with the reference
+
+
+@pytest.mark.usefixtures("no_pictures")
+def test_tests_take_half_the_budget_and_fewer_tasks_take_fewer_runs():
+    extra = []
+    for n_tasks in (None, 16, 4):
+        problem, calls = counted()
+        before = calls()
+        train(problem, "random", budget=200, n_test_tasks=n_tasks, out=f"{n_tasks}", quiet=True)
+        extra.append(calls() - before - 200)
+    assert 100 >= extra[0] > extra[1] > extra[2]
+
+
+@pytest.mark.usefixtures("no_pictures")
+def test_a_safe_agent_is_tested_with_its_policy_and_its_start_alone(capsys):
+    heats = []
+
+    def rig(x, t):
+        heats.extend(heat := x[:, 0] * (1 + t[:, 0]))
+        return {"fitness": x[:, 0], "heat": heat}
+
+    options = {"constraints": {"heat": (None, 1)}, "start": [0.2], "vectorized": True}
+    train(Problem(rig, BOX, BOX, **options), "auto:safe=True", budget=40)
+    assert len(heats) - 40 <= announced(capsys.readouterr().out) <= 40
+    assert max(heats) <= 1.02
+
+
+@pytest.mark.usefixtures("no_pictures")
+def test_hard_tasks_leave_the_figures_as_a_study_has_them_and_a_study_s_run_keeps_its_tests():
+    def beam(x, t):
+        return {"fitness": -x[:, 0], "stress": t[:, 0] - x[:, 0]}
+
+    problem = Problem(beam, BOX, BOX, constraints={"stress": (None, 0)}, vectorized=True)
+    options = {"budget": 40, "n_policy_tests": 1, "quiet": True}
+    with ThreadPoolExecutor(1) as executor:  # so that it trains as briefly
+        (theirs,) = compare(problem, ["random"], seeds=1, executor=executor, out="study", **options)
+    train(problem, "random", out="run", **options)
+    result = read_arrays("run/result.npz", "result")
+    assert result["verification"] and 0 < theirs.feasible_share < 1
+    for name in ("feasible_share", "mean_fitness", "inference_score"):
+        assert result["run"][name] == getattr(theirs, name)
+
+    Path("study/beam/random/seed-0/result.npz").unlink()
+    train(problem, "random", out="study/beam/random/seed-0", **options)
+    again = read_arrays("study/beam/random/seed-0/result.npz", "result")
+    assert again["run"]["mean_fitness"] == theirs.mean_fitness and not again["verification"]
+
+
+@pytest.mark.usefixtures("no_pictures")
+def test_the_models_pick_the_fixed_solution_at_no_cost():
+    # The policy's mean solution, 0.5, is feasible on half of the tasks.
+    problem = Problem(
+        lambda x, t: {"fitness": -x[0], "gap": x[0] - t[0]},
+        BOX,
+        BOX,
+        constraints={"gap": (0, None)},
+    )
+    train(problem, budget=24, n_test_tasks=8, out="run", quiet=True)
+    reference = read_arrays("run/result.npz", "result")["reference"]
+    assert len(reference["feasible"]) == 8 and reference["feasible"].mean() > 0.8
 
 
 @pytest.mark.parametrize("option", ["n_test_tasks", "n_policy_tests"])

@@ -9,7 +9,7 @@ import cloudpickle
 import numpy as np
 import pytest
 
-from ptme_gym import Problem, compare, load_agent, make_agent, train
+from ptme_gym import Levels, Problem, compare, load_agent, make_agent, train
 from ptme_gym.baselines.random_search import RandomSearch, UniformSearch
 from ptme_gym.harness import lookup, training
 from ptme_gym.harness.options import RunOptions
@@ -58,10 +58,9 @@ def limited(constraints, tasks=None):
     return Problem(simulate, BOX, tasks or {"t": (0, 1)}, **options)
 
 
-def answered(problem, offset, budget=300):
-    plan = Plan(
-        problem, lookup.find_contender(linear(offset)), 0, RunOptions(budget=budget, quiet=True)
-    )
+def answered(problem, offset, budget=300, **options):
+    options = RunOptions(budget=budget, quiet=True, **options)
+    plan = Plan(problem, lookup.find_contender(linear(offset)), 0, options)
     agent = training.train(plan, Path("run").absolute(), print)
     return agent, " ".join(answers(agent, Path("run")))
 
@@ -78,7 +77,7 @@ def test_a_policy_worse_than_the_start_is_warned_of_even_when_its_run_is_reused(
         with pytest.warns(UserWarning, match="worse than your start on the 2,000 test tasks"):
             _, text = answered(tracking(start=lambda tasks: tasks), lambda count: 28 / count)
         assert "worse than your start: its mean fitness is 9% higher" in text
-        assert "still improving: from 100 to 300 evaluations" in text
+        assert "still improving: from 150 to 300 evaluations" in text
 
 
 @pytest.mark.filterwarnings("error")
@@ -107,6 +106,45 @@ def test_among_a_hundred_limits_it_says_which_break_and_bind_and_which_tasks_are
     page = write_training_report(agent, Path("run")).read_text(encoding="utf-8")
     assert "<td>spare &gt;= 0</td><td>0%</td><td>100%</td>" in page
     assert page.count('alt="stress against t"') == 1
+
+
+@pytest.mark.parametrize("crashes", ["at random", "until it has learnt"])
+def test_failures_count_against_a_policy_only_if_it_clearly_has_more(crashes):
+    rng = np.random.default_rng(0)
+
+    def fitness(x, t):
+        gaps = abs(x - t)[:, 0]
+        if crashes == "at random":
+            return np.where(rng.random(len(x)) < 0.1, np.nan, 1 + gaps)
+        return np.where(gaps > 0.15, np.nan, 1.0)
+
+    problem = Problem(fitness, BOX, {"t": (0, 1)}, vectorized=True, minimize=True, n_test_tasks=64)
+    _, text = answered(problem, lambda count: 30 / count, on_error="skip")
+    assert "is still improving" in text and "is better than the best fixed" in text
+
+
+def test_a_corner_that_breaks_a_limit_comes_first_although_all_test_tasks_keep_it():
+    problem = limited({"stress": (None, 99.9)})
+    problem.n_test_tasks = 16
+    _, text = answered(problem, lambda _: 0.0)
+    assert text.startswith("The policy does not always keep stress[99] <= 99.9.")
+    assert "on all 16 test tasks" in text and "by up to 0.1, at t = 1." in text
+
+
+def test_a_task_that_was_run_again_counts_once():
+    problem = limited({"spare": (-1, None)}, {"t": Levels(0.1, 0.2, 0.4)})
+    assert "on all 3 test tasks" in answered(problem, lambda _: 0.0)[1]
+
+
+@pytest.mark.parametrize(("limit", "binds"), [((None, 20), "0%"), ((4.9, None), "100%")])
+def test_wild_evaluations_do_not_make_a_slack_limit_bind_and_each_limit_is_named(limit, binds):
+    def simulate(x, t):
+        return {"fitness": x[:, 0], "ripple": 5 * 1e9 ** abs(x - t)[:, 0]}
+
+    options = {"vectorized": True, "n_test_tasks": 8, "constraints": {"ripple": limit}}
+    agent, _ = answered(Problem(simulate, BOX, {"t": (0, 1)}, **options), lambda _: 0.0)
+    page = write_training_report(agent, Path("run")).read_text(encoding="utf-8")
+    assert re.search(r"<td>ripple &[lg]t;= [\d.]+</td><td>0%</td><td>(.*?)<", page)[1] == binds
 
 
 @pytest.mark.parametrize(("highest", "hopeless"), [(1.0, False), (0.8, True)])
