@@ -8,6 +8,7 @@ engineering.py. Each line has means over the seeds.
 """
 
 import argparse
+import math
 import time
 from contextlib import ExitStack
 
@@ -18,6 +19,8 @@ from ptme_gym import Auto, Problem, evaluation_seed
 from ptme_gym.envs.motor import Motor
 
 SECONDS = (0.2, 2.0)
+# Dozens of Dask processes would load a small machine by themselves, so each has several threads.
+DASK_PROCESSES = 4
 
 
 def slow_motor(sleeps):
@@ -40,7 +43,8 @@ def run(workers, budget, seed, dask):
             from distributed import Client, LocalCluster
 
             local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
-            cluster = LocalCluster(n_workers=workers, threads_per_worker=1, **local)
+            count = math.gcd(workers, DASK_PROCESSES)
+            cluster = LocalCluster(n_workers=count, threads_per_worker=workers // count, **local)
             client = stack.enter_context(Client(stack.enter_context(cluster)))
             client.run(exec, "import ptme_gym.evaluation.shipment, ptme_gym.envs.motor", {})
             options = {"executor": client}
