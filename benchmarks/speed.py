@@ -15,6 +15,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from functools import partial
 from pathlib import Path
 
 import gymnasium as gym
@@ -22,7 +23,6 @@ import numpy as np
 
 import ptme_gym
 from ptme_gym import PTES, PTME, Problem, UsageError, make_agent
-from ptme_gym.evaluation.evaluator import EvaluationOptions, Evaluator
 from ptme_gym.scores.coverage import mr_qd_score
 from ptme_gym.spaces.cells import centroids
 
@@ -109,12 +109,16 @@ def parts():
     for kind in (PTES, PTME):
         agent = kind(arm, seed=0).learn(BUDGET)
         row(f"distillation, {agent.name}", best(agent._search.policy, 2), floor=base)
-    evaluator = Evaluator(arm, EvaluationOptions())
-    row("MR-QD-Score, grid", best(lambda: mr_qd_score(evaluator, agent.evaluations)), floor=base)
+    coverage = partial(mr_qd_score, arm, agent.evaluations, arm.fitness_bounds)
+    row(
+        "MR-QD-Score, grid",
+        best(coverage),
+        floor=base,
+    )
     with tempfile.TemporaryDirectory() as os.environ["PTME_GYM_CACHE"]:
         for state in ("cold", "cached on disk"):
             centroids.cache_clear()
-            seconds = best(lambda: mr_qd_score(evaluator, agent.evaluations, "cvt"), 1)
+            seconds = best(lambda: coverage("cvt"), 1)
             row(f"MR-QD-Score, CVT cells, {state}", seconds, floor=base)
     del os.environ["PTME_GYM_CACHE"]
 

@@ -37,7 +37,7 @@ class PTBO(SearchAgent):
     """
 
     search_class: type[Search] = PTBOSearch
-    _honours_design = True
+    _honours_design_rules = True
 
     def __init__(
         self,

@@ -9,6 +9,9 @@ from ptme_gym.problem.tolerances import Tolerances
 
 # Each corner costs a prediction. If there are more, those count that are the worst for some limit.
 _MOST_CORNERS = 16
+# Tolerances count as this much wider. A worst case is often a maximum over time or frequency, at
+# whose kinks the models' own margin is too small.
+_GUARD_BAND = 1.03
 # How a corner moves with its solution is measured over this distance.
 _NUDGE = 1e-6
 # A limit could lie so many deviations above its mean.
@@ -23,7 +26,7 @@ class Corners:
         self._tolerances = tolerances
         is_few = 2 ** len(tolerances) <= _MOST_CORNERS
         signs = tolerances.all_signs() if is_few else self._worst_signs()
-        self._signs = np.vstack([signs, np.zeros(len(tolerances))])
+        self._signs = np.vstack([_GUARD_BAND * signs, np.zeros(len(tolerances))])
         self.width = 1 + len(self._signs) * (patch.width - 1)
 
     def predict(self, tasks: Array, solutions: Array, caution: Array) -> tuple[Array, Array]:

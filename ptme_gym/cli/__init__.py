@@ -21,6 +21,7 @@ Parametric-task optimisation: train policies and compare methods.
 Commands:
   compare   Compare agents over several seeds, and write a report.
   train     Train one agent, and write its policy and a report.
+  verify    Run a policy or its table where it may break a limit.
   solve     Print the solutions for a CSV file of tasks.
   ask       Print evaluations for you to run, as CSV.
   tell      Add the results in a CSV file to an agent.

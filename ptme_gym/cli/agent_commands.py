@@ -62,23 +62,26 @@ def tell(
 
 
 @app.command
-def export(agent_file: Path, out: Path, /, *, points: int | None = None) -> None:
+def export(agent_file: Path, out: Path, /, *, points: tuple[str, ...] = ()) -> None:
     """Write an agent's policy for use elsewhere.
 
     Args:
         agent_file: A saved agent.
         out: By its ending: .zip for Stable-Baselines3, .onnx, .h for C, or .csv for a lookup table.
-        points: How many nodes a lookup table has along each task value.
+        points: How many breakpoints a lookup table has along each task value, such as 17; or along
+            one, as in vin=9; or your own, as in load=0.3,1,2,4. The flag can be repeated.
     """
+    from ptme_gym.cli.points import typed_points
     from ptme_gym.harness.registry import load_agent
 
     if (method := _EXPORTS.get(out.suffix.lower())) is None:
         raise UsageError(f"The ending of {out} chooses the format: give {', '.join(_EXPORTS)}.")
-    if points is not None and method != "export_table":
+    if points and method != "export_table":
         raise UsageError("--points is for a lookup table: leave it out, or export to a .csv file.")
     require_another(out, agent_file)
-    options = {} if points is None else {"points": points}
-    function = getattr(load_agent(agent_file), method)(out, **options)
+    agent = load_agent(agent_file)
+    options = {"points": typed_points(points, agent.problem.task_bounds)} if points else {}
+    function = getattr(agent, method)(out, **options)
     print(f"Wrote {out}" + f", with the function {function}" * (method == "export_c"))
 
 

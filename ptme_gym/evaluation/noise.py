@@ -42,27 +42,6 @@ class Seeds:
         return Seeds(self.run, self.first + rows)
 
 
-class EpisodeSeeds:
-    """The seeds of Gymnasium environments' steps, which start anew with a seeded ``reset``."""
-
-    def __init__(self, count: int = 1) -> None:
-        self._runs = [secrets.randbits(64) for _ in range(count)]
-        self._steps = np.zeros(count, np.int64)
-
-    def restart(self, seed: int | None, row: int = 0) -> None:
-        """Make an environment's following seeds depend on ``seed`` alone, unless it is None."""
-        if seed is not None:
-            self._runs[row], self._steps[row] = seed, 0
-
-    def take(self) -> "EpisodeSeeds":
-        """Move on to the next step."""
-        self._steps += 1
-        return self
-
-    def __getitem__(self, row: int) -> int:
-        return Seeds(self._runs[row])[int(self._steps[row])]
-
-
 class _UnderWay(threading.local):
     """The seeds of the rows that this thread evaluates, the row that it is at, and how many."""
 

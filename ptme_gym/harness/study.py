@@ -84,6 +84,11 @@ class Study:
             for contender in line_up[env]:
                 pack(contender, f"The agent {contender.name}")
                 agent = Plan(problem, contender, 0, self.options[env]).new_agent()
+                if agent._is_safe and not problem.fitness_bounds:
+                    raise UsageError(
+                        f"{contender.name} is safe, but a study would run random solutions on "
+                        f"{env} to scale its scores. Give the problem fitness_bounds, or use train."
+                    )
                 is_final = are_final or not contender.tuning
                 file.add_agent(env, contender, describe_agent(agent) if is_final else None)
         return file

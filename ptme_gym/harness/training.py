@@ -35,7 +35,7 @@ from ptme_gym.harness.run import OpenRun, Plan, opened
 from ptme_gym.harness.run_folder import amend_run, has_evaluations, has_other_settings, read_run
 from ptme_gym.harness.run_result import summarize
 from ptme_gym.harness.verification import store_verification
-from ptme_gym.harness.verifier import Verifier, is_safe
+from ptme_gym.harness.verifier import Verifier
 from ptme_gym.learning.agent import Agent
 from ptme_gym.problem.problem import Problem
 from ptme_gym.scores.scale import SAMPLE_SIZE
@@ -104,7 +104,7 @@ def _settled(plan: Plan, stored: dict[str, Any], in_study: bool) -> tuple[Plan, 
         if n_tasks is None and problem.given_test_tasks is None:
             n_tasks = settings.get("n_test_tasks")
         testing = Testing.of_training(
-            problem, options.budget, n_tasks, options.n_policy_tests, is_fragile=is_safe(agent)
+            problem, options.budget, n_tasks, options.n_policy_tests, is_fragile=agent._is_safe
         )
         testing = replace(testing, sample_size=settings.get("sample_size", SAMPLE_SIZE))
         options = replace(options, testing=testing)

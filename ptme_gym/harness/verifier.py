@@ -27,11 +27,6 @@ _ROUNDING = 1e-6
 _FIRST_SEED = 2 * MAX_TEST_TASKS
 
 
-def is_safe(agent: Agent) -> bool:
-    """Whether a broken limit would harm what the agent is run on."""
-    return bool(agent.settings.get("safe"))
-
-
 @dataclass(frozen=True)
 class Trial:
     """What to run on one task.
@@ -155,7 +150,7 @@ class Verifier:
         if linear := self._problem.gym_spaces.linear:
             for index in np.flatnonzero(linear.broken(solution[None], task[None], _ROUNDING)):
                 return f"the solution breaks {linear.describe(int(index))}"
-        if self._doubts and kind != GIVEN and is_safe(self._agent):
+        if self._doubts and kind != GIVEN and self._agent._is_safe:
             doubts, _ = self._doubts.at_worst(task[None], solution[None])
             if ndtr(-doubts).prod() < _SAFE_CHANCE:
                 return "the models are not sure that it is safe"

@@ -7,10 +7,12 @@ harness use those that ``pyproject.toml`` lists for ruff's check of private acce
 import copy
 import secrets
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from concurrent.futures import Executor
 from contextlib import ExitStack, suppress
+from dataclasses import replace
 from functools import partial
+from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
@@ -51,6 +53,7 @@ from ptme_gym.spaces.cells import centroids, elite_rows, nearest
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+    from ptme_gym.policy.breakpoints import Points
     from ptme_gym.policy.export_table import TableAccuracy
 
 MAX_SEED = 2**32 - 1
@@ -89,6 +92,7 @@ class Agent:
 
     #: Whether its policy gives solutions. A step-by-step agent's gives actions instead.
     has_solutions = True
+    _honours_design_rules = False
     _method: Method
 
     def __init__(
@@ -109,6 +113,11 @@ class Agent:
             raise unknown_name(f"setting of {type(self).__name__}", name, self._setting_names())
         self.seed = secrets.randbits(32) if seed is None else check_int("seed", seed, 0, MAX_SEED)
         self.problem = as_problem(env)
+        if self.problem.design_rules and not self._honours_design_rules:
+            raise UsageError(
+                f"{self.problem.name} has {' and '.join(self.problem.design_rules)}, which "
+                f"{type(self).__name__} cannot honour. Use auto or ptbo, or leave that out."
+            )
         options = EvaluationOptions(workers, executor, timeout, on_error)
         options.check(self.problem)
         ours = next(cls for cls in type(self).__mro__ if cls.__module__.startswith("ptme_gym."))
@@ -380,37 +389,42 @@ class Agent:
 
         Returns:
             The name of its function, which follows the file's. It takes a task and fills in a
-            solution, both as arrays of ``float`` in own units.
+            solution, both as arrays in own units: of ``float``, or of ``double`` where that is
+            too coarse.
         """
         from ptme_gym.policy.export_c import export_c
 
         policy, path = self._current_policy(), keep_unless(Path(path), is_signed)
         return export_c(policy, self.problem.gym_spaces, path, self.problem.meaning)
 
-    def export_table(self, path: PathLike, points: int | Mapping[str, int] = 17) -> "TableAccuracy":
-        """Write the policy's solutions on a grid of tasks as CSV, for use as a lookup table.
+    def export_table(self, path: PathLike, points: "Points" = 17) -> "TableAccuracy":
+        """Write the policy on a grid of tasks as CSV, for use as a lookup table.
 
-        It says how far interpolation strays from the policy, and warns of jumps and of limits.
+        If the problem has limits, the nodes are fitted so that their interpolation keeps them as
+        the policy does. That uses models of the evaluations, and costs no new one.
 
         Args:
             path: The file: a header, then a row for each node with its task and its solution.
-            points: The grid's nodes along each task value, or a dict of them by name.
+            points: How many breakpoints each task value has. Or a dict that gives, by name, that
+                number or your own ascending breakpoints.
 
         Returns:
-            A ``TableAccuracy``, with each solution value's ``largest`` and ``mean`` error, and any
-            ``jumps``.
+            A ``TableAccuracy``, with each solution value's ``largest`` and ``mean`` error, any
+            ``jumps``, the expected ``feasible_share``, and the cells that are ``too_coarse``.
 
         Raises:
-            UsageError: The grid would be too large. The message gives a size that fits.
+            UsageError: A breakpoint is not legal, or the grid would be too large. The message
+                gives a size that fits.
         """
         from ptme_gym.policy.export_table import export_table
 
         policy, problem = self._current_policy(), self.problem
         has_limits = bool(problem.output_spec.limits)
         path = keep_unless(Path(path), partial(is_table_of, problem))
-        return export_table(
-            policy, problem.gym_spaces, path, points, problem.meaning, has_limits=has_limits
-        )
+        # By name, since the fit uses PT-BO's models, and those are built on this class.
+        fit = partial(import_module("ptme_gym.agents.table_fit").fit_table, self)
+        spaces, meaning = problem.gym_spaces, problem.meaning
+        return export_table(policy, spaces, path, points, meaning, has_limits=has_limits, fit=fit)
 
     def _budget_from(self, budget: Any, total_timesteps: Any) -> Any:
         if (budget is None) == (total_timesteps is None):
@@ -571,6 +585,11 @@ class Agent:
         self._forget_policy()
 
     @property
+    def _is_safe(self) -> bool:
+        """Whether a broken limit would harm what it runs on, so that no test may be random."""
+        return bool(self._settings.get("safe"))
+
+    @property
     def _settings(self) -> dict[str, Any]:
         """The hyper-parameters as they were given. A subclass fills them in."""
         return self._identity.settings
@@ -607,6 +626,9 @@ class Agent:
         trace, spent = self._trace, len(self.evaluations)
         spent -= trace.logged < spent  # a test may still be due where the run stands
         testing = Testing.afforded(self.problem, total, spent=spent)
+        if self._is_safe:
+            testing = Testing.of_training(self.problem, total, None, None, is_fragile=True)
+            testing = replace(testing, reference=False)
         if notice := testing.notice(self.problem, total, spent, needs_scale=trace.scale is None):
             console.say(notice, stderr=True)
         return Logging(self._own_log_folder(root), testing)

@@ -18,7 +18,7 @@ from ptme_gym.learning.models import model_test, tested_problem
 from ptme_gym.problem.foreign import EnvLike, EnvProblem
 from ptme_gym.problem.problem import Problem
 from ptme_gym.scores.coverage import CELLS, mr_qd_score
-from ptme_gym.scores.scale import SAMPLE_SIZE, sample_cost, sampled_bounds, score_bounds
+from ptme_gym.scores.scale import SAMPLE_SIZE, sample_cost, sampled_bounds, score_bounds, spanned
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,7 @@ def evaluate(
     """Score an agent, or anything with SB3's ``predict``. This spends none of its budget.
 
     It evaluates each test task once. The first test of a problem without ``fitness_bounds`` also
-    evaluates 256 random solutions, to scale the scores.
+    evaluates 256 random solutions, to scale the scores. A ``safe`` agent's own set that scale.
 
     Args:
         agent: What to score.
@@ -96,10 +96,14 @@ def evaluate(
             adapt = getattr(problem, "with_controllers", problem.with_meaning)
             problem = adapt(agent.problem.meaning)
     run = agent._test if ours else model_test(agent, env, problem)
-    _announce_cost(problem, count, was_chosen=n_test_tasks is not None)
+    bounds = problem.fitness_bounds
+    if bounds is None and ours and agent._is_safe:
+        bounds = spanned(problem, agent.evaluations.fitness)
+    _announce_cost(problem, count, was_chosen=n_test_tasks is not None, samples=bounds is None)
     with Evaluator(problem, options) as evaluator:
-        test = run(evaluator, count, score_bounds(evaluator))
-        coverage = mr_qd_score(evaluator, _evaluations(agent, problem), cells) if ours else None
+        bounds = bounds or score_bounds(evaluator)
+        test = run(evaluator, count, bounds)
+    coverage = mr_qd_score(problem, _evaluations(agent, problem), bounds, cells) if ours else None
     if n_failed := int(np.isnan(test.fitness).sum()):
         warnings.warn(
             f"{n_failed:,} of {count:,} test evaluations failed, and count as the worst.",
@@ -121,9 +125,9 @@ def _evaluations(agent: Agent, problem: Problem) -> Evaluations:
     return negated
 
 
-def _announce_cost(problem: Problem, count: int, *, was_chosen: bool) -> None:
+def _announce_cost(problem: Problem, count: int, *, was_chosen: bool, samples: bool) -> None:
     """Say so before a scalar fitness is called more often than the caller has asked for."""
-    sample = 0 if sampled_bounds(problem) else sample_cost(problem, SAMPLE_SIZE)
+    sample = sample_cost(problem, SAMPLE_SIZE) if samples and not sampled_bounds(problem) else 0
     if not problem.vectorized and (sample or not was_chosen):
         scale = f", and {sample:,} on random solutions, which fitness_bounds would save"
         say(

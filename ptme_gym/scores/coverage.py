@@ -3,10 +3,9 @@
 import numpy as np
 
 from ptme_gym.core.checks import Array
-from ptme_gym.evaluation.evaluator import Evaluator
 from ptme_gym.evaluation.record import Evaluations
 from ptme_gym.problem.problem import FitnessBounds, Problem
-from ptme_gym.scores.scale import normalize, score_bounds
+from ptme_gym.scores.scale import normalize
 from ptme_gym.spaces.cells import best_per_cell, centroids, grid_cells, nearest
 
 CELLS = ("grid", "cvt")
@@ -20,7 +19,7 @@ def unit_scores(
     """The feasible evaluations: their tasks as fractions of the free sides, and their scores."""
     scores = normalize(bounds, evaluations.fitness, evaluations.tasks)
     known, box = evaluations.feasible & ~np.isnan(scores), problem.task_bounds
-    return box.fractions(evaluations.tasks[known])[:, box.free], scores[known]
+    return box.fractions(evaluations.tasks[known])[:, box.free].clip(0.0, 1.0), scores[known]
 
 
 def qd_scores(tasks: Array, scores: Array, cells: str = "grid") -> tuple[Array, Array]:
@@ -59,8 +58,8 @@ def _grid_sides(dim: int) -> Array:
 
 
 def mr_qd_score(
-    evaluator: Evaluator[Problem], evaluations: Evaluations, cells: str = "grid"
+    problem: Problem, evaluations: Evaluations, bounds: FitnessBounds, cells: str = "grid"
 ) -> float:
     """The mean of the QD-Scores over all resolutions."""
-    scored = unit_scores(evaluator.problem, evaluations, score_bounds(evaluator))
+    scored = unit_scores(problem, evaluations, bounds)
     return float(qd_scores(*scored, cells)[1].mean())

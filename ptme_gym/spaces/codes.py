@@ -165,7 +165,8 @@ class LevelsSide(Side):
         return f"one of {listed([f'{value:.10g}' for value in self.values])}"
 
     def shown(self, values: Array) -> Array:
-        return values.astype(float if (self.values % 1).any() else int)
+        is_whole = not ((self.values % 1).any() or (values % 1).any())  # a part may lie between
+        return values.astype(int if is_whole else float)
 
     def stored(self) -> Any:
         return {self.kind: self.values.tolist()}

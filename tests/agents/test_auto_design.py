@@ -3,7 +3,20 @@
 import numpy as np
 import pytest
 
-from ptme_gym import Auto, Choice, Integer, Levels, Linear, Log, Problem, UsageError, load_agent
+from ptme_gym import (
+    Auto,
+    Choice,
+    Integer,
+    Levels,
+    Linear,
+    Log,
+    Problem,
+    UsageError,
+    compare,
+    evaluate,
+    load_agent,
+    make_agent,
+)
 
 LOADS = np.linspace(1, 4, 61)[:, None]
 quick = pytest.mark.usefixtures("quick_fits")
@@ -163,6 +176,28 @@ def test_what_if_forecasts_any_solution_and_a_limit_that_no_run_came_near():
 def test_rules_that_make_no_sense_are_refused(options, cause):
     with pytest.raises(UsageError, match=cause):
         problem(**options)
+
+
+@pytest.mark.parametrize("name", ["ptes", "ptme", "table", "ppo", "cmaes", "random"])
+def test_an_agent_that_cannot_honour_a_rule_refuses_it(name):
+    with pytest.raises(UsageError, match="has shared and tolerances, which"):
+        make_agent(name, problem(shared=["x"], tolerances={"y": 0.1}))
+    with pytest.raises(UsageError, match="safe"):
+        make_agent(name, problem(start=[4, 4]), safe=True)
+
+
+@quick
+def test_no_score_of_a_safe_agent_takes_a_random_solution():
+    def outputs(x, t):
+        stresses.extend(bar(x, t)["stress"])
+        return bar(x, t)
+
+    stresses, rig = [], problem(outputs, start=[4, 4])
+    evaluate(Auto(rig, seed=0, safe=True, tensorboard_log="log").learn(20), n_test_tasks=20)
+    with pytest.raises(UsageError, match="would run random solutions"):
+        compare(rig, ["auto:safe=True"], budget=20, seeds=1, workers=1)
+    assert 40 < len(stresses) < 80
+    assert max(stresses) < 1
 
 
 @pytest.mark.parametrize(

@@ -113,8 +113,8 @@ def test_a_worker_that_dies_and_a_run_that_raises_keep_their_reasons():
 @pytest.mark.parametrize(
     ("side", "share", "parts"),
     [
-        (Levels(1.5, 3, 10), 0.5, [3, 2.4, 3.6]),
-        (Levels(1.5, 3, 10), 1.0, [10, 8]),
+        (Levels(1, 3, 10), 0.5, [3, 2.4, 3.6]),
+        (Levels(1, 3, 10), 1.0, [10, 8]),
         ((1, 11), 0.9, [10, 8, 11]),
         (Integer(1, 13), 0.5, [7, 6, 8]),
     ],
