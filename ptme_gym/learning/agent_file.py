@@ -100,17 +100,18 @@ class AgentFile:
         content = read_arrays(path, "agent")
         with damage_reported(path, "agent"):
             who = ("class", "name", "seed", "settings")
+            rows = _rows_in(content)
             return cls(
                 identity=Identity(*(content[key] for key in who), content.get("own_class")),  # type: ignore[call-arg]
                 on_error=content["on_error"],
                 problem=content["problem"],
-                rows=_rows_in(content),
+                rows=rows,
                 policy=None if content["policy"] is None else restore_policy(content["policy"]),
                 trace=Trace(**content["trace"]),
                 rng=content["rng"],
                 search=content["search"],
                 ahead=Ahead.restored(content.get("ahead")),
-                ledger=_ledger_in(content),
+                ledger=_ledger_in(content, rows),
             )
 
 
@@ -134,12 +135,13 @@ def _rows_in(content: dict[str, Any]) -> Rows:
     return Rows.restored(stored)
 
 
-def _ledger_in(content: dict[str, Any]) -> Ledger:
-    """Files of formats 1 to 3 count as copies of one agent if they describe the same."""
+def _ledger_in(content: dict[str, Any], rows: Rows) -> Ledger:
+    """Agents from files of formats 1 to 3 count as copies only if those held the same."""
     if "ledger" in content:
         return Ledger.restored(content["ledger"])
-    what = [*(content[key] for key in ("class", "name", "seed")), content["problem"]["spaces"]]
-    return Ledger(zlib.crc32(repr(what).encode()))
+    what = [content[key] for key in ("class", "name", "seed", "settings")]
+    what += [content["problem"].get(key) for key in ("spaces", "outputs", "minimize")]
+    return Ledger(zlib.crc32(repr(what).encode() + rows.ids.tobytes()))
 
 
 def begins_with(rows: Rows, first: Rows) -> bool:

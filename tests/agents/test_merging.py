@@ -15,6 +15,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from ptme_gym import PTME, Problem, UsageError, load_agent, make_agent
+from ptme_gym.core.files import read_arrays, write_arrays
 from ptme_gym.learning.agent import Agent
 
 RIG = Problem(None, {"heat": (20, 100)}, {"flow": (1, 8)})
@@ -143,6 +144,17 @@ def test_copies_of_a_file_of_the_last_release_merge_too():
         agent.tell([2], [30], 7 + number)
         agent.save("rig.ptme")
     assert load_agent("rig.ptme").evaluations.fitness.tolist() == [1, 2, 3, 7, 8]
+
+
+def test_two_runs_of_the_last_release_with_one_seed_stay_apart():
+    content = read_arrays(STORED / "format-3/campaign/rig.ptme", "agent")
+    content["evaluations"]["fitness"] = content["evaluations"]["fitness"] + 10
+    write_arrays("other.ptme", "agent", content)
+    shutil.copy(STORED / "format-3/campaign/rig.ptme", "rig.ptme")
+    with pytest.warns(UserWarning, match="bak"):
+        load_agent("other.ptme").save("rig.ptme")
+    assert load_agent("rig.ptme").evaluations.fitness.tolist() == [11, 12, 13]
+    assert load_agent("rig.ptme.1.bak").evaluations.fitness.tolist() == [1, 2, 3]
 
 
 def test_a_run_that_both_copies_have_made_counts_once(line, same_evaluations):
