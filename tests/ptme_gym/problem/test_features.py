@@ -93,8 +93,10 @@ def test_every_agent_learns_resumes_and_exports(name, same_evaluations):
 
 
 @pytest.mark.parametrize("name", ["ptme", "ccmaes", "ppo"])
-def test_the_shared_rule_leads_to_the_limit_and_the_right_label(name):
-    agent = make_agent(name, everything(), seed=0).learn(4_000)
+def test_the_ranking_leads_to_the_limit_and_the_right_label(name):
+    # PPO learns from the environment's reward, which needs these to know the objective's scale.
+    options = {"fitness_bounds": (140, 10)} if name == "ppo" else {}
+    agent = make_agent(name, everything(**options), seed=0).learn(4_000)
     solutions = agent.solve(CONDITIONS, named=True)
     right = np.where(CONDITIONS["season"] == "summer", "oil", "air")
     assert (solutions["fluid"] == right).mean() > 0.9

@@ -14,6 +14,7 @@ from openpyxl import Workbook
 from ptme_gym import Choice, Integer, Levels, Log, Problem, UsageError, make_agent
 from ptme_gym.cli.sheet import read_sheet
 from ptme_gym.cli.tables import read_tasks, write_solutions
+from ptme_gym.evaluation.ids import spelt
 from ptme_gym.spaces.bounds import Bounds
 
 TASKS = Bounds("task", {"distance": (1, 4_000), "wind": (-10, 10)}, {"distance": "m"})
@@ -303,19 +304,24 @@ def sheet_of(content, task="t"):
     return read_sheet(Path("sheet"), Problem(None, {"x": (0, 9)}, {task: (0, 9)}), nan_fails=False)
 
 
-def test_ids_are_texts_and_each_row_knows_where_it_stands():
-    sheet = sheet_of("Monday\nID,t,x,fitness\n007,1,2,3\n\n1e3,1,2,\n,1,2,4\n")
-    assert sheet.ids.tolist() == ["007", "1e3", ""] and sheet.numbers.tolist() == [3, 5, 6]
+ID = "bcdfghjklmnpq"
+
+
+def ids_of(sheet):
+    return [word if word == ID else "" for word in spelt(sheet.told.results.all_ids())]
+
+
+def test_only_our_ids_are_read_and_each_row_knows_where_it_stands():
+    sheet = sheet_of(f"Monday\nID,t,x,fitness\n{ID.upper()},1,2,3\n\n1e3,1,2,\n,1,2,4\n")
+    assert ids_of(sheet) == [ID, "", ""] and sheet.numbers.tolist() == [3, 5, 6]
     assert not sheet.told.results.outputs
-    assert sheet_of(workbook([["id", "t", "x", "fitness"], [17, 1, 2, 3]])).ids.tolist() == ["17"]
-    assert sheet_of("id,t,x,fitness\n7.0,1,2,3\n").ids.tolist() == ["7"]
-    assert sheet_of("id (sample),t,x,fitness\n5,1,2,3\n").ids is None
+    assert ids_of(sheet_of(workbook([["id", "t", "x", "fitness"], [ID, 1, 2, 3]]))) == [ID]
+    assert ids_of(sheet_of(f"id (sample),t,x,fitness\n{ID},1,2,3\n")) == [""]
 
 
 def test_a_problem_s_own_id_comes_first():
-    sheet = sheet_of("id,x,fitness\n1,2,3\n", task="id")
-    assert sheet.ids is None and sheet.told.tasks.tolist() == [[1]]
-    assert sheet_of("evaluation_id,id,x,fitness\na,1,2,3\n", task="id").ids.tolist() == ["a"]
+    assert sheet_of("id,x,fitness\n1,2,3\n", task="id").told.tasks.tolist() == [[1]]
+    assert ids_of(sheet_of(f"evaluation_id,id,x,fitness\n{ID},1,2,3\n", task="id")) == [ID]
 
 
 @pytest.mark.parametrize(
