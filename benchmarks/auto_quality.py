@@ -1,4 +1,4 @@
-"""Auto in docs/engineering.md and ablations.md: regret, forecasts, own time, noise and parts.
+"""Auto in docs/results.md and ablations.md: regret, forecasts, own time, noise and parts.
 
     python benchmarks/auto_quality.py motor opf --budgets 200 1000 --noise 0.01
     python benchmarks/auto_quality.py pid --budgets 200 --without ridge scouts

@@ -1,4 +1,4 @@
-"""The figures of docs/engineering.md: any agents' regret and feasible share on real simulators.
+"""The figures of docs/results.md: any agents' regret and feasible share on real simulators.
 
     python benchmarks/engineering.py --agents table ptes table:grid=5 --budgets 200 1000
 
@@ -20,7 +20,7 @@ from ptme_gym.harness.lookup import find_contender, find_problem
 
 EXAMPLES = Path(__file__).parents[1] / "examples" / "engineering"
 #: For each problem: the test tasks, the best solution known for each, and the mean cost on them of
-#: the best fixed solution. docs/engineering.md says where they come from.
+#: the best fixed solution. docs/results.md says where they come from.
 REFERENCE = Path(__file__).with_name("engineering_reference.json")
 #: A limit counts as broken beyond this share of its size.
 TOLERANCE = 1e-4

@@ -1,4 +1,4 @@
-"""What each part of PT-ES is worth: the table of docs/ablations.md, as Markdown.
+"""What each part of PT-ES is worth: the table of benchmarks/ablations.md, as Markdown.
 
     python benchmarks/ptes_ablation.py [--seeds 5] [--parts NAME...] [--problems NAME...]
 

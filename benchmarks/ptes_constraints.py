@@ -1,4 +1,4 @@
-"""PT-ES on the quadratic program with its constraints stated: the figure of docs/published.md.
+"""PT-ES on the quadratic program with its constraints stated: the figure of test-problems.md.
 
 python benchmarks/ptes_constraints.py [--seeds 5] [--budget 100000]
 """

@@ -1,4 +1,4 @@
-"""The figures of docs/published.md: each agent on the published problems, at its best settings.
+"""The figures of docs/results.md: each agent on the published problems, at its best settings.
 
     python benchmarks/published.py [--agents NAME...] [--cases NAME...] [--seeds N] [--out FILE]
 

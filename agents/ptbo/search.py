@@ -1,4 +1,4 @@
-"""PT-BO, from top to bottom. docs/pt-bo.md describes it in the same order.
+"""PT-BO, from top to bottom. docs/auto.md describes it in the same order.
 
 1. Tasks follow a Sobol sequence, or go in turn if they are few.
 2. The opening spreads solutions out, until enough of them differ for a model.

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Parts:
-    """Which refinements are on. docs/pt-es.md explains each, and docs/ablations.md has its gain."""
+    """Which refinements are on. benchmarks/ablations.md explains each, and has its gain."""
 
     centred_opening: bool = True
     high_degrees: bool = True

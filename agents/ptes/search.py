@@ -1,4 +1,4 @@
-"""PT-ES, from top to bottom. The files beside this one hold its parts; docs/pt-es.md explains them.
+"""PT-ES, from top to bottom, as in docs/pt-es.md. The files beside this one hold its parts.
 
 1. Open with random solutions, or begin at a start.
 2. Ask: on each task, the expert that owns it tries a mirrored pair of steps from its mean.
