@@ -4,6 +4,7 @@ import math
 import os
 import signal
 import threading
+import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future
 from contextlib import contextmanager, suppress
@@ -167,10 +168,18 @@ def _follow(parent: int, orders: Any) -> None:
             if not orders.poll(_PARENT_CHECK_SECONDS):
                 continue
             if orders.recv_bytes() == _RETIRE:
-                return
+                return _outlive_no_parent(parent)
             if os.name == "nt":
                 signal.raise_signal(signal.SIGTERM)
             else:  # this also wakes a fitness that waits
                 os.kill(os.getpid(), signal.SIGTERM)
     _kill_group(os.getpid())
     os._exit(1)
+
+
+def _outlive_no_parent(parent: int) -> None:
+    """Leave the end to loky, unless the parent is gone before that, as a Dask worker may be."""
+    if os.name == "posix":
+        while os.getppid() == parent:
+            time.sleep(_PARENT_CHECK_SECONDS)
+        os._exit(0)

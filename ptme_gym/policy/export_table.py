@@ -137,8 +137,8 @@ def export_table(
         also = f", and so {'does' if len(others) == 1 else 'do'} {listed([n for n, _ in others])}"
         warnings.warn(
             f"{name} jumps between nodes of the table, near {task}{also * bool(others)}: "
-            "interpolating across a jump gives a solution that suits neither side. Take the "
-            "nearest node there, or use export_c.",
+            "interpolating across a jump gives a solution that suits neither side. Put two "
+            "breakpoints close together there, or use export_c.",
             stacklevel=3,
         )
     if unsolved.any():

@@ -52,3 +52,20 @@ def test_a_solver_has_the_user_s_threads_and_dies_with_its_evaluation(monkeypatc
     pid, *threads = Path("seen").read_text().split()
     assert threads == ["3", "3"] and "timeout" in agent.evaluations.reasons[0]
     wait_until(lambda: is_gone(int(pid)), 20)
+
+
+@pytest.mark.skipif(os.name != "posix", reason="Windows gives an orphan no new parent")
+def test_a_worker_that_was_told_to_retire_does_not_outlive_its_parent():
+    """The worker has the parent's output too, so reading that ends only when both have."""
+    program = """
+import os
+from ptme_gym.evaluation import workers
+
+worker = workers.Worker()
+print(worker.submit(abs, -7).result(), flush=True)
+worker._orders.send_bytes(workers._RETIRE)
+worker.submit(__import__("time").sleep, 0.5).result()
+os._exit(0)
+"""
+    done = subprocess.run([sys.executable, "-c", program], capture_output=True, timeout=120)
+    assert done.stdout.split() == [b"7"]
