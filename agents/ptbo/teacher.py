@@ -155,11 +155,21 @@ class Teacher:
         # Those that should keep the limits come first, and of them those that surely do.
         is_bad = (found.means[:, 1:] > 0).any(axis=1) | (successes <= 0.5)
         cautious = found.means + min(self._margin, _PROOF) * found.deviations
-        is_unsure = (cautious[:, 1:] > 0).any(axis=1) | (successes < ndtr(_PROOF))
+        is_risky = successes < ndtr(_PROOF) * self._usual_success
+        is_unsure = (cautious[:, 1:] > 0).any(axis=1) | is_risky
         standing = np.where(is_bad, 4 - is_new, is_unsure * (1 + is_new))
         order = np.lexsort((costs, standing, owners))
         best = order[np.unique(owners[order], return_index=True)[1]]
         return solutions[best], costs[best], is_bad[best]
+
+    @cached_property
+    def _usual_success(self) -> float:
+        """The chance of success where evaluations did succeed. Some may fail whatever is tried."""
+        data = self.model.data[np.isfinite(self.model.data.ranks)]
+        chances = np.ones(max(len(data), 1))
+        for patch, rows in self.model.patches(data.tasks):
+            chances[rows] = patch.forecast(data.tasks[rows], data.solutions[rows])[1]
+        return float(np.median(chances))
 
     def _network(self, rng: np.random.Generator) -> Network | Switching:
         """Three fits: to find the branches, to meet the limits, and to allow for its own errors."""
