@@ -5,6 +5,7 @@ import subprocess
 import sys
 import time
 
+import gymnasium as gym
 import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
@@ -57,6 +58,16 @@ def _environment(tmp_path_factory):
     signal.signal(signal.SIGINT, signal.default_int_handler)
     with threadpool_limits(1):
         yield
+
+
+@pytest.fixture(scope="module", autouse=True)
+def _own_problems():
+    """Forget a module's problems, or every later study's workers would load them, and torch too."""
+    before = set(gym.registry)
+    yield
+    for name in gym.registry.keys() - before:
+        if callable(gym.registry[name].kwargs.get("problem")):
+            del gym.registry[name]
 
 
 @pytest.fixture(autouse=True)
