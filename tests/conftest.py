@@ -13,6 +13,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from threadpoolctl import threadpool_limits
 
 from ptme_gym import Problem
+from ptme_gym.agents.ptbo import teacher
 from ptme_gym.cli import main
 from ptme_gym.plots.style import RC
 from ptme_gym.policy import fitting
@@ -96,6 +97,14 @@ def brief_training(monkeypatch):
         return train(inputs, targets, loss, rng, min(steps, BRIEF_STEPS), *settings)
 
     monkeypatch.setattr(fitting, "_train", briefly)
+
+
+@pytest.fixture
+def quick_fits(monkeypatch):
+    """For a test that needs a policy from PT-BO's models, but not their best."""
+    monkeypatch.setattr(teacher, "_STEPS", (200, 200))
+    monkeypatch.setattr(teacher, "_SOLVED", (64, 64))
+    monkeypatch.setattr(teacher, "_CORRECTED", (256, 256))
 
 
 @pytest.fixture(scope="session")
