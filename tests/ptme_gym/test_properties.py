@@ -56,7 +56,8 @@ RIG = Problem(
 CALLS = st.lists(st.tuples(st.sampled_from(["ask", "tell", "load"]), st.integers(1, 9)), max_size=9)
 
 
-@pytest.mark.parametrize("name", ["ptme", "cmaes", "ccmaes", "ptes", "ptbo", "auto", "table"])
+# Here auto runs the search of ptbo, and so stands for both.
+@pytest.mark.parametrize("name", ["ptme", "cmaes", "ccmaes", "ptes", "auto", "table"])
 @settings(max_examples=8)
 @given(calls=CALLS)
 def test_saving_and_loading_between_any_calls_changes_nothing(name, calls, tmp_path_factory):

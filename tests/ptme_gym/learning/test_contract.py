@@ -13,28 +13,29 @@ from ptme_gym import PTME, Problem, UsageError, evaluate, load_agent, make_agent
 from ptme_gym.harness.registry import AGENTS
 
 ARM = "PTMEArm-v0"
-KINDS = ["ptme", "ptes", "ccmaes", "cmaes", "random", "ppo", "ptbo", "auto", "table"]
+#: At these budgets ``auto`` runs the search of ``ptbo``, and so stands for both.
+KINDS = ["ptme", "ptes", "ccmaes", "cmaes", "random", "ppo", "auto", "table"]
 #: Agents that model every evaluation take a tenth of the budgets below.
-SHARES = {"ptbo": 10, "auto": 10}
+SHARES = {"ptbo": 10, "auto": 10, "botorch": 10}
 
 
 @pytest.mark.parametrize("name", [name for name in AGENTS if not name.endswith("-steps")])
 def test_the_budget_is_exact_and_every_evaluation_is_kept(name, line):
     calls = []
     problem = line(lambda value, x, t: calls.append((t[0], x[0], value)) or value)
-    settings = {}
+    settings, more = {}, 336 // SHARES.get(name, 1)
     if name == "botorch":
         pytest.importorskip("botorch", reason="the bo extra is not installed")
-        settings = {"batch_size": 100}
-    record = make_agent(name, problem, seed=0, **settings).learn(1).learn(336).evaluations
-    assert len(calls) == 337
+        settings = {"batch_size": 10}
+    record = make_agent(name, problem, seed=0, **settings).learn(1).learn(more).evaluations
+    assert len(calls) == 1 + more
     np.testing.assert_array_equal(
         np.column_stack([record.tasks, record.solutions, record.fitness]), calls
     )
 
 
 @pytest.mark.parametrize("name", [*KINDS, "mtme", "a2c", "sac", "td3"])
-@pytest.mark.usefixtures("brief_training")
+@pytest.mark.usefixtures("brief_training", "quick_fits")
 def test_a_saved_run_goes_on_bit_for_bit(name, same_evaluations):
     first, more = (count // SHARES.get(name, 1) for count in (777, 457))
     whole = make_agent(name, ARM, seed=0).learn(first + more)
@@ -45,7 +46,7 @@ def test_a_saved_run_goes_on_bit_for_bit(name, same_evaluations):
 
 
 @pytest.mark.parametrize("name", KINDS)
-@pytest.mark.usefixtures("brief_training")
+@pytest.mark.usefixtures("brief_training", "quick_fits")
 def test_neither_workers_nor_looking_change_the_result(name, same_evaluations, read_log, tmp_path):
     tests = [10, 30, 60] if name in SHARES else [100, 300, 600]
     plain = make_agent(name, ARM, seed=0).learn(tests[-1])

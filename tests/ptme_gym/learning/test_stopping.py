@@ -31,6 +31,8 @@ AGENTS = {
 @pytest.mark.parametrize("start", [None, [3.0]])
 def test_a_run_resumes_from_a_file_in_every_phase(name, start, line, same_evaluations):
     problem, stops = line(start=start), [1, 10, 35, 100, 101, 150, 257, 320]
+    if name == "ptbo":  # from 200 on it also stretches its kernels, whether or not it has a start
+        stops = [1, 10, 35, 60] if start else [1, 10, 35, 100, 101, 225, 250]
     agent = make_agent(name, problem, seed=0, **AGENTS[name])
     for stop in stops:
         agent.learn(stop - len(agent.evaluations), checkpoint="agent.ptme")
@@ -49,13 +51,14 @@ def test_an_executor_that_rebuilds_sac_at_each_checkpoint_changes_nothing(line, 
 
 @pytest.mark.parametrize("name", AGENTS)
 def test_a_callback_stops_a_run_that_can_be_saved_and_continued(name, same_evaluations):
+    stop, end = (40, 60) if name == "ptbo" else (120, 400)  # its models begin before 30
     agent = make_agent(name, ARM, seed=0, **AGENTS[name])
-    agent.learn(4_000, callback=lambda agent: len(agent.evaluations) < 120)
-    assert 120 <= len(agent.evaluations) < 400
+    agent.learn(4_000, callback=lambda agent: len(agent.evaluations) < stop)
+    assert stop <= len(agent.evaluations) < end
     agent.save("agent.ptme")
-    whole = make_agent(name, ARM, seed=0, **AGENTS[name]).learn(400)
+    whole = make_agent(name, ARM, seed=0, **AGENTS[name]).learn(end)
     for one in (agent, load_agent("agent.ptme", ARM)):
-        same_evaluations(one.learn(400 - len(one.evaluations), callback=lambda _: None), whole)
+        same_evaluations(one.learn(end - len(one.evaluations), callback=lambda _: None), whole)
 
 
 def test_a_callback_that_uses_the_policy_does_not_leave_a_stale_one():
