@@ -11,7 +11,7 @@ TASKS = np.linspace(0, 1, 201)[:, None]
 SIDES = {"x": (0, 2), "y": (0, 2)}
 
 
-@pytest.mark.usefixtures("quick_fits")
+@pytest.mark.usefixtures("quick_fits", "brief_training")
 def test_without_limits_it_is_ptbo_and_then_keeps_that_policy(monkeypatch):
     monkeypatch.setattr(handover, "_MOST_MODELLED", 24)
     bowl = Problem(lambda x, t: -((x - t) ** 2).sum(), SIDES, {"t": (0, 1)})
@@ -62,7 +62,7 @@ def test_the_policy_keeps_just_short_of_a_cliff_that_no_limit_states():
     assert (agent.chance_feasible(TASKS) > 0.99).all()  # a fall is no failure
 
 
-@pytest.mark.usefixtures("quick_fits")
+@pytest.mark.usefixtures("quick_fits", "brief_training")
 def test_a_run_resumes_exactly_before_and_after_it_finds_a_cliff(tmp_path):
     whole = Auto(CLIFF, seed=1).learn(190).evaluations.solutions
     resumed = Auto(CLIFF, seed=1)

@@ -48,6 +48,7 @@ def test_a_noisy_table_gives_a_policy_and_an_honest_forecast_in_own_units(python
     assert np.array(python("-c", code).split(), float) == pytest.approx([0.35, 0.6], abs=0.02)
 
 
+@pytest.mark.usefixtures("brief_training", "quick_fits")
 def test_neither_a_file_nor_a_look_at_the_policy_changes_the_run(same_evaluations):
     problem = valley(lambda cost, x, t: np.where(x[:, 0] > 0.7, np.nan, cost))
     with pytest.warns(UserWarning, match="failed"):

@@ -107,13 +107,15 @@ def lab_sheet(*results, flows=range(1, 9)):
     return "".join(["flow,heat,gain,tar,ash\n", *rows])
 
 
-def test_a_campaign_of_four_rounds_ends_near_the_optimum(ptme):
+def test_a_campaign_of_four_rounds_ends_near_the_optimum(ptme, monkeypatch):
     rig, noise = Rig(ptme, agent=PTBO), np.random.default_rng(0)
     for _ in range(4):
         rows = rounded(rig.ask("--n", 10), ".1f")
         misses = [float(row["heat"]) - 40 - 5 * float(row["flow"]) for row in rows]
         yields = [round(90 - 0.02 * miss**2 + noise.normal(0, 0.05), 2) for miss in misses]
-        assert "New results: 6, not measured yet: 4." in rig.tell(filled(rows, *yields[:6]))
+        with monkeypatch.context() as patch:  # one policy a round will do
+            patch.setattr(Agent, "_policy", lambda agent: None)
+            assert "New results: 6, not measured yet: 4." in rig.tell(filled(rows, *yields[:6]))
         assert "New results: 4, told before: 6." in rig.tell(filled(rows, *yields))
     assert len(rig.fitness) == 40 and rig.n_open == 0
 

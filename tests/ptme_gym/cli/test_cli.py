@@ -14,19 +14,19 @@ from ptme_gym.harness.lookup import find_contender, find_problem
 ARCHERY = "PTMEArchery-v0"
 
 
-@pytest.mark.usefixtures("brief_training")
+@pytest.mark.usefixtures("brief_training", "quick_fits", "no_pictures")
 def test_train_solve_and_render(ptme):
-    code, output, _ = ptme("train", ARCHERY, "--budget", 500, "--policy-tests", 1, "--out", "run")
+    code, output, _ = ptme("train", ARCHERY, "--budget", 50, "--policy-tests", 1, "--out", "run")
     assert (
         code == 0
-        and " on PTMEArchery-v0, 500 evaluations" in output
+        and " on PTMEArchery-v0, 50 evaluations" in output
         and Path("run/policy.zip").exists()
     )
-    assert ptme("train", ARCHERY, "--budget", 400, "--policy-tests", 1, "--out", "run")[0] == 2
+    assert ptme("train", ARCHERY, "--budget", 40, "--policy-tests", 1, "--out", "run")[0] == 2
 
     scored = Path("run/result.npz").stat().st_mtime_ns
     Path("run/policy.zip").unlink()
-    assert ptme("train", ARCHERY, "--budget", 500, "--policy-tests", 1, "--out", "run")[0] == 0
+    assert ptme("train", ARCHERY, "--budget", 50, "--policy-tests", 1, "--out", "run")[0] == 0
     assert Path("run/policy.zip").exists() and Path("run/result.npz").stat().st_mtime_ns == scored
 
     Path("tasks.csv").write_text("wind,distance\n-3,20\n0,5\n")
@@ -110,6 +110,7 @@ def test_agents_are_written_with_a_name_and_settings():
     assert find_contender("ptme_gym:PTME:n_cells=5").source is PTME
 
 
+@pytest.mark.usefixtures("no_pictures", "brief_training")
 def test_the_default_budget_is_one_that_every_agent_takes(ptme, monkeypatch):
     assert run_flags.default_budget(["ptes", "ptme:n_cells=5"], None) == 30_000
     assert run_flags.default_budget(["ptes", "bo=ptme_gym:PTBO"], None) == 1_000

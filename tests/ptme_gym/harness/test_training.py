@@ -157,6 +157,7 @@ def test_a_larger_budget_continues_the_run(name, capsys, same_evaluations):
 
 
 @pytest.mark.parametrize("how", ["train", "learn", "compare"])
+@pytest.mark.usefixtures("no_pictures")
 def test_a_fitness_that_changes_directory_does_not_move_the_files(how):
     home = Path.cwd()
     (sim := home / "sim").mkdir()
@@ -194,6 +195,7 @@ def test_a_terminal_that_lacks_a_name_s_letters_still_gets_the_message(python, m
     code = (
         "from ptme_gym import *; p = Problem(lambda x, t: x, [(0, 1)], [(0, 1)], name='\\u0394');"
     )
+    code += "import ptme_gym.report.html as html; html._image = lambda *_: '';"  # no_pictures
     code += "compare(p, ['random'], seeds=1, budget=9, workers=1, n_test_tasks=4)"
     assert "\\u0394" in python("-c", code)
 

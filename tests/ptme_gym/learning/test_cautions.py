@@ -29,6 +29,7 @@ def test_save_keeps_a_file_whose_results_it_lacks():
         assert len(load_agent(f"rig.ptme.{number}.bak").evaluations) == lost
 
 
+@pytest.mark.usefixtures("brief_training")
 def test_save_keeps_a_file_that_differs_only_in_an_output():
     problem = Problem(None, [(0, 1)], [(0, 1)], objective="cost", constraints={"gap": (1, None)})
     first, second = PTME(problem), PTME(problem)

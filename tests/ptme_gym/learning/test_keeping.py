@@ -135,6 +135,7 @@ def test_the_rest_of_a_failed_batch_is_not_paid_for_again(name, line, same_evalu
 
 
 @pytest.mark.parametrize("name", ["ptme", "ptes", "auto", "cmaes", "ppo"])
+@pytest.mark.usefixtures("brief_training", "quick_fits")
 def test_an_outage_stops_the_run_and_costs_none_of_its_budget(name, line, same_evaluations):
     made, is_mended = [], []
 

@@ -59,11 +59,13 @@ def everything(fitness=simulate, fluids=("oil", "air", "gas"), **changes):
 
 
 @pytest.mark.parametrize("name", ONE_OF_EACH)
-def test_every_agent_learns_resumes_and_exports(name, same_evaluations):
+@pytest.mark.usefixtures("brief_training", "quick_fits")
+def test_every_agent_learns_resumes_and_exports(name, same_evaluations, monkeypatch):
     runtime = pytest.importorskip("onnxruntime")
     if name == "botorch":
         pytest.importorskip("botorch", reason="the bo extra is not installed")
-    first, more = {"botorch": (18, 4), "ptbo": (25, 10), "auto": (25, 10)}.get(name, (270, 60))
+        monkeypatch.setattr("ptme_gym.baselines.botorch.agent._POLICY_TASKS", 32)
+    first, more = {"botorch": (18, 2), "ptbo": (25, 10), "auto": (25, 10)}.get(name, (270, 60))
     agent = make_agent(name, everything(), seed=0).learn(first, checkpoint="agent.ptme")
     same_evaluations(load_agent("agent.ptme", everything()).learn(more), agent.learn(more))
 

@@ -50,6 +50,7 @@ def test_it_learns_on_dealt_tasks_and_acts_in_the_environment_s_own_spaces(name)
     np.testing.assert_allclose(exported, agent.predict([2.0])[0], atol=1e-4)
 
 
+@pytest.mark.usefixtures("no_pictures")
 def test_a_study_runs_on_dealt_tasks():
     cloudpickle.register_pickle_by_value(sys.modules[__name__])  # workers cannot import the tests
     options = {"budget": 100, "n_test_tasks": 20, "n_policy_tests": 1, "quiet": True}

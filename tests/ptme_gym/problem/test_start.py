@@ -54,6 +54,7 @@ def test_an_agent_file_keeps_the_start():
     np.testing.assert_allclose(other.ask(20)[1], expected, atol=0.01)
 
 
+@pytest.mark.usefixtures("brief_training", "no_pictures")
 def test_a_folder_refuses_another_start(line):
     train(line(start={"x": 3}, n_test_tasks=0), "ptme", budget=10, out="run", quiet=True)
     with pytest.raises(UsageError, match=r"start is \[3.0\] there and \[4.0\] here"):

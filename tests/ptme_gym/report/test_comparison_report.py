@@ -134,6 +134,7 @@ def test_results_that_stored_only_scores_give_the_same_curves(study):
     np.testing.assert_allclose(old.learning_curves()[SLOW].y, new.learning_curves()[SLOW].y)
 
 
+@pytest.mark.usefixtures("no_pictures")
 def test_a_study_without_tests_says_so_and_ranks_nobody(capsys):
     options = {**SMALL, "n_test_tasks": 0, "quiet": False}
     compare(Fuel(), AGENTS, seeds=1, out="study", **options)

@@ -11,6 +11,7 @@ import pytest
 from ptme_gym import Integer, Log, Problem, load_agent, train
 from ptme_gym.report.training import write_training_report
 
+pytestmark = pytest.mark.usefixtures("brief_training")
 ODD = "<b>&$x"
 STORED = Path(__file__).parents[1] / "stored/format-1/study/PTMEArchery-v0/ptme/seed-0"
 
@@ -44,7 +45,6 @@ def numbers(cells):
 
 
 @pytest.mark.parametrize("more_tasks", [{}, {"a": (0, 1)}, {"a": (0, 1), "b": Integer(0, 1)}])
-@pytest.mark.usefixtures("brief_training")
 def test_the_weakest_tasks_are_in_own_units_and_cost_no_evaluation(more_tasks):
     calls = []
     agent = trained(loaded(lambda *rows: calls.append(1) or cost(*rows), **more_tasks))
@@ -77,6 +77,7 @@ def test_failed_tests_are_the_weakest():
     assert numbers(table["load (kg)"])[0] < 1.2
 
 
+@pytest.mark.usefixtures("no_pictures")
 def test_without_tests_it_says_so_and_uses_the_search_or_a_forecast():
     agent = trained(loaded(), n_test_tasks=0)
     page, table = report(agent)

@@ -27,6 +27,7 @@ def timed(line, monkeypatch):
 
 
 @pytest.mark.parametrize("how", ["train", "learn"])
+@pytest.mark.usefixtures("no_pictures")
 def test_slow_tests_are_announced_once_and_before_they_begin(how, timed, monkeypatch, capsys):
     monkeypatch.setattr("ptme_gym.core.console.say", lambda text, **_: print(text))
     if how == "train":
@@ -44,6 +45,7 @@ def test_cheap_or_chosen_tests_are_not(each, options, timed, capsys):
     assert "--test-tasks" not in "".join(capsys.readouterr())
 
 
+@pytest.mark.usefixtures("no_pictures")
 def test_a_run_that_is_stopped_at_the_notice_goes_on_with_fewer_tests(timed, monkeypatch, capsys):
     def stop_at_the_notice(text, **_):
         if "--test-tasks" in text:

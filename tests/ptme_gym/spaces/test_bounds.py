@@ -64,6 +64,7 @@ def test_ptes_finds_the_gain_and_the_integer():
 @pytest.mark.parametrize(
     "name", ["ptes", "ptbo", "ptme", "mtme", "cmaes", "ccmaes", "random", "ppo", "sac"]
 )
+@pytest.mark.usefixtures("brief_training", "quick_fits")
 def test_every_agent_searches_stores_and_exports_them(name):
     runtime = pytest.importorskip("onnxruntime")
     register_problem("Mixed-v0", mixed())
