@@ -1,7 +1,6 @@
 """A user's own ask/tell optimiser as an agent."""
 
 import copy
-import inspect
 from contextlib import suppress
 from typing import Any
 
@@ -17,6 +16,8 @@ from ptme_gym.learning.agent import Agent
 from ptme_gym.policy.kinds import Policy
 from ptme_gym.policy.own import OwnPolicy
 from ptme_gym.problem.foreign import EnvLike
+from ptme_gym.problem.problem import Problem
+from ptme_gym.spaces.bounds import Bounds
 
 _PROTOCOL = "ask(n) -> (tasks, solutions) and tell(tasks, solutions, fitness)"
 _BATCH_SIZE = 64
@@ -27,9 +28,10 @@ class AskTellAgent(SearchAgent, OwnPolicyAgent):
 
     It is told the fitness as the problem returns it, and no failed evaluations. Where a limit is
     broken, it is told a fitness worse than all feasible ones. To resume, a new object is taken
-    through the same calls again, so nothing of it is pickled. For given tasks it is called
-    as ``ask(n, tasks=tasks)``, if it takes that. If it has ``solve(tasks)``, that is its policy,
-    and its ``diagnostics()`` are logged.
+    through the same calls again, so nothing of it is pickled. For given tasks, and for draws
+    from a problem's ``tasks``, it is called as ``ask(n, tasks=tasks)``, if it takes that. Otherwise
+    it is made with ``task_bounds`` that just hold those ``tasks``. If it has ``solve(tasks)``, that
+    is its policy, and its ``diagnostics()`` are logged.
 
     Args:
         optimizer: Such an object, which is copied, or a function or class that makes one when
@@ -66,6 +68,22 @@ def _is_maker(source: Any) -> bool:
     return isinstance(source, type) or (callable(source) and not hasattr(source, "ask"))
 
 
+def _takes_tasks(optimizer: Any) -> bool:
+    return "tasks" in parameters_of(optimizer.ask)
+
+
+def _within_its_tasks(problem: Problem) -> Problem:
+    """A problem whose ranges of tasks end where the tasks to learn on do."""
+    bounds, source = problem.task_bounds, problem.task_source
+    tasks, sides = (source.state() or {})["searched"], bounds.as_dict()
+    for name, low, high in zip(bounds.names, tasks.min(axis=0), tasks.max(axis=0), strict=True):
+        if low < high and not isinstance(sides[name], dict):  # labels and levels are no range
+            sides[name] = (low, high, *sides[name][2:])
+    twin = copy.copy(problem)
+    twin.task_bounds = Bounds("task", sides, bounds.units, bounds.shape)
+    return twin
+
+
 class _Replayed(Search):
     """The user's object as a search. It alone among searches needs the problem's own units."""
 
@@ -80,6 +98,8 @@ class _Replayed(Search):
         #: Each call so far: (n, 0) for ask(n), and (start, stop) for a tell of those evaluations.
         self._calls: list[tuple[int, int]] = []
         self._passes_size = "batch_size" in settings
+        #: Whether the object is kept to the problem's ``tasks``. Those of 0.3 were not.
+        self._is_kept = domain.tasks.table is not None
         self._optimizer: Any = None if is_description(optimizer) else self._new_optimizer()
         self._replayed = 0
         #: The tasks given to an ask, by its place among the calls.
@@ -88,12 +108,18 @@ class _Replayed(Search):
             self._require_taking_tasks()
 
     def _new_optimizer(self) -> Any:
-        source = self._source
+        made = self._made_for(self.problem)
+        if self._is_kept and not _takes_tasks(made):
+            made = self._made_for(_within_its_tasks(self.problem))
+        return made
+
+    def _made_for(self, problem: Problem) -> Any:
+        source, self._shown = self._source, problem
         self._random = OwnGlobalRandom(self.domain.seed)
         with self._random.swapped():
             if _is_maker(source):
                 form = "(problem, seed, **settings)"
-                made = made_by(source, form, self.problem, self.domain.seed, **self._own_settings)
+                made = made_by(source, form, problem, self.domain.seed, **self._own_settings)
             elif self._own_settings:
                 raise UsageError(f"A ready object takes no settings: {list(self._own_settings)}.")
             else:
@@ -112,7 +138,7 @@ class _Replayed(Search):
         self._catch_up()
         solver, spaces = self._optimizer, self.problem.gym_spaces
         with suppress(Exception):  # such as one that holds a file or a graph of gradients
-            solver = copy.deepcopy(solver, {id(self.problem): self.problem})
+            solver = copy.deepcopy(solver, {id(self._shown): self._shown})
 
         def solve(tasks: Array) -> Array:
             with OwnGlobalRandom(self.domain.seed).swapped():
@@ -132,7 +158,7 @@ class _Replayed(Search):
         return diagnostics_of(self._optimizer)
 
     def _require_taking_tasks(self) -> None:
-        if "tasks" not in inspect.signature(self._optimizer.ask).parameters:
+        if not _takes_tasks(self._optimizer):
             raise UsageError(
                 f"The tasks of {self.problem.name} are given, but your optimiser's ask() chooses "
                 "them. Define it as ask(self, n, tasks=None)."
@@ -162,11 +188,20 @@ class _Replayed(Search):
 
     def _make(self, first: int, stop: int, tasks: Array | None) -> Any:
         if not stop:
+            if tasks is None and self._is_kept and _takes_tasks(self._optimizer):
+                tasks = self._drawn(first)
             return self._optimizer.ask(first, **{} if tasks is None else {"tasks": tasks.copy()})
         known, ranked = self._agent._record, self.history.fitness(first, stop)
         if len(rows := first + np.flatnonzero(ranked > -np.inf)):
             fitness = self.problem.reward_sign * ranked[rows - first]
             self._optimizer.tell(known.tasks[rows], known.solutions[rows], fitness)
+
+    def _drawn(self, n: int) -> Array:
+        """Tasks for the next call. They follow from the calls before it, so no file holds them."""
+        place, source = self._replayed, self.domain.tasks
+        before = self._calls[place - 1] if place else ()
+        rng = np.random.default_rng([self.domain.seed, place, *before])
+        return source.in_own_units(source.draw(rng, n))
 
     def batch_size(self) -> int:
         return self._size
@@ -193,11 +228,15 @@ class _Replayed(Search):
 
     def state(self) -> dict[str, Any]:
         calls, given = np.array(self._calls, np.int64), list(self._given.items())
-        return {"calls": calls, "given": given, "passes_size": self._passes_size}
+        made_with = {"passes_size": self._passes_size, "is_kept": self._is_kept}
+        return {"calls": calls, "given": given, **made_with}
 
     def restore(self, state: dict[str, Any]) -> None:
         self._calls = [tuple(call) for call in state["calls"].tolist()]
         self._given = dict(state.get("given", ()))
         self._passes_size = state.get("passes_size", False)
-        if not self._passes_size and self._own_settings.pop("batch_size", None):
+        had_size = not self._passes_size and self._own_settings.pop("batch_size", None)
+        was_free = self._is_kept and not state.get("is_kept")
+        self._is_kept &= not was_free
+        if (had_size or was_free) and self._optimizer is not None:
             self._optimizer = self._new_optimizer()  # as it was made when the run began

@@ -119,7 +119,9 @@ class _Driver:
         self._n_calls = 0
         self._was_stopped = False
         self._random = OwnGlobalRandom(agent.seed)
-        self._env = ScriptEnv(agent, self._evaluate, lambda: self._row)
+        #: The resets before its first step: one for each copy in a vector environment.
+        self._n_envs = 0
+        self._env = self._new_env()
         by_name = "seed" in parameters_of(self._source)
         arguments = (self._env,) if by_name else (self._env, agent.seed)
         settings = {"seed": agent.seed, **self._settings} if by_name else self._settings
@@ -132,6 +134,12 @@ class _Driver:
             raise stop.error or UsageError(
                 "Every step is an evaluation, so a script may take its first in learn()."
             ) from None
+
+    def _new_env(self) -> ScriptEnv:
+        def count_reset() -> None:
+            self._n_envs += not self._row
+
+        return ScriptEnv(self._agent, self._evaluate, lambda: self._row, count_reset)
 
     def _catch_up(self) -> None:
         """Make the calls that this object has not made. One that was stopped cannot go on."""
@@ -154,11 +162,13 @@ class _Driver:
     def _learn(self, steps: int) -> None:
         """Have it learn for so many steps. What it leaves goes to its policy as it stands."""
         end = self._row + steps
-        self._script.learn(steps)
-        left = end - self._row
-        # Rounding down to whole rollouts leaves less than half. A vector environment that takes
-        # a step for each reset leaves half, and is called again.
-        if left <= 0 or steps > left >= steps / 2:
+        while (first := self._row) < end:
+            self._script.learn(steps)
+            # Rounding down to whole rollouts leaves less than it takes. A vector environment whose
+            # every second step only resets takes half, and at most one more step of each copy.
+            if not 0 < 2 * (self._row - first) <= steps + self._n_envs:
+                break
+        if (left := end - self._row) <= 0:
             return
         if left > _UNUSED_SHARE * steps:
             warnings.warn(
@@ -166,7 +176,7 @@ class _Driver:
                 "asked for. Its policy made the rest, and did not learn from them.",
                 stacklevel=1,
             )
-        env = ScriptEnv(self._agent, self._evaluate, lambda: self._row)
+        env = self._new_env()
         env.reset(seed=self._agent.seed + end)  # the script's own stays as it was left
         for _ in range(left):
             env.step(self._predict(env.reset()[0][None])[0])

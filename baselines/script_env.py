@@ -31,6 +31,7 @@ class ScriptEnv(ProblemEnv):
     Args:
         evaluate: Takes tasks and solutions, and records their results.
         next_row: Gives the row of the record that the next evaluation will have.
+        on_reset: Is called at each reset of it, or of a copy.
     """
 
     def __init__(
@@ -38,6 +39,7 @@ class ScriptEnv(ProblemEnv):
         agent: Agent,
         evaluate: Callable[[Array, Array], Outcomes],
         next_row: Callable[[], int],
+        on_reset: Callable[[], None],
     ) -> None:
         # These are closures, which a deep copy of the environment shares with the original.
         def fitness(solutions: Array, tasks: Array) -> Any:
@@ -65,6 +67,7 @@ class ScriptEnv(ProblemEnv):
         super().__init__(problem)
         self._lowest_reward = lowest_reward
         self._dealt_task = dealt_task
+        self._on_reset = on_reset
         self.action_space.seed(agent.seed)
         self.observation_space.seed(agent.seed)
         super().reset(seed=agent.seed)
@@ -72,6 +75,7 @@ class ScriptEnv(ProblemEnv):
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Array, dict[str, Any]]:
+        self._on_reset()
         if self.problem.deals_tasks:
             options = {"task": self._dealt_task()}
         return super().reset(seed=seed, options=options)

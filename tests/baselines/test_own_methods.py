@@ -190,3 +190,47 @@ def test_a_script_may_take_single_observations_and_dealt_tasks():
 
     agent = make_agent(Single, Dealer(), seed=0).learn(10)
     assert evaluate(agent, n_test_tasks=5).mean_fitness == pytest.approx(0, abs=1e-6)
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize("budget", [40, 44, 50])
+@pytest.mark.parametrize("mode", ["NextStep", "SameStep"])
+def test_a_vector_environment_learns_from_the_whole_budget(mode, budget, line):
+    class Vectorised(Script):
+        def learn(self, total_timesteps):
+            copies = [lambda: copy.deepcopy(self.env)] * 4
+            envs = gym.vector.SyncVectorEnv(copies, autoreset_mode=mode)
+            envs.reset(seed=int(self.rng.integers(99)))
+            for _ in range(total_timesteps // 4):
+                self.steps.extend(np.flatnonzero(envs.step(np.zeros((4, 1)))[2]))
+
+    agent = make_agent(Vectorised, line(), seed=0).learn(budget)
+    assert len(agent._method._script.steps) == budget // 4 * 4
+
+
+class Picker:
+    def __init__(self, problem, seed):
+        self.rng, self.bounds, self.total = np.random.default_rng(seed), problem.task_bounds, 0
+
+    def ask(self, n):
+        return self.rng.uniform(self.bounds.low, self.bounds.high, (n, 1)), np.zeros((n, 1))
+
+    def tell(self, tasks, solutions, fitness):
+        pass
+
+
+class Taker(Picker):
+    def ask(self, n, tasks=None):
+        tasks = super().ask(n)[0] if tasks is None else tasks
+        self.total += tasks.sum()
+        return tasks, np.full((n, 1), self.total % 10)
+
+
+@pytest.mark.parametrize("method", [Picker, Taker])
+def test_ask_and_tell_spreads_over_the_tasks_to_learn_on(method, line, same_evaluations):
+    problem = line(tasks=np.linspace(1, 3, 201), test_tasks=[3.5, 4], n_test_tasks=2)
+    whole = make_agent(method, problem, seed=0).learn(256)
+    counts, _ = np.histogram(whole.evaluations.tasks, 4, (1, 3))
+    assert counts.sum() == 256 and counts.max() < 85
+    make_agent(method, problem, seed=0).learn(100).save("agent.ptme")
+    same_evaluations(load_agent("agent.ptme", problem, optimizer=method).learn(156), whole)
