@@ -17,10 +17,12 @@ _SPECIAL = {
     "~": r"\~{}",
     '"': "''",
     "`": r"\`{}",
-    "\u00df": r"\ss{}",
-    "\u00f8": r"\o{}",
-    "\u00d8": r"\O{}",
+    "\u2212": "$-$",
+    "\u2264": r"$\le$",
+    "\u2265": r"$\ge$",
 }
+# The letters and signs that pdflatex reads as UTF-8 and has in its default fonts.
+_AS_THEY_ARE = "¡¢£¤¥¦§©ª¬®°±²³µ¶·¹º¼½¾¿×÷ÆØßæøıŁłŒœ–—‘’“”†‡•…‰€™←↑→↓"  # noqa: RUF001
 _ACCENTS = dict(zip("\u0300\u0301\u0302\u0303\u0308\u030a\u030c\u0327", "`'^~\"rvc", strict=True))
 _SMALL_GREEK = [
     "alpha",
@@ -55,7 +57,8 @@ _CAPITALS = ("gamma", "delta", "theta", "lambda", "xi", "pi", "sigma", "phi", "p
 
 def escaped(text: str) -> str:
     """A user's text, so that it prints as it is. A letter that LaTeX lacks prints as its code."""
-    text = unicodedata.normalize("NFKC", " ".join(text.split()))
+    text = unicodedata.normalize("NFC", " ".join(text.split()))
+    text = re.sub(f"[^{_AS_THEY_ARE}]+", lambda run: unicodedata.normalize("NFKC", run[0]), text)
     return re.sub("-(?=-)", "-{}", "".join(map(_character, text)))  # two would become a dash
 
 
@@ -80,7 +83,7 @@ def _character(character: str) -> str:
     letter, *marks = list(unicodedata.normalize("NFD", character))
     if character in _SPECIAL:
         return _SPECIAL[character]
-    if character.isascii() and character.isprintable():
+    if character in _AS_THEY_ARE or (character.isascii() and character.isprintable()):
         return character
     if letter.isascii() and letter.isalpha() and len(marks) == 1 and marks[0] in _ACCENTS:
         return rf"\{_ACCENTS[marks[0]]}{{{letter}}}"

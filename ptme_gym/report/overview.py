@@ -1,6 +1,7 @@
 """One summary across the problems of a study."""
 
 from functools import cached_property
+from math import isclose
 
 from ptme_gym.core.checks import Array
 from ptme_gym.harness.aggregates import (
@@ -47,7 +48,12 @@ class Overview:
         place = f"a mean rank of {rank.value:.1f} among {len(self.ranks)} agents"
         chance = self._text(self._chance(best, second))
         odds = f"A run of {best} beats one of {second} with probability {chance}"
-        if unsure := [agent for agent, test in self._tests.items() if not test.favours(best)]:
+        unsure = [agent for agent, test in self._tests.items() if not test.favours(best)]
+        if level := [agent for agent in unsure if isclose(self.ranks[agent].value, rank.value)]:
+            text = f"{listed([best, *level])} end level {where}, with {place}."
+            if behind := [agent for agent in unsure if agent not in level]:
+                text += f" The lead of {best} over {listed(behind)} may be chance."
+        elif unsure:
             text = f"{best} has {place} {where}, but {may_be_chance(unsure)}."
         else:
             text = f"{best} does best {where}, with {place}."

@@ -8,6 +8,7 @@ import numpy as np
 from ptme_gym.core.files import write_bytes
 from ptme_gym.harness.results import CURVES, LATEX, SUMMARY, Results, as_csv, columns_of
 from ptme_gym.harness.statistics import ALPHA, differences, summarize
+from ptme_gym.plots.style import percent
 from ptme_gym.report import latex
 from ptme_gym.report.comparison import Comparison, read_comparisons
 
@@ -15,6 +16,10 @@ _FIRST_COLUMNS = ("env", "agent", "seeds", "budget", "policy", "trials")
 _MEDIANS = ("inference_score", "mr_qd_score", "mean_fitness", "feasible_share", "seconds")
 _POLICIES = {True: "distilled", False: "own", None: None}
 _LATEX_HEAD = "% Written by ptme-gym. Put it in a table with \\input.\n"
+_LIMIT_NOTES = (
+    "In brackets: the median share of feasible test tasks.",
+    "A test task with a broken limit counts as the worst.",
+)
 
 
 def write_curves(results: Results) -> None:
@@ -97,6 +102,9 @@ def _cells(comparison: Comparison) -> dict[str, str]:
         if agent == top and others and all(tests[top, other].favours(top) for other in others):
             median = rf"{{\boldmath{median}}}"
         cells[agent] = median + rf" {{\scriptsize({low}, {high})}}" * (summary.n > 1)
+        if comparison.has_limits:
+            share = percent(np.median(comparison.column("feasible_share")[agent]))
+            cells[agent] += rf" {{\scriptsize[{latex.escaped(share)}]}}"
     return cells
 
 
@@ -110,6 +118,7 @@ def _notes(comparisons: list[Comparison]) -> list[str]:
     has_fitness = not all(one.measure.is_score for one in comparisons)
     return [
         f"Inference score{', or by an arrow mean fitness' * has_fitness}: median (quartiles).",
+        *_LIMIT_NOTES * any(one.has_limits and one.is_tested for one in comparisons),
         f"Seeds: {seeds}. Evaluations: {budget}. Tuning trials: {trials}.",
         f"Bold: better than each other agent (corrected $p<{ALPHA}$).",
     ]

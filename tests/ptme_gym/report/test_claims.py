@@ -114,3 +114,12 @@ def test_a_few_seeds_get_no_bootstrap_interval(seeds, has_interval):
     rng = np.random.default_rng(0)
     found = comparison({name: rng.normal(MEANS, 0.01, (seeds, 5)) for name in "ab"})
     assert (" to " in Overview([found, found]).standings()[2][2]) == has_interval
+
+
+def test_a_tie_in_mean_rank_is_no_lead():
+    found = [
+        comparison({name: (MEANS - 0.1 * place)[None] for place, name in enumerate(order)})
+        for order in ("abc", "bac")
+    ]
+    first = Overview(found).findings()[0]
+    assert first.startswith("a and b end level") and first.endswith("a over c may be chance.")

@@ -58,3 +58,10 @@ def test_the_tutorial_takes_a_method_through_tuning_and_two_jobs_to_a_table(ptme
     assert [len(runs) for runs in scores.values()] == [2, 2] and scores["reinforce"].min() > 0.6
     assert f"${scores['reinforce'].mean():.4f}$" in Path("paper/summary.tex").read_text()
     assert "Overfull" not in compiled("paper/summary.tex")
+
+
+def test_common_signs_print_as_they_are():
+    assert latex.escaped("60°C ±2 m²") == "60°C ±2 m²"
+    rows = [[latex.escaped(latex._AS_THEY_ARE + "≤≥")]]
+    Path("table.tex").write_text(latex.tabular(rows, []), encoding="utf-8")
+    assert "Missing character" not in compiled("table.tex")
