@@ -12,9 +12,6 @@ from ptme_gym.core.files import PathLike, write_json
 from ptme_gym.harness import results
 from ptme_gym.harness.loading import read_results
 
-# It marks a folder that holds a report and no runs.
-_MERGED = "merged.json"
-
 
 def load_results(*folders: PathLike, agents: Collection[str] | None = None) -> results.Results:
     """Read the results of a study, or merge those of several, such as the jobs of a cluster.
@@ -50,8 +47,8 @@ def write_report(folders: Sequence[Path], out: Path | None, agents: Collection[s
     found = read_results(*folders, agents=agents)
     out = out or (Path("runs", "merged") if folders[1:] else folders[0])
     if out.resolve() not in {folder.resolve() for folder in folders}:
-        results.require_no_other_results(out, _MERGED)
-        write_json(out / _MERGED, "merged", {})
+        results.require_no_other_results(out, results.MERGED)
+        write_json(out / results.MERGED, "merged", {})
     write_outputs(replace(found, folder=out))
 
 

@@ -23,7 +23,9 @@ from ptme_gym.harness.lookup import Contender
 from ptme_gym.harness.options import RunOptions
 from ptme_gym.harness.search_spaces import space_of
 from ptme_gym.harness.study import Study
-from ptme_gym.harness.tuning import FIRST_SEED, Tuning
+from ptme_gym.harness.study_file import Origin
+from ptme_gym.harness.study_reuse import reusing, study_of
+from ptme_gym.harness.tuning import FIRST_SEED, FOLDER, Tuning
 from ptme_gym.learning.agent import MAX_SEED
 from ptme_gym.problem.foreign import EnvLike
 from ptme_gym.problem.problem import Problem
@@ -62,7 +64,9 @@ def compare(
         budget: Evaluations for each run.
         tune: First tune each agent on each problem with so many trials, as ``tune`` does.
         out: The study's folder. By default one under ``runs``.
-        reuse: The study's folder again, to go on although a fitness or an agent has been edited.
+        reuse: After an edit, a study's folder. A new ``out`` begins with its runs, but for those
+            of agents that have changed. With the same ``out``, an edited fitness goes on; and if
+            it names ``PROBLEM/AGENT`` in there, that edited agent does too.
         workers: How many local processes share the runs. By default one for each core.
         executor: A ``concurrent.futures`` executor or Dask client that takes the runs instead.
         n_test_tasks: By default the problem's. With 0 there are no tests and no scores.
@@ -86,21 +90,29 @@ def compare(
         [('random', 50)]
     """
     options, home = run_options(locals(), cpu_count()), Path.cwd()
-    reused_path(reuse, home)
-    out = reuse if out is None else out
-    known = results.stored_problems(home / out) if out is not None else {}
+    reused = reused_path(reuse, home)
+    source = None if reuse is None else study_of(Path(reuse))
+    out = source if out is None else out
+    known = {
+        name
+        for one in (out, source)
+        if one is not None
+        for name in results.stored_problems(home / one)
+    }
     with lookup.files_from_here():
         problems, contenders = lookup.find_problems(envs, known), lookup.find_contenders(agents)
     budget, chosen, crew = check_int("budget", budget), seed_list(seeds), Crew(options)
     folder = output_folder(out, *(problem.name for problem in problems), str(budget))
-    edits = accepts_edits(reuse, home / folder, home)
-    study, tuning = Study(home / folder, problems, options, accepts_edits=edits), None
-    if tune is not None:
-        contenders, tuning = _tuning(
-            study.folder, problems, contenders, chosen, tune, options, edits
-        )
+
+    def checked(place: Path, origin: Origin) -> tuple[Study, list[Contender], Tuning | None]:
+        study, marked, tuning = Study(place, problems, options, origin), contenders, None
+        if tune is not None:
+            marked, tuning = _tuning(study, problems, contenders, chosen, tune, options)
+        study.check(dict.fromkeys(study.problems, marked), are_final=tuning is None)
+        return study, marked, tuning
+
+    study, contenders, tuning = reusing(reused, home / folder, checked)
     line_up = dict.fromkeys(study.problems, contenders)
-    study.check(line_up, are_final=tuning is None)
     say = partial(console.say, quiet=quiet)
     with exclusive(study.folder / ".lock", folder):
         with console.progress_bar(quiet) as progress, crew.at_work():
@@ -118,17 +130,6 @@ def compare(
     return found
 
 
-def accepts_edits(reuse: PathLike | None, folder: Path, home: Path) -> bool:
-    """Whether ``reuse`` was given. A study can reuse only its own folder."""
-    path = reused_path(reuse, home)
-    if path and not (path.resolve() == folder.resolve() and path.is_dir()):
-        raise UsageError(
-            f"reuse must be the folder of this study, which is then continued, and {reuse} is not. "
-            "To leave an old study as it is, copy it and name the copy."
-        )
-    return path is not None
-
-
 def seed_list(seeds: int | Iterable[int], first: int = 0) -> list[int]:
     """The argument ``seeds`` as a list."""
     if not isinstance(seeds, Iterable):
@@ -139,13 +140,12 @@ def seed_list(seeds: int | Iterable[int], first: int = 0) -> list[int]:
 
 
 def _tuning(
-    study: Path,
+    study: Study,
     problems: list[Problem],
     contenders: list[Contender],
     seeds: list[int],
     n_trials: int,
     options: RunOptions,
-    edits: bool,
 ) -> tuple[list[Contender], Tuning | None]:
     """The agents, marked with how they are tuned, and the tuning of those that can be."""
     n_trials, own_seeds = check_int("tune", n_trials), seed_list(defaults.TUNING_SEEDS, FIRST_SEED)
@@ -154,7 +154,7 @@ def _tuning(
     # A study whose budget is raised keeps the settings that its runs began with.
     tuned = (
         one
-        for entry in results.stored_problems(study).values()
+        for entry in results.stored_problems(study.folder).values()
         for one in entry.get(TUNING, {}).values()
     )
     budget = next((one["budget"] for one in tuned if one), options.budget)
@@ -164,7 +164,6 @@ def _tuning(
     if not (agents := [(one, spaces[one.name]) for one in contenders if one.tuning]):
         return contenders, None
     options = replace(options, budget=budget)
-    more = {"known_as": study, "accepts_edits": edits}
     return contenders, Tuning(
-        study / "tuning", problems, agents, n_trials, own_seeds, options, **more
+        study.folder / FOLDER, problems, agents, n_trials, own_seeds, options, study.origin
     )

@@ -9,8 +9,8 @@ from typing import Any
 
 from loky import cpu_count
 
-from ptme_gym.api.common import output_folder, run_options
-from ptme_gym.api.studies import accepts_edits, seed_list
+from ptme_gym.api.common import output_folder, reused_path, run_options
+from ptme_gym.api.studies import seed_list
 from ptme_gym.core import console
 from ptme_gym.core.checks import check_int
 from ptme_gym.core.errors import UsageError
@@ -21,6 +21,8 @@ from ptme_gym.harness import defaults, lookup
 from ptme_gym.harness.crew import Crew
 from ptme_gym.harness.proposals import Proposer
 from ptme_gym.harness.search_spaces import space_of
+from ptme_gym.harness.study_file import Origin
+from ptme_gym.harness.study_reuse import reusing, study_of
 from ptme_gym.harness.tuning import FIRST_SEED, Tuning
 from ptme_gym.problem.foreign import EnvLike
 
@@ -83,10 +85,14 @@ def tune(
         )
     digest = hashlib.sha256(repr((described, plain(contender.settings))).encode()).hexdigest()[:6]
     names = "tuning", problem.name, contender.name, str(budget), digest
-    folder = home / output_folder(reuse if out is None else out, *names)
+    reused = reused_path(reuse, home)
+    folder = home / output_folder(reused and study_of(reused) if out is None else out, *names)
     chosen, crew = seed_list(seeds, FIRST_SEED), Crew(options)
-    study = {"accepts_edits": accepts_edits(reuse, folder, home)}
-    tuning = Tuning(folder, [problem], [(contender, space)], trials, chosen, options, **study)
+
+    def checked(place: Path, origin: Origin) -> Tuning:
+        return Tuning(place, [problem], [(contender, space)], trials, chosen, options, origin)
+
+    tuning = reusing(reused, folder, checked)
     with exclusive(folder / ".lock", folder), console.progress_bar(quiet) as bar, crew.at_work():
         best = tuning.run(crew, partial(console.say, quiet=quiet), bar)
     return best[problem.name, contender.name]

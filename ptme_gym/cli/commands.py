@@ -44,7 +44,8 @@ def compare(
         tune: First tune each agent on each problem, with so many trials.
         workers: Local processes that share the runs. By default one for each core.
         out: The study's folder. By default one under runs/.
-        reuse: The study's folder again, to go on although a fitness or an agent has been edited.
+        reuse: After an edit, a study's folder. A new --out begins with its runs, but for those of
+            agents that have changed. With the same --out, an edited fitness goes on.
         cells: The cells of the MR-QD-Score.
     """
     from ptme_gym.api import studies

@@ -19,6 +19,8 @@ from ptme_gym.problem.problem import Problem
 Fingerprint = dict[str, Any]
 #: The keys under which files keep a problem's fingerprint, and an agent's.
 FITNESS, AGENT = "fingerprint", "agent_fingerprint"
+#: Marks an agent's fingerprint that holds no setting, and so must be the same on every problem.
+ONLY_CODE = "only_code"
 
 # Another Python compiles the same source to other code, and another release has other objects.
 _MADE_BY = f"{sys.implementation.cache_tag} {__version__}"

@@ -14,7 +14,7 @@ from ptme_gym.core.errors import UsageError, unknown_name
 from ptme_gym.core.files import damage_reported, read_arrays, read_json
 from ptme_gym.core.sharing import without_folders
 from ptme_gym.harness import results
-from ptme_gym.harness.fingerprint import AGENT, FITNESS, joined
+from ptme_gym.harness.fingerprint import AGENT, FITNESS, ONLY_CODE, joined
 from ptme_gym.harness.fingerprint import differ as are_other_code
 from ptme_gym.harness.results import Failure, Results, Run, run_folder
 from ptme_gym.harness.run_folder import read_run, shared_agent, shared_problem
@@ -36,6 +36,7 @@ def read_results(*folders: Path, agents: Collection[str] | None = None) -> Resul
             found.add_study(folder, with_empty=len(folders) == 1)
     for name in set(agents or ()) - found.names:
         raise unknown_name("agent", name, sorted(found.names))
+    found.require_one_version()
     return found.results(folders[0])
 
 
@@ -68,6 +69,20 @@ class _Found:
             self._join(run.env, _entry_of(run, place, entries.get(run.env)), place)
             if self._runs.setdefault((run.env, run.agent, run.seed), (run, place))[1] != place:
                 self._leave_out("another folder has them too", place)
+
+    def require_one_version(self) -> None:
+        """Refuse an agent whose code differs between problems, since a summary pools those too."""
+        for env, agent in (used := dict.fromkeys(key[:2] for key in self._runs)):
+            code = self._entries[env][AGENT_CODE][agent] or {}
+            for other in (other for other, name in used if name == agent):
+                theirs = self._entries[other][AGENT_CODE][agent] or {}
+                if code.get(ONLY_CODE) and theirs.get(ONLY_CODE) and are_other_code(code, theirs):
+                    raise UsageError(
+                        f"The runs of {agent} on {env} in {self._origins[env, agent]} and on "
+                        f"{other} in {self._origins[other, agent]} do not belong together: its "
+                        "code was edited between them. Report on them apart, or name the other "
+                        "agents with --agents."
+                    )
 
     def results(self, folder: Path) -> Results:
         runs = [

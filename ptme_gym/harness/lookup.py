@@ -37,6 +37,8 @@ class Contender:
     settings: dict[str, Any] = field(default_factory=dict)
     #: How its settings were found, if by tuning: the numbers of trials and seeds, and the budget.
     tuning: dict[str, int] | None = None
+    #: The name of the agent whose trial it is, if it is one.
+    trial_of: str | None = None
 
     @property
     def definition(self) -> tuple[Any, dict[str, Any]]:

@@ -18,6 +18,8 @@ STUDY, TABLE, REPORT = "study.json", "results.csv", "report.html"
 RUN, AGENT, EXPORT = "run.json", "agent.ptme", "policy.zip"
 RESULT, FAILURE = "result.npz", "failure.json"
 SUMMARY, LATEX, CURVES = "summary.csv", "summary.tex", "curves.csv"
+#: It marks a folder that holds a report and no runs.
+MERGED = "merged.json"
 EVENTS = "events.out.tfevents.*"
 _CURVE = ("evaluations", "seconds", "inference_score", "mr_qd_score", "mean_fitness")
 
@@ -145,6 +147,11 @@ def run_folder(study: Path, env: str, agent: str, seed: int) -> Path:
 
 def read_study(folder: Path) -> dict[str, Any]:
     """The settings of the study in a folder."""
+    if (folder / MERGED).is_file() and not (folder / STUDY).is_file():
+        raise UsageError(
+            f"{folder} holds the report of merged studies, and none of their runs. Name the "
+            f"folders that `ptme report` merged, or read {folder / TABLE} and {folder / CURVES}."
+        )
     if not (folder / STUDY).is_file():
         raise UsageError(f"{folder} has no {STUDY}: give a folder that `ptme compare` wrote.")
     return read_json(folder / STUDY, "study")

@@ -17,12 +17,12 @@ from ptme_gym.learning.agent import Agent
 UNCHECKED = "An edit cannot be noticed across versions of ptme-gym or Python, so the evaluations in"
 
 
-def edited(what: str, folder: Path, mend: str = "choose another output folder") -> UsageError:
+def edited(what: str, folder: Path) -> UsageError:
     """The refusal to give an edited fitness or agent the results of the old one."""
     return UsageError(
         f"{what} has changed since the evaluations in {folder} were made: its code differs, or a "
-        f"value that it uses. To start anew, {mend}. If those evaluations still hold, go on with "
-        f"them: pass {how_to_reuse(folder)}."
+        "value that it uses. To start anew, choose another output folder. If those evaluations "
+        f"still hold, go on with them: pass {how_to_reuse(folder)}."
     )
 
 

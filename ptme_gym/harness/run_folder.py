@@ -132,6 +132,15 @@ def n_evaluations(folder: Path) -> int:
     return len(AgentFile.read(path).rows) if path.exists() else 0
 
 
+def still_to_make(folder: Path, options: RunOptions) -> tuple[int, int]:
+    """The evaluations that an unfinished run has left: in its budget, and for its tests."""
+    spent = 0
+    with suppress(UsageError):  # the run itself reports a damaged file
+        spent = min(n_evaluations(folder), options.budget)
+    before = min(spent, options.budget - 1)  # the final test is made in any case
+    return options.budget - spent, options.testing.cost(options.budget, before)
+
+
 def has_other_settings(folder: Path, agent: Agent, options: RunOptions) -> bool:
     """Whether a folder's run differs from this one in more than its length."""
     return bool(results.differences(*_both_settings(folder, agent, options, may_grow=True)))

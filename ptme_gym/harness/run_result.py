@@ -74,7 +74,7 @@ def summarize(
     return {
         "run": asdict(run),
         **shared,
-        "curve": {name: _along(curve, name) for name in curve[-1]},
+        "curve": {name: _along(curve, name) for name in curve[-1]} | {"seconds": _seconds(curve)},
         "qd": {"cells": sizes, "scores": qd_scores},
         "archive": compact(best_over_first_sides(tasks, scores)),
         "test": {
@@ -111,6 +111,14 @@ def _along(curve: list[dict[str, Any]], name: str) -> Array:
     """One figure at each test, and NaN at those that an earlier release made without it."""
     missing = np.full(np.shape(curve[-1][name]), np.nan)
     return np.array([point.get(name, missing) for point in curve])
+
+
+def _seconds(curve: list[dict[str, Any]]) -> Array:
+    """The time to each test's policy, and at most that to a later one.
+
+    Each counts the making of its own policy alone, and a process's first also loads libraries.
+    """
+    return np.minimum.accumulate(_along(curve, "seconds")[::-1])[::-1]
 
 
 def _best_fitness(problem: Problem, tasks: Array) -> Array | None:

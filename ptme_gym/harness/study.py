@@ -21,9 +21,9 @@ from ptme_gym.harness.lookup import Contender
 from ptme_gym.harness.options import RunOptions
 from ptme_gym.harness.reuse import UNCHECKED
 from ptme_gym.harness.run import Plan
-from ptme_gym.harness.run_folder import describe_agent, is_finished
+from ptme_gym.harness.run_folder import describe_agent, is_finished, still_to_make
 from ptme_gym.harness.set_up import registered_ids, with_set_up
-from ptme_gym.harness.study_file import StudyFile
+from ptme_gym.harness.study_file import Origin, StudyFile
 from ptme_gym.problem.problem import Problem
 from ptme_gym.scores.coverage import coarse_grid_notice
 from ptme_gym.scores.scale import sample_cost
@@ -44,25 +44,13 @@ class _Planned:
 
 
 class Study:
-    """Making one checks its problems, and writes nothing.
-
-    Args:
-        known_as: The folder that messages name, if it is not the study's own.
-        accepts_edits: Go on although a fitness or an agent has been edited.
-    """
+    """Making one checks its problems, and writes nothing."""
 
     def __init__(
-        self,
-        folder: Path,
-        problems: Sequence[Problem],
-        options: RunOptions,
-        *,
-        known_as: Path | None = None,
-        accepts_edits: bool = False,
+        self, folder: Path, problems: Sequence[Problem], options: RunOptions, origin: Origin
     ) -> None:
         self.folder = folder
-        self._known_as = known_as or folder
-        self._accepts_edits = accepts_edits
+        self.origin = origin
         results.require_no_other_results(folder, results.STUDY)
         # The workers and the executor share out runs, not evaluations.
         each = replace(options, workers=1, executor=None, sender=this_process())
@@ -78,9 +66,10 @@ class Study:
 
     def check(self, line_up: LineUp, *, are_final: bool = True) -> StudyFile:
         """Refuse agents that cannot run, or cannot join the folder. Tuning may yet change them."""
-        file = StudyFile(self.folder, self._known_as, self._accepts_edits)
+        file = StudyFile(self.folder, self.origin)
         for env, problem in self.problems.items():
             file.add_problem(problem, self.options[env])
+        for env, problem in self.problems.items():
             for contender in line_up[env]:
                 pack(contender, f"The agent {contender.name}")
                 agent = Plan(problem, contender, 0, self.options[env]).new_agent()
@@ -129,13 +118,17 @@ class Study:
             say(f"{finished} of {n_runs} runs are finished already, and are reused.")
         if begun := sum((run.folder / results.AGENT).exists() for run in to_do):
             say(f"{begun} runs go on from their checkpoints.")
-        if self._file.unchecked and not self._accepts_edits:
+        if self._file.unchecked and not self.origin.accepts_fitness:
             say(f"{UNCHECKED} {self.folder.name} are taken to be of this fitness and these agents.")
         for plan in samples:
             if notice := coarse_grid_notice(plan.options.cells, len(plan.problem.task_bounds.free)):
                 say(f"{plan.problem.name}: {notice}")
-        counts = self._counts(to_do, samples)
-        budgets, total = sum(run.plan.options.budget for run in to_do), counts.total()
+        counts, budgets = self._set_up_counts(samples), 0
+        for run in to_do:
+            in_budget, in_tests = still_to_make(run.folder, run.plan.options)
+            counts[run.plan.problem.name] += in_budget + in_tests
+            budgets += in_budget
+        total = counts.total()
         if to_do:
             say(
                 f"{len(to_do)} runs to do, with up to {total:,} evaluations: {budgets:,} in "
@@ -155,12 +148,9 @@ class Study:
             future.result()
         seconds[plan.problem.name] = 0.0 if future.exception() else future.result()
 
-    def _counts(self, to_do: list[_Planned], samples: list[Plan]) -> Counter[str]:
-        """How often each problem's fitness will be called, at most."""
+    def _set_up_counts(self, samples: list[Plan]) -> Counter[str]:
+        """How often each problem's fitness will be called to time and scale it, at most."""
         counts: Counter[str] = Counter()
-        for run in to_do:
-            options = run.plan.options
-            counts[run.plan.problem.name] += options.budget + options.testing.cost(options.budget)
         for plan in samples:
             problem = plan.problem
             counts[problem.name] += sum(jobs.BATCH_TIMINGS) if problem.vectorized else TIMING_CALLS

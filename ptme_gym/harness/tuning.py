@@ -21,18 +21,26 @@ from ptme_gym.harness.lookup import Contender
 from ptme_gym.harness.options import RunOptions
 from ptme_gym.harness.proposals import Point, Proposer
 from ptme_gym.harness.run import Plan
-from ptme_gym.harness.run_folder import is_finished
+from ptme_gym.harness.run_folder import is_finished, still_to_make
 from ptme_gym.harness.search_spaces import Space
 from ptme_gym.harness.study import Progress, Say, Study
+from ptme_gym.harness.study_file import Origin, require_same_agent
 from ptme_gym.problem.problem import Problem
 from ptme_gym.scores.scale import sample_cost
 
 #: Tuning's seeds count up from here, far beyond those of any study.
 FIRST_SEED = 1_000_000
+#: Where a study keeps its tuning.
+FOLDER = "tuning"
 PROPOSALS, TRIALS = "proposals.json", "trials.csv"
 # So many trials of an agent are proposed at once, whatever the number of workers, so that they can
 # run at once and the result does not depend on that number.
 _ROUND = 4
+
+
+def trial_name(agent: str, number: int | str) -> str:
+    """What a trial is called among the agents of the tuning's own study."""
+    return f"{agent}-trial-{number}"
 
 
 @dataclass
@@ -49,10 +57,12 @@ class _Trials:
 
     def at(self, number: int) -> Contender:
         settings = self.proposer.settings(self.points[number], self.contender.settings)
-        return replace(self.contender, name=self.name(number), settings=settings, tuning=None)
+        return Contender(
+            self.name(number), self.contender.source, settings, trial_of=self.contender.name
+        )
 
     def name(self, number: int) -> str:
-        return f"{self.contender.name}-trial-{number}"
+        return trial_name(self.contender.name, number)
 
     def describe(self) -> dict[str, Any]:
         """All that its proposals mean something by."""
@@ -65,7 +75,6 @@ class Tuning:
 
     Args:
         agents: Each agent, with the space of its settings.
-        study: What ``Study`` takes by name.
     """
 
     def __init__(
@@ -76,13 +85,13 @@ class Tuning:
         n_trials: int,
         seeds: Sequence[int],
         options: RunOptions,
-        **study: Any,
+        origin: Origin,
     ) -> None:
         self._folder = folder
         self._n_trials = n_trials
         self._seeds = seeds
         options = replace(options, n_policy_tests=1, cells="grid", logs=False)
-        self._study = Study(folder, [one.for_tuning() for one in problems], options, **study)
+        self._study = Study(folder, [one.for_tuning() for one in problems], options, origin)
         path = folder / PROPOSALS
         self._stored = files.read_json(path, "proposals")["problems"] if path.exists() else {}
         self._all = [self._begin(env, *agent) for env in self._study.problems for agent in agents]
@@ -115,12 +124,12 @@ class Tuning:
         stored = self._stored.setdefault(env, {}).get(contender.name)
         # Until a trial has a result, the space may still be mended.
         if stored and any(
-            self._is_finished(trials, number, seed, budget=None)
+            (self._run_folder(trials, number, seed) / results.RESULT).exists()
             for number in range(len(stored["points"]))
             for seed in self._seeds
         ):
             trials.points += stored.pop("points")
-            results.require_same_settings(self._folder, stored, trials.describe())
+            require_same_agent(contender.name, self._study.origin.study, stored, trials.describe())
         self._stored[env][contender.name] = ours
         self._propose(trials, range(1))
         # A misspelt setting shows here, and not as a trial that failed.
@@ -168,24 +177,24 @@ class Tuning:
         say(f"{who}: trial {best} is best, with {text}.")
         return trials.at(best).settings
 
-    def _is_finished(self, trials: _Trials, number: int, seed: int, budget: int | None) -> bool:
-        folder = results.run_folder(self._folder, trials.env, trials.name(number), seed)
-        return is_finished(folder, budget) if budget else (folder / results.RESULT).exists()
+    def _run_folder(self, trials: _Trials, number: int, seed: int) -> Path:
+        return results.run_folder(self._folder, trials.env, trials.name(number), seed)
 
     def _announce(self, say: Say) -> None:
         n_runs, total = 0, 0
         for env, options in self._study.options.items():
-            count = sum(
-                not self._is_finished(trials, number, seed, options.budget)
+            folders = (
+                self._run_folder(trials, number, seed)
                 for trials in self._all
                 if trials.env == env
                 for number in range(self._n_trials)
                 for seed in self._seeds
             )
+            to_do = [folder for folder in folders if not is_finished(folder, options.budget)]
             sample = sample_cost(self._study.problems[env], options.testing.sample_size)
-            total += count * (options.budget + options.testing.cost(options.budget))
-            total += sample * bool(count)
-            n_runs += count
+            total += sum(sum(still_to_make(folder, options)) for folder in to_do)
+            total += sample * bool(to_do)
+            n_runs += len(to_do)
         say(
             f"Tuning with {self._n_trials} trials of {len(self._seeds)} seeds each: {n_runs} runs "
             f"to do, with up to {total:,} evaluations, their tests included."

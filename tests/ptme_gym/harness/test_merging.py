@@ -3,6 +3,7 @@
 import csv
 import json
 import shutil
+import time
 from pathlib import Path
 
 import gymnasium as gym
@@ -10,6 +11,8 @@ import numpy as np
 import pytest
 
 from ptme_gym import Problem, UsageError, compare, load_agent, load_results
+from ptme_gym.learning.agent import Agent
+from ptme_gym.scores.testing import TIMING_CALLS
 
 
 def rows_of(path):
@@ -166,3 +169,53 @@ def test_a_worker_has_what_the_problem_s_file_set_up(ptme, no_pictures):
     finally:
         del gym.registry["Elsewhere-v0"], __import__("builtins").connection
     assert load_results("s").columns()["seed"].tolist() == [3]
+
+
+def test_reuse_pools_an_edited_agent_only_if_it_names_that_agent(line, guesser, quickly):
+    def study(seeds, bias, name="line", **more):
+        problem, agents = line(name=name, n_policy_tests=1), {"mine": guesser(bias)}
+        return compare(problem, agents, seeds=seeds, **quickly | {"out": "s"} | more)
+
+    study(1, 0.0)
+    for more in ({"reuse": "s"}, {"reuse": "s/line/other"}, {"name": "second"}):
+        with pytest.raises(UsageError, match=r"The agent mine has changed.*pool both"):
+            study(2, 0.5, **more)
+    study(1, 0.5, "second", out="t")
+    with pytest.raises(UsageError, match=r"on line in s and on second in t.*code was edited"):
+        load_results("s", "t")
+    assert len(study(2, 0.5, reuse="s/line/mine", out=None)) == 2
+    assert len(load_results("s", "t")) == 3
+
+
+def test_a_raised_budget_announces_what_is_left_and_its_clock_goes_on(
+    line, guesser, quickly, capsys, monkeypatch
+):
+    problem, made = line(fitness_bounds=(-10, 0), n_policy_tests=1), Agent._policy
+    delays = [0.1]
+
+    def slow_at_first(agent):
+        time.sleep(delays.pop() if delays else 0)
+        return made(agent)
+
+    monkeypatch.setattr(Agent, "_policy", slow_at_first)
+    compare(problem, [guesser()], seeds=1, out="s", **quickly)
+    raised = compare(
+        problem, [guesser()], seeds=1, out="s", **quickly | {"budget": 30, "quiet": False}
+    )
+    assert f"10 in their budgets, and {8 + TIMING_CALLS} to test" in capsys.readouterr().out
+    first, last = raised.curves()["seconds"]
+    assert first <= last == pytest.approx(raised.runs[0].seconds, abs=1e-3)
+
+
+def test_the_table_of_a_merged_report_has_its_limits_and_its_folder_names_the_mend(
+    line, guesser, quickly, ptme
+):
+    limited = {"objective": "f", "constraints": {"x": (None, 2.5)}, "n_policy_tests": 1}
+    problem = line(lambda value, x, t: {"f": value, "x": x[0]}, name="60°C", **limited)
+    (run,) = compare(problem, [guesser()], seeds=1, out="s", **quickly)
+    assert ptme("report", "s", "--out", "paper")[0] == 0
+    table = Path("paper/summary.tex").read_text(encoding="utf-8")
+    assert "60°C" in table and "counts as the worst" in table
+    assert 0 < run.feasible_share < 1 and rf"[{100 * run.feasible_share:.0f}\%]" in table
+    with pytest.raises(UsageError, match="Name the folders that `ptme report` merged"):
+        load_results("paper")

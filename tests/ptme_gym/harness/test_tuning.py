@@ -124,3 +124,30 @@ def test_each_built_in_agent_takes_its_space_and_begins_with_its_defaults(name):
     for number in range(2):
         settings = proposer.settings(proposer.propose(number, [], {}), {})
         find_contender((name, settings)).make(problem)
+
+
+def test_an_edited_agent_alone_is_tuned_and_run_anew_in_a_new_folder(
+    line, guesser, quickly, capsys
+):
+    def study(bias, shift=0, **more):
+        problem = line(lambda value, *_: value + shift, fitness_bounds=(-10, 0), n_policy_tests=1)
+        agents = {"mine": guesser(bias), "rival": guesser()}
+        return compare(problem, agents, seeds=1, tune=1, **quickly | {"quiet": False} | more)
+
+    def content():
+        return {path: path.read_bytes() for path in Path("a").rglob("[!.]*.*")}
+
+    old, before = study(0.0, out="a"), content()
+    with pytest.raises(UsageError, match=r"The agent mine has changed.*new folder.*reuse='a'"):
+        study(0.5, out="a")
+    with pytest.raises(UsageError, match="The fitness of line has changed"):
+        study(0.5, shift=1, out="b", reuse="a")
+    assert [path.name for path in Path().iterdir()] == ["a"]
+    capsys.readouterr()
+    new, output = study(0.5, out="b", reuse="a"), capsys.readouterr().out
+    assert "2 runs to do" in output and "1 of 2 runs are finished" in output
+    assert new.runs[1] == old.runs[1] and new.runs[0].mean_fitness > old.runs[0].mean_fitness
+    assert trials_in("b/tuning")[0] != trials_in("a/tuning")[0] and content() == before
+    assert study(0.5, out="b", reuse="a").runs == new.runs
+    with pytest.raises(UsageError, match="did not begin with"):
+        study(0.5, out="a", reuse="b")
