@@ -1,7 +1,6 @@
 """Rows that are on record already: which they are, how they differ, and what they become."""
 
 from collections.abc import Container, Iterator
-from dataclasses import replace
 from hashlib import blake2b
 from typing import Any, NamedTuple
 
@@ -9,7 +8,8 @@ import numpy as np
 
 from ptme_gym.agents.told import Told
 from ptme_gym.core.checks import Array
-from ptme_gym.evaluation.ids import NO_ID, next_id
+from ptme_gym.core.errors import UsageError
+from ptme_gym.evaluation.ids import NO_ID, next_id, slips, spelt, stand_ins
 from ptme_gym.evaluation.outputs import Outcomes, OutputSpec
 from ptme_gym.evaluation.rows import Rows
 from ptme_gym.learning.ledger import Ledger
@@ -38,6 +38,11 @@ class Likeness(NamedTuple):
     has_more: Array
     has_less: Array
     overlaps: Array
+
+    @property
+    def agrees(self) -> Array:
+        """Whether their values alone show them to be one measurement."""
+        return self.overlaps & ~self.differs & ~self.is_blurred
 
 
 def likeness(problem: Problem, new: Told | Rows, old: Rows) -> Likeness:
@@ -108,24 +113,66 @@ def family(one: int, known: Container[int]) -> Iterator[int]:
         one = next_id(one)
 
 
-def found_by_id(problem: Problem, told: Told, old: Rows) -> Array:
-    """For each row, the place on record of the evaluation whose id it has, or -1.
+def families(ids: Array, old: Rows, ledger: Ledger) -> list[list[int]]:
+    """The ``family`` of each id, with the members that were removed."""
+    known = {*old.ids.tolist(), *ledger.former} if ids.any() else ()
+    return [list(family(one, known)) for one in ids.tolist()]
 
-    Among replicates and rows that share an id, those that agree find each other first.
+
+def foreign_ids(ids: Array, old: Rows, ledger: Ledger, open_ids: Array) -> Array:
+    """Which ids are another agent's. One that is nearly this agent's own is refused."""
+    answered = stand_ins(old.ids[old.asked], inverse=True)
+    known = np.concatenate([old.ids, answered, open_ids, np.array(list(ledger.former), np.int64)])
+    is_foreign = (ids != NO_ID) & ~np.isin(ids, known)
+    for pair in slips(ids[is_foreign], known):
+        given, meant = spelt(np.array(pair))
+        raise UsageError(
+            f"This agent never gave out the id {given}, but it did give out {meant}. Nothing was "
+            "told. Mend the id, or clear it if the row is another experiment."
+        )
+    return is_foreign
+
+
+def found_by_id(
+    problem: Problem, told: Told, old: Rows, ledger: Ledger, is_own: Array | None = None
+) -> tuple[Array, Array]:
+    """Each row's place on record or -1, and whether that evaluation was told without this id.
+
+    Among replicates and rows that share an id, those that agree find each other first, and then
+    the evaluations that the teller ``is_own``.
     """
     ids = told.results.all_ids()
     places = dict(zip(old.ids.tolist(), range(len(old)), strict=True)) if ids.any() else {}
+    others = stand_ins(ids)
     pairs = [
         (row, places[member])
-        for row, one in enumerate(ids.tolist())
-        for member in reversed(list(family(one, places)))
+        for row, members in enumerate(families(ids, old, ledger))
+        for member in (members[::-1] if places.keys() & members else [others[row]])
+        if member in places
     ]
     rows, found = np.array(pairs, int).reshape(-1, 2).T
+    stands_in = old.ids[found] == others[rows]
     like = likeness(problem, told.only(rows), old[found])
-    order = np.lexsort((like.has_more | like.has_less, like.is_blurred, like.differs))
+    is_others = np.zeros(len(rows), bool) if is_own is None else ~is_own[found]
+    order = np.lexsort((is_others, like.has_more | like.has_less, like.is_blurred, like.differs))
+    order = order[(like.agrees | ~stands_in)[order]]
     index = np.full(len(ids), -1)
     assign(index, np.ones(len(old), bool), rows[order], found[order])
-    return index
+    return index, np.isin(np.arange(len(ids)), rows[stands_in & (index[rows] == found)])
+
+
+def taken_back(problem: Problem, told: Told, old: Rows, ledger: Ledger) -> Array:
+    """For each row, the id of a removed evaluation that held its values, or ``NO_ID``."""
+    ids, spec = told.results.all_ids(), problem.output_spec
+    found = np.full(len(ids), NO_ID)
+    if removed := ledger.former and ledger.former.keys() - old.ids.tolist():
+        held = set(digests(spec, old).tolist())
+        bare = {was: one for one in removed for was in ledger.former[one] if was not in held}
+        pairs = zip(families(ids, old, ledger), digests(spec, told).tolist(), strict=True)
+        for row, (members, digest) in enumerate(pairs):
+            own = (one for one in members if one in removed and digest in ledger.former[one])
+            found[row] = bare.get(digest, NO_ID) if ids[row] == NO_ID else next(own, NO_ID)
+    return found
 
 
 def assign(index: Array, is_free: Array, rows: Array, places: Array) -> None:
@@ -148,7 +195,7 @@ def with_free_ids(told: Told, taken: Array) -> Told:
                 ids[row] = next_id(ids[row])
             latest[one] = ids[row]
             known.add(ids[row])
-    return told._replace(results=replace(told.results, ids=np.array(ids, np.int64)))
+    return told.with_ids(np.array(ids, np.int64))
 
 
 def amended(spec: OutputSpec, old: Rows, places: Array, new: Told | Rows, replaces: Array) -> Rows:

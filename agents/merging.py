@@ -1,7 +1,6 @@
 """Join the evaluations of two copies of one agent, by their ids."""
 
 import warnings
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +8,7 @@ import numpy as np
 from ptme_gym.agents.amending import amended, digests, family, likeness, outdated, used_values
 from ptme_gym.agents.pending import Pending
 from ptme_gym.core.checks import Array
-from ptme_gym.evaluation.ids import next_id, spelt
+from ptme_gym.evaluation.ids import next_id, spelt, stand_ins
 from ptme_gym.evaluation.rows import Rows
 from ptme_gym.learning.agent_file import AgentFile, begins_with
 from ptme_gym.learning.ledger import Ledger
@@ -35,7 +34,12 @@ def news_for(problem: Problem, host: Rows, ledger: Ledger, guest: Rows, theirs: 
     Otherwise they fill each other in or, if they disagree, both count. The ``ledger`` is the
     host's, and notes what changes.
     """
-    spec = problem.output_spec
+    spec, host_ids = problem.output_spec, host.ids
+    host, guest = (
+        _identified(problem, host, guest, theirs),
+        _identified(problem, guest, host, ledger),
+    )
+    is_renamed = host.ids != host_ids
     _, at_host, at_guest = np.intersect1d(host.ids, guest.ids, return_indices=True)
     is_unlike = _unlike(problem, host[at_host], guest[at_guest])
     at_host, at_guest = at_host[is_unlike], at_guest[is_unlike]
@@ -53,20 +57,19 @@ def news_for(problem: Problem, host: Rows, ledger: Ledger, guest: Rows, theirs: 
     takes = is_outdated | (is_apart & ~disagrees & like.has_more)
 
     is_new = ~np.isin(guest.ids, host.ids)
-    is_new[is_new] = ~outdated(
-        problem, guest[is_new], guest.ids[is_new], ledger
-    )  # else it was removed
+    is_new[is_new] = ~_removed(problem, guest[is_new], theirs, ledger)
     is_removed = ~np.isin(host.ids, guest.ids)
-    is_removed[is_removed] = outdated(problem, host[is_removed], host.ids[is_removed], theirs)
+    is_removed[is_removed] = _removed(problem, host[is_removed], ledger, theirs)
     added = guest[is_new]
     if disagrees.any():
         added = Rows.joined([added, _as_replicates(problem, others[disagrees], host, added)])
 
     changed = None
-    if takes.any() or is_removed.any():
+    if takes.any() or is_removed.any() or is_renamed.any():
         changed = amended(spec, host, at_host[takes], others[takes], is_outdated[takes])
         changed = changed[~is_removed]
     ledger.take_in(theirs)
+    ledger.rename(host_ids[is_renamed], host.ids[is_renamed])
     for rows in (ours[takes & is_apart], others[is_apart & ~disagrees & like.has_less]):
         ledger.note_former(rows.ids, digests(spec, rows))
     return News(added, changed)
@@ -80,7 +83,7 @@ def with_ids_of(ours: Rows, theirs: Rows, problem: Problem) -> Rows:
     is_same &= ~np.isin(ours.ids[:count], theirs.ids) & ~np.isin(theirs.ids[:count], ours.ids)
     ids = theirs.ids.copy()
     ids[:count][is_same] = ours.ids[:count][is_same]
-    return replace(theirs, results=replace(theirs.results, ids=ids))
+    return theirs.with_ids(ids)
 
 
 def n_own(copy: AgentFile, other: AgentFile) -> int:
@@ -104,6 +107,25 @@ def has_news(theirs: AgentFile, ours: AgentFile) -> bool:
         or any(former.get(one, [])[: len(was)] != was for one, was in theirs.ledger.former.items())
         or not begins_with(ours.rows, theirs.rows)
     )
+
+
+def _identified(problem: Problem, ours: Rows, theirs: Rows, their_ledger: Ledger) -> Rows:
+    """Our evaluations, of which one that only they were told with its id gets that id."""
+    _, at, there = np.intersect1d(ours.ids, stand_ins(theirs.ids), return_indices=True)
+    ids, given = ours.ids.copy(), theirs.ids[there]
+    is_same = likeness(problem, ours[at], theirs[there]).agrees
+    is_same |= outdated(problem, ours[at], given, their_ledger)
+    is_same &= ~np.isin(given, ids) & ~np.isin(ids[at], theirs.ids)
+    ids[at[is_same]] = given[is_same]
+    return ours.with_ids(ids)
+
+
+def _removed(problem: Problem, rows: Rows, ledger: Ledger, theirs: Ledger) -> Array:
+    """Which of one copy's rows the other has removed, unless they were told again after that."""
+    is_removed = outdated(problem, rows, rows.ids, theirs)
+    ids = rows.ids[is_removed].tolist()
+    is_removed[is_removed] = [len(theirs.former[i]) >= len(ledger.former.get(i, ())) for i in ids]
+    return is_removed
 
 
 def _unlike(problem: Problem, first: Rows, second: Rows) -> Array:
@@ -132,4 +154,4 @@ def _as_replicates(problem: Problem, rows: Rows, *known: Rows) -> Rows:
             f"{listed(spelt(rows.ids[is_new]).tolist())}. Both count, as replicates.",
             stacklevel=6,
         )
-    return replace(rows, results=replace(rows.results, ids=ids))[is_new]
+    return rows.with_ids(ids)[is_new]

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ptme_gym.core.checks import Array
-from ptme_gym.evaluation.ids import NO_ID, ids_from
+from ptme_gym.evaluation.ids import NO_ID, ids_from, stand_ins
 from ptme_gym.spaces.rounding import paired, within
 
 #: The tag of an evaluation that the agent never asked for.
@@ -94,6 +94,11 @@ class Pending:
             originals = np.array([self._rows[self._keys[one]] for one in others[:-1].tolist()])
             found[rest] = others[paired(within(rows[rest], leeways[rest], originals))]
         return found
+
+    def close_answered(self, ids: Array) -> Array:
+        """``close`` the proposals that evaluations with these ids answer."""
+        pairs = zip(ids.tolist(), stand_ins(ids, inverse=True).tolist(), strict=True)
+        return self.close(one if one in self._keys else other for one, other in pairs)
 
     def close(self, ids: Iterable[int]) -> Array:
         """Forget proposals, and return the tag of each, or ``UNASKED`` if it was not open."""

@@ -36,6 +36,10 @@ class Told(NamedTuple):
         """Some of the evaluations."""
         return Told(self.tasks[rows], self.solutions[rows], self.results[rows], self.leeways[rows])
 
+    def with_ids(self, ids: Array) -> "Told":
+        """The same rows under other ids."""
+        return self._replace(results=replace(self.results, ids=ids))
+
 
 def told_rows(
     problem: Problem,

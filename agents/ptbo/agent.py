@@ -109,11 +109,13 @@ class PTBO(SearchAgent):
     def _warn_of_policy(self) -> None:
         super()._warn_of_policy()
         for row in self._models.suspects if self._models else ():
-            solution = self.problem.solution_bounds.describe(self.evaluations.solutions[row])
+            one = self._record.only([row])
+            task = self.problem.task_bounds.describe(one.tasks[0])
+            solution = self.problem.solution_bounds.describe(one.solutions[0])
             warnings.warn(
-                f"The result {self.evaluations.fitness[row]:.6g} in row {row} of the evaluations "
-                f"(from 0; {solution}) is far better than the others lead one to expect, so the "
-                "models leave it out. If it is mistyped, correct it. If it is right, repeat it.",
+                f"The result {one.fitness[0]:.6g} (id {one.ids[0]}; {task}; {solution}) is far "
+                "better than the others lead one to expect, so the models leave it out. If it is "
+                "mistyped, correct it. If it is right, repeat it.",
                 stacklevel=4,
             )
 

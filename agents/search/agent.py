@@ -10,13 +10,16 @@ import numpy as np
 from ptme_gym.agents.amending import (
     amended,
     digests,
+    families,
+    foreign_ids,
     found_by_id,
     likeness,
     outdated,
+    taken_back,
     with_free_ids,
 )
 from ptme_gym.agents.merging import has_news, n_own, news_for, with_ids_of
-from ptme_gym.agents.pending import Pending
+from ptme_gym.agents.pending import UNASKED, Pending
 from ptme_gym.agents.search.absent import AbsentSearch
 from ptme_gym.agents.search.base import Search
 from ptme_gym.agents.search.domain import Domain
@@ -26,7 +29,7 @@ from ptme_gym.agents.told_table import split
 from ptme_gym.core.checks import Array, check_bool, check_int
 from ptme_gym.core.errors import UsageError
 from ptme_gym.core.naming import setting_names, split_settings
-from ptme_gym.evaluation.ids import spelt
+from ptme_gym.evaluation.ids import NO_ID, spelt
 from ptme_gym.evaluation.record import Record
 from ptme_gym.evaluation.rows import Rows
 from ptme_gym.learning.agent import Agent
@@ -136,6 +139,9 @@ class SearchAgent(Agent):
         told, n_dropped = told_rows(
             self.problem, tasks, solutions, fitness, may_fail=skips, drop_outside=drops
         )
+        if told.results.ids is not None:
+            open_ids = self._scheduler.pending.ids
+            foreign_ids(told.results.ids, self._record.rows(), self._ledger, open_ids)
         self._tell_by_id(told, self._scheduler.tell)
         return n_dropped
 
@@ -161,7 +167,7 @@ class SearchAgent(Agent):
         """Rows whose ids are on record can only fill in outputs. ``take_new`` gets the others."""
         if told.results.ids is not None:
             old = self._record.rows()
-            index = found_by_id(self.problem, told, old)
+            index, renames = found_by_id(self.problem, told, old, self._ledger)
             known, places = told.only(index >= 0), index[index >= 0]
             like = likeness(self.problem, known, old[places])
             is_changed = like.differs & ~outdated(
@@ -173,10 +179,14 @@ class SearchAgent(Agent):
                     "record with other values. Leave out the ids to count these rows as "
                     "replicates, or correct them with `ptme tell --correct`."
                 )
-            told = with_free_ids(told.only(index < 0), old.ids)
+            is_stale = taken_back(self.problem, told, old, self._ledger) != NO_ID
+            is_new = (index < 0) & ~(is_stale & (told.results.all_ids() != NO_ID))
+            renames = renames[index >= 0]
+            known = known.with_ids(np.where(renames, known.results.all_ids(), old.ids[places]))
+            told = with_free_ids(told.only(is_new), np.r_[old.ids, known.results.all_ids()])
             self._scheduler.check(told)
             self._record.check(known.results, len(old))
-            fills = like.has_more & ~like.differs
+            fills = (like.has_more & ~like.differs) | renames
             amend(self, places[fills], known.only(fills), np.zeros(fills.sum(), bool))
         if len(told.tasks):
             take_new(told)
@@ -188,7 +198,8 @@ class SearchAgent(Agent):
         before, rng = self._scheduler, self._rng.bit_generator.state
         self._record.ahead.clear()
         self._keep_first(0)
-        self._scheduler.take_in(rows)
+        if len(rows):
+            self._scheduler.take_in(rows)
         self._scheduler.pending.take_in(before.pending)
         # It draws on from where the old one stood, or it would propose the open ones again.
         self._rng.bit_generator.state = rng
@@ -222,9 +233,7 @@ class SearchAgent(Agent):
         pending = self._scheduler.pending
         n_open = len(pending)
         pending.take_in(proposals)
-        pending.close(
-            np.intersect1d(pending.ids, [*self._record.rows().ids, *ledger.former]).tolist()
-        )
+        pending.close_answered(self._record.rows().ids)
         if added.asked.any() or len(pending) > n_open:
             self._search.n_drawn = max(
                 n_drawn, self._search.n_drawn, len(self._record) + len(pending)
@@ -281,13 +290,26 @@ def scheduler_of(agent: SearchAgent) -> Scheduler:
 def amend(
     agent: SearchAgent, places: Array, new: Told, replaces: Array, removed: Sequence[int] = ()
 ) -> None:
-    """Change evaluations as ``amended`` does, remove others, and have the search start over."""
-    if len(places):
-        old, spec = agent._record.rows(), agent.problem.output_spec
-        rows = amended(spec, old, places, new, replaces)
-        agent._start_over(rows[~np.isin(np.arange(len(old)), removed)])  # noqa: SLF001
-        former = old[[*places, *removed]]
-        ledger_of(agent).note_former(former.ids, digests(spec, former))
+    """Change evaluations as ``amended`` does, remove others, and have the search start over.
+
+    The changed ones take the new rows' ids. A proposal that is left with no result is open again.
+    """
+    if not (len(places) or len(removed)):
+        return
+    old, spec, ledger = agent._record.rows(), agent.problem.output_spec, ledger_of(agent)
+    ids, is_kept = old.ids.copy(), ~np.isin(np.arange(len(old)), removed)
+    ids[places] = new.results.all_ids()
+    rows = amended(spec, old, places, new, replaces).with_ids(ids)[is_kept]
+    agent._start_over(rows)  # noqa: SLF001
+    former = old[[*places, *removed]]
+    ledger.note_former(former.ids, digests(spec, former))
+    ledger.rename(old.ids[ids != old.ids], ids[ids != old.ids])
+    pending, lost = scheduler_of(agent).pending, old[~is_kept & old.asked]
+    kept = set(rows.ids.tolist())
+    lost = lost[np.flatnonzero([kept.isdisjoint(one) for one in families(lost.ids, old, ledger)])]
+    since = int(is_kept[: pending.since].sum())
+    pending.add(lost.ids, lost.points, np.full(len(lost), UNASKED), since)
+    pending.close_answered(rows.ids)
 
 
 def ledger_of(agent: SearchAgent) -> Ledger:

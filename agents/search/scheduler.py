@@ -12,7 +12,7 @@ from ptme_gym.agents.search.pace import Pace
 from ptme_gym.agents.told import Told
 from ptme_gym.core.checks import Array
 from ptme_gym.evaluation.dispatch import SharedRequest
-from ptme_gym.evaluation.ids import NO_ID, new_ids
+from ptme_gym.evaluation.ids import NO_ID, new_ids, stand_ins
 from ptme_gym.evaluation.noise import Seeds
 from ptme_gym.evaluation.outputs import Outcomes
 from ptme_gym.evaluation.rows import Rows
@@ -111,7 +111,9 @@ class Scheduler:
         spaces, ids = self._spaces, told.results.all_ids()
         as_set = np.hstack([spaces.task.clip(told.tasks), spaces.solution.clip(told.solutions)])
         answered = self.pending.answered(ids, as_set, told.leeways)
-        results = replace(told.results, ids=np.where(ids == NO_ID, answered, ids))
+        ids = np.where((ids == NO_ID) & (answered != NO_ID), stand_ins(answered), ids)
+        results = replace(told.results, ids=ids)
+        self._agent._ledger.note_returns(ids)  # noqa: SLF001
         plates = np.ones(len(ids), np.int32)
         self.take_in(Rows(told.tasks, told.solutions, results, plates, answered != NO_ID))
 
@@ -119,7 +121,7 @@ class Scheduler:
         """Record new evaluations, whose plates are numbered on from those on record."""
         agent, first = self._agent, len(self._agent._record)
         plates = np.where(rows.plates > 0, rows.plates + agent._record.plates.max(initial=0), 0)
-        tags = self.pending.close(rows.ids.tolist())
+        tags = self.pending.close_answered(rows.ids)
         agent._record.extend(replace(rows, plates=plates))
         agent._record.ahead.shift(len(rows))
         if not self._has_asked:  # an agent that is made anew from a growing log asks anew

@@ -53,7 +53,7 @@ def tell(
     Args:
         agent_file: A saved agent, which is updated.
         results_csv: What `ptme ask` printed, filled in; or any table with those columns.
-        correct: A changed result replaces the earlier one.
+        correct: A changed result replaces the earlier one, and an emptied row takes it back.
         replicates: A changed result is one more measurement.
     """
     from ptme_gym.cli import campaign

@@ -50,7 +50,7 @@ def tell(agent_file: Path, path: Path, *, correct: bool, replicates: bool) -> No
         raise UsageError("A changed result is a correction or a replicate: give only one flag.")
     with _opened(agent_file) as agent:
         whole = read_sheet(path, agent.problem, nan_fails=agent._options.on_error == "skip")
-        telling = Telling(agent, whole.measured(), path.name)
+        telling = Telling(agent, whole)
         if correct:
             telling.correct()
         else:
@@ -60,7 +60,9 @@ def tell(agent_file: Path, path: Path, *, correct: bool, replicates: bool) -> No
             _check_results(agent, agent_file)
     for row in np.flatnonzero(telling.replaces).tolist():
         console.say(f"Corrected {telling.change(row)}.")
-    counts = telling.counts() | {"not measured yet": (~whole.is_measured).sum()}
+    for removal in telling.removals():
+        console.say(f"Took back {removal}.")
+    counts = telling.counts()
     more = "".join(f", {what}: {count:,}" for what, count in counts.items() if count)
     console.say(
         f"New results: {telling.is_new.sum():,}{more}. "

@@ -10,6 +10,7 @@ from ptme_gym.agents.amending import (
     KEPT_BY_SPREADSHEETS,
     assign,
     digests,
+    families,
     found_by_id,
     likeness,
     point_leeways,
@@ -17,8 +18,9 @@ from ptme_gym.agents.amending import (
 )
 from ptme_gym.agents.pending import Pending
 from ptme_gym.agents.told import Told
+from ptme_gym.cli.sheet import Sheet
 from ptme_gym.core.checks import Array
-from ptme_gym.evaluation.ids import NO_ID
+from ptme_gym.evaluation.ids import NO_ID, stand_ins
 from ptme_gym.evaluation.rows import Rows
 from ptme_gym.learning.ledger import Ledger, ToldSheet
 from ptme_gym.problem.problem import Problem
@@ -32,6 +34,7 @@ _MOST_REPEATS = 4
 _MOST_PAIRS = 1_024
 
 Pairs = Iterable[tuple[int, int]]
+Keys = list[bytes] | list[int]
 
 
 class Matching:
@@ -39,29 +42,65 @@ class Matching:
 
     Attributes:
         index: The place on record of each row's evaluation, or -1.
+        renames: Whether that was told without the id that the row has.
         is_known: Whether the file was told before, as a row with an id or the same values shows.
-        earlier: What the ledger remembers of this file.
+        earlier: Which of the ledger's sheets were this file.
     """
 
     def __init__(
-        self, problem: Problem, told: Told, name: str, old: Rows, ledger: Ledger, pending: Pending
+        self,
+        problem: Problem,
+        sheet: Sheet,
+        old: Rows,
+        is_own: Array,
+        ledger: Ledger,
+        pending: Pending,
     ) -> None:
         self._problem = problem
-        self._told = told
-        self._name = name
+        self._sheet = sheet
+        self._told = told = sheet.measured().told
+        self._name = sheet.path.name
+        self._is_own = is_own
         self._old = old
         self._ledger = ledger
         self._pending = pending
         self._is_bare = told.results.all_ids() == NO_ID
-        self.index = found_by_id(problem, told, old)
+        self.index, self.renames = found_by_id(problem, told, old, ledger, is_own)
         self._is_free = np.ones(len(old), bool)
         self._is_free[self.index[self.index >= 0]] = False
         self._near: list[tuple[int, int]] = []
+        self._stand_ins = stand_ins(np.setdiff1d(sheet.told.results.all_ids(), old.ids))
+        self._issued = np.r_[pending.ids, stand_ins(old.ids[old.asked], inverse=True)]
         if len(self._left) and len(old):
             self._find_copies()
+        self._find_renamed(np.arange(len(old)) >= pending.since)
         self.is_known = bool((self.index >= 0).any())
-        self.earlier: list[ToldSheet] = []
+        self.earlier: list[int] = []
         self._gone, self._surely_gone = self._rows_gone()
+        self._find_renamed(self._surely_gone & self.is_known)
+
+    def emptied(self) -> dict[int, int]:
+        """By the number of each row without a result, the place of the evaluation that it was."""
+        blank = self._sheet.told.only(~self._sheet.is_measured)
+        ids, index = blank.results.all_ids(), np.full(len(blank.tasks), -1)
+        places = {int(self._old.ids[at]): at for at in np.flatnonzero(self._is_free).tolist()}
+        pairs = [
+            (row, places[one])
+            for row, members in enumerate(families(ids, self._old, self._ledger))
+            for one in members
+            if one in places
+        ]
+        pairs.sort(key=lambda pair: not self._is_own[pair[1]])
+        gone = np.flatnonzero(self._is_free & self._surely_gone & self.is_known)
+        # Without an id, a row of the same settings that has a result is a correction.
+        keys, filled = _keys(blank.points), set(_keys(self._told.points[self._left]))
+        bare = np.flatnonzero(
+            [one == NO_ID and key not in filled for one, key in zip(ids, keys, strict=True)]
+        )
+        pairs += _in_order(keys, bare, _keys(self._old.points), gone)
+        assign(index, self._is_free, *np.array(pairs, int).reshape(-1, 2).T)
+        numbers = self._sheet.numbers[~self._sheet.is_measured]
+        return dict(zip(numbers[index >= 0].tolist(), index[index >= 0].tolist(), strict=True))
 
     def find_changed(self, *, correct: bool) -> None:
         """Pair each row that is left with an evaluation that it may correct.
@@ -69,6 +108,11 @@ class Matching:
         That has the same task and solution, and in a known file it was one of its rows. Or it
         has left this file, and has the same results.
         """
+        rows = np.flatnonzero(~self._is_bare & (self.index < 0))
+        places = np.flatnonzero(self._is_free & self._surely_gone & self.is_known)
+        others = stand_ins(self._told.results.all_ids())
+        self._take(_in_order(others.tolist(), rows, self._old.ids.tolist(), places))
+        self.renames[rows] = self.index[rows] >= 0
         rows = self._left
         if not (len(rows) and len(self._old)):
             return
@@ -107,6 +151,21 @@ class Matching:
             self._take_agreeing(self._sharing_a_cell(), may_blur=False)
             self._take(self._former_versions())
         self._release_answers()
+
+    def _find_renamed(self, is_late: Array) -> None:
+        """Rows that were told without their ids, and did not pass for their own proposals.
+
+        Each passed for another of this file, or for none though it ``is_late`` enough to be one.
+        """
+        told, old = self._told, self._old
+        rows = np.flatnonzero((self.index < 0) & np.isin(told.results.all_ids(), self._issued))
+        is_unasked = is_late & ~old.asked
+        places = np.flatnonzero(self._is_free & (is_unasked | np.isin(old.ids, self._stand_ins)))
+        if len(rows) and len(places):
+            values, old_values = used_values(self._problem.output_spec, told.results, old.results)
+            ours, theirs = np.hstack([told.points, values]), np.hstack([old.points, old_values])
+            self._take(_in_order(_keys(ours), rows, _keys(theirs), places))
+            self.renames[rows] = self.index[rows] >= 0
 
     def _take_agreeing(self, pairs: Pairs, *, may_blur: bool) -> None:
         rows, places = np.array(list(pairs), int).reshape(-1, 2).T
@@ -200,13 +259,13 @@ class Matching:
         groups = _grouped(plates.tolist(), np.flatnonzero(np.isin(plates, plates[~self._is_free])))
         unnamed = [ToldSheet("", ids[places]) for plate, places in groups.items() if plate]
         gone, own = [ids[:0]], [ids[:0]]
-        for sheet in (*sheets, *unnamed):
+        for at, sheet in enumerate((*sheets, *unnamed)):
             if n_shared := len(found.intersection(sheet.ids.tolist())):
                 gone.append(sheet.ids)
                 if sheet.name == self._name or 2 * n_shared >= len(sheet.ids):
                     own.append(sheet.ids)
                 if sheet.name == self._name or n_shared == len(sheet.ids):
-                    self.earlier.append(sheet)
+                    self.earlier.append(at)
         namesakes = [sheet for sheet in sheets if sheet.name == self._name]
         if not found and namesakes and len(namesakes[-1].ids) == len(self.index):
             gone = own = [namesakes[-1].ids]
@@ -217,14 +276,14 @@ def _keys(rows: Array) -> list[bytes]:
     return [row.tobytes() for row in np.where(np.isnan(rows), np.inf, rows + 0.0)]
 
 
-def _grouped(keys: list[bytes] | list[int], rows: Array) -> dict[Hashable, list[int]]:
+def _grouped(keys: Keys, rows: Array) -> dict[Hashable, list[int]]:
     groups = defaultdict(list)
     for row in rows.tolist():
         groups[keys[row]].append(row)
     return dict(groups)
 
 
-def _in_order(keys: list[bytes], rows: Array, old_keys: list[bytes], places: Array) -> Pairs:
+def _in_order(keys: Keys, rows: Array, old_keys: Keys, places: Array) -> Pairs:
     """Pair the rows of each key with the last of the evaluations that have it."""
     theirs = _grouped(old_keys, places)
     for key, ours in _grouped(keys, rows).items():

@@ -26,6 +26,7 @@ class Sheet(NamedTuple):
     """
 
     told: Told
+    path: Path
     source: str
     numbers: Array
     is_measured: Array
@@ -34,9 +35,8 @@ class Sheet(NamedTuple):
     def measured(self) -> "Sheet":
         """Without the rows that have no result yet."""
         rows = self.is_measured
-        return Sheet(
-            self.told.only(rows), self.source, self.numbers[rows], rows[rows], self.has_failed[rows]
-        )
+        columns = self.numbers[rows], rows[rows], self.has_failed[rows]
+        return Sheet(self.told.only(rows), self.path, self.source, *columns)
 
 
 def result_names(problem: Problem, known: Outcomes) -> list[str]:
@@ -67,4 +67,4 @@ def read_sheet(path: Path, problem: Problem, *, nan_fails: bool) -> Sheet:
     for row in np.flatnonzero(~is_legal & is_measured).tolist():
         raise table.error(f"{fault(problem, told, row, table.numbers[row])} Mend or remove it.")
     numbers = np.array(table.numbers)
-    return Sheet(told, table.source, numbers, is_measured, has_failed)
+    return Sheet(told, path, table.source, numbers, is_measured, has_failed)

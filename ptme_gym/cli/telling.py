@@ -1,35 +1,64 @@
 """What ``ptme tell`` does with each row of a sheet: add it, pass over it, or change the record."""
 
+import os
 import warnings
+from hashlib import blake2b
 
 import numpy as np
 
-from ptme_gym.agents.amending import Likeness, likeness, outdated, with_free_ids
+from ptme_gym.agents.amending import (
+    Likeness,
+    amended,
+    digests,
+    foreign_ids,
+    likeness,
+    outdated,
+    taken_back,
+    with_free_ids,
+)
 from ptme_gym.agents.search.agent import SearchAgent, amend, ledger_of, scheduler_of
 from ptme_gym.cli.matching import Matching
 from ptme_gym.cli.sheet import Sheet
 from ptme_gym.core.checks import Array
 from ptme_gym.core.errors import UsageError
+from ptme_gym.evaluation.ids import NO_ID
 from ptme_gym.evaluation.rows import Rows
-from ptme_gym.learning.ledger import ToldSheet
+from ptme_gym.learning.ledger import ABSENT, ToldSheet
 from ptme_gym.tables.names import listed
 
 _CHANGES_NAMED = 3
+# For a row that is overruled, by whether --correct would replace its evaluation.
+_MENDS = {
+    True: "To replace it, tell the file again with --correct.",
+    False: "This file may be a stale copy, so --correct leaves that too. To replace it, first tell "
+    "this file with the cells as they are on record.",
+}
 
 
 class Telling:
-    """What becomes of each measured row of a sheet. Nothing changes before ``apply``."""
+    """What becomes of each row of a sheet. Nothing changes before ``apply``.
 
-    def __init__(self, agent: SearchAgent, sheet: Sheet, name: str) -> None:
-        agent._record.check(sheet.told.results, len(agent._record))
+    A file is *current* on an evaluation if it was once told with just what is on record now. Only
+    then can it erase a value or bring an earlier one back: else it may be a stale copy.
+    """
+
+    def __init__(self, agent: SearchAgent, whole: Sheet) -> None:
         self._agent = agent
-        self._sheet = sheet
-        self._name = name
-        self._old: Rows = agent._record.rows()
-        self._ledger = ledger_of(agent)
-        pending = scheduler_of(agent).pending
-        self._matching = Matching(agent.problem, sheet.told, name, self._old, self._ledger, pending)
+        self._whole = whole
+        self._sheet = whole.measured()
+        problem, told, pending = agent.problem, self._sheet.told, scheduler_of(agent).pending
+        agent._record.check(told.results, len(agent._record))
+        self._old = old = agent._record.rows()
+        self._ledger = ledger = ledger_of(agent)
+        self._is_foreign = foreign_ids(told.results.all_ids(), old, ledger, pending.ids)
+        path = os.fsencode(whole.path.resolve())
+        self._file = int.from_bytes(blake2b(path, digest_size=7).digest())
+        self._is_current = np.isin(self._marks(old), ledger.marks)
+        self._matching = Matching(problem, whole, old, self._is_current, ledger, pending)
         self._index = self._matching.index
+        self._emptied = self._matching.emptied()
+        #: For rows that are not on record, the id under which each was taken back.
+        self._taken_back = np.where(self._index < 0, taken_back(problem, told, old, ledger), NO_ID)
         self._removed: list[int] = []
         #: For new rows, the id of the evaluation that each repeats with another result.
         self._repeats: dict[int, int] = {}
@@ -38,27 +67,31 @@ class Telling:
 
     @property
     def is_new(self) -> Array:
-        return self._index < 0
+        return (self._index < 0) & (self._taken_back == NO_ID)
 
     def correct(self) -> None:
-        """Have each changed row replace its evaluation."""
+        """Have each changed row replace its evaluation, and each emptied row take it back."""
         self._matching.find_changed(correct=True)
-        like = self._likeness()
-        self.replaces = like.differs | like.is_blurred | like.has_less
-        self._fills = like.has_more & ~self.replaces
-        if not (self.replaces | self._fills | self.is_new).any():
+        like, is_current = self._likeness(), self._current_rows()
+        is_stale = self._outdated(like) & ~is_current
+        is_behind = like.has_less & ~is_current & ~self._sheet.has_failed
+        self.replaces = (like.differs | like.is_blurred | (like.has_less & ~is_behind)) & ~is_stale
+        self._fills = like.has_more & ~self.replaces & ~is_stale
+        self._taken_back[is_current] = NO_ID
+        self._removed = [place for place in self._emptied.values() if self._is_current[place]]
+        self._keep_outputs(np.flatnonzero(self.replaces & is_behind))
+        self._warn_of_kept(is_stale | is_behind, is_current)
+        if not (self._removed or (self.replaces | self._fills | self.is_new).any()):
             self._take_back_replicates()
 
     def question_changes(self, replicates: bool) -> None:
         """Refuse a changed row of a file that was told before, and point out one in any other."""
-        is_known, was_found, sheet = self._matching.is_known, ~self.is_new, self._sheet
+        is_known, was_found, sheet = self._matching.is_known, self._index >= 0, self._sheet
         if not replicates:
             self._matching.find_changed(correct=False)
-        like, is_outdated = self._likeness(), np.zeros(len(was_found), bool)
-        rows = np.flatnonzero(like.differs)
-        ids = self._old.ids[self._index[rows]]
-        is_outdated[rows] = outdated(self._agent.problem, sheet.told.only(rows), ids, self._ledger)
-        is_changed = (like.differs & ~is_outdated) | ~(was_found | self.is_new)
+        like = self._likeness()
+        is_outdated = self._outdated(like)
+        is_changed = (like.differs & ~is_outdated) | (~was_found & (self._index >= 0))
         if replicates:
             is_changed |= like.is_blurred & ~is_outdated
         rows = np.flatnonzero(is_changed)
@@ -67,7 +100,7 @@ class Telling:
             named = listed(changes + [""] * (len(rows) - len(changes)), _CHANGES_NAMED)
             if is_known:
                 raise UsageError(
-                    f"{sheet.source} was told before, and has since changed {named}. Nothing was "
+                    f"{sheet.source} differs from what was told before in {named}. Nothing was "
                     "told. Add --correct to replace the earlier results, or --replicates to keep "
                     "both."
                 )
@@ -79,34 +112,31 @@ class Telling:
             )
         self._index[rows] = -1
         self._fills = like.has_more & ~like.differs & ~is_changed
-        if (is_overruled := (is_outdated | like.is_blurred | like.has_less) & ~is_changed).any():
-            numbers = listed(sheet.numbers[is_overruled].tolist())
-            warnings.warn(
-                f"{sheet.source} has an evaluation with other digits, fewer outputs or a value "
-                f"that has since been corrected in row {numbers}, "
-                "and the earlier one is kept. To replace it, tell the file again with --correct.",
-                stacklevel=1,
-            )
+        is_older = is_outdated | like.has_less
+        may_replace = self._current_rows() | (like.is_blurred & ~is_older)
+        self._warn_of_kept((is_older | like.is_blurred) & ~is_changed, may_replace)
 
     def apply(self) -> bool:
         """Change the agent, and return whether there was anything to change."""
-        agent, told, scheduler = self._agent, self._sheet.told, scheduler_of(self._agent)
-        is_changed = self.replaces | self._fills
-        if not (is_changed | self.is_new).any():
-            return False
-        new = with_free_ids(told.only(self.is_new), self._old.ids)
-        scheduler.check(new)
-        changes = self._index[is_changed], told.only(is_changed), self.replaces[is_changed]
-        amend(agent, *changes, self._removed)
+        agent, told, ledger = self._agent, self._sheet.told, self._ledger
+        is_found, renames = self._index >= 0, self._matching.renames
+        is_changed, n_marks = self.replaces | self._fills | renames, len(ledger.marks)
+        ids, is_unnamed = np.full(len(is_found), NO_ID), self.is_new | renames
+        ids[is_found] = self._old.ids[self._index[is_found]]
+        ids[is_unnamed] = with_free_ids(told.only(is_unnamed), self._old.ids).results.all_ids()
+        new, changed = (told.with_ids(ids).only(rows) for rows in (self.is_new, is_changed))
+        scheduler_of(agent).check(new)
+        amend(agent, self._index[is_changed], changed, self.replaces[is_changed], self._removed)
         first = len(agent._record)
         if len(new.tasks):
             scheduler_of(agent).tell(new)
-        ids = np.empty(len(self._index), np.int64)
-        ids[~self.is_new] = self._old.ids[self._index[~self.is_new]]
         ids[self.is_new] = agent._record.rows().ids[first:]
-        ledger, earlier = self._ledger, list(map(id, self._matching.earlier))
-        ledger.sheets = [sheet for sheet in ledger.sheets if id(sheet) not in earlier]
-        ledger.sheets.append(ToldSheet(self._name, ids))
+        self._mark(ids)
+        if not (self._removed or (is_changed | self.is_new).any()):
+            return len(ledger.marks) > n_marks
+        earlier = self._matching.earlier
+        ledger.sheets = [sheet for at, sheet in enumerate(ledger.sheets) if at not in earlier]
+        ledger.sheets.append(ToldSheet(self._whole.path.name, ids[ids != NO_ID]))
         ledger.repeats = {int(ids[row]): other for row, other in self._repeats.items()}
         return True
 
@@ -116,10 +146,23 @@ class Telling:
         kinds = {
             "failed": self.is_new & sheet.has_failed,
             "incomplete": self.is_new & ~sheet.has_failed & np.isnan(sheet.told.results.fitness),
+            "with ids that this agent never gave out": self._is_foreign,
             "filled in": self._fills,
             "told before": ~(self.is_new | self._fills | self.replaces),
         }
-        return {what: int(rows.sum()) for what, rows in kinds.items()}
+        n_open = int((~self._whole.is_measured).sum()) - len(self._emptied) + len(self.removals())
+        return {what: int(rows.sum()) for what, rows in kinds.items()} | {
+            "not measured yet": n_open
+        }
+
+    def removals(self) -> list[str]:
+        """Each emptied row that was taken back, with the results that it had."""
+        spec, removed = self._agent.problem.output_spec, set(self._removed)
+        return [
+            f"row {number} (it had {listed(spec.values(self._old.results[[place]])[0].tolist())})"
+            for number, place in self._emptied.items()
+            if place in removed
+        ]
 
     def change(self, row: int) -> str:
         """The first thing in which a row differs from its evaluation."""
@@ -139,7 +182,7 @@ class Telling:
 
     def _likeness(self) -> Likeness:
         """Of each row to its evaluation. All is False for a new row."""
-        rows = np.flatnonzero(~self.is_new)
+        rows = np.flatnonzero(self._index >= 0)
         some = likeness(
             self._agent.problem, self._sheet.told.only(rows), self._old[self._index[rows]]
         )
@@ -147,12 +190,63 @@ class Telling:
         whole[:, rows] = some
         return Likeness(*whole)
 
+    def _outdated(self, like: Likeness) -> Array:
+        """Which rows hold what their evaluations held before they were corrected."""
+        found = like.differs | like.is_blurred
+        told, ids = self._sheet.told.only(found), self._old.ids[self._index[found]]
+        found[found] = outdated(self._agent.problem, told, ids, self._ledger)
+        return found
+
+    def _marks(self, rows: Rows) -> Array:
+        return self._file ^ rows.ids ^ digests(self._agent.problem.output_spec, rows)
+
+    def _current_rows(self) -> Array:
+        is_current = np.isin(self._file ^ self._taken_back ^ ABSENT, self._ledger.marks)
+        is_current[self._index >= 0] = self._is_current[self._index[self._index >= 0]]
+        return is_current
+
+    def _mark(self, ids: Array) -> None:
+        """Remember on which evaluations the file is now current, given each row's id on record."""
+        now, ledger, whole = self._agent._record.rows(), self._ledger, self._whole
+        _, rows, places = np.intersect1d(ids, now.ids, return_indices=True)
+        like = likeness(self._agent.problem, whole.measured().told.only(rows), now[places])
+        marks = self._marks(now[places[~(like.differs | like.is_blurred | like.has_less)]])
+        blank = np.r_[
+            whole.told.results.all_ids()[~whole.is_measured], self._old.ids[self._removed]
+        ]
+        absent = np.setdiff1d(blank[np.isin(blank, list(ledger.former))], now.ids)
+        ledger.marks = np.union1d(ledger.marks, np.r_[marks, self._file ^ absent ^ ABSENT])
+
+    def _keep_outputs(self, rows: Array) -> None:
+        """Give some rows the outputs that only their evaluations have."""
+        told, count = self._sheet.told, len(self._index)
+        ours = Rows(*told[:3], np.zeros(count, np.int32), np.zeros(count, bool))
+        theirs, never = self._old[self._index[rows]], np.zeros(len(rows), bool)
+        results = amended(self._agent.problem.output_spec, ours, rows, theirs, never).results
+        self._sheet = self._sheet._replace(told=told._replace(results=results))
+
+    def _warn_of_kept(self, is_overruled: Array, may_replace: Array) -> None:
+        is_overruled = is_overruled | ((self._index < 0) & ~self.is_new)
+        kept = dict(zip(self._sheet.numbers[is_overruled], may_replace[is_overruled], strict=True))
+        removed = set(self._removed)
+        kept |= {
+            row: self._is_current[at] for row, at in self._emptied.items() if at not in removed
+        }
+        for may, mend in _MENDS.items():
+            if rows := sorted(row for row in kept if kept[row] == may):
+                warnings.warn(
+                    f"{self._sheet.source} has an evaluation with other digits, fewer results or a "
+                    f"value that has since been corrected in row {listed(rows)}, and the earlier "
+                    f"one is kept. {mend}",
+                    stacklevel=1,
+                )
+
     def _take_back_replicates(self) -> None:
         """Rows that the last ``tell`` counted as replicates, with a warning, were corrections."""
         ids = self._old.ids.tolist()
         places = {one: place for place, one in enumerate(ids)} if self._ledger.repeats else {}
         for row, place in enumerate(self._index.tolist()):
-            if (other := self._ledger.repeats.get(ids[place])) in places:
+            if place >= 0 and (other := self._ledger.repeats.get(ids[place])) in places:
                 self._removed.append(place)
                 self._index[row] = places[other]
                 self.replaces[row] = True

@@ -5,7 +5,7 @@ Such a word is no number, date or formula to a spreadsheet, and names a folder o
 
 import os
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from hashlib import blake2b
 
 import numpy as np
@@ -20,6 +20,8 @@ _LENGTH = 13
 _BITS = 56
 _PLACES = len(_LETTERS) ** np.arange(_LENGTH, dtype=np.int64)
 _WORD = re.compile(f"[{_LETTERS}]{{{_LENGTH}}}")
+# Any number will do that changes most of an id's letters.
+_STAND_IN_SHIFT = 0x9E3779B97F4A7C
 _AS_DIGITS = str.maketrans(_LETTERS, "0123456789abcdefghij")
 
 
@@ -41,6 +43,22 @@ def ids_from(values: Array) -> Array:
 def next_id(one: int) -> int:
     """The id of a second evaluation under the same id. Every copy of an agent gives it the same."""
     return int.from_bytes(blake2b(str(one).encode(), digest_size=_BITS // 8).digest()) or 1
+
+
+def stand_ins(ids: Array, *, inverse: bool = False) -> Array:
+    """The id of a row that answers each proposal by its values alone.
+
+    It may be another person's measurement, so the proposal's own id stays free.
+    """
+    return (ids + (-_STAND_IN_SHIFT if inverse else _STAND_IN_SHIFT)) % 2**_BITS
+
+
+def slips(ids: Array, known: Array) -> Iterator[tuple[int, int]]:
+    """Pairs of an id and a known one that differ within two neighbouring letters."""
+    for place in _PLACES[:-1] if len(ids) else ():
+        rests = (one - one // place % len(_LETTERS) ** 2 * place for one in (ids, known))
+        _, ours, theirs = np.intersect1d(*rests, return_indices=True)  # type: ignore[call-overload]
+        yield from zip(ids[ours].tolist(), known[theirs].tolist(), strict=True)
 
 
 def spelt(ids: Array) -> Array:

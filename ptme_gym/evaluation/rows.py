@@ -1,7 +1,7 @@
 """Evaluations with all that is known of them, on their way between records and files."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -40,6 +40,10 @@ class Rows:
     def points(self) -> Array:
         """Each task and its solution."""
         return np.hstack([self.tasks, self.solutions])
+
+    def with_ids(self, ids: Array) -> "Rows":
+        """The same rows under other ids."""
+        return replace(self, results=replace(self.results, ids=ids))
 
     @classmethod
     def learnt(cls, tasks: Array, solutions: Array, results: Outcomes) -> "Rows":

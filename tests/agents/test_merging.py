@@ -199,3 +199,56 @@ def test_a_stored_run_has_the_results_that_overtook_a_failure():
     problem = Problem(fitness, {"heat": (20, 100)}, {"flow": (1, 8)}, vectorized=True)
     record = load_agent(STORED / "format-4/campaign/stopped.ptme", problem).learn(7).evaluations
     assert sizes == [1] and record.fitness.tolist() == record.solutions[:, 0].tolist()
+
+
+def told(ptme, sheet, results, *flags):
+    sheet.assign(fitness=results).to_csv("sheet.csv")
+    assert ptme("tell", "rig.ptme", "sheet.csv", *flags)[0] == 0
+
+
+def merged(n_own):
+    """The results and open proposals of a copy and the file. The busier keeps its search."""
+    agent = load_agent("copy.ptme")
+    for _ in range(n_own):
+        agent.ask()
+    agent.save("rig.ptme")
+    agent = load_agent("rig.ptme")
+    return sorted(agent.evaluations.fitness), len(agent._scheduler.pending) - n_own
+
+
+@pytest.mark.parametrize("n_own", [0, 3])
+def test_a_row_that_was_taken_back_stays_so_in_a_merge_until_it_is_told_again(n_own, ptme):
+    make_agent("random", RIG, seed=0).save("rig.ptme")
+    sheet = pd.read_csv(io.StringIO(ptme("ask", "rig.ptme", "--n", 2)[1]))
+    told(ptme, sheet, [1, 2])
+    for results, expected in [([None, 2], ([2], 1)), ([1, 2], ([1, 2], 0))] * 2:
+        shutil.copy("rig.ptme", "copy.ptme")
+        told(ptme, sheet, results, "--correct")
+        n_earlier = len(load_agent("rig.ptme")._scheduler.pending) - expected[1]
+        fitness, n_open = merged(n_own)
+        assert (fitness, n_open - n_earlier) == expected
+
+
+@pytest.mark.parametrize("n_own", [0, 3])
+def test_copies_that_were_told_without_and_with_the_ids_count_each_result_once(n_own, ptme):
+    make_agent("random", RIG, seed=0).save("rig.ptme")
+    sheet = pd.read_csv(io.StringIO(ptme("ask", "rig.ptme", "--n", 3)[1]))
+    agent = load_agent("rig.ptme")
+    agent.tell(sheet.drop(columns="id").assign(fitness=[1, 2, 7]))
+    agent.save("copy.ptme")
+    told(ptme, sheet, [1, 2, 3])
+    told(ptme, sheet, [1, 4, 3], "--correct")
+    assert merged(n_own) == ([1, 3, 4, 7], 0)
+    told(ptme, sheet, [5, 4, 3], "--correct")
+    assert merged(0)[0] == [3, 4, 5, 7]
+
+
+def test_in_python_too_a_row_may_get_its_id_later_but_not_a_mistyped_one(ptme):
+    make_agent("random", RIG, seed=0).save("rig.ptme")
+    sheet = pd.read_csv(io.StringIO(ptme("ask", "rig.ptme", "--n", 2)[1]))
+    agent, word = load_agent("rig.ptme"), sheet.id[0]
+    agent.tell(sheet.drop(columns="id").assign(fitness=[1, 2]))
+    with pytest.raises(UsageError, match=f"did give out {word}"):
+        agent.tell(sheet[:1].assign(fitness=1, id=word[:-1] + "bc"[word[-1] == "b"]))
+    agent.tell(sheet.assign(fitness=[1, 3]))
+    assert agent.evaluations.fitness.tolist() == [1, 2, 3] and agent.evaluations.ids[0] == word

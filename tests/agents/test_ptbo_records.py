@@ -59,9 +59,10 @@ def test_mistyped_results_are_named_and_left_out_also_after_loading(rows):
     fitness[rows] = 400
     told(tasks, solutions, fitness).save("oven.ptme")
     agent = load_agent("oven.ptme")
-    with pytest.warns(UserWarning, match="400 in row .*heat=") as caught:
+    with pytest.warns(UserWarning, match=r"400 \(id .*mass=.*heat=") as caught:
         assert crust(agent.solve(MASSES), MASSES).min() > 48
     assert len(caught) == len(rows)
+    assert all(one in str([w.message for w in caught]) for one in agent.evaluations.ids[rows])
     assert agent.forecast(MASSES)[0] == pytest.approx(50, abs=3)
 
 

@@ -429,3 +429,124 @@ def test_people_who_ask_and_tell_at_once_lose_nothing(rig):
     outputs = [person.communicate()[0] for person in people]
     assert [person.returncode for person in people] == [0] * 4 and outputs[0] != outputs[1]
     assert len(rig.fitness) == 2 and rig.n_open == 4
+
+
+@pytest.mark.parametrize("flags", [[], ["--correct"]])
+@pytest.mark.parametrize("theirs", ["theirs.csv", "results.csv"])
+def test_a_colleague_s_row_without_an_id_leaves_my_proposal_its_own(flags, theirs, rig):
+    rig = rig()
+    rows = rig.ask("--n", 2)
+    rig.tell(without_ids(filled(rows[:1], 70)), name=theirs)
+    assert "New results: 2." in rig.tell(filled(rows, 40, 50), *flags)
+    rig.tell(filled(rows, 41, 50), "--correct")
+    rig.tell(without_ids(filled(rows[:1], 70)), name=theirs)
+    assert rig.fitness == [70, 41, 50] and rig.n_open == 0
+
+
+@pytest.mark.parametrize("change", [{}, {"heat": 33}])
+def test_a_result_counts_once_without_and_then_with_its_id(change, rig):
+    rig = rig()
+    rows = [row | change for row in rig.ask("--n", 2)]
+    rig.tell(without_ids(filled(rows, 1, 2)), name="bare.csv")
+    assert "New results: 0" in rig.tell(filled(rows, 1, 2))
+    rig.tell(filled(rows, 1, 3), "--correct")
+    rig.tell(without_ids(filled(rows, 1, 2)), name="bare.csv")
+    assert rig.fitness == [1, 3] and rig.n_open == 0
+    assert load_agent("rig.ptme").evaluations.ids.tolist() == [row["id"] for row in rows]
+
+
+def test_a_sheet_may_get_its_ids_back_along_with_a_correction(rig):
+    rig = rig()
+    rows = rig.ask("--n", 2)
+    rig.tell(without_ids(filled(rows, 1, 200)))
+    rig.tell(filled(rows, 1, 2), code=2)
+    rig.tell(filled(rows, 1, 2), "--correct")
+    assert rig.fitness == [1, 2]
+
+
+def test_equal_proposals_count_once_whichever_a_row_without_an_id_passed_for(rig):
+    rig = rig(Problem(None, {"gear": Integer(1, 2)}, {"load": Integer(1, 2)}))
+    rows = rig.ask("--n", 9)
+    for sheet in (without_ids, list):
+        rig.tell(sheet(filled(rows, *[""] * 6, 7, 8, 9)))
+    rig.tell(filled(rows, *range(1, 10)))
+    assert sorted(rig.fitness) == list(range(1, 10)) and rig.n_open == 0
+
+
+@pytest.mark.parametrize("ids", [list, without_ids])
+def test_a_result_on_the_wrong_line_can_be_taken_back(ids, rig):
+    rig = rig()
+    rows = ids(rig.ask("--n", 3))
+    wrong, right = filled(rows, 95, "", 3), filled(rows, "", 95, 3)
+    rig.tell(wrong)
+    assert "in row 2, and the earlier one is kept" in rig.tell(filled(rows, "", "", 3))
+    assert rig.fitness == [95, 3]
+    assert "Took back row 2 (it had 95.0)" in rig.tell(right, "--correct")
+    for flags in ([], ["--correct"]):
+        assert "stale copy" in rig.tell(wrong, *flags, name="stale.csv")
+    assert rig.fitness == [3, 95] and rig.n_open == 1
+    rig.tell(filled(rows, 1, 95, 3))
+    assert rig.fitness == [3, 95, 1] and rig.n_open == 0
+
+
+def test_the_only_result_can_be_taken_back_and_told_again(rig):
+    rig = rig(agent="ptme")
+    rows = rig.ask()
+    rig.tell(filled(rows, 5))
+    rig.tell(rows, "--correct")
+    assert "again with --correct" in rig.tell(filled(rows, 5))
+    assert rig.fitness == [] and rig.n_open == 1
+    rig.tell(filled(rows, 5), "--correct")
+    assert rig.fitness == [5] and rig.n_open == 0
+
+
+def test_a_replicate_outlives_its_original(rig):
+    rig = rig()
+    rows = rig.ask() * 2
+    rig.tell(filled(rows, 1, 2))
+    for flags in (["--correct"], []):
+        rig.tell(filled(rows, "", 2), *flags)
+        assert rig.fitness == [2] and rig.n_open == 0
+
+
+def test_correcting_my_copy_of_a_sheet_undoes_nothing_of_a_colleague_s(rig):
+    rig = rig(LAB)
+    rows = rig.ask("--n", 4)
+    Path("ben").mkdir()
+
+    def sheet(*results):
+        cells = (zip(("gain", "tar", "ash"), one.split(","), strict=True) for one in results)
+        return [row | dict(one) for row, one in zip(rows, cells, strict=True)]
+
+    rig.tell(sheet("1,,", "20,,", "300,1,1", ",,"))
+    rig.tell(sheet("1,1,1", "20,2,2", "3,1,1", "4,4,4"), "--correct", name="ben/results.csv")
+    for _ in range(2):
+        assert "stale copy" in rig.tell(sheet("1,,", "2,,", "300,1,1", ",,"), "--correct")
+        assert rig.outputs == ["1,1,1", "2,2,2", "3,1,1", "4,4,4"]
+    rig.tell(sheet("1,1,1", "2,2,2", "3,1,1", "4,4,4"))
+    rig.tell(sheet("1,,", "2,2,2", "3,1,1", ",,"), "--correct")
+    assert rig.outputs == ["1,,", "2,2,2", "3,1,1"]
+
+
+def test_of_two_people_s_results_for_one_id_each_corrects_their_own(rig):
+    rig = rig()
+    rows = rig.ask()
+    rig.tell(filled(rows, 10), name="anna.csv")
+    rig.tell(filled(rows, 20), "--replicates", name="ben.csv")
+    rig.tell(filled(rows, 11), "--correct", name="anna.csv")
+    assert rig.fitness == [11, 20]
+
+
+def test_a_mistyped_id_is_refused_and_another_agent_s_is_pointed_out(rig):
+    rig = rig()
+    rows = filled(rig.ask(), 1)
+    word = rows[0]["id"]
+    for count in (0, 1):
+        for at in (0, 6, 12):
+            slip = word[:at] + ("b" if word[at] != "b" else "c") + word[at + 1 :]
+            assert f"did give out {word}" in rig.tell([rows[0] | {"id": slip}], code=2)
+        assert len(rig.fitness) == count
+        rig.tell([rows[0] | {"id": word[:-1]}])
+        rig.tell(rows)
+    assert "never gave out: 1" in rig.tell("id,flow,heat,fitness\nbcdfghjklmnpq,2,30,2\n")
+    assert rig.fitness == [1, 2]
