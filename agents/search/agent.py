@@ -29,7 +29,7 @@ from ptme_gym.agents.told_table import split
 from ptme_gym.core.checks import Array, check_bool, check_int
 from ptme_gym.core.errors import UsageError
 from ptme_gym.core.naming import setting_names, split_settings
-from ptme_gym.evaluation.ids import NO_ID, spelt
+from ptme_gym.evaluation.ids import NO_ID, spelt, stand_ins
 from ptme_gym.evaluation.record import Record
 from ptme_gym.evaluation.rows import Rows
 from ptme_gym.learning.agent import Agent
@@ -304,8 +304,10 @@ def amend(
     former = old[[*places, *removed]]
     ledger.note_former(former.ids, digests(spec, former))
     ledger.rename(old.ids[ids != old.ids], ids[ids != old.ids])
-    pending, lost = scheduler_of(agent).pending, old[~is_kept & old.asked]
-    kept = set(rows.ids.tolist())
+    # One that gets its id may have passed for an equal proposal, which is then unanswered too.
+    answered = old.with_ids(np.where(ids == old.ids, ids, stand_ins(old.ids, inverse=True)))
+    pending, kept = scheduler_of(agent).pending, set(rows.ids.tolist())
+    lost = answered[old.asked & (~is_kept | (ids != old.ids))]
     lost = lost[np.flatnonzero([kept.isdisjoint(one) for one in families(lost.ids, old, ledger)])]
     since = int(is_kept[: pending.since].sum())
     pending.add(lost.ids, lost.points, np.full(len(lost), UNASKED), since)

@@ -202,6 +202,8 @@ class Telling:
 
     def _current_rows(self) -> Array:
         is_current = np.isin(self._file ^ self._taken_back ^ ABSENT, self._ledger.marks)
+        # Without an id, a row that was taken back may be another measurement with the same result.
+        is_current |= self._sheet.told.results.all_ids() == NO_ID
         is_current[self._index >= 0] = self._is_current[self._index[self._index >= 0]]
         return is_current
 
@@ -245,8 +247,10 @@ class Telling:
         """Rows that the last ``tell`` counted as replicates, with a warning, were corrections."""
         ids = self._old.ids.tolist()
         places = {one: place for place, one in enumerate(ids)} if self._ledger.repeats else {}
-        for row, place in enumerate(self._index.tolist()):
-            if place >= 0 and (other := self._ledger.repeats.get(ids[place])) in places:
+        is_bare = self._sheet.told.results.all_ids() == NO_ID
+        for row in np.flatnonzero(is_bare & (self._index >= 0)).tolist():
+            place = int(self._index[row])
+            if (other := self._ledger.repeats.get(ids[place])) in places:
                 self._removed.append(place)
                 self._index[row] = places[other]
                 self.replaces[row] = True

@@ -57,7 +57,7 @@ def slips(ids: Array, known: Array) -> Iterator[tuple[int, int]]:
     """Pairs of an id and a known one that differ within two neighbouring letters."""
     for place in _PLACES[:-1] if len(ids) else ():
         rests = (one - one // place % len(_LETTERS) ** 2 * place for one in (ids, known))
-        _, ours, theirs = np.intersect1d(*rests, return_indices=True)  # type: ignore[call-overload]
+        _, ours, theirs = np.intersect1d(*rests, return_indices=True)
         yield from zip(ids[ours].tolist(), known[theirs].tolist(), strict=True)
 
 

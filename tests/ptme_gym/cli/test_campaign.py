@@ -443,6 +443,15 @@ def test_a_colleague_s_row_without_an_id_leaves_my_proposal_its_own(flags, their
     assert rig.fitness == [70, 41, 50] and rig.n_open == 0
 
 
+def test_my_row_with_its_id_is_no_correction_of_a_colleague_s_that_it_repeats(rig):
+    rig = rig()
+    rows = rig.ask()
+    rig.tell(without_ids(filled(rows, 70)), name="theirs.csv")
+    rig.tell(without_ids(filled(rows, 40)))
+    rig.tell(filled(rows, 40), "--correct")
+    assert rig.fitness == [70, 40]
+
+
 @pytest.mark.parametrize("change", [{}, {"heat": 33}])
 def test_a_result_counts_once_without_and_then_with_its_id(change, rig):
     rig = rig()
@@ -469,6 +478,7 @@ def test_equal_proposals_count_once_whichever_a_row_without_an_id_passed_for(rig
     rows = rig.ask("--n", 9)
     for sheet in (without_ids, list):
         rig.tell(sheet(filled(rows, *[""] * 6, 7, 8, 9)))
+        assert rig.n_open == 6
     rig.tell(filled(rows, *range(1, 10)))
     assert sorted(rig.fitness) == list(range(1, 10)) and rig.n_open == 0
 
@@ -482,8 +492,8 @@ def test_a_result_on_the_wrong_line_can_be_taken_back(ids, rig):
     assert "in row 2, and the earlier one is kept" in rig.tell(filled(rows, "", "", 3))
     assert rig.fitness == [95, 3]
     assert "Took back row 2 (it had 95.0)" in rig.tell(right, "--correct")
-    for flags in ([], ["--correct"]):
-        assert "stale copy" in rig.tell(wrong, *flags, name="stale.csv")
+    for flags in ([], ["--correct"] * ("id" in rows[0])):
+        assert "is kept" in rig.tell(wrong, *flags, name="stale.csv")
     assert rig.fitness == [3, 95] and rig.n_open == 1
     rig.tell(filled(rows, 1, 95, 3))
     assert rig.fitness == [3, 95, 1] and rig.n_open == 0
