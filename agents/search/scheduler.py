@@ -218,7 +218,7 @@ class Scheduler:
         pace, left = Pace(), self._open
         self._open = None
         try:
-            with budget.shared(self._take_ended) as request:
+            with budget.shared(self._take_ended, self._out) as request:
                 if left:
                     self._send(request, budget, left.tasks, left.solutions, left.tags)
                 while request.n_open or request.finished or self._has_room(request, budget):

@@ -45,7 +45,8 @@ def train(
         out: The run's folder. By default one under ``runs``.
         reuse: A run's folder, or an agent file, whose evaluations still hold although the fitness,
             the limits or the bounds have changed. The run begins with those that lie within the
-            bounds, and they count in its budget. It may be the run's own folder.
+            bounds, and they count in its budget. It may be the run's own folder, whose
+            final tests are then made again if the fitness was edited.
         workers: How many local processes share the evaluations.
         executor: A ``concurrent.futures`` executor or Dask client that takes them instead.
         n_test_tasks: How many tasks the policy is tested on; 0 for no tests. By default so many

@@ -1,18 +1,21 @@
 """``verify``: real runs of a policy, or of its table, where it is likeliest to fail."""
 
 import os
+from collections.abc import Callable
 from concurrent.futures import Executor
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from ptme_gym.core.checks import MAX_TEST_TASKS, Array, check_int
 from ptme_gym.core.console import say
-from ptme_gym.core.errors import UsageError
+from ptme_gym.core.errors import Terminated, UsageError
 from ptme_gym.core.files import PathLike
 from ptme_gym.evaluation.calls import require_function
-from ptme_gym.evaluation.evaluator import Evaluator
+from ptme_gym.evaluation.workers import stops_handled
 from ptme_gym.harness.hard_tasks import candidates, without_repeats
+from ptme_gym.harness.keeping import KeepingEvaluator
 from ptme_gym.harness.verification import Verification, counted
 from ptme_gym.harness.verifier import Verifier
 from ptme_gym.learning.agent import Agent
@@ -55,6 +58,7 @@ def verify(
 
     Raises:
         UsageError: The agent has no policy or no fitness, or the tasks or the table do not fit it.
+        KeyboardInterrupt: Its ``verification`` holds the runs that had ended.
 
     Example:
         >>> agent = Auto("PTMEMotor-v0", seed=0).learn(40)
@@ -78,8 +82,7 @@ def verify(
     agent._policy()
     verifier = Verifier(agent, _MOST_CORNERS, solve)
     if problem.deals_tasks:
-        with Evaluator(problem, options) as evaluator:
-            return verifier.run_dealt(evaluator, n_tasks)
+        return _run(partial(verifier.run_dealt, count=n_tasks), KeepingEvaluator(problem, options))
 
     trials = [] if own is None else verifier.given(own)
     if n_tasks:
@@ -89,8 +92,18 @@ def verify(
     if not problem.vectorized:
         n_runs = counted(sum(len(trial.runs) for trial in trials), "evaluation")
         say(f"Verifying {counted(len(trials), 'task')} takes {n_runs}.", stderr=True)
-    with Evaluator(problem, options) as evaluator:
-        return verifier.run(evaluator, trials)
+    return _run(partial(verifier.run, trials=trials), KeepingEvaluator(problem, options))
+
+
+def _run(check: Callable[[KeepingEvaluator], Verification], runs: KeepingEvaluator) -> Verification:
+    """Make a check. A stop takes along what it has found so far."""
+    with stops_handled(), runs:
+        try:
+            return check(runs)
+        except (KeyboardInterrupt, Terminated) as stop:
+            runs.stop()
+            stop.verification = check(runs)  # type: ignore[union-attr]
+            raise
 
 
 def _verifiable(agent: Any) -> Problem:

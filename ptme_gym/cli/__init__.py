@@ -32,6 +32,8 @@ Commands:
   list      List the built-in problems and agents.
 
 ptme --version prints the version."""
+# The commands that have a folder to go on from.
+_RESUMING = ("compare", "paper", "train")
 
 
 def run() -> int:
@@ -46,7 +48,8 @@ def run() -> int:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command and return its exit code. A user's mistake gets a message, not a traceback."""
-    if list(sys.argv[1:] if arguments is None else arguments) in ([], ["--help"], ["-h"]):
+    arguments = list(sys.argv[1:] if arguments is None else arguments)
+    if arguments in ([], ["--help"], ["-h"]):
         print(OVERVIEW)
         return 0
     from ptme_gym.cli.commands import app
@@ -85,7 +88,7 @@ def _show_warning(message: Warning | str, *place: Any, **more: Any) -> None:
     print(f"ptme: warning: {message}", file=sys.stderr)
 
 
-def _guarded(app: Any, arguments: Sequence[str] | None) -> int:
+def _guarded(app: Any, arguments: Sequence[str]) -> int:
     from cyclopts import CycloptsError
 
     try:
@@ -96,5 +99,6 @@ def _guarded(app: Any, arguments: Sequence[str] | None) -> int:
         print(f"ptme: {error}", file=sys.stderr)
         return 2 if isinstance(error, UsageError) else 1
     except (KeyboardInterrupt, Terminated) as stop:
-        print("ptme: stopped. The same command again resumes.", file=sys.stderr)
+        way_on = " The same command again resumes." * (arguments[0] in _RESUMING)
+        print(f"ptme: stopped.{way_on}", file=sys.stderr)
         return 130 if isinstance(stop, KeyboardInterrupt) else 143

@@ -5,9 +5,14 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, redirect_stdout
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from ptme_gym.cli.app import app
 from ptme_gym.cli.cluster import connected
+from ptme_gym.core.errors import Terminated
+
+if TYPE_CHECKING:
+    from ptme_gym.harness.verification import Verification
 
 _STDOUT, _STDERR = 1, 2
 
@@ -27,7 +32,8 @@ def verify(
 ) -> int:
     """Run a policy where it is likeliest to break a limit, and print a row for each task as CSV.
 
-    It exits with 1 if a limit is broken, a run fails, or a task cannot be run.
+    It exits with 1 if a limit is broken, a run fails, or a task cannot be run. If you stop it, it
+    prints the rows so far. It does not resume.
 
     Args:
         agent_file: A saved agent, which is left as it is.
@@ -41,12 +47,11 @@ def verify(
     """
     from ptme_gym.api import verifying
     from ptme_gym.cli.tables import read_tasks
-    from ptme_gym.core.csv_writing import write_columns
     from ptme_gym.harness.lookup import files_from_here, find_problem
     from ptme_gym.harness.registry import load_agent
 
     home = Path.cwd()  # the problem's file may leave it
-    with _output_kept_clean(), connected(cluster) as executor:
+    with _printed_on_a_stop(), _output_kept_clean(), connected(cluster) as executor:
         with files_from_here():
             agent = load_agent(home / agent_file, find_problem(env))
         rows = None if tasks is None else read_tasks(home / tasks, agent.problem.task_bounds)
@@ -59,9 +64,25 @@ def verify(
             executor=executor,
             timeout=timeout,
         )
+    _print(check)
+    return 0 if check.feasible.all() else 1
+
+
+def _print(check: "Verification") -> None:
+    from ptme_gym.core.csv_writing import write_columns
+
     write_columns(sys.stdout, check.columns())
     print(check, file=sys.stderr)
-    return 0 if check.feasible.all() else 1
+
+
+@contextmanager
+def _printed_on_a_stop() -> Iterator[None]:
+    try:
+        yield
+    except (KeyboardInterrupt, Terminated) as stop:
+        if check := getattr(stop, "verification", None):
+            _print(check)
+        raise
 
 
 @contextmanager

@@ -19,6 +19,8 @@ from ptme_gym.spaces.bounds import Bounds
 
 # An error's text may be a solver's whole log, of which the end says most.
 _MAX_ERROR_LENGTH = 2_000
+# What cloudpickle names as the file of any code that it has sent to a worker.
+_SENT_CODE = "<dynamic-code>"
 
 
 class Unusable(str):
@@ -240,9 +242,16 @@ def is_skipped(cause: str, skips: bool) -> bool:
 
 def raised(error: BaseException) -> str:
     """An error in the user's code as the cause of a failure."""
-    place = traceback.extract_tb(error.__traceback__)[-1]
     text = str(error)[-_MAX_ERROR_LENGTH:]
-    return f"raised {type(error).__name__}: {text} ({place.filename}, line {place.lineno})"
+    return f"raised {type(error).__name__}: {text} ({place_of(error)})"
+
+
+def place_of(error: BaseException) -> str:
+    """The file and the line at which an error was raised."""
+    *_, (frame, line) = traceback.walk_tb(error.__traceback__)
+    if (file := frame.f_code.co_filename) == _SENT_CODE:
+        file = frame.f_globals.get("__file__", frame.f_code.co_name)
+    return f"{file}, line {line}"
 
 
 def failure(problem: Evaluable, cause: str, solution: Array, task: Array) -> FitnessError:

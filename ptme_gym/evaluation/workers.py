@@ -41,9 +41,13 @@ def pack(value: Any, what: str) -> bytes:
         ) from None
 
 
+def _raise(stop: BaseException) -> None:
+    raise stop
+
+
 @contextmanager
-def stops_handled(handle: Callable[[BaseException], None]) -> Iterator[None]:
-    """Hand Ctrl-C and a request to end to ``handle``, as the exception that stands for each.
+def stops_handled(handle: Callable[[BaseException], None] = _raise) -> Iterator[None]:
+    """Raise Ctrl-C and a request to end as the exception that stands for each, or ``handle`` that.
 
     The program's own handlers, and its wish to ignore a signal, stay in force.
     """

@@ -5,7 +5,7 @@ from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import BrokenExecutor, Future
 from contextlib import contextmanager, suppress
 from dataclasses import replace
-from typing import Any, NoReturn
+from typing import Any
 
 from ptme_gym.core.checks import check_int
 from ptme_gym.evaluation.pool import Pool
@@ -32,7 +32,7 @@ class Crew:
     def at_work(self) -> Iterator[None]:
         """The context for ``drive``. It ends all workers, also on Ctrl-C or SIGTERM."""
         self._pool = Pool(self._executor)
-        with stops_handled(_raise):
+        with stops_handled():
             try:
                 yield
             finally:
@@ -66,7 +66,3 @@ class Crew:
         if future.exception() and not isinstance(future.exception(), Exception):
             future.result()  # the worker was told to stop, and so is the study
         return future
-
-
-def _raise(stop: BaseException) -> NoReturn:
-    raise stop

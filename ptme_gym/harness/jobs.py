@@ -3,7 +3,6 @@
 import pickle
 import tempfile
 import time
-import traceback
 from collections.abc import Iterator, Mapping
 from concurrent.futures import BrokenExecutor
 from contextlib import closing, contextmanager, suppress
@@ -11,6 +10,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from ptme_gym.core.errors import FitnessError, UsageError
+from ptme_gym.evaluation.calls import place_of
 from ptme_gym.evaluation.evaluator import Evaluator
 from ptme_gym.harness.fingerprint import Watch, differ
 from ptme_gym.harness.options import RunOptions
@@ -103,10 +103,10 @@ def read_files(folder: Path) -> dict[str, bytes]:
 
 def error_text(error: BaseException) -> str:
     """An error as a study reports it. One from an agent's own code says where."""
-    text, frames = f"{type(error).__name__}: {error}", traceback.extract_tb(error.__traceback__)
-    if isinstance(error, UsageError | FitnessError | BrokenExecutor) or not frames:
+    text = f"{type(error).__name__}: {error}"
+    if isinstance(error, UsageError | FitnessError | BrokenExecutor) or not error.__traceback__:
         return text
-    return f"{text} ({frames[-1].filename}, line {frames[-1].lineno})"
+    return f"{text} ({place_of(error)})"
 
 
 def _execute(plan: Plan, folder: Path, **running: Any) -> Report:

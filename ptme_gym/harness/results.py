@@ -16,7 +16,7 @@ from ptme_gym.core.naming import folder_name
 
 STUDY, TABLE, REPORT = "study.json", "results.csv", "report.html"
 RUN, AGENT, EXPORT = "run.json", "agent.ptme", "policy.zip"
-RESULT, FAILURE = "result.npz", "failure.json"
+RESULT, FAILURE, TEST_RUNS = "result.npz", "failure.json", "tests.npz"
 SUMMARY, LATEX, CURVES = "summary.csv", "summary.tex", "curves.csv"
 EVENTS = "events.out.tfevents.*"
 _CURVE = ("evaluations", "seconds", "inference_score", "mr_qd_score", "mean_fitness")

@@ -15,6 +15,7 @@ from ptme_gym.harness.run_folder import how_to_reuse
 from ptme_gym.learning.agent import Agent
 
 UNCHECKED = "An edit cannot be noticed across versions of ptme-gym or Python, so the evaluations in"
+_OF_TESTS = results.RESULT, results.REPORT, results.TEST_RUNS
 
 
 def edited(what: str, folder: Path, mend: str = "choose another output folder") -> UsageError:
@@ -62,9 +63,28 @@ def share_evaluations(first: Path, second: Path) -> bool:
     return bool(np.isin(ours, theirs).any())
 
 
+def forget_tests(agent: Agent, folder: Path, budget: int) -> None:
+    """Have a run test its final policy anew, since its tests were of another fitness.
+
+    An earlier test holds as the evaluations do, unless a run of it failed: set beside a test of a
+    mended fitness, it would pass the mend off as progress.
+    """
+    trace = agent._trace
+    trace.logged = min(trace.logged, budget - 1)
+    trace.n_failed = int(np.isnan(agent.evaluations.fitness[: trace.logged]).sum())
+    trace.curve = [
+        point
+        for point in trace.curve
+        if point["evaluations"] < budget and not np.isnan(point.get("task_fitness", 0.0)).any()
+    ]
+    agent._write(folder / results.AGENT)
+    for name in _OF_TESTS:
+        (folder / name).unlink(missing_ok=True)
+
+
 def set_aside(folder: Path) -> Path:
     """Move a run's files to a new folder inside its own, and return that."""
-    names = results.AGENT, results.RESULT, results.EXPORT, results.REPORT, results.RUN
+    names = results.AGENT, results.EXPORT, results.RUN, *_OF_TESTS
     with exclusive(folder / ".lock", folder):
         kept = next(path for n in count(1) if not (path := folder / f"before-{n}").exists())
         kept.mkdir()

@@ -96,13 +96,21 @@ class OpenRun:
 
 
 @contextmanager
-def opened(plan: Plan, folder: Path, agent: Agent, *, may_grow: bool = False) -> Iterator[OpenRun]:
+def opened(
+    plan: Plan,
+    folder: Path,
+    agent: Agent,
+    evaluator: Evaluator[Problem] | None = None,
+    *,
+    may_grow: bool = False,
+) -> Iterator[OpenRun]:
     """The run in ``folder``, locked. The plan's new agent goes on from its last checkpoint.
 
     With ``may_grow`` its budget may differ from the folder's, unless more is spent already.
     """
     problem, options = plan.problem, plan.options
     results.require_no_other_results(folder, results.RUN)
-    with Evaluator(problem, options) as evaluator, exclusive(folder / ".lock", folder):
+    evaluator = evaluator or Evaluator(problem, options)
+    with evaluator, exclusive(folder / ".lock", folder):
         open_folder(folder, agent, options, may_grow=may_grow)
         yield OpenRun(plan, folder, agent, evaluator)

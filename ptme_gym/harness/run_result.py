@@ -91,6 +91,18 @@ def summarize(
     }
 
 
+def feasible_mean(result: dict[str, Any], column: str = "fitness") -> tuple[float, str]:
+    """The mean of a column of the last test over its feasible tasks, and those tasks in words.
+
+    The run's ``mean_fitness`` is for ranking: it charges the other tasks as the worst.
+    """
+    if column not in (test := result["test"]):  # format 1 kept only the scores
+        return result["run"]["mean_fitness"], "the test tasks"
+    rows = test.get("feasible", ~np.isnan(test["fitness"]))
+    share = f"{rows.sum():,} feasible of {len(rows):,} " * (not rows.all())
+    return float(test[column][rows].mean()) if rows.any() else np.nan, f"the {share}test tasks"
+
+
 def is_distilled(agent: Agent) -> bool:
     """Whether its policy is our network, fitted to its elites, for want of one of its own."""
     search = getattr(agent._method, "search", None)

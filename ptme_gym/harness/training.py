@@ -11,6 +11,7 @@ from ptme_gym.core.errors import UsageError
 from ptme_gym.core.files import read_arrays, write_arrays
 from ptme_gym.evaluation.noise import salt_of
 from ptme_gym.evaluation.shipment import this_process
+from ptme_gym.evaluation.workers import stops_handled
 from ptme_gym.harness import results
 from ptme_gym.harness.fingerprint import (
     AGENT,
@@ -21,20 +22,22 @@ from ptme_gym.harness.fingerprint import (
     is_edited,
 )
 from ptme_gym.harness.hard_tasks import candidates, candidates_among
+from ptme_gym.harness.keeping import KeepingEvaluator
 from ptme_gym.harness.reference import takes_reference, warn_if_worse_than_start
 from ptme_gym.harness.registry import load_agent
 from ptme_gym.harness.reuse import (
     UNCHECKED,
     agent_file_of,
     edited,
+    forget_tests,
     set_aside,
     share_evaluations,
     take_over,
 )
 from ptme_gym.harness.run import OpenRun, Plan, opened
 from ptme_gym.harness.run_folder import amend_run, has_evaluations, has_other_settings, read_run
-from ptme_gym.harness.run_result import summarize
-from ptme_gym.harness.verification import store_verification
+from ptme_gym.harness.run_result import feasible_mean, summarize
+from ptme_gym.harness.verification import counted, store_verification
 from ptme_gym.harness.verifier import Verifier
 from ptme_gym.learning.agent import Agent
 from ptme_gym.problem.problem import Problem
@@ -53,9 +56,9 @@ def train(plan: Plan, folder: Path, say: Callable[[str], None], reuse: Path | No
     is_own = bool(source and source.resolve() == (folder / results.AGENT).resolve())
     stored = read_run(folder) if has_evaluations(folder) else {}
     names = {FITNESS: f"The fitness of {problem.name}", AGENT: f"The agent {plan.contender.name}"}
-    for key, thing in plan.definitions.items():
-        if not is_own and is_edited(thing, stored.get(key)):
-            raise edited(names[key], folder)
+    edits = [key for key, thing in plan.definitions.items() if is_edited(thing, stored.get(key))]
+    if edits and not is_own:
+        raise edited(names[edits[0]], folder)
     settled, agent = _settled(plan, stored, in_study)
     begins_anew = is_own and not in_study and has_other_settings(folder, agent, settled.options)
     if begins_anew:
@@ -72,12 +75,19 @@ def train(plan: Plan, folder: Path, say: Callable[[str], None], reuse: Path | No
         say(f"The run that {folder} held is kept in {set_aside(folder)}.")
     elif stored and not is_own and not can_tell(stored.get(FITNESS)):
         say(f"{UNCHECKED} {folder} are taken to be this fitness's.")
-    with opened(settled, folder, agent, may_grow=not in_study) as run:
-        if source and not stored:
-            agent._write(folder / results.AGENT)
-        watch = _Fingerprinter(plan, folder, {} if is_own else stored)
+    evaluator, kept = KeepingEvaluator(problem, settled.options), folder / results.TEST_RUNS
+    with opened(settled, folder, agent, evaluator, may_grow=not in_study) as run:
+        if not stored:
+            kept.unlink(missing_ok=True)
+            if source:
+                agent._write(folder / results.AGENT)
+        elif is_own and (FITNESS in edits or not can_tell(stored.get(FITNESS))):
+            forget_tests(agent, folder, settled.options.budget)
+        watch = _Fingerprinter(plan, folder, {k: v for k, v in stored.items() if k not in edits})
         try:
-            _finish(run, say, watch.note_once)
+            with evaluator.kept_in(kept, settled.options.checkpoint_seconds) as n_kept:
+                _announce(run, say, reuse if reuse and not stored else folder, n_kept)
+                _finish(run, watch.note_once)
         finally:
             watch.note()
     warn_if_worse_than_start(problem, read_arrays(folder / results.RESULT, "result"))
@@ -135,14 +145,12 @@ class _Fingerprinter:
             self.note()
 
 
-def _finish(run: OpenRun, say: Callable[[str], None], on_progress: Callable[[], None]) -> None:
+def _finish(run: OpenRun, on_progress: Callable[[], None]) -> None:
     options, folder = run.plan.options, run.folder
     if run.is_finished:
-        say(f"{folder} holds this run already, finished. It is reused: nothing is evaluated.")
         if not (folder / results.EXPORT).exists():
             run.agent.export_sb3(folder / results.EXPORT)
         return
-    _announce(run, say)
     if "salt" not in read_run(folder):
         amend_run(folder, salt=salt_of(run.plan.problem.fitness_function))
     with console.progress_bar(options.quiet) as bar:
@@ -152,9 +160,10 @@ def _finish(run: OpenRun, say: Callable[[str], None], on_progress: Callable[[], 
             on_progress()
 
         monitor = run.learn(announces=not options.quiet, progress=progress)
-    run.agent.export_sb3(folder / results.EXPORT)
-    result = summarize(run.agent, monitor, run.evaluator, options)
-    write_arrays(folder / results.RESULT, "result", result | {"verification": _verified(run)})
+    with stops_handled():
+        run.agent.export_sb3(folder / results.EXPORT)
+        result = summarize(run.agent, monitor, run.evaluator, options)
+        write_arrays(folder / results.RESULT, "result", result | {"verification": _verified(run)})
 
 
 def _n_hard_tasks(run: OpenRun) -> int:
@@ -187,29 +196,34 @@ def _verified(run: OpenRun) -> dict[str, Any] | None:
 
 def summary(problem: Problem, folder: Path) -> str:
     """A finished run in one line. Without ``fitness_bounds``, only its own units say anything."""
-    run = results.Run(**read_arrays(folder / results.RESULT, "result")["run"])
+    result = read_arrays(folder / results.RESULT, "result")
+    run = results.Run(**result["run"])
     failed = f" ({run.n_failed:,} failed)" if run.n_failed else ""
-    scores = f"inference score {run.inference_score:.4f}, MR-QD-Score {run.mr_qd_score:.4f}"
-    fitness = f"mean fitness {run.mean_fitness:.6g}"
-    if math.isnan(run.inference_score):
-        figures = "the policy was not tested"
-    elif problem.fitness_bounds is None:
-        figures = (
-            f"{fitness} on the test tasks ({'lower' if problem.minimize else 'higher'} is better)"
-        )
-    else:
-        figures = f"{scores}, {fitness}"
-    if run.feasible_share is not None and not math.isnan(run.feasible_share):
-        figures += f", feasible share {run.feasible_share:.4g}"
-        figures += " (an infeasible task counts as the worst)" * (run.feasible_share < 1)
+    figures = "the policy was not tested"
+    if not math.isnan(run.inference_score):
+        mean, tasks = feasible_mean(result)
+        better = "lower" if problem.minimize else "higher"
+        figures = f"mean fitness {mean:.6g} on {tasks} ({better} is better)"
+        if math.isnan(mean):
+            figures = "no test task is feasible"
+        elif run.feasible_share is not None:
+            figures += f", feasible share {run.feasible_share:.4g}"
+        if problem.fitness_bounds is not None:
+            scores = f"inference score {run.inference_score:.4f}, MR-QD-Score {run.mr_qd_score:.4f}"
+            figures = f"{scores}, {figures}"
     steps = "" if run.n_steps is None else f" of {run.n_steps:,} environment steps in all"
     return f"{run.agent} on {run.env}, {run.budget:,} evaluations{steps}{failed}: {figures}"
 
 
-def _announce(run: OpenRun, say: Callable[[str], None]) -> None:
-    options, folder, spent = run.plan.options, run.folder, len(run.agent.evaluations)
-    needs_scale = run.agent._trace.scale is None
-    before = min(spent, options.budget - 1)  # the final test is made in any case
+def _announce(run: OpenRun, say: Callable[[str], None], source: Path, n_kept: int) -> None:
+    """Say what the run will cost, and what it has from ``source``: evaluations and test runs."""
+    if run.is_finished:
+        say(f"{run.folder} holds this run already, finished. It is reused: nothing is evaluated.")
+        return
+    options, trace, spent = run.plan.options, run.agent._trace, len(run.agent.evaluations)
+    needs_scale = trace.scale is None
+    # A test may still be due where the run stands, and the final one is in any case.
+    before = min(spent - (trace.logged < spent), options.budget - 1)
     testing = replace(options.testing, reference=takes_reference(run.agent, options.testing))
     problem = run.plan.problem
     n_more = _n_hard_tasks(run) * (1 + _CORNERS * bool(problem.tolerances))
@@ -217,4 +231,6 @@ def _announce(run: OpenRun, say: Callable[[str], None]) -> None:
     if notice:
         say(notice)
     if spent:
-        say(f"Reusing the {spent:,} evaluations in {folder}, and going on to {options.budget:,}.")
+        tests = f" and {counted(n_kept, 'finished test run')}" * bool(n_kept)
+        goal = f", and going on to {options.budget:,}" * (spent < options.budget)
+        say(f"Reusing the {spent:,} evaluations{tests} in {source}{goal}.")

@@ -185,9 +185,10 @@ class Verification:
     def _gaps(self) -> list[str]:
         """What could not be checked."""
         texts = []
-        if n_failed := int(self._any(np.isnan(self._record.fitness)).sum()):
+        if n_failed := self._record.n_failed:
+            tasks = counted(int(self._any(np.isnan(self._record.fitness)).sum()), "task")
             reasons = reasons_text([commonest_reasons(self._record)])
-            texts.append(f"A run failed on {counted(n_failed, 'task')}. {reasons}")
+            texts.append(f"On {tasks}, {counted(n_failed, 'run')} gave no result. {reasons}")
         remarks = np.array(self.remarks)
         for remark, count in Counter(remarks[self.n_runs == 0]).items():
             example = self.tasks[(remarks == remark).argmax()]

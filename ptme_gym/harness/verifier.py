@@ -12,6 +12,7 @@ from ptme_gym.evaluation.outputs import Outcomes
 from ptme_gym.evaluation.record import Record
 from ptme_gym.harness.doubts import Doubts
 from ptme_gym.harness.hard_tasks import GIVEN, SPREAD, hardest, some_corners, without_repeats
+from ptme_gym.harness.keeping import STOPPED
 from ptme_gym.harness.verification import Verification
 from ptme_gym.learning.agent import Agent
 from ptme_gym.plots.tasks import describe
@@ -25,6 +26,7 @@ _SAFE_CHANCE = 0.95
 _ROUNDING = 1e-6
 # Tests and tuning use the noise of the places before this one.
 _FIRST_SEED = 2 * MAX_TEST_TASKS
+_NOT_REACHED = "the check was stopped first"
 
 
 @dataclass(frozen=True)
@@ -84,18 +86,24 @@ class Verifier:
     def _verification(
         self, trials: list[Trial], tasks: Array, solutions: Array, results: Outcomes
     ) -> Verification:
-        problem = self._problem
+        problem, n_runs = self._problem, np.array([len(trial.runs) for trial in trials])
+        owners = np.repeat(np.arange(len(trials)), n_runs)
+        is_begun = np.isin(np.arange(len(trials)), owners[results.all_reasons() != STOPPED])
+        rows = is_begun[owners]
         record = Record(problem.task_bounds, problem.solution_bounds, problem.output_spec)
-        record.append(tasks, solutions, results)
+        record.append(tasks[rows], solutions[rows], results[rows])
         return Verification(
             problem,
             record,
             subject="table" if self._table else "policy",
             tasks=np.array([trial.task for trial in trials]),
             solutions=np.array([trial.solution for trial in trials]),
-            n_runs=np.array([len(trial.runs) for trial in trials]),
+            n_runs=n_runs * is_begun,
             kinds=[trial.kind for trial in trials],
-            remarks=[trial.remark for trial in trials],
+            remarks=[
+                _NOT_REACHED if len(trial.runs) and not begun else trial.remark
+                for trial, begun in zip(trials, is_begun, strict=True)
+            ],
         )
 
     def _solve(self, tasks: Array) -> Array:

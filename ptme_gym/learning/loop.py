@@ -1,7 +1,7 @@
 """The one loop that every agent learns in: budget, evaluations, log, checkpoints, interrupts."""
 
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
@@ -167,18 +167,32 @@ class Loop:
             record.append(*piece.part(0, self.remaining)[1:])
 
     @contextmanager
-    def shared(self, take: Callable[[int, Outcomes], None]) -> Iterator[SharedRequest]:
-        """A request to several workers, for ``collect``. What has ended on leaving is recorded."""
+    def shared(
+        self, take: Callable[[int, Outcomes], None], untaken: Collection[int]
+    ) -> Iterator[SharedRequest]:
+        """A request to several workers, for ``collect``. What has ended on leaving is recorded.
+
+        But a test that is still due is of the policy at its own count. So later rows wait ahead of
+        the record, for the batch that the method makes of its ``untaken`` places.
+        """
         request = cast(SharedRequest, self._evaluator.request())
         request.is_paced = True
         try:
             yield request
         finally:
             request.close()
+            record, end = self._record, self._next_test() or self.total
             for piece in request.finished:
-                self._record.check(piece.results, self.total)
-                self._record.append(*piece[1:])
-                take(piece.place, piece.results)
+                record.check(piece.results, self.total)
+                if len(record) < end:
+                    first = piece.part(0, end - len(record))
+                    record.append(*first[1:])
+                    take(first.place, first.results)
+            rows = {place: row for row, place in enumerate(untaken, len(record))}
+            for piece in request.finished:
+                for row in range(len(piece.tasks)):
+                    if (place := rows.get(piece.place + row)) is not None:
+                        record.ahead.add(piece.part(row, row + 1)._replace(place=place))
 
     def collect(self, request: SharedRequest, take: Callable[[int, Outcomes], None]) -> None:
         """Wait a moment. Record what has ended, and hand ``take`` its place and its results."""
@@ -270,8 +284,15 @@ class Loop:
     def _next_look(self) -> int:
         return self.monitor.next_look() if self.monitor else self.total
 
+    def _next_test(self) -> int | None:
+        return self.monitor.next_test() if self.monitor else None
+
     def _look_if_due(self) -> None:
         if self.monitor and len(self._record) >= self.monitor.next_look():
+            is_unsaved = self._checkpoints.is_behind and not self._pause_at_checkpoint
+            if is_unsaved and len(self._record) == self._next_test():  # a test takes long
+                self._checkpoints.try_writing()
+                self._checkpoints.is_behind = True  # a result may be waiting for its turn
             with self._off_the_clock(), global_random_kept(), self._stoppable:
                 self.monitor.look()
 

@@ -1,6 +1,6 @@
 """What spends an agent's budget, and the budget as it sees it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from contextlib import AbstractContextManager
 from typing import Any, NoReturn, Protocol
 
@@ -27,7 +27,7 @@ class Budget(Protocol):
         """Evaluate rows in own units, and hand their results to ``take`` as they are recorded."""
 
     def shared(
-        self, take: Callable[[int, Outcomes], None]
+        self, take: Callable[[int, Outcomes], None], untaken: Collection[int]
     ) -> AbstractContextManager[SharedRequest]:
         """With several workers, a request whose results are recorded in the order that they end."""
 

@@ -63,7 +63,11 @@ class Monitor:
         """The number of evaluations at which to call ``look`` next."""
         last = self._agent._trace.logged
         regular = (last // self._interval + 1) * self._interval
-        return min([regular, *(count for count in self._tests if count > last)])
+        return min(regular, self.next_test() or regular)
+
+    def next_test(self) -> int | None:
+        """The number of evaluations at which a look next tests the policy."""
+        return next((count for count in self._tests if count > self._agent._trace.logged), None)
 
     def look(self) -> None:
         """Log the run as it stands."""

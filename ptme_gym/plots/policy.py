@@ -1,6 +1,7 @@
 """The picture of a policy: curves over one task value, maps over two, slices through more."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -86,10 +87,12 @@ class _View:
             panel.dots(x, y, dots)
             panels.append(panel)
         if self._forecast:
-            layers = np.moveaxis(self._over(self._expected, points), -1, 0)
-            scales = Scale(_EXPECTED, palette=brighter(self._sign)), Scale("its standard deviation")
-            for scale, z in zip(scales, layers, strict=True):
-                panels.append(tasks.map_panel(self._tasks, scale.around(z)))
+            means, deviations = np.moveaxis(self._over(self._expected, points), -1, 0)
+            expected = Scale(_EXPECTED, palette=brighter(self._sign)).around(means)
+            spread = Scale("its standard deviation").around(deviations)
+            spread = replace(spread, limits=tuple(np.clip(spread.limits or (0, 1), 0, None)))
+            for scale, z in ((expected, means), (spread, deviations)):
+                panels.append(tasks.map_panel(self._tasks, scale))
                 panels[-1].cells(z)
         return Picture(panels, self._caption("Colours are the policy."))
 

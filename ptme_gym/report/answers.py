@@ -9,6 +9,7 @@ from ptme_gym.core.files import read_arrays
 from ptme_gym.harness.failures import commonest_reasons, reasons_text
 from ptme_gym.harness.reference import Gain
 from ptme_gym.harness.results import RESULT
+from ptme_gym.harness.run_result import feasible_mean
 from ptme_gym.harness.statistics import differences
 from ptme_gym.harness.verification import counted, restore_verification
 from ptme_gym.learning.agent import Agent
@@ -41,12 +42,8 @@ def answers(agent: Agent, folder: Path | None = None) -> list[str]:
     texts = _gain(problem, gain) if gain else []
     if test is None:
         texts = [_UNTESTED, _forecast(agent)]
-    elif not gain:
-        (mean,) = _amounts(problem, result["run"]["mean_fitness"])
-        texts = [f"The policy's mean {problem.output_spec.objective} on the test tasks is {mean}."]
-    if (best := result.get("best_mean_fitness")) is not None:
-        mean, best = _amounts(problem, result["run"]["mean_fitness"], best)
-        texts.append(f"The best reachable mean is {best}, against the policy's {mean}.")
+    else:
+        texts += _means(problem, result, has_gain=bool(gain))
     if test and (n_failed := int(np.isnan(test.get("fitness", [])).sum())):
         texts.append(f"{n_failed:,} of its {len(test['tasks']):,} tests failed.")
     if shared := shared_values(agent):
@@ -59,7 +56,35 @@ def answers(agent: Agent, folder: Path | None = None) -> list[str]:
         else:
             texts += [limits.answer(), str(check or ""), limits.impossible()]
     texts.append(_progress(problem, result, gain) or _progress_of_search(agent))
-    return [text for text in (*texts, _failures(agent)) if text]
+    return [text for text in (*texts, *_suspects(agent), _failures(agent)) if text]
+
+
+def _means(problem: Problem, result: dict[str, Any], *, has_gain: bool) -> list[str]:
+    """The policy's mean, unless its gain has said that, and the best reachable one."""
+    (mean, tasks), objective = feasible_mean(result), problem.output_spec.objective
+    if np.isnan(mean):
+        return ["The policy is feasible on no test task."] * (not has_gain)
+    texts = [f"The policy's mean {objective} on {tasks} is {_amounts(problem, mean)[0]}."]
+    texts *= not has_gain
+    if result["test"].get("best") is not None:
+        ours, best = _amounts(problem, mean, feasible_mean(result, "best")[0])
+        texts.append(f"On {tasks}, the best reachable mean is {best}, against the policy's {ours}.")
+    return texts
+
+
+def _suspects(agent: Agent) -> list[str]:
+    """A sentence for each result that the policy's models leave out."""
+    if not (models := getattr(agent, "_models", None)):
+        return []
+    agent._policy()  # making it finds them
+    problem, record = agent.problem, agent.evaluations
+    return [
+        f"The models leave out the result {_amounts(problem, record.fitness[row])[0]} as too good "
+        f"to be true: evaluation {record.ids[row]}, at "
+        f"{describe(problem.task_bounds, record.tasks[row])}. If it is mistyped, correct it. If "
+        "it is right, repeat it."
+        for row in models.suspects
+    ]
 
 
 def _failures(agent: Agent) -> str:

@@ -24,6 +24,9 @@ _LATEST = 300
 _STATES = Steps.of("", ("slack", "binds", "broken"), palette=("#BBBBBB", POLICY, BROKEN))
 # A further entry of a vector gets a panel if this share of the tasks where it matters are new.
 _MAX_PANELS, _NEW_SHARE = 6, 0.25
+_COLUMNS = "limit", "broken on", "binds on", "worst value", "margin", "at the task", "binds within"
+# The area of one run's dot, and the most that a panel has room for where a task has many runs.
+_DOT, _LARGEST_DOT = 30, 600
 # A task seems to have no feasible solution if none is known among its nearest evaluations. They are
 # so many that a run has only this chance of such a gap if feasible ones are spread evenly. Since
 # hard tasks have fewer of them, they are also at least this multiple of the root of all.
@@ -178,7 +181,7 @@ class Limits:
             "These are real runs of the policy."
             if self._test is not None
             else "The policy was not tested: these are the latest evaluations, which also explore.",
-            "A limit binds where its output comes close to it.",
+            "A limit binds where its output comes as close to it as the table says.",
             f"Limits that never bind: {n_idle:,} of {len(self.limits):,}." * bool(n_idle),
         ]
         if shown and self._test is not None and self._is_sparse:
@@ -187,6 +190,8 @@ class Limits:
             parts.append(
                 "Lines are means along the task value that matters most, over all results."
             )
+        if shown and is_map and self._has_dots and self._has_repeats:
+            parts.append("A task's runs share one dot, whose colours have areas in proportion.")
         if shown and len(self._hard.tasks):
             parts.append(
                 f"Squares are hard tasks{', with the worst parts' * self._has_tolerances}."
@@ -199,12 +204,20 @@ class Limits:
     def _is_sparse(self) -> bool:
         return len(self._even.tasks) <= FEW_TASKS
 
+    @property
+    def _has_dots(self) -> bool:
+        return self._test is None or self._is_sparse
+
+    @property
+    def _has_repeats(self) -> bool:
+        return _n_different(self._even.tasks) < len(self._even.tasks)
+
     def _table(self, readings: Readings) -> list[list[str]]:
         """The worst first. Of a vector's entries that never bind, the nearest stands for all."""
         ends: dict[tuple[str, bool], int] = {}
         for index in self._order:
             ends.setdefault((self.limits[index].output, self.limits[index].is_upper), index)
-        rows = [["limit", "broken on", "binds on", "worst value", "margin", "at the task"]]
+        rows = [[*_COLUMNS]]
         shares = readings.broken.mean(axis=0), readings.binds.mean(axis=0)
         for index in dict.fromkeys([*ends.values(), *self._shown, *self._active]):
             limit, row = self.limits[index], readings.excess[:, index].argmax()
@@ -215,6 +228,7 @@ class Limits:
                     amount(self._spec, limit, self._values(readings, index)[row], 5),
                     amount(self._spec, limit, -readings.excess[row, index]),
                     tasks.describe(self._bounds, readings.tasks[row]),
+                    amount(self._spec, limit, readings.near[index], 2),
                 ]
             )
         return rows
@@ -233,9 +247,15 @@ class Limits:
     def _map(self, index: int) -> Panel:
         bounds, even, hard = self._bounds, self._even, self._hard
         panel = tasks.map_panel(bounds, _STATES, str(self.limits[index]))
-        if self._test is None or self._is_sparse:
-            x, y = even.tasks[:, bounds.free].T
-            panel.dots(x, y, even.states[:, index], s=30)
+        if self._has_dots:
+            points, owners = np.unique(even.tasks[:, bounds.free], axis=0, return_inverse=True)
+            owners, states = owners.ravel(), even.states[:, index]
+            area = min(_DOT, _LARGEST_DOT / np.bincount(owners).max(initial=1))
+            for state in np.unique(states):  # each lies on top of the milder ones
+                rows = np.unique(owners[states == state])
+                counts = np.bincount(owners, states >= state)[rows]
+                x, y = points[rows].T
+                panel.dots(x, y, np.full(len(rows), state), s=area * counts)
         else:
             broken = tasks.mean_grid(bounds, even.tasks, even.broken[:, index])
             binds = tasks.mean_grid(bounds, even.tasks, even.binds[:, index])

@@ -89,17 +89,22 @@ def _learning(agent: Agent, curve: dict[str, Array]) -> Picture:
     searched, tested = "the search's evaluations", "the policy on the test tasks"
     ends, parts = _stretches(np.where(record.feasible, record.fitness, np.nan))
     quartiles = np.reshape([np.percentile(part, (25, 50, 75)) for part in parts], (-1, 3)).T
-    values = np.r_[quartiles.ravel(), curve.get("mean_fitness", [])]
-    panels = [Panel(x, value_scale(fitness_label(problem), values))]
+    means = curve.get("mean_fitness", np.empty(0))
+    note = "A test counts an infeasible task as the worst."
+    if "task_fitness" in curve:
+        feasible = np.ma.masked_where(curve["task_feasible"] != 1, curve["task_fitness"])
+        means = feasible.mean(axis=1).filled(np.nan)
+        note = "A test's mean is over its feasible tasks."
+    panels = [Panel(x, value_scale(fitness_label(problem), np.r_[quartiles.ravel(), means]))]
     panels[0].line(ends, quartiles[1], quartiles[::2], searched, color=EVALUATIONS, marker=".")
     if "mean_fitness" in curve:
-        panels[0].line(curve["evaluations"], curve["mean_fitness"], name=tested, marker="D", ms=6)
+        panels[0].line(curve["evaluations"], means, name=tested, marker="D", ms=6)
     caption = (
         f"The band holds the middle half of {searched}. They include its exploring, so the policy "
         "is usually better."
     )
     if problem.output_spec.limits:
-        caption += " Only feasible ones are in it, while a test counts a broken limit as the worst."
+        caption += " Only feasible ones are in it." + f" {note}" * bool(curve)
         panels.append(Panel(x, Scale("feasible (%)", (-3, 103))))
         ends, parts = _stretches(100.0 * record.feasible)
         panels[1].line(ends, [*map(np.mean, parts)], name=searched, color=EVALUATIONS, marker=".")

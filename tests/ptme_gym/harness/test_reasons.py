@@ -1,11 +1,13 @@
 """Reports say why evaluations failed, and not where the user's files are."""
 
+import pickle
 from pathlib import Path
 
 import pytest
 
-from ptme_gym import Problem, compare, train
+from ptme_gym import FitnessError, Problem, compare, train
 from ptme_gym.core.sharing import without_folders
+from ptme_gym.evaluation.workers import pack
 from ptme_gym.harness.failures import reasons_text
 
 
@@ -49,3 +51,11 @@ def test_the_terminal_and_the_page_give_the_reason(how, capsys):
     page = Path("out/report.html").read_text(encoding="utf-8")
     assert f"{n_failed} raised RuntimeError: <mesh> tangled at" in capsys.readouterr().out
     assert "&lt;mesh&gt; tangled" in page and str(Path(__file__).parent) not in page
+
+
+def test_code_that_was_sent_to_a_worker_is_located_in_its_file():
+    names = {"__file__": "/home/me/sim.py", "__name__": "__main__"}
+    exec(compile("def simulate(x, t):\n    1 / 0", names["__file__"], "exec"), names)
+    sent = pickle.loads(pack(names["simulate"], "It"))
+    with pytest.raises(FitnessError, match=r"\(/home/me/sim.py, line 2\)"):
+        Problem(sent, [(0, 1)], [(0, 1)]).fitness([0], [0])

@@ -168,3 +168,10 @@ def test_with_a_table_of_tasks_the_policy_is_drawn_only_where_they_occur(n_tasks
     else:
         shown = axes.lines[0].get_ydata() if n_tasks == 1 else axes.collections[0].get_offsets()
     assert 0.25 < np.nanmax(shown) < 0.55
+
+
+def test_the_colours_of_a_deviation_begin_no_lower_than_zero():
+    problem = Problem(None, SOLUTIONS, {"mass": (0.1, 10), "speed": (0, 1)})
+    figure = plot_policy(problem, solve, evaluations(problem, 0), lambda tasks: tuple(tasks.T))
+    (panel,) = (axes for axes in figure.axes if axes.get_title() == "its standard deviation")
+    assert part(panel, QuadMesh).norm.vmin == 0

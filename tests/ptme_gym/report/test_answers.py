@@ -4,6 +4,7 @@ import csv
 import re
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import cloudpickle
 import numpy as np
@@ -193,3 +194,19 @@ def test_a_report_is_written_when_every_test_of_a_limited_vector_fails():
     problem = Problem(simulate, [(0, 1)], [(0, 1)], n_test_tasks=4, **options)
     train(problem, "random", budget=20, on_error="skip", out="run", quiet=True)
     assert "every test failed" in Path("run/report.html").read_text()
+
+
+def test_a_task_with_many_runs_shows_the_share_that_broke_a_limit():
+    agent = make_agent("random", limited({"spare": (0, None)}, {"t": Levels(0.3, 1), "u": (0, 1)}))
+    solutions = np.tile([0.0, 0.9, 0.9, 0.9], 2)[:, None]
+    outputs = {"cost": np.ones(8), "spare": solutions[:, 0] - 0.3}
+    agent.tell(np.tile([0.3, 0.5], (8, 1)), solutions, outputs)
+    (panel,) = Limits(agent, None).picture().panels
+    dots = {style["c"][0]: style["s"][0] for _, _, style in panel._marks if len(style["c"])}
+    assert list(dots) == [0, 2] and dots[2] == dots[0] / 4
+
+
+def test_a_result_that_the_models_leave_out_is_named():
+    agent = make_agent("random", tracking(), seed=0).learn(9)
+    agent._models, agent._policy = SimpleNamespace(suspects=[4]), lambda: None
+    assert f"too good to be true: evaluation {agent.evaluations.ids[4]}" in " ".join(answers(agent))
