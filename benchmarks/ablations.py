@@ -5,7 +5,17 @@ from unittest import mock
 
 import numpy as np
 
-from ptme_gym.agents.ptbo import bowl_fit, kernel, model, patch, readings, search, teacher, warps
+from ptme_gym.agents.ptbo import (
+    bowl_fit,
+    kernel,
+    model,
+    patch,
+    readings,
+    search,
+    solver,
+    teacher,
+    warps,
+)
 from ptme_gym.agents.ptbo.guide import Guide
 from ptme_gym.agents.ptbo.tuning import Tuning
 
@@ -33,6 +43,7 @@ PARTS = {
     "untried": lambda: mock.patch.object(search, "_UNTRIED_SHARE", 0.0),
     "scouts": lambda: mock.patch.object(search, "_SCOUT_SHARE", 0.0),
     "blind_scouts": lambda: mock.patch.object(search, "_BLIND_FROM", 1e12),
+    "short_descents": lambda: mock.patch.object(solver, "_SHORTENING", 0),
     "network_margin": lambda: mock.patch.object(teacher, "_NETWORK_SHARE", 0.0),
 }
 

@@ -12,6 +12,8 @@ from ptme_gym.agents.search import Domain
 from ptme_gym.core.checks import Array
 from ptme_gym.policy.listed import MOST_LISTED
 
+# With more solution and task values than this, a patch's rows are too few to fix its models.
+_FEW_VALUES = 12
 # The ridge is quadratic in the task if there are so many rows for each term, and else linear.
 _ROWS_PER_TERM = 3
 # Its fit weighs the first row by this and the last by 1, and stray rows less in so many rounds.
@@ -39,6 +41,8 @@ class Space:
         self.tasks = Cube(domain.task_steps, domain.task_choices)
         #: How many values it has. A Choice is one.
         self.n_values = len(self.solutions.values) + len(self.tasks.values)
+        #: 1 with few values, and less the more it has.
+        self.density = min(1.0, _FEW_VALUES / max(self.n_values, 1))
 
     @cached_property
     def layout(self) -> "Layout":

@@ -16,8 +16,6 @@ from ptme_gym.spaces.cells import squared_distances
 
 #: A patch models so many evaluations, so the time for each does not grow with their number.
 PATCH_ROWS = 400
-#: With more solution and task values than this, the solutions take long to settle.
-FEW_VALUES = 12
 # A region has half a patch's rows, and the others surround it. Beyond the first number of regions
 # they grow up to this many times as large, and beyond the second as large as they must.
 _REGIONS, _CROWDING = (8, 40), 4
@@ -82,7 +80,7 @@ class Model:
     @property
     def _is_local(self) -> bool:
         """Whether regions stay small and fit their own kernels, which many values overfit."""
-        return self.is_final and self.space.n_values <= FEW_VALUES
+        return self.is_final and self.space.density == 1
 
     @cached_property
     def _read(self) -> Data:

@@ -21,7 +21,7 @@ from ptme_gym.agents.ptbo.fit import Fit
 from ptme_gym.agents.ptbo.frame import Space
 from ptme_gym.agents.ptbo.grid import keys, untried
 from ptme_gym.agents.ptbo.kernel import distances
-from ptme_gym.agents.ptbo.model import FEW_VALUES, PATCH_ROWS, Model
+from ptme_gym.agents.ptbo.model import PATCH_ROWS, Model
 from ptme_gym.agents.ptbo.patch import Patch
 from ptme_gym.agents.ptbo.safety import SAFE_MARGIN, first_steps, require_safe_start, safe_steps
 from ptme_gym.agents.ptbo.sharing import Sharing
@@ -224,19 +224,19 @@ class PTBOSearch(Search):
 
     def _propose(self, solver: Solver, tasks: Array) -> Array:
         """A random step from each task's best solution on the models' means."""
-        rng, n, crowding = self.rng, len(tasks), min(1, FEW_VALUES / self.space.n_values)
-        patch = solver.patch
+        rng, n = self.rng, len(tasks)
+        patch, density = solver.patch, self.space.density
         candidates = solver.candidates(tasks, rng)
         solutions = solver.descend(tasks, solver.most_promising(tasks, candidates), _PROPOSAL_STEPS)
         if self.space.solutions.options:
             solutions = self._with_options(solver, tasks, candidates, solutions)
-        if len(at := np.flatnonzero(rng.random(n) < _SCOUT_SHARE * crowding**4)):
+        if len(at := np.flatnonzero(rng.random(n) < _SCOUT_SHARE * density**4)):
             solutions[at] = self._scout(solver, tasks[at], candidates[at], solutions[at])
         tolerances = self.domain.tolerances
         if tolerances and len(at := np.flatnonzero(rng.random(n) < _CORNER_SHARE)):
             solutions[at] = Corners(patch, tolerances).most_doubtful(tasks[at], solutions[at])
 
-        shrunk = (self._opening / len(self.history)) ** (crowding / 2)
+        shrunk = (self._opening / len(self.history)) ** (density / 2)
         steps = self._steps(n, max(shrunk, _LEAST_SHARE, min(patch.cost_noise / _USUAL_NOISE, 2)))
         if patch.guide and patch.shape == "bowl":
             steps = patch.guide.shaped(steps)

@@ -25,6 +25,8 @@ _NEIGHBOURS = 8
 APART = 0.25
 # The length of a descent's first step, and of a small one.
 FIRST_STEP, _SMALL_STEP = 0.08, 0.02
+# The first step shrinks with this power of the space's density: to a third at 21 values.
+_SHORTENING = 2
 # Whole values are rounded in so many ways. Labels and steps then change one by one, so many times.
 _ROUNDINGS, _CHANGES = 4, 4
 # A correction takes so many steps. A spring lets the cost pull a guess about this far.
@@ -244,7 +246,8 @@ class Solver:
         """SQP along some ordered values."""
         solutions, ordered = starts.copy(), self._ordered
         expand, weights = self.expander(tasks, starts, expand)
-        radius = FIRST_STEP / np.sqrt(len(free))
+        # With many values the models soon go wrong beyond their rows, and a descent finds where.
+        radius = FIRST_STEP * self.patch.space.density**_SHORTENING / np.sqrt(len(free))
         points = sqp.minimise(expand, starts[:, ordered], free, weights, radius, steps)
         solutions[:, ordered] = points
         return self.patch.space.domain.project(tasks, solutions)

@@ -17,6 +17,7 @@ from ptme_gym import (
     load_agent,
     make_agent,
 )
+from ptme_gym.evaluation.noise import evaluation_seeds
 
 LOADS = np.linspace(1, 4, 61)[:, None]
 quick = pytest.mark.usefixtures("quick_fits")
@@ -132,6 +133,20 @@ def test_a_safe_search_climbs_to_a_limit_that_runs_away_behind_it(stress):
     gains = agent.solve(LOADS).sum(axis=1) - 1.5
     assert gains.mean() > 0.9 * (2**0.5 * (4 - LOADS / 4) - 1.5).mean()
     assert agent.settings["safe"] is True
+
+
+def test_failures_that_strike_by_chance_do_not_hold_a_safe_search_back():
+    def outputs(x, t):
+        is_lost = np.array(
+            [np.random.default_rng(one).random() < 0.08 for one in evaluation_seeds()]
+        )
+        return {"cost": np.where(is_lost, np.nan, -x.sum(axis=1)), "stress": x.max(axis=1) / 4}
+
+    flaky = problem(outputs, dict.fromkeys("xyz", (0, 5)), start=[1, 1, 1])
+    agent = Auto(flaky, seed=0, safe=True, on_error="skip")
+    with pytest.warns(UserWarning, match="failed"):
+        agent.learn(100)
+    assert agent.evaluations.solutions[-16:].sum(axis=1).mean() > 8  # from 3, of 12
 
 
 @quick

@@ -106,3 +106,15 @@ def test_a_task_that_costs_far_more_is_no_penalty():
     agent = Auto(Problem(run, [(0.2, 4)], [Levels(1, 1_000)], **options), seed=0).learn(80)
     excess = agent.solve([[1], [1_000]])[:, 0] - [1, 3]
     assert ((excess >= 0) & (excess < 0.1)).all()
+
+
+def test_failures_by_chance_do_not_tie_the_policy_to_the_rows_that_were_measured():
+    rng = np.random.default_rng(0)
+    tasks, heats = np.arange(60)[:, None] % 3, rng.uniform(0, 1, (60, 1))
+    heats[tasks == 2] /= 4  # the last substrate was only tried cold
+    yields = -((heats - 0.7) ** 2 + 0.1 * tasks)[:, 0]
+    yields[rng.permutation(60)[:6]] = np.nan
+    problem = Problem(None, {"heat": (0, 1)}, {"substrate": labels(3)})
+    agent = Auto(problem, seed=0, on_error="skip")
+    agent.tell(tasks, heats, yields)
+    assert agent.solve([2])[0] == pytest.approx(0.7, abs=0.1)

@@ -147,3 +147,11 @@ def test_a_few_tasks_are_answered_exactly_after_the_handover_too(monkeypatch):
     few = Problem(lambda x, t: -((x[0] - t[0] ** 2) ** 2), [(0, 1)], [Levels(0.2, 0.5, 0.9)])
     tasks = np.array([[0.2], [0.5], [0.9]])
     np.testing.assert_allclose(Auto(few, seed=0).learn(80).solve(tasks), tasks**2, atol=2e-3)
+
+
+@pytest.mark.usefixtures("quick_fits")
+def test_with_many_values_the_policy_does_not_run_off_to_where_the_models_err():
+    agent = Auto("PTMERosenbrock-v0", seed=100).learn(300)
+    tasks = 1 + TASKS
+    costs = agent.problem.fitness(agent.solve(tasks), tasks)
+    assert costs.max() < np.median(agent.evaluations.fitness[-50:])
