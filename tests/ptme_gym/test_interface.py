@@ -130,7 +130,7 @@ def test_a_stored_agent_keeps_its_outputs_limits_and_labels(path):
     assert len(load_agent(path, cooler()).learn(10).evaluations) == len(agent.evaluations) + 10
 
 
-@pytest.mark.parametrize("version", [1, 2, 3])
+@pytest.mark.parametrize("version", [1, 2, 3, 4])
 @pytest.mark.usefixtures("no_pictures")
 def test_a_stored_study_opens_whole_and_takes_more_seeds(version):
     shutil.copytree(HERE / "stored" / f"format-{version}" / "study", "study")
