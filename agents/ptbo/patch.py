@@ -84,9 +84,8 @@ class Patch:
         self._limits = [replace(one, columns=one.columns + 1) for one in self._modeller.groups()]
         # Each output's model, and the group that stands for it.
         self._groups = [cost.parts[0] if cost else self._smooth, *self._limits]
-        self._failure = self._failure_model(tried)
-        self.can_fail = self._failure is not None
-        self._groups += [self._failure] if self._failure else []
+        self._failure, self.can_fail = self._failure_model(tried)
+        self._groups += [self._failure] if self._failure and self.can_fail else []
         self._models = [cost or self._smooth, *self._groups[1:]]
         #: How many outputs it predicts. If it ``can_fail``, the last is failure.
         self.width = len(self._columns) + self.can_fail
@@ -169,7 +168,7 @@ class Patch:
             at = group.columns
             part = model.forecast(inputs).scaled(self._zeros[at], self._units[at])
             found[:, :, self._columns[at]] = part
-        if self._failure:
+        if self._failure and self.can_fail:
             return Forecast(*found), self._failure.forecast(inputs).chances[:, 0]
         return Forecast(*found), np.full(len(tasks), 1 - self._failed_share)
 
@@ -218,8 +217,8 @@ class Patch:
             if not column or self._names[column] in self._leaders or group.ends is not None
         ]
 
-    def _failure_model(self, tried: Data) -> Group | None:
-        """Where readings go missing or are lost, unless that is mere chance.
+    def _failure_model(self, tried: Data) -> tuple[Group | None, bool]:
+        """Where readings go missing or are lost, and whether that is more than chance.
 
         A row that breaks a limit explains its missing cost, and says nothing of failure.
         """
@@ -230,15 +229,16 @@ class Patch:
         failed = is_within & (is_missing | is_lost[0]) | np.any(is_lost[1:], axis=0)
         known = failed | ~(is_missing | is_lost[0])
         if not 0 < (share := failed.sum() / max(known.sum(), 1)) < 1:
-            return None
+            return None, False
         values = np.where(known, failed, np.nan)[:, None]
         modeller = Modeller(self.frame.inputs(tried), self._tuning, values, ["failure"], [])
         # A kernel that was fitted to a few failures would find a pattern in any.
         unfitted = replace(modeller, tuning=Tuning.first(self.space.layout)).hidden(0)
         by_chance = -share * np.log(share) - (1 - share) * np.log(1 - share)
-        if known.sum() * (by_chance - unfitted.loss[0]) <= _FORESIGHT:
-            return None
-        return replace(modeller.hidden(0), columns=np.array([len(self._columns)]))
+        is_foreseen = known.sum() * (by_chance - unfitted.loss[0]) > _FORESIGHT
+        return replace(modeller.hidden(0), columns=np.array([len(self._columns)])), bool(
+            is_foreseen
+        )
 
     def _slope_guesses(self, inputs: Inputs, values: Array) -> Array:
         """How fast each output changes with the solution, by the spread of its values."""
