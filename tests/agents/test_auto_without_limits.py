@@ -105,6 +105,7 @@ BOWL = Problem(lambda x, t: -((x - t) ** 2).sum(), SIDES, {"t": (0, 1)})
 
 
 @pytest.mark.parametrize("is_rough", [False, True])
+@pytest.mark.usefixtures("quick_fits")
 def test_ptes_replaces_the_policy_only_with_a_better_one(is_rough, tmp_path, monkeypatch):
     monkeypatch.setattr(handover, "_LEAST_MODELLED" if is_rough else "_MOST_MODELLED", 12)
     monkeypatch.setattr(handover, "_UNEXPLAINED", -1.0 if is_rough else np.inf)
@@ -127,6 +128,7 @@ def test_a_log_that_is_told_row_by_row_is_no_reason_to_hand_over(monkeypatch):
     assert "search/unexplained" in agent._search.diagnostics()
 
 
+@pytest.mark.usefixtures("quick_fits")
 def test_rows_that_are_told_after_the_handover_count(monkeypatch):
     def log(low, high, best):
         t, x = rng.uniform(low, high, (80, 1)), rng.random((80, 1))

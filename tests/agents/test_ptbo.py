@@ -67,6 +67,7 @@ def test_the_units_of_the_fitness_do_not_matter():
 
 @pytest.mark.filterwarnings("ignore:.*evaluations failed")
 @pytest.mark.parametrize("penalty", [np.nan, 1e12])
+@pytest.mark.usefixtures("quick_fits")
 def test_it_learns_to_avoid_failures_and_penalties(penalty):
     problem = valley(lambda cost, x, t: np.where(x[:, 1] < best(t)[:, 1] - 0.1, penalty, cost))
     agents = [PTBO(problem, seed=seed, on_error="skip").learn(120) for seed in range(3)]
@@ -83,6 +84,7 @@ def test_it_hits_the_rings_of_archery():
     assert agent.problem.fitness(agent.solve(tasks), tasks).mean() > 0.85
 
 
+@pytest.mark.usefixtures("quick_fits")
 def test_a_rig_that_deals_tasks_tunes_a_gain_and_an_integer():
     def ideal(load):
         return 1e-4 * load, np.where(load < 3, 2, 5)

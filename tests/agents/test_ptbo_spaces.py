@@ -8,6 +8,7 @@ from ptme_gym import PTBO, Choice, Levels, Linear, Problem
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
 
+@pytest.mark.usefixtures("quick_fits")
 def test_it_picks_the_right_label_and_that_labels_own_best_value():
     def right(t):
         return np.where(t[:, 0] == 0, 1 * (t[:, 1] > 0.4), 2 * (t[:, 1] < 0.7))

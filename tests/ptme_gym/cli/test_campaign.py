@@ -107,6 +107,7 @@ def lab_sheet(*results, flows=range(1, 9)):
     return "".join(["flow,heat,gain,tar,ash\n", *rows])
 
 
+@pytest.mark.usefixtures("quick_fits")
 def test_a_campaign_of_four_rounds_ends_near_the_optimum(ptme, monkeypatch):
     rig, noise = Rig(ptme, agent=PTBO), np.random.default_rng(0)
     for _ in range(4):
