@@ -108,7 +108,9 @@ class PTBO(SearchAgent):
 
     def _warn_of_policy(self) -> None:
         super()._warn_of_policy()
-        for row in self._models.suspects if self._models else ():
+        suspects = self._models.suspects if self._models else []
+        # Only a result that was told has a plate, and can have been mistyped.
+        for row in (row for row in suspects if self._record.plates[row]):
             one = self._record.only([row])
             task = self.problem.task_bounds.describe(one.tasks[0])
             solution = self.problem.solution_bounds.describe(one.solutions[0])

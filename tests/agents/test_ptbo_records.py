@@ -66,6 +66,17 @@ def test_mistyped_results_are_named_and_left_out_also_after_loading(rows):
     assert agent.forecast(MASSES)[0] == pytest.approx(50, abs=3)
 
 
+@pytest.mark.usefixtures("quick_fits")
+def test_a_glitch_of_the_fitness_function_is_left_out_without_a_word_of_typing():
+    calls = iter(range(60))
+    glitchy = Problem(
+        lambda x, t: 400 if next(calls) == 17 else crust(x[None], t[None])[0],
+        OVEN.solution_bounds,
+        OVEN.task_bounds,
+    )
+    assert crust(PTBO(glitchy, seed=0).learn(60).solve(MASSES), MASSES).min() > 48
+
+
 def test_after_drift_the_policy_and_the_forecast_are_for_now():
     (tasks, solutions, fitness), wear = random_log(90), np.linspace(0, 1, 90)
     agent = told(
