@@ -124,6 +124,7 @@ def test_it_moves_along_a_linear_constraint():
 
 @pytest.mark.filterwarnings("ignore:.*failed")
 @pytest.mark.parametrize("crash", [np.nan, 1e12])
+@pytest.mark.usefixtures("brief_training")
 def test_the_policy_keeps_back_from_crashes(crash):
     def outputs(solutions, tasks):
         found = hyperbola(solutions, tasks)

@@ -34,6 +34,7 @@ def problem(outputs=bar, sides=None, **options):
     return Problem(outputs, sides, {"load": (1, 4)}, vectorized=True, minimize=True, **options)
 
 
+@pytest.mark.usefixtures("brief_training")
 def test_a_shared_value_is_the_best_on_average_also_after_loading(tmp_path):
     Auto(problem(shared=["x"]), seed=0).learn(50).save(tmp_path / "agent.ptme")
     for agent in load_agent(tmp_path / "agent.ptme"), load_agent("agent.ptme", problem(shared="x")):
@@ -122,6 +123,7 @@ def test_a_corner_is_the_same_in_own_units_and_in_the_cube(side):
 @pytest.mark.parametrize(
     "stress", [lambda past: np.exp(4 * past), lambda past: (1 + past / 0.8).clip(0) ** 2]
 )
+@pytest.mark.usefixtures("brief_training")
 def test_a_safe_search_climbs_to_a_limit_that_runs_away_behind_it(stress):
     def outputs(x, t):
         return {"cost": -x.sum(axis=1), "stress": stress(np.hypot(*x.T) - 4 + t[:, 0] / 4)}

@@ -67,7 +67,7 @@ def test_the_units_of_the_fitness_do_not_matter():
 
 @pytest.mark.filterwarnings("ignore:.*evaluations failed")
 @pytest.mark.parametrize("penalty", [np.nan, 1e12])
-@pytest.mark.usefixtures("quick_fits")
+@pytest.mark.usefixtures("quick_fits", "brief_training")
 def test_it_learns_to_avoid_failures_and_penalties(penalty):
     problem = valley(lambda cost, x, t: np.where(x[:, 1] < best(t)[:, 1] - 0.1, penalty, cost))
     agents = [PTBO(problem, seed=seed, on_error="skip").learn(120) for seed in range(3)]
@@ -165,6 +165,7 @@ def test_proposals_for_one_task_differ():
     assert len(np.unique(solutions.round(4), axis=0)) >= 15
 
 
+@pytest.mark.usefixtures("brief_training")
 def test_without_a_model_the_forecast_claims_nothing():
     agent = PTBO(valley(), seed=0)
     with pytest.raises(UsageError, match="no successful evaluation"):

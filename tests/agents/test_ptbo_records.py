@@ -41,6 +41,7 @@ def test_an_agent_rebuilt_from_its_log_goes_on_with_the_sequence_of_tasks():
 
 
 @pytest.mark.parametrize("free", [False, True], ids=["by the task", "by each other"])
+@pytest.mark.usefixtures("brief_training")
 def test_a_log_whose_settings_were_tied_keeps_its_rule_and_an_honest_forecast(free):
     rng = np.random.default_rng(0)
     tasks, dial = rng.uniform(0, 4, (2, 60, 1))
@@ -54,6 +55,7 @@ def test_a_log_whose_settings_were_tied_keeps_its_rule_and_an_honest_forecast(fr
 
 
 @pytest.mark.parametrize("rows", [[17], [20, 41]])
+@pytest.mark.usefixtures("brief_training")
 def test_mistyped_results_are_named_and_left_out_also_after_loading(rows):
     tasks, solutions, fitness = random_log(70)
     fitness[rows] = 400
@@ -77,6 +79,7 @@ def test_a_glitch_of_the_fitness_function_is_left_out_without_a_word_of_typing()
     assert crust(PTBO(glitchy, seed=0).learn(60).solve(MASSES), MASSES).min() > 48
 
 
+@pytest.mark.usefixtures("brief_training")
 def test_after_drift_the_policy_and_the_forecast_are_for_now():
     (tasks, solutions, fitness), wear = random_log(90), np.linspace(0, 1, 90)
     agent = told(
@@ -88,12 +91,14 @@ def test_after_drift_the_policy_and_the_forecast_are_for_now():
 
 
 @pytest.mark.parametrize("by", [0, 2], ids=["task", "result"])
+@pytest.mark.usefixtures("brief_training")
 def test_a_sorted_log_is_not_taken_for_drift(by):
     log = random_log(90)
     order = np.argsort(log[by].ravel())
     assert crust(told(*(one[order] for one in log)).solve(MASSES), MASSES).min() > 48
 
 
+@pytest.mark.usefixtures("brief_training")
 def test_each_plate_may_have_an_offset():
     rng, agent = np.random.default_rng(0), PTBO(OVEN, seed=0)
     for _ in range(6):
@@ -103,6 +108,7 @@ def test_each_plate_may_have_an_offset():
     assert crust(agent.solve(MASSES), MASSES).mean() > 49.5
 
 
+@pytest.mark.usefixtures("brief_training")
 def test_a_mix_stays_within_the_ratios_of_its_log():
     rng = np.random.default_rng(0)
     flour, tasks = rng.uniform(100, 500, 150), rng.uniform(0, 4, (150, 1))
@@ -113,6 +119,7 @@ def test_a_mix_stays_within_the_ratios_of_its_log():
     assert found[:, 1] / found[:, 0] == pytest.approx(0.41, abs=0.03)
 
 
+@pytest.mark.usefixtures("brief_training")
 def test_a_stored_search_outlives_a_kernel_of_another_form(monkeypatch):
     agent = told(*random_log(50))
     agent.ask()

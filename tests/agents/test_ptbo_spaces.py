@@ -71,6 +71,7 @@ def test_it_keeps_a_limit_and_forecasts_the_objective():
     assert agent.forecast(tasks)[0] == pytest.approx(got["area"], rel=1e-3)
 
 
+@pytest.mark.usefixtures("brief_training")
 def test_it_chooses_among_levels_on_the_tasks_that_occur():
     def cost(x, t):
         return np.log(x[:, 0] / t[:, 0]) ** 2 + (x[:, 1] - t[:, 1]) ** 2

@@ -160,6 +160,7 @@ def test_a_linear_problem_is_learnt_by_one_expert_with_few_terms():
     assert agent._search.diagnostics()["search/terms"] < 10  # of 36
 
 
+@pytest.mark.usefixtures("brief_training")
 def test_hundreds_of_values_that_move_together_are_learnt_together():
     rng = np.random.default_rng(0)
     offset, direction = rng.normal(0, 0.05, 300), rng.normal(0, 0.1, 300)

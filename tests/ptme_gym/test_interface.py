@@ -141,7 +141,7 @@ def test_a_stored_study_opens_whole_and_takes_more_seeds(version):
     assert Path("study/results.csv").read_text().startswith(table)
 
 
-@pytest.mark.usefixtures("no_pictures")
+@pytest.mark.usefixtures("no_pictures", "brief_training")
 def test_a_user_s_search_resumes_and_its_file_serves_without_it(same_evaluations, python):
     class Climber(Search):
         best, level = 0.5, -np.inf

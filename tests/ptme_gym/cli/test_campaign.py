@@ -107,7 +107,7 @@ def lab_sheet(*results, flows=range(1, 9)):
     return "".join(["flow,heat,gain,tar,ash\n", *rows])
 
 
-@pytest.mark.usefixtures("quick_fits")
+@pytest.mark.usefixtures("quick_fits", "brief_training")
 def test_a_campaign_of_four_rounds_ends_near_the_optimum(ptme, monkeypatch):
     rig, noise = Rig(ptme, agent=PTBO), np.random.default_rng(0)
     for _ in range(4):
@@ -351,6 +351,7 @@ def test_results_may_have_a_decimal_mark_of_their_own(rows, rig):
     assert rig.fitness == [1.234, 2]
 
 
+@pytest.mark.usefixtures("brief_training")
 def test_a_mistyped_result_is_pointed_out_at_once(ptme):
     rig = Rig(ptme, agent=PTBO)
     rows = rig.ask("--n", 30)

@@ -44,6 +44,7 @@ def test_train_solve_and_render(ptme):
         assert gif.n_frames == 3
 
 
+@pytest.mark.usefixtures("no_pictures")
 def test_paper_runs_both_problems_and_report_rebuilds_the_page(ptme):
     small = ["--agents", "ptme", "[red]x=random", "--seeds", 1, "--budget", 100, "--test-tasks", 50]
     code, output, _ = ptme("paper", "--quick", *small)

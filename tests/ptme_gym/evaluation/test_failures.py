@@ -82,6 +82,7 @@ def test_a_batch_of_the_wrong_shape_is_named(line):
 
 @pytest.mark.filterwarnings("ignore:.*evaluations failed")
 @pytest.mark.parametrize("name", ["ptme", "ptes", "ccmaes", "cmaes", "ppo"])
+@pytest.mark.usefixtures("brief_training")
 def test_agents_learn_around_a_region_that_fails(name, line):
     problem = line(lambda value, x, t: np.nan if x[0] > 8.5 or x[0] < 1 else value - 100)
     agent = make_agent(name, problem, seed=0, on_error="skip").learn(3_000)

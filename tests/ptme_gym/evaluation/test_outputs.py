@@ -99,6 +99,7 @@ def test_feasible_comes_first_in_any_unit(seed, limit, factor):
     np.testing.assert_array_equal(*orders)
 
 
+@pytest.mark.usefixtures("brief_training")
 def test_breaking_a_limit_scores_as_the_worst(read_log, tmp_path):
     problem = limited(greedy, vectorized=True, fitness_bounds=(0, 1), n_test_tasks=64)
     scores = []

@@ -91,7 +91,7 @@ def test_someone_else_s_results_are_not_overwritten():
 
 
 def test_failed_runs_are_reported_and_stop_no_others(line, request):
-    crashing = line(lambda value, x, t: os._exit(1) if x[0] > 9.9 else value, name="crashing")
+    crashing = line(lambda value, x, t: os._exit(1) if x[0] > 9.97 else value, name="crashing")
     wide = Problem(lambda x, t: -abs(x[0] - t.mean()), [(0, 1)], [(0, 1)] * 3)
     problems = [crashing, line(), wide]
     results = compare(problems, ["random"], seeds=1, workers=2, out="study", **SMALL)

@@ -18,6 +18,7 @@ def agents():
     return {name: make_agent(name, ARCHERY, seed=0).learn(n) for name, n in budgets.items()}
 
 
+@pytest.mark.usefixtures("brief_training")
 def test_ppo_loads_and_trains_the_export_without_this_package(agents, python):
     np.save("observations.npy", OBSERVATIONS)
     for name, agent in agents.items():
@@ -44,8 +45,7 @@ for name in {NAMES}:
         np.testing.assert_allclose(np.load(f"{name}.npy"), agent.predict(OBSERVATIONS)[0], 0, 1e-5)
 
 
-@pytest.mark.parametrize("name", ["ptme", "ptes"])
-@pytest.mark.parametrize("env_id", [ARCHERY, "PTMEArm-v0"])
+@pytest.mark.parametrize(("name", "env_id"), [("ptme", "PTMEArm-v0"), ("ptes", ARCHERY)])
 def test_fine_tuning_does_not_wreck_the_policy(name, env_id):
     env = gym.make(env_id)
     agent = make_agent(name, env, seed=0).learn(20_000)

@@ -95,6 +95,7 @@ def test_every_agent_learns_resumes_and_exports(name, same_evaluations, monkeypa
 
 
 @pytest.mark.parametrize("name", ["ptme", "ccmaes", "ppo"])
+@pytest.mark.usefixtures("brief_training")
 def test_the_ranking_leads_to_the_limit_and_the_right_label(name):
     # PPO learns from the environment's reward, which needs these to know the objective's scale.
     options = {"fitness_bounds": (140, 10)} if name == "ppo" else {}

@@ -41,6 +41,7 @@ def test_the_record_is_what_was_evaluated(name, options):
 
 
 @pytest.mark.parametrize("name", ["ptme", "ptes"])
+@pytest.mark.usefixtures("brief_training")
 def test_it_learns_on_dealt_tasks_and_acts_in_the_environment_s_own_spaces(name):
     agent = make_agent(name, Foreign(), seed=0).learn(2_500)
     np.testing.assert_allclose(agent.predict([2.0])[0], [[22, 22]], atol=1)

@@ -183,6 +183,7 @@ def test_a_study_gives_the_feasible_share_beside_the_fitness(capsys):
     assert Path("study/figures/limited/policy-limits.png").exists()
 
 
+@pytest.mark.usefixtures("brief_training")
 def test_a_report_is_written_when_every_test_of_a_limited_vector_fails():
     calls = []
 

@@ -14,9 +14,11 @@ from ptme_gym import Integer, Log, Problem, compare
 from ptme_gym.baselines.random_search import UniformSearch
 from ptme_gym.core.files import read_arrays, write_arrays
 from ptme_gym.harness.loading import read_results
+from ptme_gym.plots.picture import Panel, Picture
 from ptme_gym.plots.scales import value_scale
 from ptme_gym.policy.network import Network
 from ptme_gym.report.comparison import Curve, read_comparisons
+from ptme_gym.report.html import flowing
 from ptme_gym.report.measure import INFERENCE, Measure
 from ptme_gym.report.targets import Need, race, round_target
 from ptme_gym.report.terminal import print_summary
@@ -176,3 +178,10 @@ def test_a_phone_s_first_screen_has_the_answer_and_nothing_sticks_out(study):
         page.eval_on_selector_all("details", "all => all.forEach(one => one.open = true)")
         assert page.evaluate("document.documentElement.scrollWidth") == 375
         assert not page.locator("i").count()
+
+
+def test_a_picture_that_is_drawn_again_has_the_same_bytes():
+    scale = value_scale("score", np.arange(3.0))
+    panel = Panel(scale, scale)
+    panel.dots(np.arange(3.0), np.arange(3.0))
+    assert flowing(Picture([panel])) == flowing(Picture([panel]))
