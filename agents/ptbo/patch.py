@@ -168,9 +168,13 @@ class Patch:
             at = group.columns
             part = model.forecast(inputs).scaled(self._zeros[at], self._units[at])
             found[:, :, self._columns[at]] = part
+        return Forecast(*found), self.successes(inputs)
+
+    def successes(self, inputs: Inputs) -> Array:
+        """The chance that nothing fails."""
         if self._failure and self.can_fail:
-            return Forecast(*found), self._failure.forecast(inputs).chances[:, 0]
-        return Forecast(*found), np.full(len(tasks), 1 - self._failed_share)
+            return self._failure.forecast(inputs).chances[:, 0]
+        return np.full(len(inputs), 1 - self._failed_share)
 
     def forecast_of(self, readings: Array, tasks: Array, solutions: Array) -> Forecast:
         """Of any other outputs, given their readings on all rows on record."""
@@ -236,9 +240,8 @@ class Patch:
         unfitted = replace(modeller, tuning=Tuning.first(self.space.layout)).hidden(0)
         by_chance = -share * np.log(share) - (1 - share) * np.log(1 - share)
         is_foreseen = known.sum() * (by_chance - unfitted.loss[0]) > _FORESIGHT
-        return replace(modeller.hidden(0), columns=np.array([len(self._columns)])), bool(
-            is_foreseen
-        )
+        group = replace(modeller.hidden(0), columns=np.array([len(self._columns)]))
+        return group, bool(is_foreseen)
 
     def _slope_guesses(self, inputs: Inputs, values: Array) -> Array:
         """How fast each output changes with the solution, by the spread of its values."""

@@ -168,7 +168,7 @@ class Teacher:
         data = self.model.data[np.isfinite(self.model.data.ranks)]
         chances = np.ones(max(len(data), 1))
         for patch, rows in self.model.patches(data.tasks):
-            chances[rows] = patch.forecast(data.tasks[rows], data.solutions[rows])[1]
+            chances[rows] = patch.successes(patch.frame.now(data.tasks[rows], data.solutions[rows]))
         return float(np.median(chances))
 
     def _network(self, rng: np.random.Generator) -> Network | Switching:

@@ -99,6 +99,6 @@ def _guarded(app: Any, arguments: Sequence[str]) -> int:
         print(f"ptme: {error}", file=sys.stderr)
         return 2 if isinstance(error, UsageError) else 1
     except (KeyboardInterrupt, Terminated) as stop:
-        way_on = " The same command again resumes." * (arguments[0] in _RESUMING)
+        way_on = " The same command again resumes." if arguments[0] in _RESUMING else ""
         print(f"ptme: stopped.{way_on}", file=sys.stderr)
         return 130 if isinstance(stop, KeyboardInterrupt) else 143

@@ -61,11 +61,13 @@ def answers(agent: Agent, folder: Path | None = None) -> list[str]:
 
 def _means(problem: Problem, result: dict[str, Any], *, has_gain: bool) -> list[str]:
     """The policy's mean, unless its gain has said that, and the best reachable one."""
-    (mean, tasks), objective = feasible_mean(result), problem.output_spec.objective
+    mean, tasks = feasible_mean(result)
     if np.isnan(mean):
-        return ["The policy is feasible on no test task."] * (not has_gain)
-    texts = [f"The policy's mean {objective} on {tasks} is {_amounts(problem, mean)[0]}."]
-    texts *= not has_gain
+        return [] if has_gain else ["The policy is feasible on no test task."]
+    texts = []
+    if not has_gain:
+        (ours,) = _amounts(problem, mean)
+        texts.append(f"The policy's mean {problem.output_spec.objective} on {tasks} is {ours}.")
     if result["test"].get("best") is not None:
         ours, best = _amounts(problem, mean, feasible_mean(result, "best")[0])
         texts.append(f"On {tasks}, the best reachable mean is {best}, against the policy's {ours}.")

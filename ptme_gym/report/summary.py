@@ -116,9 +116,10 @@ def _notes(comparisons: list[Comparison]) -> list[str]:
     budget = _span([one.settings["budget"] for one in comparisons])
     trials = _span([(one.tuning(agent) or {}).get("trials", 0) for one, agent in agents])
     has_fitness = not all(one.measure.is_score for one in comparisons)
+    has_limits = any(one.has_limits and one.is_tested for one in comparisons)
     return [
         f"Inference score{', or by an arrow mean fitness' * has_fitness}: median (quartiles).",
-        *_LIMIT_NOTES * any(one.has_limits and one.is_tested for one in comparisons),
+        *(_LIMIT_NOTES if has_limits else ()),
         f"Seeds: {seeds}. Evaluations: {budget}. Tuning trials: {trials}.",
         f"Bold: better than each other agent (corrected $p<{ALPHA}$).",
     ]
