@@ -79,12 +79,14 @@ def _suspects(agent: Agent) -> list[str]:
     if not (models := getattr(agent, "_models", None)):
         return []
     agent._policy()  # making it finds them
-    problem, record = agent.problem, agent.evaluations
+    problem, record = agent.problem, agent._record
+    # Only a result that was told has a plate, and can have been mistyped.
     return [
         f"The models leave out the result {_amounts(problem, record.fitness[row])[0]} as too good "
         f"to be true: evaluation {record.ids[row]}, at "
-        f"{describe(problem.task_bounds, record.tasks[row])}. If it is mistyped, correct it. If "
-        "it is right, repeat it."
+        f"{describe(problem.task_bounds, record.tasks[row])}. "
+        f"{'If it is mistyped, correct it. ' if record.plates[row] else ''}"
+        "If it is right, repeat it."
         for row in models.suspects
     ]
 

@@ -207,7 +207,10 @@ def test_a_task_with_many_runs_shows_the_share_that_broke_a_limit():
     assert list(dots) == [0, 2] and dots[2] == dots[0] / 4
 
 
-def test_a_result_that_the_models_leave_out_is_named():
+def test_a_result_that_the_models_leave_out_is_named_and_only_a_told_one_may_be_mistyped():
     agent = make_agent("random", tracking(), seed=0).learn(9)
-    agent._models, agent._policy = SimpleNamespace(suspects=[4]), lambda: None
-    assert f"too good to be true: evaluation {agent.evaluations.ids[4]}" in " ".join(answers(agent))
+    agent.tell(*agent.ask(1), [400.0])
+    agent._models, agent._policy = SimpleNamespace(suspects=[4, 9]), lambda: None
+    computed, told = (text for text in answers(agent) if "too good to be true" in text)
+    assert f"evaluation {agent.evaluations.ids[4]}" in computed and "mistyped" not in computed
+    assert f"evaluation {agent.evaluations.ids[9]}" in told and "If it is mistyped" in told
