@@ -208,7 +208,7 @@ class _Replayed(Search):
 
     def ask(self, n: int, tasks: Array | None) -> Batch:
         given = None if tasks is None else self.problem.task_bounds.from_unit(tasks)
-        proposal, name = self._call(n, 0, given), self._agent._identity.name
+        proposal, name = self._call(n, 0, given), self._agent.name
         if not isinstance(proposal, tuple | list) or len(proposal) != 2:
             raise UsageError(f"{name} must have {_PROTOCOL}; ask gave {proposal!r:.80}.")
         task_bounds, solution_bounds = self.problem.task_bounds, self.problem.solution_bounds

@@ -48,7 +48,7 @@ class ScriptAgent(OwnPolicyAgent):
     ) -> None:
         options, own = split_settings(Agent, settings)
         super().__init__(env, seed=seed, **options)
-        self._settings = {"script": script, **own}
+        self._settings.update(script=script, **own)
         self._method = _Driver(self, script, own)
 
 

@@ -10,6 +10,7 @@ from ptme_gym.core.checks import Array
 from ptme_gym.envs.problem_env import ProblemEnv
 from ptme_gym.evaluation.outputs import Outcomes
 from ptme_gym.learning.agent import Agent
+from ptme_gym.learning.method import dealt_task
 
 
 class Interruption(BaseException):
@@ -57,8 +58,9 @@ class ScriptEnv(ProblemEnv):
             rewards = self.reward_of(agent._record.results[: next_row()])
             return float(min(rewards[np.isfinite(rewards)], default=0.0))
 
-        def dealt_task() -> Array:
-            return agent.problem.task_bounds.from_unit(agent._dealt_task(next_row()))[0]
+        def next_task() -> Array:
+            unit = dealt_task(agent.problem, agent.seed, next_row())
+            return agent.problem.task_bounds.from_unit(unit)[0]
 
         problem = copy.copy(agent.problem)
         problem.fitness_function = fitness
@@ -66,7 +68,7 @@ class ScriptEnv(ProblemEnv):
         problem.takes_names = False
         super().__init__(problem)
         self._lowest_reward = lowest_reward
-        self._dealt_task = dealt_task
+        self._next_task = next_task
         self._on_reset = on_reset
         self.action_space.seed(agent.seed)
         self.observation_space.seed(agent.seed)
@@ -77,7 +79,7 @@ class ScriptEnv(ProblemEnv):
     ) -> tuple[Array, dict[str, Any]]:
         self._on_reset()
         if self.problem.deals_tasks:
-            options = {"task": self._dealt_task()}
+            options = {"task": self._next_task()}
         return super().reset(seed=seed, options=options)
 
     def step(self, action: Array) -> tuple[Array, float, bool, bool, dict[str, Any]]:

@@ -207,7 +207,8 @@ class SearchAgent(Agent):
         self._scheduler.n_relayed = before.n_relayed
 
     def _merge(self, stored: AgentFile) -> bool:
-        if isinstance(self._search, AbsentSearch):
+        is_copy = stored.ledger.origin == self._ledger.origin
+        if not is_copy or self._is_learning or isinstance(self._search, AbsentSearch):
             return False
         host = self._as_stored()
         guest = stored = replace(stored, rows=with_ids_of(host.rows, stored.rows, self.problem))

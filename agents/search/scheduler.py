@@ -18,7 +18,7 @@ from ptme_gym.evaluation.outputs import Outcomes
 from ptme_gym.evaluation.rows import Rows
 from ptme_gym.learning.agent import Agent
 from ptme_gym.learning.history import Batch
-from ptme_gym.learning.method import Budget
+from ptme_gym.learning.method import Budget, dealt_task
 from ptme_gym.policy.kinds import Policy
 
 # A told evaluation that lies this close, along every side, to one of so many open proposals is
@@ -71,7 +71,7 @@ class Scheduler:
                 continue
             batch, dealt = self._open, None
             if self._problem.deals_tasks:
-                dealt = self._agent._dealt_task(len(self._agent._record))
+                dealt = dealt_task(self._problem, self._agent.seed, len(self._agent._record))
             if batch is None or (dealt is not None and not np.array_equal(batch.tasks, dealt)):
                 size = self.search.batch_size() if dealt is None else 1
                 if self.search.is_asynchronous:

@@ -40,7 +40,7 @@ class SB3Agent(Agent):
         chosen = {}
         if preset is not None:
             chosen = self._presets[check_choice("preset", preset, tuple(self._presets))]
-        self._settings = {"n_envs": 1, **self._switches, **chosen, **settings}
+        self._settings.update({"n_envs": 1, **self._switches, **chosen, **settings})
         if isinstance(settings.get("policy_kwargs"), dict):
             self._settings["policy_kwargs"] = (
                 chosen.get("policy_kwargs", {}) | settings["policy_kwargs"]
@@ -90,7 +90,7 @@ class LazyMethod:
     def _build(self) -> Any:
         from ptme_gym.baselines.sb3.one_step import OneStepTrainer
 
-        return OneStepTrainer(self._agent, **self._agent._identity.settings)
+        return OneStepTrainer(self._agent, **self._agent._settings)
 
     def advance(self, budget: Budget) -> None:
         self.trainer().train(budget)

@@ -11,6 +11,7 @@ from ptme_gym.baselines.sb3.actions import Actions
 from ptme_gym.baselines.sb3.trainer import BudgetSpent
 from ptme_gym.core.checks import Array
 from ptme_gym.learning.agent import Agent
+from ptme_gym.learning.method import dealt_task
 from ptme_gym.problem.reward import Reward
 from ptme_gym.scores.penalties import usual_range
 
@@ -52,7 +53,7 @@ class BudgetEnv(VecEnv):
             rng = np.random.default_rng([self._agent.seed, self.cursor])
             unit = self._problem.task_source.draw(rng, self.num_envs)
         else:
-            unit = self._agent._dealt_task(self.cursor)
+            unit = dealt_task(self._problem, self._agent.seed, self.cursor)
         self._tasks = self._problem.task_source.in_own_units(unit)
         if self._problem.task_bounds.steps.any():
             unit = self._problem.task_bounds.to_unit(self._tasks)

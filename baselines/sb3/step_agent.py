@@ -131,4 +131,4 @@ class _StepMethod(LazyMethod):
         from ptme_gym.baselines.sb3.stepwise import StepTrainer
 
         spaces = self._stored and self._stored["spaces"]
-        return StepTrainer(self._agent, spaces, **self._agent._identity.settings)
+        return StepTrainer(self._agent, spaces, **self._agent._settings)

@@ -1,8 +1,6 @@
 """Train an SB3 model on every step of an episodic problem, and take its actor out."""
 
-import json
 import warnings
-import zipfile
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -21,9 +19,9 @@ from ptme_gym.core.checks import Array
 from ptme_gym.core.errors import UsageError
 from ptme_gym.core.isolation import global_random_kept, one_torch_thread
 from ptme_gym.learning.agent import Agent
-from ptme_gym.learning.exports import keep_unless
 from ptme_gym.learning.method import Budget
 from ptme_gym.learning.models import Scaled
+from ptme_gym.learning.replacing import keep_unless, sb3_data
 from ptme_gym.policy.network import Network
 from ptme_gym.policy.portable_zip import write_zip
 
@@ -175,12 +173,8 @@ class _NetworkActor:
 
 def _is_as_exported(path: Path) -> bool:
     """Whether a file is a step agent's zip that has had no training of its own since."""
-    try:
-        with zipfile.ZipFile(path) as archive:
-            data = json.loads(archive.read("data"))
-        return bool(data["exported_at"] == [data["num_timesteps"], data["start_time"]])
-    except (zipfile.BadZipFile, LookupError, TypeError, ValueError):
-        return False
+    data = sb3_data(path)
+    return data.get("exported_at") == [data.get("num_timesteps"), data.get("start_time")]
 
 
 def _actions(actor: Any, observations: Array) -> Array:

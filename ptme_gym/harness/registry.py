@@ -15,7 +15,7 @@ from ptme_gym.core.checks import check_bool
 from ptme_gym.core.errors import UsageError, unknown_name
 from ptme_gym.core.files import PathLike, damage_reported
 from ptme_gym.core.naming import is_description, qualified_name, setting_names
-from ptme_gym.learning.agent import Agent, reopen
+from ptme_gym.learning.agent import Agent
 from ptme_gym.learning.agent_file import AgentFile, Identity
 from ptme_gym.learning.stored_problem import as_stored, without_fitness
 from ptme_gym.policy.own import Imitation
@@ -161,7 +161,10 @@ def load_agent(path: PathLike, env: EnvLike | None = None, **options: Any) -> Ag
         cls = _class_of(stored.identity)
         if cls is StandIn and isinstance(stored.policy, Imitation):
             stored.policy.warn("An agent file", OWN_POLICY_MEND)
-        return reopen(cls, problem, Path(path), stored, **options)
+        settings = {"on_error": stored.on_error, **stored.identity.settings, **options}
+        agent = cls._reopen(problem, seed=stored.identity.seed, **settings)
+        agent._read(Path(path), stored)
+        return agent
 
 
 def _class_of(identity: Identity) -> type[Agent]:

@@ -222,8 +222,7 @@ def _announce(run: OpenRun, say: Callable[[str], None], source: Path, n_kept: in
         return
     options, trace, spent = run.plan.options, run.agent._trace, len(run.agent.evaluations)
     needs_scale = trace.scale is None
-    # A test may still be due where the run stands, and the final one is in any case.
-    before = min(spent - (trace.logged < spent), options.budget - 1)
+    before = min(trace.tested_up_to(spent), options.budget - 1)  # the final test is always made
     testing = replace(options.testing, reference=takes_reference(run.agent, options.testing))
     problem = run.plan.problem
     n_more = _n_hard_tasks(run) * (1 + _CORNERS * bool(problem.tolerances))

@@ -4,13 +4,11 @@ Members with an underscore are no part of the public interface. The loop, the me
 harness use those that ``pyproject.toml`` lists for ruff's check of private access.
 """
 
-import copy
 import secrets
 import warnings
 from collections.abc import Callable
 from concurrent.futures import Executor
-from contextlib import ExitStack, suppress
-from dataclasses import replace
+from contextlib import ExitStack
 from functools import partial
 from importlib import import_module
 from pathlib import Path
@@ -21,12 +19,12 @@ import numpy as np
 from ptme_gym.core import console
 from ptme_gym.core.checks import Array, check_bool, check_budget, check_float, check_int
 from ptme_gym.core.errors import UsageError, unknown_name
-from ptme_gym.core.files import PathLike, damage_reported, keep_copy, remove_partial_files
+from ptme_gym.core.files import PathLike, damage_reported
 from ptme_gym.core.locks import COLLEAGUE_SECONDS, exclusive, lock_file_of
-from ptme_gym.core.naming import folder_name, plain, qualified_name, setting_names
+from ptme_gym.core.naming import plain, qualified_name, setting_names
 from ptme_gym.evaluation.evaluator import EvaluationOptions, Evaluator
 from ptme_gym.evaluation.record import Evaluations, Record
-from ptme_gym.learning.agent_file import AgentFile, Identity, Trace, begins_with
+from ptme_gym.learning.agent_file import AgentFile, Identity, Trace
 from ptme_gym.learning.cautions import (
     warn_if_nothing_is_feasible,
     warn_if_start_is_better,
@@ -34,20 +32,23 @@ from ptme_gym.learning.cautions import (
     warn_of_failures,
     warn_of_repeats,
 )
-from ptme_gym.learning.exports import is_signed, is_table_of, is_untrained_zip, keep_unless
 from ptme_gym.learning.history import History
 from ptme_gym.learning.ledger import Ledger
 from ptme_gym.learning.loop import Loop
 from ptme_gym.learning.method import Method
-from ptme_gym.learning.monitor import Logging
+from ptme_gym.learning.monitor import AgentLog
+from ptme_gym.learning.replacing import (
+    claim,
+    is_signed,
+    is_table_of,
+    is_untrained_zip,
+    keep_unless,
+    spare,
+)
 from ptme_gym.learning.stored_problem import store_problem
 from ptme_gym.policy.kinds import Policy
 from ptme_gym.problem.foreign import EnvLike, as_problem
-from ptme_gym.problem.problem import FitnessBounds, Problem
 from ptme_gym.problem.reward import Reward
-from ptme_gym.scores.inference import PolicyTest, run_stepwise_test, run_test
-from ptme_gym.scores.test_tasks import FIRST_TEST_SEED
-from ptme_gym.scores.testing import Testing
 from ptme_gym.spaces.cells import centroids, elite_rows, nearest
 
 if TYPE_CHECKING:
@@ -123,7 +124,9 @@ class Agent:
         ours = next(cls for cls in type(self).__mro__ if cls.__module__.startswith("ptme_gym."))
         own_class = None if ours is type(self) else qualified_name(type(self))
         name = type(self).__name__.lower()
-        self._identity = Identity(ours.__name__, name, self.seed, {}, own_class)
+        #: The hyper-parameters as they were given. A subclass adds them to this very dict.
+        self._settings: dict[str, Any] = {}
+        self._identity = Identity(ours.__name__, name, self.seed, self._settings, own_class)
         self._options, self._rng = options, np.random.default_rng(self.seed)
         boxes = self.problem.task_bounds, self.problem.solution_bounds
         self._record = Record(*boxes, self.problem.output_spec)
@@ -134,9 +137,7 @@ class Agent:
         self._latest_policy: Policy | None = None
         self._policy_count = 0  # the evaluations that it was made from
         self._stored_problem: dict[str, Any] | None = None
-        self._log_root = None if tensorboard_log is None else Path(tensorboard_log).absolute()
-        self._log_folder: Path | None = None
-        self._log_name: str | None = None
+        self._log = None if tensorboard_log is None else AgentLog(Path(tensorboard_log))
         self._is_learning = False
         self._checked_policy: Policy | None = None
 
@@ -205,18 +206,15 @@ class Agent:
                 f"callback must be a function of the agent, got {type(callback).__name__}. SB3's "
                 "callback objects need an SB3 model: see export_sb3."
             )
-        if tb_log_name not in (None, self._log_name):
-            self._log_name = str(tb_log_name)
-            self._log_folder = None
         path = None if checkpoint is None else Path(checkpoint).absolute()
         with ExitStack() as stack:
             evaluator = stack.enter_context(Evaluator(self.problem, self._options))
             if path:
                 stack.enter_context(exclusive(lock_file_of(path), path))
-                self._claim(path)
+                claim(path, self._files, self._record, self._merge)
             spent = len(self.evaluations)
             total = spent + budget
-            logging = self._logging(self._log_root, total) if self._log_root else None
+            logging = self._log.logging(self, total, tb_log_name) if self._log else None
             bar = None
             if progress_bar:
                 bar = stack.enter_context(console.progress_bar(False, stays=True))
@@ -347,7 +345,7 @@ class Agent:
         with ExitStack() as stack:
             if path.is_file() and not self._is_learning:  # a callback's run may hold the lock
                 stack.enter_context(exclusive(lock_file_of(path), path, COLLEAGUE_SECONDS))
-            self._spare(path)
+            spare(path, self._record, self._merge)
             if self._has_policy:
                 self._policy()
             self._write(path)
@@ -484,22 +482,6 @@ class Agent:
         unit = (policy or self._policy())(spaces.task.to_unit(tasks))
         return spaces.from_unit(unit, tasks, strict=strict)
 
-    def _test(self, evaluator: Evaluator[Problem], count: int, bounds: FitnessBounds) -> PolicyTest:
-        """Test the policy on the evaluator's problem. A method without solutions has an actor."""
-        if actor := getattr(self._method, "actor", None):
-            return run_stepwise_test(evaluator, actor(), count, bounds)
-        return run_test(evaluator, self._solve, count, bounds)
-
-    def _dealt_task(self, row: int) -> Array:
-        """Have the problem deal the task of an evaluation. Return it as a unit batch of one."""
-        seed = np.random.default_rng([self.seed, row]).integers(FIRST_TEST_SEED)
-        return self.problem.task_bounds.to_unit(self.problem.deal_task(int(seed)))[None]
-
-    def _hyper_parameters(self) -> dict[str, Any]:
-        """Its row in TensorBoard's HParams tab."""
-        named = {"agent": self._identity.name, "env": self.problem.name, "seed": self.seed}
-        return {**plain(self._identity.settings), **named}
-
     def _write(self, path: Path) -> None:
         """Write the agent file as it stands."""
         self._as_stored().write(path)
@@ -521,9 +503,8 @@ class Agent:
             ledger=self._ledger,
         )
 
-    def _read(self, path: Path, stored: AgentFile | None = None) -> None:
-        """Go on from what ``write`` stored."""
-        stored = stored or AgentFile.read(path)
+    def _read(self, path: Path, stored: AgentFile) -> None:
+        """Go on from what ``_write`` stored at a path."""
         with damage_reported(path, "agent"):
             self._identity.name = stored.identity.name
             self._identity.own_class = self._identity.own_class or stored.identity.own_class
@@ -542,41 +523,9 @@ class Agent:
         self._latest_policy = stored.policy
         self._policy_count = len(self._record)
 
-    def _spare(self, path: Path) -> None:
-        """Before a file is replaced, take in what only it has, or else copy it aside."""
-        if not path.is_file() or not path.stat().st_size:
-            return
-        try:
-            stored = AgentFile.read(path)
-        except UsageError:
-            keep_copy(path, "was no agent file that this release can read")
-            return
-        is_copy = stored.ledger.origin == self._ledger.origin and not self._is_learning
-        if not (is_copy and self._merge(stored)) and not begins_with(
-            self._record.rows(), stored.rows
-        ):
-            keep_copy(
-                path,
-                f"held {len(stored.rows):,} evaluations, and this agent does not have them all. To "
-                "add to an agent's file, begin with load_agent(path)",
-            )
-
     def _merge(self, stored: AgentFile) -> bool:
-        """Take in what another copy of this agent has, and return whether its method can."""
+        """Take in what a file has if it is a copy of this agent, and return whether it could."""
         return False
-
-    def _way_back(self) -> Callable[[], None]:
-        """What puts the agent back where it stands now, without the evaluations since."""
-        count, rng = len(self._record), self._rng.bit_generator.state
-        state, trace = copy.deepcopy((self._method.state(), self._trace))
-
-        def go_back() -> None:
-            self._keep_first(count)
-            self._method.restore(state)
-            self._rng.bit_generator.state = rng
-            self._trace = trace
-
-        return go_back
 
     def _keep_first(self, count: int) -> None:
         """Forget all later evaluations, and what was made of them. Then restore the method."""
@@ -588,15 +537,6 @@ class Agent:
     def _is_safe(self) -> bool:
         """Whether a broken limit would harm what it runs on, so that no test may be random."""
         return bool(self._settings.get("safe"))
-
-    @property
-    def _settings(self) -> dict[str, Any]:
-        """The hyper-parameters as they were given. A subclass fills them in."""
-        return self._identity.settings
-
-    @_settings.setter
-    def _settings(self, settings: dict[str, Any]) -> None:
-        self._identity.settings = settings
 
     def _setting_names(self) -> list[str]:
         return setting_names(type(self))
@@ -621,50 +561,7 @@ class Agent:
                 "False, and call it afterwards."
             )
 
-    def _logging(self, root: Path, total: int) -> Logging:
-        """How to log a call of ``learn``, after announcing what its tests will cost."""
-        trace, spent = self._trace, len(self.evaluations)
-        spent -= trace.logged < spent  # a test may still be due where the run stands
-        testing = Testing.afforded(self.problem, total, spent=spent)
-        if self._is_safe:
-            testing = Testing.of_training(self.problem, total, None, None, is_fragile=True)
-            testing = replace(testing, reference=False)
-        if notice := testing.notice(self.problem, total, spent, needs_scale=trace.scale is None):
-            console.say(notice, stderr=True)
-        return Logging(self._own_log_folder(root), testing)
-
-    def _own_log_folder(self, root: Path) -> Path:
-        root.mkdir(parents=True, exist_ok=True)
-        number = 0
-        while self._log_folder is None:
-            number += 1
-            folder = root / f"{folder_name(self._log_name or self.name)}_{number}"
-            with suppress(FileExistsError):
-                folder.mkdir()
-                self._log_folder = folder
-        return self._log_folder
-
-    def _claim(self, path: Path) -> None:
-        """Refuse to write checkpoints over a file that holds another run."""
-        if path.exists() and path.resolve() not in self._files:
-            raise UsageError(
-                f"{path} exists already. Go on from it with load_agent(path, env), or choose "
-                "another checkpoint file."
-            )
-        self._spare(path)
-        remove_partial_files(path.resolve().parent, path.resolve().name)
-
     @classmethod
     def _reopen(cls, env: EnvLike, **settings: Any) -> Self:
         """A new agent from stored settings, ready to take on the rest of its file."""
         return cls(env, **settings)
-
-
-def reopen(
-    cls: type[Agent], problem: EnvLike, path: Path, stored: AgentFile, **options: Any
-) -> Agent:
-    """The agent that a file holds. ``options`` replace what it stores."""
-    settings = {"on_error": stored.on_error, **stored.identity.settings, **options}
-    agent = cls._reopen(problem, seed=stored.identity.seed, **settings)
-    agent._read(path, stored)
-    return agent

@@ -44,6 +44,10 @@ class Trace:
     #: The fitness values that score 0 and 1, once a sample has set them.
     scale: list[float] | None = None
 
+    def tested_up_to(self, spent: int) -> int:
+        """The count after which tests are still to come. One may be due where the run stands."""
+        return spent - 1 if self.logged < spent else spent
+
 
 @dataclass(frozen=True)
 class AgentFile:

@@ -3,6 +3,7 @@
 import warnings
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from ptme_gym.evaluation.outputs import Outcomes
 from ptme_gym.evaluation.record import Evaluations, Record
 from ptme_gym.learning.agent import Agent
 from ptme_gym.learning.models import model_test, tested_problem
+from ptme_gym.learning.monitor import policy_test
 from ptme_gym.problem.foreign import EnvLike, EnvProblem
 from ptme_gym.problem.problem import Problem
 from ptme_gym.scores.coverage import CELLS, mr_qd_score
@@ -95,7 +97,7 @@ def evaluate(
         if agent.problem.meaning:  # an episodic problem keeps its own episodes, as the user asked
             adapt = getattr(problem, "with_controllers", problem.with_meaning)
             problem = adapt(agent.problem.meaning)
-    run = agent._test if ours else model_test(agent, env, problem)
+    run = partial(policy_test, agent) if ours else model_test(agent, env, problem)
     bounds = problem.fitness_bounds
     if bounds is None and ours and agent._is_safe:
         bounds = spanned(problem, agent.evaluations.fitness)

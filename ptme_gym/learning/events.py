@@ -54,7 +54,7 @@ class EventLog:
 
     def hyper_parameters(self, step: int, values: dict[str, Any]) -> None:
         """Fill the run's row of the HParams tab, which the runs of its other seeds share."""
-        values = {name: value for name, value in shareable(values).items() if name != "seed"}
+        values = shareable(values)
         plain = {k: v if isinstance(v, bool | int | float) else str(v) for k, v in values.items()}
         self._write(step, summary=hparams_pb(plain))
 

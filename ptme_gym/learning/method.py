@@ -4,10 +4,14 @@ from collections.abc import Callable, Collection
 from contextlib import AbstractContextManager
 from typing import Any, NoReturn, Protocol
 
+import numpy as np
+
 from ptme_gym.core.checks import Array
 from ptme_gym.evaluation.dispatch import SharedRequest
 from ptme_gym.evaluation.outputs import Outcomes
 from ptme_gym.policy.kinds import Policy
+from ptme_gym.problem.problem import Problem
+from ptme_gym.scores.test_tasks import FIRST_TEST_SEED
 
 
 class Budget(Protocol):
@@ -64,3 +68,9 @@ class Method(Protocol):
 
     def is_untrained(self) -> bool:
         """Whether its policy has yet to learn from any of the evaluations."""
+
+
+def dealt_task(problem: Problem, seed: int, row: int) -> Array:
+    """Have a problem deal the task of a run's evaluation. Return it as a unit batch of one."""
+    episode = np.random.default_rng([seed, row]).integers(FIRST_TEST_SEED)
+    return problem.task_bounds.to_unit(problem.deal_task(int(episode)))[None]

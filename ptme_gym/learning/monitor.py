@@ -1,17 +1,19 @@
 """Look at a run while it learns: the same tags for every agent, by evaluations."""
 
 import time
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ptme_gym.core import console
+from ptme_gym.core.naming import folder_name
 from ptme_gym.evaluation.evaluator import Evaluator
 from ptme_gym.problem.problem import FitnessBounds, Problem
 from ptme_gym.scores.coverage import qd_scores, unit_scores
-from ptme_gym.scores.inference import PolicyTest
+from ptme_gym.scores.inference import PolicyTest, run_stepwise_test, run_test
 from ptme_gym.scores.scale import score_bounds, spanned
 from ptme_gym.scores.testing import Testing
 from ptme_gym.spaces.cells import best_over_first_sides
@@ -29,6 +31,15 @@ def chart_tag(group: str, problem: str, measure: str) -> str:
     return f"{group}/{problem}/{measure}"
 
 
+def policy_test(
+    agent: "Agent", evaluator: Evaluator[Problem], count: int, bounds: FitnessBounds
+) -> PolicyTest:
+    """Test an agent on the evaluator's problem. A method without solutions has an actor."""
+    if actor := getattr(agent._method, "actor", None):
+        return run_stepwise_test(evaluator, actor(), count, bounds)
+    return run_test(evaluator, agent._solve, count, bounds)
+
+
 @dataclass(frozen=True)
 class Logging:
     """Where a run is logged, and how it is tested and scored."""
@@ -41,6 +52,39 @@ class Logging:
     cells: str = "grid"
     #: Whether to say so if the tests turn out to be slow.
     announces: bool = True
+
+
+class AgentLog:
+    """An agent's ``tensorboard_log``, in which its calls of ``learn`` share a folder."""
+
+    def __init__(self, root: Path) -> None:
+        self._root = root.absolute()
+        self._name: str | None = None
+        self._folder: Path | None = None
+
+    def logging(self, agent: "Agent", total: int, name: str | None) -> Logging:
+        """How to log a call, after announcing what its tests will cost. A new name begins anew."""
+        problem, trace = agent.problem, agent._trace
+        spent = trace.tested_up_to(len(agent._record))
+        testing = Testing.afforded(problem, total, spent=spent)
+        if agent._is_safe:
+            testing = Testing.of_training(problem, total, None, None, is_fragile=True)
+            testing = replace(testing, reference=False)
+        if notice := testing.notice(problem, total, spent, needs_scale=trace.scale is None):
+            console.say(notice, stderr=True)
+        if name not in (None, self._name):
+            self._name, self._folder = str(name), None
+        self._folder = self._folder or self._new_folder(self._name or agent.name)
+        return Logging(self._folder, testing)
+
+    def _new_folder(self, name: str) -> Path:
+        self._root.mkdir(parents=True, exist_ok=True)
+        number = 1
+        while True:
+            with suppress(FileExistsError):
+                (folder := self._root / f"{folder_name(name)}_{number}").mkdir()
+                return folder
+            number += 1
 
 
 class Monitor:
@@ -86,7 +130,8 @@ class Monitor:
         point = self._test(count) if count in self._tests else None
         if not self._described:
             self._described = True
-            self._log.hyper_parameters(count, agent._hyper_parameters())
+            named = {"agent": agent.name, "env": agent.problem.name}
+            self._log.hyper_parameters(count, agent.settings | named)
         self._log.scalars(count, {**values, **agent._method.diagnostics()})
         trace.logged, trace.n_failed = count, int(values["rollout/n_failed"])
         if point:
@@ -104,7 +149,7 @@ class Monitor:
     def _test_policy(self) -> PolicyTest:
         bounds = self.bounds()
         self._announce_if_slow()
-        return self._agent._test(self._evaluator, self._testing.n_tasks, bounds)
+        return policy_test(self._agent, self._evaluator, self._testing.n_tasks, bounds)
 
     def _announce_if_slow(self) -> None:
         """Only its calls show whether a batched fitness is slow. Say so once, as early as that."""

@@ -1,5 +1,6 @@
 """Notice that a fitness has stopped working at all, and take back the failures since then."""
 
+import copy
 import math
 import time
 from collections.abc import Callable
@@ -45,7 +46,7 @@ class OutageWatch:
         if len(successes):
             return int(successes[-1]) + 1
         if self._go_back is None and (began := time.perf_counter()) >= self._next_note:
-            self._go_back = self._agent._way_back()  # noqa: SLF001
+            self._go_back = _way_back(self._agent)
             self._next_note = began + (time.perf_counter() - began) / _NOTING_SHARE
         return len(results)
 
@@ -96,6 +97,20 @@ class OutageWatch:
                 del ahead[piece.place]
         if self._go_back:
             self._go_back()
+
+
+def _way_back(agent: "Agent") -> Callable[[], None]:
+    """What puts an agent back where it stands now, without the evaluations since."""
+    count, rng = len(agent._record), agent._rng.bit_generator.state
+    state, trace = copy.deepcopy((agent._method.state(), agent._trace))
+
+    def go_back() -> None:
+        agent._keep_first(count)
+        agent._method.restore(state)
+        agent._rng.bit_generator.state = rng
+        agent._trace = trace
+
+    return go_back
 
 
 class Outage(FitnessError):
