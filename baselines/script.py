@@ -15,7 +15,8 @@ from ptme_gym.core.isolation import OwnGlobalRandom
 from ptme_gym.core.naming import is_description, split_settings
 from ptme_gym.evaluation.outputs import Outcomes
 from ptme_gym.learning.agent import Agent
-from ptme_gym.learning.method import Budget
+from ptme_gym.learning.loop import Loop
+from ptme_gym.learning.method import Method
 from ptme_gym.policy.own import OwnPolicy
 from ptme_gym.problem.foreign import EnvLike
 
@@ -52,7 +53,7 @@ class ScriptAgent(OwnPolicyAgent):
         self._method = _Driver(self, script, own)
 
 
-class _Driver:
+class _Driver(Method):
     """The script as a method. What it does follows from its seed, its calls and the record."""
 
     def __init__(self, agent: Agent, source: Any, settings: dict[str, Any]) -> None:
@@ -61,21 +62,21 @@ class _Driver:
         self._settings = settings
         #: The steps that each call of ``learn`` so far was asked for.
         self._calls: list[int] = []
-        self._budget: Budget | None = None
+        self._loop: Loop | None = None
         self._is_running = False
         self._script: Any = None
         if not is_description([source, settings]):
             self._begin()
 
-    def advance(self, budget: Budget) -> None:
-        self._budget = budget
+    def advance(self, loop: Loop) -> None:
+        self._loop = loop
         try:
             self._catch_up()
-            while budget.remaining:
-                self._calls.append(budget.remaining)
+            while loop.remaining:
+                self._calls.append(loop.remaining)
                 self._catch_up()
         finally:
-            self._budget = None
+            self._loop = None
             self._agent._forget_policy()
 
     def policy(self) -> OwnPolicy:
@@ -94,9 +95,6 @@ class _Driver:
 
     def check_total(self, total: int) -> None:
         self._require_source()
-
-    def is_untrained(self) -> bool:
-        return False
 
     def state(self) -> dict[str, Any]:
         return {"calls": self._calls}
@@ -193,9 +191,9 @@ class _Driver:
                 f"{self._row + 1:,} than before. Seed each of its generators from its argument "
                 "seed, and start the run anew."
             )
-        if known < len(tasks) and self._budget and self._budget.remaining:
+        if known < len(tasks) and self._loop and self._loop.remaining:
             with self._random.swapped():
-                self._budget.spend(tasks[known:], solutions[known:], lambda results: None)
+                self._loop.spend(tasks[known:], solutions[known:], lambda results: None)
         self._row = min(rows.stop, len(record))
         if self._row < rows.stop:
             raise Interruption

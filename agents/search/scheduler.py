@@ -18,7 +18,8 @@ from ptme_gym.evaluation.outputs import Outcomes
 from ptme_gym.evaluation.rows import Rows
 from ptme_gym.learning.agent import Agent
 from ptme_gym.learning.history import Batch
-from ptme_gym.learning.method import Budget, dealt_task
+from ptme_gym.learning.loop import Loop
+from ptme_gym.learning.method import Method, dealt_task
 from ptme_gym.policy.kinds import Policy
 
 # A told evaluation that lies this close, along every side, to one of so many open proposals is
@@ -40,7 +41,7 @@ class _OpenBatch:
     rows: Array = field(default_factory=lambda: np.empty(0, int))
 
 
-class Scheduler:
+class Scheduler(Method):
     """Hands a search's proposals to the loop or to the user, and their results back to it."""
 
     def __init__(self, agent: Agent, search: Search) -> None:
@@ -62,12 +63,12 @@ class Scheduler:
     def uses_partial_rows(self) -> bool:
         return self.search.uses_partial_rows
 
-    def advance(self, budget: Budget) -> None:
+    def advance(self, loop: Loop) -> None:
         # A batch that the budget or an interrupt cuts short stays open, and the next call of
         # learn() finishes it. So where a run stops never changes what it evaluates.
-        while budget.remaining:
-            if self._may_relay(budget):
-                self._relay(budget)
+        while loop.remaining:
+            if self._may_relay(loop):
+                self._relay(loop)
                 continue
             batch, dealt = self._open, None
             if self._problem.deals_tasks:
@@ -75,12 +76,10 @@ class Scheduler:
             if batch is None or (dealt is not None and not np.array_equal(batch.tasks, dealt)):
                 size = self.search.batch_size() if dealt is None else 1
                 if self.search.is_asynchronous:
-                    size = max(size, budget.n_workers)
+                    size = max(size, loop.n_workers)
                 batch = self._open = _OpenBatch(*self._propose(size, dealt))
             done = len(batch.fitness)
-            budget.spend(
-                *self._in_own_units(batch.tasks[done:], batch.solutions[done:]), self._take
-            )
+            loop.spend(*self._in_own_units(batch.tasks[done:], batch.solutions[done:]), self._take)
 
     def ask(self, n: int, tasks: Array | None) -> tuple[Array, Array]:
         """Proposals for the user, in own units, on checked tasks if there are any."""
@@ -149,10 +148,6 @@ class Scheduler:
     def check_total(self, total: int) -> None:
         self.search.check_total(total)
 
-    def is_untrained(self) -> bool:
-        """A search makes its policy from all evaluations so far."""
-        return False
-
     def state(self) -> dict[str, Any]:
         batch = self._unfinished()
         return {
@@ -209,42 +204,42 @@ class Scheduler:
                 columns = batch.fitness, batch.fitness, np.empty((len(batch.tasks), 0))
             self.search.tell(Batch(batch.tasks, batch.solutions, batch.tags, *columns))
 
-    def _may_relay(self, budget: Budget) -> bool:
+    def _may_relay(self, loop: Loop) -> bool:
         """A vectorised fitness keeps its batches, and one that has results is first finished."""
-        if not self.search.is_asynchronous or self._problem.vectorized or budget.n_workers < 2:
+        if not self.search.is_asynchronous or self._problem.vectorized or loop.n_workers < 2:
             return False
         return not (self._open and (len(self._open.fitness) or self._agent._record.ahead))
 
-    def _relay(self, budget: Budget) -> None:
+    def _relay(self, loop: Loop) -> None:
         """Propose as workers come free, for as long as the search allows it."""
         pace, left = Pace(), self._open
         self._open = None
         try:
-            with budget.shared(self._take_ended, self._out) as request:
+            with loop.shared(self._take_ended, self._out) as request:
                 if left:
-                    self._send(request, budget, left.tasks, left.solutions, left.tags)
-                while request.n_open or request.finished or self._has_room(request, budget):
+                    self._send(request, loop, left.tasks, left.solutions, left.tags)
+                while request.n_open or request.finished or self._has_room(request, loop):
                     n = 0
-                    if self._has_room(request, budget):
+                    if self._has_room(request, loop):
                         n = pace.wanted(request, self.search.batch_size())
                     if n and not request.finished:
                         with request.attended(), pace.timed():
-                            asked = self._propose(min(n, budget.remaining - len(self._out)), None)
-                        self._send(request, budget, *asked)
-                    budget.collect(request, self._take_ended)
+                            asked = self._propose(min(n, loop.remaining - len(self._out)), None)
+                        self._send(request, loop, *asked)
+                    loop.collect(request, self._take_ended)
                 if request.error:
-                    budget.collect(request, self._take_ended)
+                    loop.collect(request, self._take_ended)
         finally:
             self._open = self._unfinished()
             self._out.clear()
 
-    def _has_room(self, request: SharedRequest, budget: Budget) -> bool:
+    def _has_room(self, request: SharedRequest, loop: Loop) -> bool:
         is_wanted = self.search.is_asynchronous and not request.error
-        return is_wanted and len(self._out) < budget.remaining
+        return is_wanted and len(self._out) < loop.remaining
 
-    def _send(self, request: SharedRequest, budget: Budget, *columns: Array) -> None:
+    def _send(self, request: SharedRequest, loop: Loop, *columns: Array) -> None:
         """Have proposals evaluated, as far as the budget allows."""
-        room = budget.remaining - len(self._out)
+        room = loop.remaining - len(self._out)
         first = _FIRST_RELAYED + self.n_relayed
         self._out.update(enumerate(zip(*columns, strict=True), first))
         self.n_relayed += len(columns[0])

@@ -7,7 +7,8 @@ from ptme_gym.core.checks import check_bool, check_choice, check_int
 from ptme_gym.core.errors import UsageError
 from ptme_gym.core.naming import split_settings
 from ptme_gym.learning.agent import Agent
-from ptme_gym.learning.method import Budget
+from ptme_gym.learning.loop import Loop
+from ptme_gym.learning.method import Method
 from ptme_gym.problem.foreign import EnvLike
 
 
@@ -71,7 +72,7 @@ class SB3Agent(Agent):
         return LazyMethod(self)
 
 
-class LazyMethod:
+class LazyMethod(Method):
     """A ``Trainer`` that is built on first use, since that loads torch."""
 
     def __init__(self, agent: Agent) -> None:
@@ -92,8 +93,8 @@ class LazyMethod:
 
         return OneStepTrainer(self._agent, **self._agent._settings)
 
-    def advance(self, budget: Budget) -> None:
-        self.trainer().train(budget)
+    def advance(self, loop: Loop) -> None:
+        self.trainer().train(loop)
         self._agent._forget_policy()
 
     def policy(self) -> Any:
@@ -105,9 +106,6 @@ class LazyMethod:
     def is_untrained(self) -> bool:
         """Whether the budget ended before the first update. A stored model is not loaded for it."""
         return self._built is not None and getattr(self._built.model, "_n_updates", None) == 0
-
-    def check_total(self, total: int) -> None:
-        """SB3 has no limit of its own."""
 
     def state(self) -> dict[str, Any]:
         return self._stored or self.trainer().state()

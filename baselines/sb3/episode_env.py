@@ -17,7 +17,7 @@ from ptme_gym.evaluation.noise import Seeds
 from ptme_gym.evaluation.outputs import Outcomes
 from ptme_gym.evaluation.shipment import too_slow
 from ptme_gym.learning.agent import Agent
-from ptme_gym.learning.method import Budget
+from ptme_gym.learning.loop import Loop
 
 
 class Step(NamedTuple):
@@ -89,8 +89,8 @@ class EpisodeEnv(gym.Env[Array, Any]):
 
     def __init__(self, agent: Agent, observations: Any, actions: Any) -> None:
         self.observation_space, self.action_space = observations, actions
-        self.budget: Budget
-        #: Stands for the budget's ``add``.
+        self.loop: Loop
+        #: Stands for the loop's ``add``.
         self.add: Callable[[Array, Array, Outcomes], None]
         self.tape: list[Step] = []
         self._agent, self._cursor = agent, 0
@@ -130,7 +130,7 @@ class EpisodeEnv(gym.Env[Array, Any]):
         self._cursor += 1
 
     def _begin(self) -> Step:
-        while self.budget.remaining:
+        while self.loop.remaining:
             if self._under_way is None:
                 self._under_way = _Evaluation(self._agent, self.observation_space)
             try:
@@ -177,7 +177,7 @@ class EpisodeEnv(gym.Env[Array, Any]):
                 'Earlier evaluations are kept. Mend the environment, or pass on_error="skip" '
                 "(--on-error skip) to count such evaluations as failed and go on."
             )
-            self.budget.fail(FitnessError(message, task, self._no_solution()[0]))
+            self.loop.fail(FitnessError(message, task, self._no_solution()[0]))
 
     def _record(
         self, evaluation: _Evaluation, fitness: float, failure: _Failure | None = None

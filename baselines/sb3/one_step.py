@@ -10,7 +10,7 @@ from ptme_gym.baselines.sb3.trainer import Trainer
 from ptme_gym.core.checks import Array
 from ptme_gym.core.isolation import global_random_kept, one_torch_thread
 from ptme_gym.learning.agent import Agent
-from ptme_gym.learning.method import Budget
+from ptme_gym.learning.loop import Loop
 from ptme_gym.policy.kinds import Policy
 
 _PLACE = ("cursor", "reward_range", "pays_as_env")
@@ -32,16 +32,16 @@ class OneStepTrainer(Trainer):
         self._env = BudgetEnv(agent, int(n_envs), meaning, scale_reward)
         self._build(self._env)
 
-    def train(self, budget: Budget) -> None:
+    def train(self, loop: Loop) -> None:
         def spend(tasks: Array, solutions: Array) -> None:
-            if budget.remaining:
+            if loop.remaining:
                 with self._random.swapped():
-                    budget.spend(tasks, solutions, lambda results: None)
+                    loop.spend(tasks, solutions, lambda results: None)
 
         self._env.spend = spend
         while True:  # even with nothing left to spend, the last update may still be due
-            self._learn(budget.total - self._mark["cursor"])
-            if not budget.remaining:
+            self._learn(loop.total - self._mark["cursor"])
+            if not loop.remaining:
                 return
 
     def policy(self) -> Policy:

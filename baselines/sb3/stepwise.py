@@ -19,7 +19,7 @@ from ptme_gym.core.checks import Array
 from ptme_gym.core.errors import UsageError
 from ptme_gym.core.isolation import global_random_kept, one_torch_thread
 from ptme_gym.learning.agent import Agent
-from ptme_gym.learning.method import Budget
+from ptme_gym.learning.loop import Loop
 from ptme_gym.learning.models import Scaled
 from ptme_gym.learning.replacing import keep_unless, sb3_data
 from ptme_gym.policy.network import Network
@@ -70,15 +70,15 @@ class StepTrainer(Trainer):
                 stacklevel=1,
             )
 
-    def train(self, budget: Budget) -> None:
+    def train(self, loop: Loop) -> None:
         def add(*evaluation: Any) -> None:
             with self._random.swapped():  # callbacks and tests get the program's generators
-                budget.add(*evaluation)
+                loop.add(*evaluation)
 
         def follow_budget(*steps: int) -> None:
-            vars(self.model)["_current_progress_remaining"] = budget.remaining / budget.total
+            vars(self.model)["_current_progress_remaining"] = loop.remaining / loop.total
 
-        self._env.budget, self._env.add = budget, add
+        self._env.loop, self._env.add = loop, add
         stand_ins: dict[str, Any] = {_SCHEDULE: follow_budget}
         if rollouts.suits(self.model):
             stand_ins[_COLLECTION] = partial(rollouts.collect, self.model, self._env)

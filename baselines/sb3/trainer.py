@@ -21,7 +21,7 @@ from ptme_gym.core.errors import UsageError, unknown_name
 from ptme_gym.core.isolation import OwnGlobalRandom, global_random_state, one_torch_thread
 from ptme_gym.core.naming import is_description
 from ptme_gym.learning.agent import Agent
-from ptme_gym.learning.method import Budget
+from ptme_gym.learning.loop import Loop
 
 # A stored setting may name a class of these packages. Nothing else is imported on a file's word.
 _TRUSTED = ("stable_baselines3.", "sb3_contrib.", "torch.nn.", "torch.optim.")
@@ -110,7 +110,7 @@ class Trainer(BaseCallback):
             self._on_rollout_start()
 
     @abstractmethod
-    def train(self, budget: Budget) -> None:
+    def train(self, loop: Loop) -> None:
         """Train until the budget is spent."""
 
     @abstractmethod

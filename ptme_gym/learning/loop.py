@@ -72,7 +72,7 @@ class _Stops:
 
 
 class Loop:
-    """Takes an agent to ``total`` evaluations. It is the ``Budget`` that the agent's method spends.
+    """Takes an agent to ``total`` evaluations. The agent's method spends them through it.
 
     Whenever it is waiting for a fitness, the agent is in a state that can be saved.
     """

@@ -1,54 +1,20 @@
-"""What spends an agent's budget, and the budget as it sees it."""
+"""What spends an agent's budget."""
 
-from collections.abc import Callable, Collection
-from contextlib import AbstractContextManager
-from typing import Any, NoReturn, Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
 from ptme_gym.core.checks import Array
-from ptme_gym.evaluation.dispatch import SharedRequest
-from ptme_gym.evaluation.outputs import Outcomes
+from ptme_gym.learning.loop import Loop
 from ptme_gym.policy.kinds import Policy
 from ptme_gym.problem.problem import Problem
 from ptme_gym.scores.test_tasks import FIRST_TEST_SEED
 
 
-class Budget(Protocol):
-    """The evaluations that a method may spend. ``Loop`` is one."""
-
-    total: int
-
-    @property
-    def remaining(self) -> int:
-        """How many evaluations are left."""
-
-    @property
-    def n_workers(self) -> int:
-        """How many evaluations can run at once; 0 if that is not known."""
-
-    def spend(self, tasks: Array, solutions: Array, take: Callable[[Outcomes], None]) -> None:
-        """Evaluate rows in own units, and hand their results to ``take`` as they are recorded."""
-
-    def shared(
-        self, take: Callable[[int, Outcomes], None], untaken: Collection[int]
-    ) -> AbstractContextManager[SharedRequest]:
-        """With several workers, a request whose results are recorded in the order that they end."""
-
-    def collect(self, request: SharedRequest, take: Callable[[int, Outcomes], None]) -> None:
-        """Wait a moment. Record what has ended, and hand ``take`` its place and its results."""
-
-    def add(self, tasks: Array, solutions: Array, results: Outcomes) -> None:
-        """Record one evaluation that the method made itself."""
-
-    def fail(self, error: Exception) -> NoReturn:
-        """End the run because such an evaluation failed."""
-
-
 class Method(Protocol):
     """What spends an agent's budget: the ``Scheduler`` of a search, or an SB3 algorithm."""
 
-    def advance(self, budget: Budget) -> None:
+    def advance(self, loop: Loop) -> None:
         """Spend all that remains."""
 
     def policy(self) -> Policy:
@@ -68,6 +34,7 @@ class Method(Protocol):
 
     def is_untrained(self) -> bool:
         """Whether its policy has yet to learn from any of the evaluations."""
+        return False
 
 
 def dealt_task(problem: Problem, seed: int, row: int) -> Array:
