@@ -119,8 +119,9 @@ class SB3StepAgent(SB3Agent):
 
 
 class _StepMethod(LazyMethod):
-    def policy(self) -> None:
+    def policy(self) -> Any:
         """There is none from tasks to solutions."""
+        return None
 
     def actor(self) -> Any:
         """What chooses the actions in a test, from observations that end with the task."""

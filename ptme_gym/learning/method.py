@@ -31,6 +31,7 @@ class Method(Protocol):
 
     def check_total(self, total: int) -> None:
         """Refuse to take so many evaluations in all, if it has a limit of its own."""
+        return
 
     def is_untrained(self) -> bool:
         """Whether its policy has yet to learn from any of the evaluations."""
