@@ -74,8 +74,8 @@ def _takes_tasks(optimizer: Any) -> bool:
 
 def _within_its_tasks(problem: Problem) -> Problem:
     """A problem whose ranges of tasks end where the tasks to learn on do."""
-    bounds, source = problem.task_bounds, problem.task_source
-    tasks, sides = (source.state() or {})["searched"], bounds.as_dict()
+    tasks: Any = problem.task_source.searched
+    bounds, sides = problem.task_bounds, problem.task_bounds.as_dict()
     for name, low, high in zip(bounds.names, tasks.min(axis=0), tasks.max(axis=0), strict=True):
         if low < high and not isinstance(sides[name], dict):  # labels and levels are no range
             sides[name] = (low, high, *sides[name][2:])

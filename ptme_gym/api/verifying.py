@@ -123,9 +123,8 @@ def _verifiable(agent: Any) -> Problem:
 def _own_tasks(problem: Problem, tasks: Any) -> Array | None:
     """The argument ``tasks``, or else the problem's listed ``test_tasks``."""
     if tasks is None:
-        source = problem.task_source
-        is_listed = problem.lists_test_tasks
-        return without_repeats(source.for_tests(source.n_tests or 0)) if is_listed else None
+        tested = problem.task_source.tested if problem.lists_test_tasks else None
+        return None if tested is None else without_repeats(tested)
     if problem.deals_tasks:
         raise UsageError(f"{problem.name} deals its own tasks, so leave out tasks.")
     if not len(rows := problem.task_bounds.rows(tasks)[0]):

@@ -34,8 +34,8 @@ def candidates(problem: Problem, count: int, axes: Sequence[Array] = ()) -> tupl
         axes: A table's breakpoints. Half of the others then lie midway between them.
     """
     bounds, size = problem.task_bounds, max(_CANDIDATES, _REGIONS * count)
-    if "searched" in (rows := problem.task_source.state() or {}):
-        return candidates_among(bounds, np.vstack(list(rows.values())), count)
+    if (rows := problem.task_source.occurring) is not None:
+        return candidates_among(bounds, rows, count)
     fractions = np.full((size, len(bounds)), 0.5)
     fractions[:, bounds.free] = sobol_rows(0, size, len(bounds.free), _SEED)
     others = bounds.from_fractions(fractions + _OVERHANG * (2 * fractions - 1))

@@ -55,11 +55,11 @@ def describe(problem: Problem, options: RunOptions) -> dict[str, Any]:
     settings |= problem.output_spec.to_json() | problem.design_rules
     if linear := problem.gym_spaces.linear:
         settings["linear_constraints"] = repr(linear)
-    tasks = problem.task_source.state() or {}
-    if "searched" in tasks:
-        settings["tasks"] = _table(tasks["searched"])
-    if problem.has_test_tasks:
-        settings["test_tasks"] = _table(tasks["tested"])
+    source = problem.task_source
+    if source.searched is not None:
+        settings["tasks"] = _table(source.searched)
+    if problem.has_test_tasks and source.tested is not None:
+        settings["test_tasks"] = _table(source.tested)
     if instance := getattr(problem, "instance", None):
         settings["instance"] = instance
     if options.testing.sample_size != SAMPLE_SIZE and bounds is None:

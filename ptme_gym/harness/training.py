@@ -180,8 +180,8 @@ def _verified(run: OpenRun) -> dict[str, Any] | None:
     problem, source = run.plan.problem, run.plan.problem.task_source
     if not (count := _n_hard_tasks(run)):
         return None
-    if problem.has_test_tasks:
-        groups = candidates_among(problem.task_bounds, source.for_tests(source.n_tests or 0), count)
+    if problem.has_test_tasks and source.tested is not None:
+        groups = candidates_among(problem.task_bounds, source.tested, count)
     else:
         groups = candidates(problem, count)
     # The test has had its own tasks, though only with nominal parts.

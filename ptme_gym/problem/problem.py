@@ -165,9 +165,7 @@ class Problem:
         self.fitness_function = fitness
         boxes, linear = (self.task_bounds, self.solution_bounds), None
         if linear_constraints:
-            table = self.task_source.state() or {}
-            occurring = np.vstack(list(table.values())) if "searched" in table else None
-            linear = LinearConstraints(linear_constraints, *boxes, occurring)
+            linear = LinearConstraints(linear_constraints, *boxes, self.task_source.occurring)
         self.gym_spaces = Spaces.normalized(*boxes, linear)
         self.shared = shared_names(() if shared is None else shared, self.gym_spaces)
         self.tolerances = Tolerances(
@@ -197,7 +195,8 @@ class Problem:
     @property
     def n_test_tasks(self) -> int:
         """How many tasks the inference score averages over."""
-        default = min(_TEST_TASKS, self.task_source.n_tests or _TEST_TASKS)
+        tested = self.task_source.tested
+        default = _TEST_TASKS if tested is None else min(_TEST_TASKS, len(tested))
         return default if self.given_test_tasks is None else self.given_test_tasks
 
     @n_test_tasks.setter

@@ -10,21 +10,6 @@ from ptme_gym.spaces.bounds import Bounds
 from ptme_gym.spaces.tasks import TaskSource, TaskTable
 
 
-class BoxWithTests(TaskSource):
-    """A whole box to search, and the rows of a table, in own units, to test on."""
-
-    def __init__(self, bounds: Bounds, tested: Array) -> None:
-        super().__init__(bounds)
-        self._tested = tested
-        self.n_tests = len(tested)
-
-    def for_tests(self, count: int) -> Array:
-        return self._tested[np.arange(count) % len(self._tested)]
-
-    def state(self) -> dict[str, Array]:
-        return {"tested": self._tested}
-
-
 def task_source(bounds: Bounds, tasks: Any, test_tasks: Any) -> TaskSource:
     """From a problem's ``tasks`` and ``test_tasks``. Each is a table, a function or None."""
     if test_tasks is None:
@@ -42,7 +27,7 @@ def task_source(bounds: Bounds, tasks: Any, test_tasks: Any) -> TaskSource:
 
 def restored_source(bounds: Bounds, tested: Array, searched: Array | None = None) -> TaskSource:
     """The inverse of a source's ``state``."""
-    return BoxWithTests(bounds, tested) if searched is None else TaskTable(bounds, searched, tested)
+    return TaskSource(bounds, tested) if searched is None else TaskTable(bounds, searched, tested)
 
 
 def for_validation(source: TaskSource, count: int) -> TaskSource:
@@ -50,19 +35,18 @@ def for_validation(source: TaskSource, count: int) -> TaskSource:
 
     They leave out the source's own test tasks, unless it has no others.
     """
-    state = source.state() or {}
-    if (searched := state.get("searched")) is None:
+    if (rows := source.searched) is None:
         rows = source.in_own_units(source.even(0, count, seed=0))
-    else:
-        rows = searched
-    tested = {row.tobytes() for row in state.get("tested", source.for_tests(count))}
+    own = source.for_tests(count) if source.tested is None else source.tested
+    tested = {row.tobytes() for row in own}
     others = rows[[row.tobytes() not in tested for row in rows]]
-    return restored_source(source.bounds, (others if len(others) else rows)[:count], searched)
+    chosen = others if len(others) else rows
+    return restored_source(source.bounds, chosen[:count], source.searched)
 
 
 def _all_rows(bounds: Bounds, given: Any, use: str) -> Array:
     """A function's draws for one use, or a table's rows with none held out."""
-    parts = TaskTable.of(bounds, given).state()
-    if callable(given) or np.array_equal(parts["searched"], parts["tested"]):
-        return parts[use]
-    return np.vstack([parts["tested"], parts["searched"]])
+    table = TaskTable.of(bounds, given)
+    if callable(given) or np.array_equal(table.searched, table.tested):
+        return getattr(table, use)
+    return np.vstack([table.tested, table.searched])

@@ -45,15 +45,26 @@ def sobol_rows(first: int, n: int, dim: int, seed: int) -> Array:
 
 
 class TaskSource:
-    """The tasks of a whole box. Its methods take and give unit tasks, unless they say otherwise."""
+    """The tasks of a whole box. Its methods take and give unit tasks, unless they say otherwise.
 
-    #: The unit tasks that searches may use, if they are only these.
+    Args:
+        tested: The rows to test on, in own units. By default tests are spread over the box.
+    """
+
+    #: The tasks that searches may use, if they are only these: as unit tasks, and in own units.
     table: Array | None = None
-    #: How many different test tasks there are, if they are few.
-    n_tests: int | None = None
+    searched: Array | None = None
 
-    def __init__(self, bounds: Bounds) -> None:
+    def __init__(self, bounds: Bounds, tested: Array | None = None) -> None:
         self.bounds, self.dim = bounds, bounds.dim
+        self.tested = tested
+
+    @property
+    def occurring(self) -> Array | None:
+        """All tasks that occur, in own units, unless the whole box does."""
+        if self.searched is None or self.tested is None:
+            return None
+        return np.vstack([self.searched, self.tested])
 
     def draw(self, rng: np.random.Generator, n: int) -> Array:
         """Random tasks."""
@@ -77,6 +88,8 @@ class TaskSource:
 
     def for_tests(self, count: int) -> Array:
         """The first test tasks, in own units."""
+        if self.tested is not None:
+            return self.tested[np.arange(count) % len(self.tested)]
         bounds = self.bounds
         fractions = np.full((count, len(bounds)), 0.5)
         fractions[:, bounds.free] = spread_tasks(count, len(bounds.free))
@@ -87,18 +100,22 @@ class TaskSource:
         return np.zeros(len(tasks), bool)
 
     def state(self) -> dict[str, Array] | None:
-        """What ``TaskTable`` takes besides the bounds, or None for a whole box."""
-        return None
+        """Whichever of ``searched`` and ``tested`` it has, or None."""
+        rows = {"searched": self.searched, "tested": self.tested}
+        return {name: one for name, one in rows.items() if one is not None} or None
 
 
 class TaskTable(TaskSource):
     """The rows of a table, in own units: some to search on, and some to test on."""
 
+    table: Array
+    searched: Array
+    tested: Array
+
     def __init__(self, bounds: Bounds, searched: Array, tested: Array) -> None:
-        super().__init__(bounds)
-        self._searched, self._tested = searched, tested
-        self.table: Array = bounds.to_unit(searched)
-        self.n_tests = len(tested)
+        super().__init__(bounds, tested)
+        self.searched = searched
+        self.table = bounds.to_unit(searched)
 
     @classmethod
     def of(cls, bounds: Bounds, given: Any) -> Self:
@@ -128,10 +145,7 @@ class TaskTable(TaskSource):
         return self.table[self._tree.query(tasks)[1]]
 
     def in_own_units(self, tasks: Array) -> Array:
-        return self._searched[self._tree.query(tasks)[1]]
-
-    def for_tests(self, count: int) -> Array:
-        return self._tested[np.arange(count) % len(self._tested)]
+        return self.searched[self._tree.query(tasks)[1]]
 
     def far(self, tasks: Array) -> Array:
         far = np.ones(len(tasks), bool)
@@ -140,12 +154,9 @@ class TaskTable(TaskSource):
                 far[rows] = squared_distances(tasks[rows], known).min(axis=1) > self._reach**2
         return far
 
-    def state(self) -> dict[str, Array]:
-        return {"searched": self._searched, "tested": self._tested}
-
     @cached_property
     def _all(self) -> Array:
-        return np.vstack([self.table, self.bounds.to_unit(self._tested)])
+        return np.vstack([self.table, self.bounds.to_unit(self.tested)])
 
     @cached_property
     def _reach(self) -> float:
