@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from ptme_gym.agents.search import Batch, Domain, Search, SearchAgent
-from ptme_gym.baselines.own_method import OwnPolicyAgent, diagnostics_of, made_by, parameters_of
+from ptme_gym.baselines.own_method import OwnPolicyAgent, diagnostics_of, made_by
 from ptme_gym.core.checks import Array, check_int
 from ptme_gym.core.errors import UsageError
 from ptme_gym.core.isolation import OwnGlobalRandom
-from ptme_gym.core.naming import is_description, split_settings
+from ptme_gym.core.naming import is_description, parameters_of, split_settings
 from ptme_gym.learning.agent import Agent
 from ptme_gym.policy.kinds import Policy
 from ptme_gym.policy.own import OwnPolicy

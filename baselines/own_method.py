@@ -1,12 +1,10 @@
 """What all of a user's own methods share: their policy is the one that is used and scored."""
 
-import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
 from ptme_gym.agents.search import Search, SearchAgent
-from ptme_gym.agents.search.agent import agent_class_for
 from ptme_gym.core.errors import UsageError
 from ptme_gym.learning.agent import Agent
 from ptme_gym.policy.kinds import Policy
@@ -50,16 +48,9 @@ class OwnPolicyAgent(Agent):
 
 
 def agent_class_of(search: type[Search]) -> type[SearchAgent]:
-    """The agent class that runs a user's search."""
+    """The agent class that runs a user's search, and goes by its name."""
     names = {"__module__": search.__module__, "__qualname__": search.__qualname__}
-    return type(search.__name__, (agent_class_for(search), OwnPolicyAgent), names)
-
-
-def parameters_of(maker: Any) -> Mapping[str, inspect.Parameter]:
-    """The parameters of a class or a function, by name. Anything else has none."""
-    with suppress(TypeError, ValueError):
-        return inspect.signature(maker).parameters
-    return {}
+    return type(search.__name__, (SearchAgent, OwnPolicyAgent), {"search_class": search, **names})
 
 
 def made_by(maker: Callable[..., Any], form: str, *arguments: Any, **settings: Any) -> Any:

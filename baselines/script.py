@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from ptme_gym.baselines.own_method import OwnPolicyAgent, diagnostics_of, made_by, parameters_of
+from ptme_gym.baselines.own_method import OwnPolicyAgent, diagnostics_of, made_by
 from ptme_gym.baselines.script_env import Interruption, ScriptEnv
 from ptme_gym.core.checks import Array
 from ptme_gym.core.errors import UsageError
 from ptme_gym.core.isolation import OwnGlobalRandom
-from ptme_gym.core.naming import is_description, split_settings
+from ptme_gym.core.naming import is_description, parameters_of, split_settings
 from ptme_gym.evaluation.outputs import Outcomes
 from ptme_gym.learning.agent import Agent
 from ptme_gym.learning.loop import Loop

@@ -14,6 +14,7 @@ from gymnasium.envs.registration import EnvSpec
 
 from ptme_gym.core.checks import Array
 from ptme_gym.core.errors import UsageError, unknown_name
+from ptme_gym.core.naming import parameters_of
 from ptme_gym.problem.foreign import layers, make_env
 from ptme_gym.spaces.bounds import Bounds
 
@@ -44,7 +45,7 @@ class Simulator:
             raise UsageError(f"env_kwargs must be a dict of arguments, got {self.env_kwargs!r}.")
         if self.set_task is not None and not callable(self.set_task):
             raise UsageError(f"set_task must be a function of (env, task), got {self.set_task!r}.")
-        self._gives_wrapped = "wrapped" in _parameters(self.set_task)
+        self._gives_wrapped = "wrapped" in parameters_of(self.set_task)
         options = self.reset_options
         if not (options is None or isinstance(options, Mapping) or _takes(options, {})):
             raise UsageError(
@@ -254,13 +255,6 @@ def _owner(env: Any, name: str) -> Any:
     """The innermost of an environment and its wrappers that has an attribute, or None."""
     inside_out = (env.unwrapped, *[*layers(env)][::-1])
     return next((layer for layer in inside_out if hasattr(layer, name)), None)
-
-
-def _parameters(function: Any) -> list[str]:
-    try:
-        return list(inspect.signature(function).parameters)
-    except (TypeError, ValueError):
-        return []
 
 
 def _takes(function: Any, /, *arguments: Any, **keywords: Any) -> bool:

@@ -318,9 +318,3 @@ def amend(
 def ledger_of(agent: SearchAgent) -> Ledger:
     """What an agent knows of its sheets and corrections."""
     return agent._ledger  # noqa: SLF001
-
-
-def agent_class_for(search: type[Search]) -> type[SearchAgent]:
-    """The agent class that runs a user's search, and goes by its name."""
-    names = {"__module__": search.__module__, "__qualname__": search.__qualname__}
-    return type(search.__name__, (SearchAgent,), {"search_class": search, **names})

@@ -98,13 +98,6 @@ class TableSearch(Search):
         #: How many evaluations were not its own choice.
         self.n_foreign = 0
 
-    def check_total(self, total: int) -> None:
-        if self.settings["method"] == "cobyqa":
-            import scipy
-
-            if np.lib.NumpyVersion(scipy.__version__) < "1.14.0":
-                raise UsageError("cobyqa needs SciPy 1.14: pip install --upgrade scipy.")
-
     def batch_size(self) -> int:
         if self._opening.spreads is None:
             return self._opening.batch_size()
@@ -114,7 +107,6 @@ class TableSearch(Search):
         return sum(ready) + int(np.clip(running - len(ready), 0, len(self._queue))) or 1
 
     def ask(self, n: int, tasks: Array | None) -> Batch:
-        self.check_total(len(self.history) + n)
         if tasks is not None:
             return self._spare(tasks)
         if self._pass < 0:

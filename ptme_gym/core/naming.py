@@ -4,6 +4,7 @@ import hashlib
 import inspect
 import re
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -44,6 +45,13 @@ def is_description(value: Any) -> bool:
     if isinstance(value, dict | list):
         return any(map(is_description, value.values() if isinstance(value, dict) else value))
     return isinstance(value, str) and value.startswith("<")
+
+
+def parameters_of(maker: Any) -> Mapping[str, inspect.Parameter]:
+    """The parameters of a class or a function, by name. Anything else has none."""
+    with suppress(TypeError, ValueError):
+        return inspect.signature(maker).parameters
+    return {}
 
 
 def setting_names(cls: type) -> list[str]:

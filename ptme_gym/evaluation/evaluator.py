@@ -58,10 +58,6 @@ class Evaluator(Generic[ProblemT]):
                 stacklevel=1,
             )
 
-    def __call__(self, solutions: Array, tasks: Array, seeds: Seeds) -> Array:
-        """The fitness of every row; NaN for a skipped failure."""
-        return self.results(solutions, tasks, seeds).fitness
-
     @property
     def n_workers(self) -> int:
         """How many calls can run at once; 0 if an executor does not say."""

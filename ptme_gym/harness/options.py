@@ -40,4 +40,4 @@ class RunOptions(EvaluationOptions):
             testing = replace(testing, sample_size=stored.get("sample_size", SAMPLE_SIZE))
         check_choice("cells", self.cells, CELLS)
         check_float("checkpoint_seconds", self.checkpoint_seconds)
-        return replace(self, budget=budget, testing=testing)
+        return replace(self, budget=budget, n_test_tasks=n_tasks, testing=testing)

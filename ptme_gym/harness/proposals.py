@@ -7,9 +7,8 @@ from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
-from ptme_gym.baselines.own_method import parameters_of
 from ptme_gym.core.errors import UsageError, require_extra
-from ptme_gym.core.naming import plain
+from ptme_gym.core.naming import parameters_of, plain
 from ptme_gym.core.sharing import shareable
 from ptme_gym.learning.agent import Agent
 from ptme_gym.spaces.bounds import Bounds

@@ -13,6 +13,7 @@ from ptme_gym.core.checks import Array
 ALPHA = 0.05
 #: With ties, a test counts every way to split the runs in two if there are no more than so many.
 _EXACT_SPLITS = 20_000
+#: The interquartile mean leaves out this share at each end.
 _TRIMMED = 0.25
 
 
@@ -52,15 +53,10 @@ class Difference:
         )
 
 
-def interquartile_mean(scores: Array, axis: int = -1) -> Array:
-    """The mean without the lowest and the highest quarter."""
-    return stats.trim_mean(scores, _TRIMMED, axis=axis)
-
-
 def summarize(scores: Array) -> Summary:
     """Median, quartiles, and the interquartile mean with its interval."""
     low, median, high = np.percentile(scores, [25, 50, 75]).tolist()
-    iqm, interval = float(interquartile_mean(scores)), None
+    iqm, interval = float(stats.trim_mean(scores, _TRIMMED)), None
     if len(scores) > 1:
         margin = _iqm_margin(np.sort(scores))
         interval = iqm - margin, iqm + margin

@@ -110,12 +110,8 @@ def _settled(plan: Plan, stored: dict[str, Any], in_study: bool) -> tuple[Plan, 
     options = options.for_problem(problem, settings)
     agent = replace(plan, options=options).new_agent()
     if not in_study:
-        n_tasks = options.n_test_tasks
-        if n_tasks is None and problem.given_test_tasks is None:
-            n_tasks = settings.get("n_test_tasks")
-        testing = Testing.of_training(
-            problem, options.budget, n_tasks, options.n_policy_tests, is_fragile=agent._is_safe
-        )
+        wanted = options.budget, options.n_test_tasks, options.n_policy_tests
+        testing = Testing.of_training(problem, *wanted, is_fragile=agent._is_safe)
         testing = replace(testing, sample_size=settings.get("sample_size", SAMPLE_SIZE))
         options = replace(options, testing=testing)
     return replace(plan, options=options), agent

@@ -78,11 +78,7 @@ class Loop:
     """
 
     def __init__(
-        self,
-        agent: "Agent",
-        evaluator: Evaluator[Problem],
-        total: int,
-        logging: Logging | None = None,
+        self, agent: "Agent", evaluator: Evaluator[Problem], total: int, logging: Logging | None
     ) -> None:
         self._agent = agent
         self._record = agent._record

@@ -78,7 +78,8 @@ class OutageWatch:
         with self._evaluator.skipping_failures():
             for row in np.flatnonzero(~np.isnan(record.fitness))[::-1][:_PROBES].tolist():
                 point = record.solutions[row : row + 1], record.tasks[row : row + 1]
-                if not np.isnan(self._evaluator(*point, Seeds(self._agent.seed, row))[0]):
+                results = self._evaluator.results(*point, Seeds(self._agent.seed, row))
+                if not np.isnan(results.fitness[0]):
                     return
         raise Outage(
             f"The fitness of {problem.name} has failed {self._streak:,} times in a row, and now "

@@ -52,19 +52,15 @@ def regions(bounds: Bounds, tasks: Array, count: int) -> Array:
     return nearest(middles, bounds.to_unit(tasks))
 
 
-def best_rows(bounds: Bounds, tasks: Array, rewards: Array) -> Array:
-    """The row with the highest reward in each region of the tasks, unless that is -inf."""
-    if not len(tasks):
-        return np.empty(0, int)
-    most = _MAX_REGIONS[len(bounds.free) > 1]
-    count = int(np.clip(len(tasks) // _EVALUATIONS_PER_REGION, _MIN_REGIONS, most))
-    return elite_rows(regions(bounds, tasks, count), rewards, count)
-
-
 def best_evaluations(problem: Problem, evaluations: Evaluations) -> Array:
-    """The rows of the best feasible evaluation in each region."""
+    """The rows of the best feasible evaluation in each region of the tasks."""
+    if not len(evaluations):
+        return np.empty(0, int)
+    bounds = problem.task_bounds
     rewards = np.where(evaluations.feasible, problem.reward_sign * evaluations.fitness, -np.inf)
-    return best_rows(problem.task_bounds, evaluations.tasks, rewards)
+    most = _MAX_REGIONS[len(bounds.free) > 1]
+    count = int(np.clip(len(evaluations) // _EVALUATIONS_PER_REGION, _MIN_REGIONS, most))
+    return elite_rows(regions(bounds, evaluations.tasks, count), rewards, count)
 
 
 def mean_grid(bounds: Bounds, tasks: Array, values: Array) -> Array:

@@ -24,34 +24,12 @@ _SPECIAL = {
 # The letters and signs that pdflatex reads as UTF-8 and has in its default fonts.
 _AS_THEY_ARE = "¡¢£¤¥¦§©ª¬®°±²³µ¶·¹º¼½¾¿×÷ÆØßæøıŁłŒœ–—‘’“”†‡•…‰€™←↑→↓"  # noqa: RUF001
 _ACCENTS = dict(zip("\u0300\u0301\u0302\u0303\u0308\u030a\u030c\u0327", "`'^~\"rvc", strict=True))
-_SMALL_GREEK = [
-    "alpha",
-    "beta",
-    "gamma",
-    "delta",
-    "epsilon",
-    "zeta",
-    "eta",
-    "theta",
-    "iota",
-    "kappa",
-    "lambda",
-    "mu",
-    "nu",
-    "xi",
-    "-",
-    "pi",
-    "rho",
-    "varsigma",
-    "sigma",
-    "tau",
-    "upsilon",
-    "phi",
-    "chi",
-    "psi",
-    "omega",
-]
-_GREEK = {chr(0x3B1 + place): name for place, name in enumerate(_SMALL_GREEK) if name != "-"}
+# LaTeX calls the small Greek letters as Unicode does, but for two, and it has no omicron.
+_GREEK = {
+    letter: unicodedata.name(letter).split()[-1].lower()
+    for letter in map(chr, range(0x3B1, 0x3CA))
+    if letter != "\N{GREEK SMALL LETTER OMICRON}"
+} | {"\N{GREEK SMALL LETTER LAMDA}": "lambda", "\N{GREEK SMALL LETTER FINAL SIGMA}": "varsigma"}
 _CAPITALS = ("gamma", "delta", "theta", "lambda", "xi", "pi", "sigma", "phi", "psi", "omega")
 
 

@@ -11,7 +11,7 @@ from rich.table import Table
 from rich.text import Text
 
 from ptme_gym.core.console import any_encoding, say
-from ptme_gym.harness.results import REPORT, TABLE, Results
+from ptme_gym.harness.results import Results
 from ptme_gym.harness.statistics import summarize
 from ptme_gym.report import tables
 from ptme_gym.report.comparison import Comparison, read_comparisons, version_notice
@@ -20,10 +20,10 @@ from ptme_gym.report.overview import Overview
 from ptme_gym.report.verdict import fairness, findings, listed, setting
 
 
-def print_summary(results: Results, written: Sequence[Path] | None = None) -> None:
+def print_summary(results: Results, written: Sequence[Path]) -> None:
     """A table and the findings for each problem, those across problems, and what went wrong.
 
-    ``written`` are the files to point to. By default, the table and the report.
+    ``written`` are the files to point to.
     """
     comparisons = read_comparisons(results)
     for one in comparisons:
@@ -37,8 +37,6 @@ def print_summary(results: Results, written: Sequence[Path] | None = None) -> No
     for failure in results.failures:
         where = f"{failure.agent} on {failure.env}, seed {failure.seed}"
         say(f"\nThe run of {where} failed. {failure.error}", stderr=True)
-    if written is None:
-        written = [results.folder / TABLE, results.folder / REPORT]
     if written:
         say(f"\nWrote {listed([str(path) for path in written])}")
     say(f"For the curves: tensorboard --logdir {shlex.quote(str(results.folder))}")

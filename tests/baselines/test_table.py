@@ -2,7 +2,6 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-import scipy
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.optimize import minimize
@@ -139,11 +138,7 @@ def test_a_limit_on_a_steep_output_is_kept_though_breaking_it_looks_cheap():
 @pytest.mark.parametrize("method", ["slsqp", "cobyqa", "nelder-mead", "sweep"])
 def test_each_method_solves_the_bowl(method):
     agent = table(bowl(), method=method)
-    if method == "cobyqa" and np.lib.NumpyVersion(scipy.__version__) < "1.14.0":
-        with pytest.raises(UsageError, match="SciPy"):
-            agent.learn(1)
-    else:
-        assert error(agent.learn(50 if method == "cobyqa" else 250)) < 0.06
+    assert error(agent.learn(50 if method == "cobyqa" else 250)) < 0.06
 
 
 def test_more_budget_refines_the_table():

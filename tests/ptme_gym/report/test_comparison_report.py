@@ -114,7 +114,7 @@ def test_an_axis_is_logarithmic_only_where_regret_spans_decades():
 
 
 def test_a_problem_without_bounds_leads_with_its_own_units(study, capsys):
-    print_summary(study)
+    print_summary(study, [])
     for text in (capsys.readouterr().out, text_of(study.folder)):
         # The regret is 101.5 / evaluations for one, and 2,030 / evaluations for the other.
         assert "quick needs the fewest evaluations: it reaches a mean fitness of 500.68" in text
