@@ -59,7 +59,7 @@ def fit_table(
         return table, None
     with one_thread(scipy=True):
         limits = Limits.of(agent)
-        table, outlook = _Fit(limits, table, solve, is_pinned).fitted()
+        table, outlook = _NodeFitter(limits, table, solve, is_pinned).fitted()
     return table, None if has_limits and not limits.models else outlook
 
 
@@ -81,7 +81,7 @@ class _Sample:
         return _Sample(*(column[rows] for column in vars(self).values()))
 
 
-class _Fit:
+class _NodeFitter:
     """The fit of ``plain``, a table of the policy's own solutions, whose pinned nodes stay."""
 
     def __init__(self, limits: Limits, plain: LookupTable, solve: Solve, is_pinned: Array) -> None:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ptme_gym.agents.told_table import read_results, split
+from ptme_gym.agents.told_table import split, told_results
 from ptme_gym.core.checks import Array
 from ptme_gym.core.errors import UsageError
 from ptme_gym.evaluation.outputs import Outcomes, OutputSpec
@@ -59,7 +59,7 @@ def told_rows(
         require_aligned(tasks=tasks, solutions=solutions, fitness=fitness)
         tasks, single = problem.task_bounds.read(tasks)
         solutions, _ = problem.solution_bounds.read(solutions)
-        results = read_results(problem, fitness, None if single else len(tasks), may_fail)
+        results = told_results(problem, fitness, None if single else len(tasks), may_fail)
     if not len(tasks) == len(solutions) == len(results) or results.fitness.ndim > 1:
         raise UsageError(
             f"Got {len(tasks)} tasks, {len(solutions)} solutions and fitness of shape "

@@ -148,7 +148,7 @@ def split(problem: Problem, table: Any, *, nan_fails: bool = True) -> tuple[Arra
     return tasks, solutions, outcomes(spec, outputs, len(points) if points.ndim > 1 else None, ids)
 
 
-def read_results(problem: Problem, given: Any, count: int | None, nan_fails: bool) -> Outcomes:
+def told_results(problem: Problem, given: Any, count: int | None, nan_fails: bool) -> Outcomes:
     """The results of ``count`` evaluations, or with None of one."""
     spec = problem.output_spec
     is_dict = isinstance(given, Mapping) or is_list_of_dicts(given)

@@ -61,7 +61,7 @@ def write_outputs(found: results.Results, quiet: bool = False) -> None:
         results.CURVES: summary.write_curves,
         results.SUMMARY: summary.write_summary,
         results.LATEX: summary.write_latex,
-        results.REPORT: page.write_report,
+        results.REPORT: page.write_page,
     }
     written, again = [], "`ptme report` on it"
     for name, write in writers.items():

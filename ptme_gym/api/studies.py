@@ -25,7 +25,7 @@ from ptme_gym.harness.search_spaces import space_of
 from ptme_gym.harness.study import Study
 from ptme_gym.harness.study_file import Origin
 from ptme_gym.harness.study_reuse import reusing, study_of
-from ptme_gym.harness.tuning import FIRST_SEED, FOLDER, Tuning
+from ptme_gym.harness.tuning import FIRST_SEED, FOLDER, Tuner
 from ptme_gym.learning.agent import MAX_SEED
 from ptme_gym.problem.foreign import EnvLike
 from ptme_gym.problem.problem import Problem
@@ -104,7 +104,7 @@ def compare(
     budget, chosen, crew = check_int("budget", budget), seed_list(seeds), Crew(options)
     folder = output_folder(out, *(problem.name for problem in problems), str(budget))
 
-    def checked(place: Path, origin: Origin) -> tuple[Study, list[Contender], Tuning | None]:
+    def checked(place: Path, origin: Origin) -> tuple[Study, list[Contender], Tuner | None]:
         study, marked, tuning = Study(place, problems, options, origin), contenders, None
         if tune is not None:
             marked, tuning = _tuning(study, problems, contenders, chosen, tune, options)
@@ -146,7 +146,7 @@ def _tuning(
     seeds: list[int],
     n_trials: int,
     options: RunOptions,
-) -> tuple[list[Contender], Tuning | None]:
+) -> tuple[list[Contender], Tuner | None]:
     """The agents, marked with how they are tuned, and the tuning of those that can be."""
     n_trials, own_seeds = check_int("tune", n_trials), seed_list(defaults.TUNING_SEEDS, FIRST_SEED)
     for seed in set(seeds) & set(own_seeds):
@@ -164,6 +164,6 @@ def _tuning(
     if not (agents := [(one, spaces[one.name]) for one in contenders if one.tuning]):
         return contenders, None
     options = replace(options, budget=budget)
-    return contenders, Tuning(
+    return contenders, Tuner(
         study.folder / FOLDER, problems, agents, n_trials, own_seeds, options, study.origin
     )

@@ -23,7 +23,7 @@ from ptme_gym.harness.proposals import Proposer
 from ptme_gym.harness.search_spaces import space_of
 from ptme_gym.harness.study_file import Origin
 from ptme_gym.harness.study_reuse import reusing, study_of
-from ptme_gym.harness.tuning import FIRST_SEED, Tuning
+from ptme_gym.harness.tuning import FIRST_SEED, Tuner
 from ptme_gym.problem.foreign import EnvLike
 
 
@@ -89,8 +89,8 @@ def tune(
     folder = home / output_folder(reused and study_of(reused) if out is None else out, *names)
     chosen, crew = seed_list(seeds, FIRST_SEED), Crew(options)
 
-    def checked(place: Path, origin: Origin) -> Tuning:
-        return Tuning(place, [problem], [(contender, space)], trials, chosen, options, origin)
+    def checked(place: Path, origin: Origin) -> Tuner:
+        return Tuner(place, [problem], [(contender, space)], trials, chosen, options, origin)
 
     tuning = reusing(reused, folder, checked)
     with exclusive(folder / ".lock", folder), console.progress_bar(quiet) as bar, crew.at_work():

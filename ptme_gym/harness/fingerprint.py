@@ -12,7 +12,7 @@ from collections.abc import Collection, Iterable
 from typing import Any, NamedTuple
 
 from ptme_gym.core.version import __version__
-from ptme_gym.harness.parts import PLAIN, folder_of, opened
+from ptme_gym.harness.parts import PLAIN, folder_of, taken_apart
 from ptme_gym.problem.problem import Problem
 
 #: ``digests`` has one for each form that it was seen in, and ``state`` the places of its state.
@@ -118,7 +118,7 @@ def _parts(whole: Any, left_out: Collection[str]) -> dict[str, _Part]:
         try:
             is_value = issubclass(type(thing), (*PLAIN, tuple, frozenset))
             home = home or (None if is_value else folder_of(thing))
-            own, held = opened(thing, home)
+            own, held = taken_apart(thing, home)
         except Exception:  # pickle could not copy it either
             own, held = "unreadable", {}
         content = _digest(own)

@@ -158,7 +158,7 @@ class _Found:
 
 
 def _problem_conflict(first: Entry, second: Entry) -> str:
-    if found := results.differences(first["settings"], second["settings"], _IN_EACH):
+    if found := results.settings_diff(first["settings"], second["settings"], _IN_EACH):
         return found
     if are_other_code(first.get(FITNESS), second.get(FITNESS)):
         return "the fitness was edited between them"
@@ -173,7 +173,7 @@ def _problem_conflict(first: Entry, second: Entry) -> str:
 
 def _agent_conflict(name: str, first: Entry, second: Entry) -> str:
     ours, theirs = ({**one[AGENTS][name], TUNING: one[TUNING].get(name)} for one in (first, second))
-    if found := results.differences(ours, theirs, _IN_EACH):
+    if found := results.settings_diff(ours, theirs, _IN_EACH):
         return found
     codes = (one[AGENT_CODE].get(name) for one in (first, second))
     return "its code was edited between them" * are_other_code(*codes)

@@ -29,7 +29,7 @@ from ptme_gym.harness import set_up
 from ptme_gym.problem.problem import Problem
 
 #: What a thing is by itself, and the things that it holds, by name or number.
-Opened = tuple[Any, dict[Any, Any]]
+Apart = tuple[Any, dict[Any, Any]]
 
 PLAIN = (type(None), int, float, complex, str, bytes)
 # These differ in every process, and define nothing.
@@ -48,7 +48,7 @@ _SETTINGS = {*vars(Problem(None, [(0, 1)], [(0, 1)])), "head_start", set_up.ATTR
 }
 
 
-def opened(thing: Any, home: Path | None) -> Opened:
+def taken_apart(thing: Any, home: Path | None) -> Apart:
     """Take a thing apart. Paths are seen from ``home``, so that a project can be moved."""
     kind = type(thing)  # isinstance would run a proxy's code
     if issubclass(kind, str | PurePath):
@@ -69,7 +69,7 @@ def opened(thing: Any, home: Path | None) -> Opened:
             enumerate(thing.items() if kind is dict else items)
         )
     if (torch := sys.modules.get("torch")) and issubclass(kind, torch.Tensor):
-        return opened(thing.detach().cpu().numpy(), home)
+        return taken_apart(thing.detach().cpu().numpy(), home)
     if issubclass(kind, np.ndarray | np.generic) and not thing.dtype.hasobject:
         return (str(thing.dtype), thing.shape, hashlib.sha256(thing.tobytes()).digest()), {}
     return _instance(thing)
@@ -98,7 +98,7 @@ def _text(text: str, home: Path | None) -> str:
     return text
 
 
-def _function(function: FunctionType) -> Opened:
+def _function(function: FunctionType) -> Apart:
     code, cells = function.__code__, {}
     for name, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
         with suppress(ValueError):  # not yet assigned
@@ -157,7 +157,7 @@ def _source(module: str) -> str | None:
     return None
 
 
-def _namespace(thing: Any) -> Opened:
+def _namespace(thing: Any) -> Apart:
     is_module = isinstance(thing, ModuleType)
     if _is_library(thing.__name__ if is_module else thing.__module__):
         return thing.__name__, {}
@@ -169,7 +169,7 @@ def _namespace(thing: Any) -> Opened:
     return "own", held if is_module else held | {"(bases)": thing.__bases__}
 
 
-def _instance(thing: Any) -> Opened:
+def _instance(thing: Any) -> Apart:
     kind = type(thing)
     if kind in (staticmethod, classmethod, property):
         return kind.__name__, {"function": thing.fget if kind is property else thing.__func__}

@@ -195,26 +195,26 @@ def require_same_settings(
     folder: Path, stored: Mapping[str, Any], new: Mapping[str, Any], mend: str = ""
 ) -> None:
     """Refuse to mix settings in one folder, and name each difference."""
-    if found := differences(stored, new):
+    if found := settings_diff(stored, new):
         raise UsageError(
             f"{folder} holds results with other settings: {found}. "
             f"Use the same settings, or choose another output folder.{mend}"
         )
 
 
-def differences(
+def settings_diff(
     stored: Mapping[str, Any], new: Mapping[str, Any], places: tuple[str, str] = ("there", "here")
 ) -> str:
     """How two sets of settings differ, in words; "" if they do not."""
     return "; ".join(
         f"{path} is {first!r} {places[0]} and {second!r} {places[1]}"
-        for path, first, second in _differences(stored, new, "")
+        for path, first, second in _differing(stored, new, "")
     )
 
 
-def _differences(stored: Any, new: Any, path: str) -> Iterator[tuple[str, Any, Any]]:
+def _differing(stored: Any, new: Any, path: str) -> Iterator[tuple[str, Any, Any]]:
     if isinstance(stored, Mapping) and isinstance(new, Mapping):
         for key in {**stored, **new}:
-            yield from _differences(stored.get(key), new.get(key), f"{path} {key}".strip())
+            yield from _differing(stored.get(key), new.get(key), f"{path} {key}".strip())
     elif stored != new:
         yield path, stored, new

@@ -17,7 +17,7 @@ from ptme_gym.harness.fingerprint import AGENT, FITNESS, definition
 from ptme_gym.harness.lookup import Contender
 from ptme_gym.harness.options import RunOptions
 from ptme_gym.harness.run_folder import open_folder
-from ptme_gym.harness.run_result import summarize
+from ptme_gym.harness.run_result import result_of
 from ptme_gym.learning.agent import Agent
 from ptme_gym.learning.cautions import warn_if_untrained
 from ptme_gym.learning.events import forget_after
@@ -91,7 +91,7 @@ class OpenRun:
 
     def finish(self, monitor: Monitor) -> None:
         """Score the run that has learnt under this monitor, and mark it as finished."""
-        result = summarize(self.agent, monitor, self.evaluator, self.plan.options)
+        result = result_of(self.agent, monitor, self.evaluator, self.plan.options)
         files.write_arrays(self.folder / results.RESULT, "result", result)
 
 

@@ -39,7 +39,7 @@ _PACKAGES = (
 _START_DIGITS = 6
 
 
-def describe(problem: Problem, options: RunOptions) -> dict[str, Any]:
+def settings_of(problem: Problem, options: RunOptions) -> dict[str, Any]:
     """The settings that scores depend on, besides the agent and its seed."""
     bounds = problem.fitness_bounds
     settings: dict[str, Any] = {
@@ -143,7 +143,7 @@ def still_to_make(folder: Path, options: RunOptions) -> tuple[int, int]:
 
 def has_other_settings(folder: Path, agent: Agent, options: RunOptions) -> bool:
     """Whether a folder's run differs from this one in more than its length."""
-    return bool(results.differences(*_both_settings(folder, agent, options, may_grow=True)))
+    return bool(results.settings_diff(*_both_settings(folder, agent, options, may_grow=True)))
 
 
 def _both_settings(
@@ -154,7 +154,7 @@ def _both_settings(
         "env": agent.problem.name,
         "agent": agent.name,
         "seed": agent.seed,
-        **describe(agent.problem, options),
+        **settings_of(agent.problem, options),
         "agent_settings": describe_agent(agent),
     }
     if stored := read_run(folder).get("settings", {}):

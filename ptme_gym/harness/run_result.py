@@ -31,7 +31,7 @@ _STORED_TEST_TASKS = 10_000
 _END_OF_SEARCH = 10
 
 
-def summarize(
+def result_of(
     agent: Agent, monitor: Monitor, evaluator: Evaluator[Problem], options: RunOptions
 ) -> dict[str, Any]:
     """The result of a run that has spent its budget. One without tests has no scores."""

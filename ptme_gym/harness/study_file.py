@@ -24,7 +24,7 @@ from ptme_gym.harness.lookup import Contender, require_distinct
 from ptme_gym.harness.options import RunOptions
 from ptme_gym.harness.reuse import edited
 from ptme_gym.harness.run import Plan
-from ptme_gym.harness.run_folder import describe, has_evaluations, how_to_reuse, n_evaluations
+from ptme_gym.harness.run_folder import has_evaluations, how_to_reuse, n_evaluations, settings_of
 from ptme_gym.problem.problem import Problem
 
 
@@ -52,7 +52,7 @@ class ChangedAgent(UsageError):
 
 def require_same_agent(agent: str, study: Path, stored: Entry, new: Entry) -> None:
     """Refuse other settings than those of an agent's runs, and name each difference."""
-    if found := results.differences(stored, new):
+    if found := results.settings_diff(stored, new):
         raise ChangedAgent(agent, study, found, "To go on with its runs, use the same settings.")
 
 
@@ -73,7 +73,7 @@ class StudyFile:
 
     def add_problem(self, problem: Problem, options: RunOptions) -> None:
         """Refuse a problem that differs from the folder's. A budget that no run passed will do."""
-        env, settings, fitness = problem.name, describe(problem, options), definition(problem)
+        env, settings, fitness = problem.name, settings_of(problem, options), definition(problem)
         entry = self.entries.get(env)
         if entry and not self._has_evaluations(env, "*"):
             entry = {part: entry[part] for part in (AGENTS, AGENT_CODE, TUNING)}

@@ -36,7 +36,7 @@ from ptme_gym.harness.reuse import (
 )
 from ptme_gym.harness.run import OpenRun, Plan, opened
 from ptme_gym.harness.run_folder import amend_run, has_evaluations, has_other_settings, read_run
-from ptme_gym.harness.run_result import feasible_mean, summarize
+from ptme_gym.harness.run_result import feasible_mean, result_of
 from ptme_gym.harness.verification import counted, store_verification
 from ptme_gym.harness.verifier import Verifier
 from ptme_gym.learning.agent import Agent
@@ -158,7 +158,7 @@ def _finish(run: OpenRun, on_progress: Callable[[], None]) -> None:
         monitor = run.learn(announces=not options.quiet, progress=progress)
     with stops_handled():
         run.agent.export_sb3(folder / results.EXPORT)
-        result = summarize(run.agent, monitor, run.evaluator, options)
+        result = result_of(run.agent, monitor, run.evaluator, options)
         write_arrays(folder / results.RESULT, "result", result | {"verification": _verified(run)})
 
 

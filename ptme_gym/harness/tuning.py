@@ -70,7 +70,7 @@ class _Trials:
         return {"space": self.proposer.describe(), "settings": fixed}
 
 
-class Tuning:
+class Tuner:
     """Making one checks all input, and writes nothing.
 
     Args:

@@ -17,7 +17,7 @@ from ptme_gym.plots.style import percent, plain_number
 from ptme_gym.plots.tasks import describe
 from ptme_gym.problem.problem import Problem
 from ptme_gym.report.design import shared_values
-from ptme_gym.report.limits import Limits
+from ptme_gym.report.limits import LimitReport
 from ptme_gym.report.measure import digits_to_tell_apart
 from ptme_gym.report.weakest import expected
 
@@ -50,7 +50,7 @@ def answers(agent: Agent, folder: Path | None = None) -> list[str]:
         texts.append(f"All tasks share {shared}.")
     if problem.output_spec.limits:
         check = restore_verification(problem, result.get("verification"))
-        limits = Limits(agent, test, check)
+        limits = LimitReport(agent, test, check)
         if alarm := limits.alarm():
             texts = [alarm, str(check or ""), limits.answer(), limits.impossible(), *texts]
         else:

@@ -36,7 +36,7 @@ _PROBES, _MAX_EVALUATIONS = 1_000, 20_000
 
 
 @dataclass(frozen=True)
-class Readings:
+class Excesses:
     """Some tasks that were run, and a column for each limit: how far each task went past it."""
 
     tasks: Array
@@ -45,7 +45,7 @@ class Readings:
     near: Array
 
     @classmethod
-    def of(cls, points: Array, excess: Array, near: Array) -> "Readings":
+    def of(cls, points: Array, excess: Array, near: Array) -> "Excesses":
         """Without the rows that lack a reading."""
         known = np.isfinite(excess).all(axis=1)
         # Runs that all failed do not show how long a vector is.
@@ -65,7 +65,7 @@ class Readings:
         return 2 * self.broken + self.binds
 
 
-class Limits:
+class LimitReport:
     """A problem's limits on the test tasks or, with no test, in the latest evaluations.
 
     Args:
@@ -89,9 +89,9 @@ class Limits:
             rows = np.arange(len(test["tasks"]))
             points, excess, fitness = test["tasks"], test["constraints"], test["fitness"]
         rows = rows[~np.isnan(fitness[rows])]
-        self._even = Readings.of(points[rows], excess[rows], near)
+        self._even = Excesses.of(points[rows], excess[rows], near)
         hard = (check.tasks, -check.margins) if check else (points[:0], excess[:0])
-        self._hard = Readings.of(*hard, near)
+        self._hard = Excesses.of(*hard, near)
         self._states = np.vstack([self._even.states, self._hard.states])
         # By how often each limit breaks, then by how often it binds, then by how near it comes.
         highest = np.vstack([self._even.excess, self._hard.excess]).max(axis=0, initial=-np.inf)
@@ -212,7 +212,7 @@ class Limits:
     def _has_repeats(self) -> bool:
         return _n_different(self._even.tasks) < len(self._even.tasks)
 
-    def _table(self, readings: Readings) -> list[list[str]]:
+    def _table(self, readings: Excesses) -> list[list[str]]:
         """The worst first. Of a vector's entries that never bind, the nearest stands for all."""
         ends: dict[tuple[str, bool], int] = {}
         for index in self._order:
@@ -284,7 +284,7 @@ class Limits:
         panel.crosses(points[broken, side], values[broken], BROKEN)
         return panel
 
-    def _values(self, readings: Readings, index: int) -> Array:
+    def _values(self, readings: Excesses, index: int) -> Array:
         limit = self.limits[index]
         return limit.value + (1 if limit.is_upper else -1) * readings.excess[:, index]
 

@@ -15,7 +15,7 @@ from ptme_gym.harness.statistics import Difference
 from ptme_gym.report.comparison import Comparison
 from ptme_gym.report.tables import Table, p_text
 from ptme_gym.report.targets import races
-from ptme_gym.report.verdict import listed, may_be_chance, need_text, target_text
+from ptme_gym.report.verdict import and_list, may_be_chance, need_text, target_text
 
 
 class Overview:
@@ -50,9 +50,9 @@ class Overview:
         odds = f"A run of {best} beats one of {second} with probability {chance}"
         unsure = [agent for agent, test in self._tests.items() if not test.favours(best)]
         if level := [agent for agent in unsure if isclose(self.ranks[agent].value, rank.value)]:
-            text = f"{listed([best, *level])} end level {where}, with {place}."
+            text = f"{and_list([best, *level])} end level {where}, with {place}."
             if behind := [agent for agent in unsure if agent not in level]:
-                text += f" The lead of {best} over {listed(behind)} may be chance."
+                text += f" The lead of {best} over {and_list(behind)} may be chance."
         elif unsure:
             text = f"{best} has {place} {where}, but {may_be_chance(unsure)}."
         else:
@@ -66,7 +66,7 @@ class Overview:
             "Each problem is also tested by itself. Among many, one may show a lead by chance.",
         ]
         if self._left_out:
-            texts.append(f"Left out, for lack of runs on some problem: {listed(self._left_out)}.")
+            texts.append(f"Left out, for lack of runs on some problem: {and_list(self._left_out)}.")
         return texts
 
     def standings(self) -> Table:

@@ -36,7 +36,7 @@ score, or the regret as a share of that of the poorest median at any test. The f
 the folder <code>figures</code>, as PNG and PDF.</p>"""
 
 
-def write_report(results: Results) -> Path:
+def write_page(results: Results) -> Path:
     """Write the page and the figures of a study."""
     comparisons, folder = read_comparisons(results), results.folder / "figures"
     styles = agent_styles(agent for one in comparisons for agent in one.problem["agents"])

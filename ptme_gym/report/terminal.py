@@ -17,7 +17,7 @@ from ptme_gym.report import tables
 from ptme_gym.report.comparison import Comparison, read_comparisons, version_notice
 from ptme_gym.report.measure import COVERAGE
 from ptme_gym.report.overview import Overview
-from ptme_gym.report.verdict import fairness, findings, listed, setting
+from ptme_gym.report.verdict import and_list, fairness, findings, setting
 
 
 def print_summary(results: Results, written: Sequence[Path]) -> None:
@@ -38,7 +38,7 @@ def print_summary(results: Results, written: Sequence[Path]) -> None:
         where = f"{failure.agent} on {failure.env}, seed {failure.seed}"
         say(f"\nThe run of {where} failed. {failure.error}", stderr=True)
     if written:
-        say(f"\nWrote {listed([str(path) for path in written])}")
+        say(f"\nWrote {and_list([str(path) for path in written])}")
     say(f"For the curves: tensorboard --logdir {shlex.quote(str(results.folder))}")
 
 

@@ -20,7 +20,7 @@ from ptme_gym.plots.style import EVALUATIONS, fitness_label
 from ptme_gym.report import html
 from ptme_gym.report.answers import answers
 from ptme_gym.report.design import hard_task_rows, requirements
-from ptme_gym.report.limits import Limits
+from ptme_gym.report.limits import LimitReport
 from ptme_gym.report.weakest import weakest_tasks
 
 # The learning curve has a point for each of so many stretches of the run, which grow
@@ -63,7 +63,7 @@ def _write(agent: Agent, path: Path, texts: list[str], size: str, result: dict[s
             parts += ["<h2>The policy</h2>", html.flowing(picture)]
         if problem.output_spec.limits:
             check = restore_verification(problem, result.get("verification"))
-            parts += _limits(Limits(agent, test, check), check)
+            parts += _limits(LimitReport(agent, test, check), check)
         parts += ["<h2>Learning</h2>", html.flowing(_learning(agent, result.get("curve") or {}))]
         weakness, weakest = weakest_tasks(agent, test, solve)
         parts += ["<h2>Where it is weakest</h2>", html.flowing(weakness), html.table(weakest)]
@@ -71,7 +71,7 @@ def _write(agent: Agent, path: Path, texts: list[str], size: str, result: dict[s
     write_bytes(path, page.encode(errors="replace"))
 
 
-def _limits(limits: Limits, check: Verification | None) -> list[str]:
+def _limits(limits: LimitReport, check: Verification | None) -> list[str]:
     parts = ["<h2>The limits</h2>", html.flowing(limits.picture())]
     for caption, rows in limits.tables().items():
         parts.append(html.table(rows[: 1 + _OPEN_ROWS], caption))

@@ -46,7 +46,7 @@ def verdict(values: Mapping[str, Array], measure: Measure) -> str:
         p = max(tests[best, other].p for other in others)
         return f"{text}. Its lead over every other agent is significant (corrected p <= {p:.2g})."
     if rivals := [other for other in unsure if tests[best, other].significant]:
-        return f"{text}, but run against run it loses significantly to {listed(rivals)}."
+        return f"{text}, but run against run it loses significantly to {and_list(rivals)}."
     if top == second and others[0] in unsure:
         text = f"{best} and {others[0]} end level, with the {most} {name}, {top}."
     else:
@@ -59,7 +59,7 @@ def verdict(values: Mapping[str, Array], measure: Measure) -> str:
     if len(unsure) == len(others):
         return f"{text} No difference from {best} is significant (at {ALPHA})."
     sure = [other for other in others if other not in unsure]
-    return f"{text} The lead of {best} over {listed(sure)} is significant (at {ALPHA})."
+    return f"{text} The lead of {best} over {and_list(sure)} is significant (at {ALPHA})."
 
 
 def setting(comparison: Comparison) -> str:
@@ -78,19 +78,19 @@ def fairness(comparison: Comparison) -> list[str]:
     agents, texts = list(comparison.stored), []
     for text, is_distilled in ((_DISTILLED, True), (_OWN_POLICY, False)):
         if names := [agent for agent in agents if comparison.is_distilled(agent) is is_distilled]:
-            texts += [f"{text}: {listed(names)}."] * comparison.is_tested
+            texts += [f"{text}: {and_list(names)}."] * comparison.is_tested
     groups: dict[str, list[str]] = {}
     for agent in agents:
         how = comparison.tuning(agent)
         text = _TUNED.format(**how) if how else "Not tuned"
         groups.setdefault(text, []).append(agent)
     if set(groups) != {"Not tuned"}:
-        texts += [f"{text}: {listed(names)}." for text, names in groups.items()]
+        texts += [f"{text}: {and_list(names)}." for text, names in groups.items()]
         texts += ["So this is no comparison with equal tuning."] * (len(groups) > 1)
     return [" ".join(texts)] * bool(texts)
 
 
-def listed(names: Sequence[str]) -> str:
+def and_list(names: Sequence[str]) -> str:
     """Names as in "a, b and c"."""
     return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
 
@@ -108,7 +108,7 @@ def need_text(race: Race, agent: str) -> str:
 
 def may_be_chance(rivals: Sequence[str]) -> str:
     """The reserve with which to name a leader that no test has shown to be ahead of some rivals."""
-    return f"its lead over {listed(rivals)} may be chance"
+    return f"its lead over {and_list(rivals)} may be chance"
 
 
 def _race(race: Race, measure: Measure, budget: int) -> list[str]:
@@ -119,8 +119,8 @@ def _race(race: Race, measure: Measure, budget: int) -> list[str]:
     if not measure.is_score:
         goal += " or more" if measure.sign > 0 else " or less"
     if winners[1:]:
-        first = f"{listed(winners)} reach {goal} at the same test, within {fewest} evaluations."
-        first += f" That {listed(unsure)} took longer may be chance." if unsure else ""
+        first = f"{and_list(winners)} reach {goal} at the same test, within {fewest} evaluations."
+        first += f" That {and_list(unsure)} took longer may be chance." if unsure else ""
     elif outrun and not unsure:
         first = f"{winners[0]} needs the fewest evaluations: it reaches {goal} within {fewest}."
     else:
@@ -133,7 +133,7 @@ def _race(race: Race, measure: Measure, budget: int) -> list[str]:
         followers.append(f"{agent} needs {need.within:,}{about if least > 1 else ''}.")
     if never := [agent for agent in outrun if race.needs[agent] is None]:
         verb = "do" if never[1:] else "does"
-        followers.append(f"{listed(never)} {verb} not get there in {budget:,}.")
+        followers.append(f"{and_list(never)} {verb} not get there in {budget:,}.")
     return [first, " ".join(followers)]
 
 

@@ -17,7 +17,7 @@ from ptme_gym.harness.options import RunOptions
 from ptme_gym.harness.run import Plan
 from ptme_gym.policy.network import Network
 from ptme_gym.report.answers import answers
-from ptme_gym.report.limits import Limits
+from ptme_gym.report.limits import LimitReport
 from ptme_gym.report.training import write_agent_report, write_training_report
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
@@ -152,7 +152,9 @@ def test_wild_evaluations_do_not_make_a_slack_limit_bind_and_each_limit_is_named
 def test_hopeless_tasks_are_found_among_many_task_values_and_not_made_up(highest, hopeless):
     tasks = {"t": (0, 0.9), **dict.fromkeys("abcd", (0, 1))}
     problem = limited({"spare": (0, None), "stress": (None, 100 * highest)}, tasks)
-    found = [Limits(make_agent("random", problem, seed=s).learn(2_000), None) for s in range(5)]
+    found = [
+        LimitReport(make_agent("random", problem, seed=s).learn(2_000), None) for s in range(5)
+    ]
     assert [bool(one.impossible()) for one in found] == [hopeless] * 5
 
 
@@ -202,7 +204,7 @@ def test_a_task_with_many_runs_shows_the_share_that_broke_a_limit():
     solutions = np.tile([0.0, 0.9, 0.9, 0.9], 2)[:, None]
     outputs = {"cost": np.ones(8), "spare": solutions[:, 0] - 0.3}
     agent.tell(np.tile([0.3, 0.5], (8, 1)), solutions, outputs)
-    (panel,) = Limits(agent, None).picture().panels
+    (panel,) = LimitReport(agent, None).picture().panels
     dots = {style["c"][0]: style["s"][0] for _, _, style in panel._marks if len(style["c"])}
     assert list(dots) == [0, 2] and dots[2] == dots[0] / 4
 
