@@ -50,11 +50,7 @@ def tell(agent_file: Path, path: Path, *, correct: bool, replicates: bool) -> No
         raise UsageError("A changed result is a correction or a replicate: give only one flag.")
     with _opened(agent_file) as agent:
         whole = read_sheet(path, agent.problem, nan_fails=agent._options.on_error == "skip")
-        telling = Telling(agent, whole)
-        if correct:
-            telling.correct()
-        else:
-            telling.question_changes(replicates)
+        telling = Telling(agent, whole, correct=correct, replicates=replicates)
         if telling.apply():
             agent._write(agent_file)
             _check_results(agent, agent_file)

@@ -1,8 +1,18 @@
-"""Which evaluation each row of a sheet is: by its id, or else by its exact values."""
+"""Which evaluation each row of a sheet is.
 
-from collections import defaultdict
-from collections.abc import Hashable, Iterable, Iterator
-from itertools import product
+A row is the first free evaluation that has
+
+1. its id;
+2. its values, in the earlier sheet that the file continues, and else anywhere on record;
+3. its settings or its results, and has gone missing from the file: the row was changed.
+
+A row whose id is not on record can only be an evaluation that was told without one. Any other row
+is new, and answers the open proposal with its id or its settings. Where rows fit both
+evaluations and open proposals, the whole file decides, or else the user.
+"""
+
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
@@ -16,282 +26,267 @@ from ptme_gym.agents.amending import (
     point_leeways,
     used_values,
 )
-from ptme_gym.agents.pending import Pending
+from ptme_gym.agents.search.agent import SearchAgent, ledger_of, scheduler_of
 from ptme_gym.agents.told import Told
 from ptme_gym.cli.sheet import Sheet
 from ptme_gym.core.checks import Array
+from ptme_gym.core.errors import UsageError
 from ptme_gym.evaluation.ids import NO_ID, stand_ins
 from ptme_gym.evaluation.rows import Rows
-from ptme_gym.learning.ledger import Ledger, ToldSheet
-from ptme_gym.problem.problem import Problem
-from ptme_gym.spaces.rounding import is_computed, rounding, within
+from ptme_gym.spaces.rounding import is_computed, within
+from ptme_gym.tables.names import listed
 
 # Without an id, a proposal on record is known again if rounding has moved it by this share of a
 # side at most, and if it was not made more often than this. Typed values must match exactly.
 _ROUNDED_SHARE = 0.01
 _MOST_REPEATS = 4
-# Rows and evaluations that share a cell are all compared up to so many pairs, and else in order.
-_MOST_PAIRS = 1_024
+# In the order of each output, a row is compared with so many evaluations on either side of it.
+_REACH = 16
 
 Pairs = Iterable[tuple[int, int]]
-Keys = list[bytes] | list[int]
 
 
 class Matching:
-    """Matches the measured rows of a file. Each evaluation accounts for one row at most.
+    """Matches the rows of a file. Each evaluation accounts for one row at most.
 
     Attributes:
         index: The place on record of each row's evaluation, or -1.
-        renames: Whether that was told without the id that the row has.
-        is_known: Whether the file was told before, as a row with an id or the same values shows.
-        earlier: Which of the ledger's sheets were this file.
+        is_changed: Whether the row has neither that evaluation's id nor its values.
+        renames: Whether the evaluation was told without the id that the row has.
     """
 
     def __init__(
-        self,
-        problem: Problem,
-        sheet: Sheet,
-        old: Rows,
-        is_own: Array,
-        ledger: Ledger,
-        pending: Pending,
+        self, agent: SearchAgent, sheet: Sheet, is_own: Array, *, correct: bool, replicates: bool
     ) -> None:
-        self._problem = problem
-        self._sheet = sheet
-        self._told = told = sheet.measured().told
-        self._name = sheet.path.name
-        self._is_own = is_own
-        self._old = old
-        self._ledger = ledger
-        self._pending = pending
-        self._is_bare = told.results.all_ids() == NO_ID
-        self.index, self.renames = found_by_id(problem, told, old, ledger, is_own)
-        self._is_free = np.ones(len(old), bool)
-        self._is_free[self.index[self.index >= 0]] = False
-        self._near: list[tuple[int, int]] = []
-        self._stand_ins = stand_ins(np.setdiff1d(sheet.told.results.all_ids(), old.ids))
-        self._issued = np.r_[pending.ids, stand_ins(old.ids[old.asked], inverse=True)]
-        if len(self._left) and len(old):
-            self._find_copies()
-        self._find_renamed(np.arange(len(old)) >= pending.since)
-        self.is_known = bool((self.index >= 0).any())
-        self.earlier: list[int] = []
-        self._gone, self._surely_gone = self._rows_gone()
-        self._find_renamed(self._surely_gone & self.is_known)
+        self._problem, self._ledger = agent.problem, ledger_of(agent)
+        self._pending = scheduler_of(agent).pending
+        self._sheet, self._correct, self._replicates = sheet, correct, replicates
+        self._told, self._old = told, old = sheet.told, agent._record.rows()
+        self._is_own, self._is_late = is_own, np.arange(len(old)) >= self._pending.since
+        spec, ids = self._problem.output_spec, told.results.all_ids()
+        # Each of these has an array for the rows, and one for the evaluations.
+        self._values = used_values(spec, told.results, old.results)
+        self._settings = _labels([told.points, old.points])
+        self._digests = [digests(spec, told), digests(spec, old)]
+        self._sheets = list(self._earlier_sheets())
+        self.index, self._is_free = np.full(len(ids), -1), np.ones(len(old), bool)
+        self.is_changed, self.renames = np.zeros((2, len(ids)), bool)
 
-    def emptied(self) -> dict[int, int]:
-        """By the number of each row without a result, the place of the evaluation that it was."""
-        blank = self._sheet.told.only(~self._sheet.is_measured)
-        ids, index = blank.results.all_ids(), np.full(len(blank.tasks), -1)
-        places = {int(self._old.ids[at]): at for at in np.flatnonzero(self._is_free).tolist()}
-        pairs = [
-            (row, places[one])
-            for row, members in enumerate(families(ids, self._old, self._ledger))
-            for one in members
-            if one in places
-        ]
-        pairs.sort(key=lambda pair: not self._is_own[pair[1]])
-        gone = np.flatnonzero(self._is_free & self._surely_gone & self.is_known)
-        # Without an id, a row of the same settings that has a result is a correction.
-        keys, filled = _keys(blank.points), set(_keys(self._told.points[self._left]))
-        bare = np.flatnonzero(
-            [one == NO_ID and key not in filled for one, key in zip(ids, keys, strict=True)]
-        )
-        pairs += _in_order(keys, bare, _keys(self._old.points), gone)
-        assign(index, self._is_free, *np.array(pairs, int).reshape(-1, 2).T)
-        numbers = self._sheet.numbers[~self._sheet.is_measured]
-        return dict(zip(numbers[index >= 0].tolist(), index[index >= 0].tolist(), strict=True))
+        self._find_ids()
+        issued = np.r_[self._pending.ids, stand_ins(old.ids[old.asked], inverse=True)]
+        is_bare, is_unseen = ids == NO_ID, (self.index < 0) & np.isin(ids, issued)
+        is_earlier, self._is_corrected = self._predecessor(is_bare & sheet.is_measured)
+        for is_sought in (is_earlier, np.ones(len(old), bool)):
+            is_bare[self._find_told(is_bare, is_sought)] = False
+            is_nameless = ~old.asked & (self._is_late | self._continued())
+            is_nameless |= np.isin(old.ids, stand_ins(ids))
+            self._find_copies(is_unseen, is_nameless)
+            self._find_changed(is_bare, is_sought & self._continued())
+            self._find_changed(is_unseen, is_sought & self._continued() & is_nameless)
+        self.renames |= is_unseen & (self.index >= 0)
+        if not (self._continued() & ~self._is_free).any():
+            # A new file may correct any evaluation, with a row that nobody asked for.
+            is_bare[is_bare] = ~self._are_open(is_bare)
+            self._find_changed(is_bare & sheet.is_measured, self._is_free, by_results=False)
 
-    def find_changed(self, *, correct: bool) -> None:
-        """Pair each row that is left with an evaluation that it may correct.
+    def _earlier_sheets(self) -> Iterator[tuple[bool, Array]]:
+        """Whether each has this file's name, and its places. Rows from Python go by plates."""
+        places = dict(zip(self._old.ids.tolist(), range(len(self._old)), strict=True))
+        plates = self._old.plates.copy()
+        for name, ids in self._ledger.sheets:
+            found = np.array([places[one] for one in ids.tolist() if one in places], int)
+            plates[found] = 0
+            yield name == self._sheet.path.name, found
+        for found in _grouped(plates, np.flatnonzero(plates)).values():
+            yield False, np.array(found)
 
-        That has the same task and solution, and in a known file it was one of its rows. Or it
-        has left this file, and has the same results.
+    def _held(self, rows: Array) -> list[Array]:
+        """The earlier sheets for each of whose evaluations there is a row with its settings."""
+        ours, theirs = Counter(self._settings[0][rows].tolist()), self._settings[1]
+        counts = ((places, Counter(theirs[places].tolist())) for _, places in self._sheets)
+        return [places for places, count in counts if all(count[k] <= ours[k] for k in count)]
+
+    def _predecessor(self, rows: Array) -> tuple[Array, Array]:
+        """The sheet last told from here, or else the held one with the most equal rows.
+
+        And that sheet again, if ``--correct`` may mean it though all of these rows have changed.
         """
-        rows = np.flatnonzero(~self._is_bare & (self.index < 0))
-        places = np.flatnonzero(self._is_free & self._surely_gone & self.is_known)
-        others = stand_ins(self._told.results.all_ids())
-        self._take(_in_order(others.tolist(), rows, self._old.ids.tolist(), places))
-        self.renames[rows] = self.index[rows] >= 0
-        rows = self._left
-        if not (len(rows) and len(self._old)):
-            return
-        if not (correct and self.is_known):
-            told = self._told.only(rows)
-            rows = rows[~self._pending.asked(told.points, told.leeways)]
-        places = np.flatnonzero(self._is_free & (self._gone | (not self.is_known)))
-        places = places[self._gone[places].argsort(kind="stable")]
-        is_open = np.isin(np.arange(len(self.index)), rows)
-        is_candidate = np.isin(np.arange(len(self._old)), places)
-        self._take(_in_order(self._keys, rows, self._old_keys, places))
-        self._take(pair for pair in self._near if is_open[pair[0]] and is_candidate[pair[1]])
-        if self.is_known or correct:
-            rows = rows[(self.index[rows] < 0) & ~np.isnan(self._values[rows]).all(axis=1)]
-            places = np.flatnonzero(self._is_free & self._surely_gone)
-            self._take(_in_order(_keys(self._values), rows, _keys(self._old_values), places))
+        own = [places for has_name, places in self._sheets if has_name]
+        is_equal = np.isin(self._digests[1], self._digests[0][self._sheet.is_measured])
+        own.sort(key=lambda places: bool(self._is_own[places].any()))
+        held = sorted(self._held(self.index < 0), key=lambda places: is_equal[places].sum())
+        places = [np.empty(0, int), *held, *own][-1]
+        is_meant = (
+            self._correct
+            and len(own) > 0
+            and (
+                any(one is places for one in self._held(rows))
+                or (len(places) == rows.sum() and not self._are_open(rows).any())
+            )
+        )
+        is_earlier = np.isin(np.arange(len(self._old)), places)
+        return is_earlier, is_earlier & is_meant
 
-    @property
-    def _left(self) -> Array:
-        return np.flatnonzero(self._is_bare & (self.index < 0))
+    def _continued(self) -> Array:
+        """The sheets of which the file has half of the rows, or the name and one row."""
+        is_continued = self._is_corrected.copy()
+        for has_name, places in self._sheets:
+            n_found = len(places) - self._is_free[places].sum()
+            is_continued[places] |= n_found > 0 if has_name else 2 * n_found >= len(places)
+        return is_continued
+
+    def _are_open(self, rows: Array) -> Array:
+        told = self._told.only(rows)
+        return self._pending.answered(told.results.all_ids(), told.points, told.leeways) != NO_ID
+
+    def _left(self, rows: Array, places: Array) -> tuple[Array, Array]:
+        rows = rows & self._sheet.is_measured & (self.index < 0)
+        return np.flatnonzero(rows), np.flatnonzero(places & self._is_free)
 
     def _take(self, pairs: Pairs) -> None:
         assign(self.index, self._is_free, *np.array(list(pairs), int).reshape(-1, 2).T)
 
-    def _find_copies(self) -> None:
-        told, old, spec = self._told, self._old, self._problem.output_spec
-        self._keys, self._old_keys = _keys(told.points), _keys(old.points)
-        self._values, self._old_values = used_values(spec, told.results, old.results)
-        whole = _keys(np.hstack([told.points, self._values]))
-        old_whole = _keys(np.hstack([old.points, self._old_values]))
-        self._take(_in_order(whole, self._left, old_whole, np.flatnonzero(self._is_free)))
-        if len(self._left) and self._is_free.any():
-            self._near = list(self._rounded_proposals())
-            self._take_agreeing(self._near, may_blur=True)
-            self._take_agreeing(self._rounded_results(), may_blur=False)
-            self._take_agreeing(self._sharing_a_cell(), may_blur=False)
-            self._take(self._former_versions())
-        self._release_answers()
+    def _find_ids(self) -> None:
+        """Rows with a result choose before emptied ones, and a file's own evaluations go first."""
+        old, rows = self._old, self._sheet.is_measured
+        self.index[rows], self.renames[rows] = found_by_id(
+            self._problem, self._told.only(rows), old, self._ledger, self._is_own
+        )
+        self._is_free[self.index[self.index >= 0]] = False
+        places = dict(zip(old.ids.tolist(), range(len(old)), strict=True))
+        named = families(np.where(rows, NO_ID, self._told.results.all_ids()), old, self._ledger)
+        pairs = [(at, places[one]) for at, ids in enumerate(named) for one in ids if one in places]
+        self._take(sorted(pairs, key=lambda pair: not self._is_own[pair[1]]))
 
-    def _find_renamed(self, is_late: Array) -> None:
-        """Rows that were told without their ids, and did not pass for their own proposals.
+    def _find_told(self, rows: Array, places: Array) -> Array:
+        """Find copies, but for those that answer open proposals, which are returned.
 
-        Each passed for another of this file, or for none though it ``is_late`` enough to be one.
+        On discrete settings an agent may propose an evaluation again, and get the same result.
         """
-        told, old = self._told, self._old
-        rows = np.flatnonzero((self.index < 0) & np.isin(told.results.all_ids(), self._issued))
-        is_unasked = is_late & ~old.asked
-        places = np.flatnonzero(self._is_free & (is_unasked | np.isin(old.ids, self._stand_ins)))
-        if len(rows) and len(places):
-            values, old_values = used_values(self._problem.output_spec, told.results, old.results)
-            ours, theirs = np.hstack([told.points, values]), np.hstack([old.points, old_values])
-            self._take(_in_order(_keys(ours), rows, _keys(theirs), places))
-            self.renames[rows] = self.index[rows] >= 0
+        is_left, is_sure = self.index < 0, self._continued() | (self._is_own & self._is_late)
+        self._find_copies(rows, places)
+        copies = np.flatnonzero(is_left & (self.index >= 0))
+        found, points = self.index[copies], self._told.points[copies]
+        if (
+            not len(copies)
+            or is_sure[found].any()
+            or not self._pending.asked(points, 0 * points).all()
+        ):
+            return copies[:0]
+        is_new = self._are_open(is_left).all()
+        if is_new == any(
+            np.isin(self._settings[1][one], self._settings[0][copies]).any()
+            for one in self._held(is_left)
+        ):
+            # A flag answers one question, so not this one if a row has changed.
+            if not (self._correct or self._replicates) or self.is_changed.any():
+                raise UsageError(
+                    f"{self._sheet.source} has no id in row "
+                    f"{listed(self._sheet.numbers[copies].tolist())}. Each equals an earlier "
+                    "evaluation, but also answers an open proposal. Nothing was told. Add "
+                    "--correct if they were told before, or --replicates if they are new. If only "
+                    "some are new, or other rows have changed, move the new ones to another file."
+                )
+            is_new = self._replicates
+        if not is_new:
+            return copies[:0]
+        self.index[copies], self._is_free[found] = -1, True
+        return copies
+
+    def _find_copies(self, rows: Array, places: Array) -> None:
+        """Equal rows go first, then rounded or incomplete ones, then those since corrected."""
+        self._take(_in_order(self._digests, *self._left(rows, places)))
+        self._take_agreeing(self._rounded(*self._left(rows, places)), may_blur=True)
+        self._take_agreeing(self._neighbours(*self._left(rows, places)), may_blur=False)
+        rows, places = self._left(rows, places)
+        ids, former = self._old.ids, self._ledger.former
+        owners = {was: at for at in places.tolist() for was in former.get(ids[at], ())}
+        self._take((at, owners[one]) for at in rows if (one := self._digests[0][at]) in owners)
+
+    def _find_changed(self, rows: Array, places: Array, *, by_results: bool = True) -> None:
+        was_left = self.index < 0
+        self._take(_in_order(self._settings, *self._left(rows, places)))
+        self._take(self._rounded(*self._left(rows, places)))
+        emptied = np.flatnonzero(rows & was_left & ~self._sheet.is_measured)
+        self._take(_in_order(self._settings, emptied, np.flatnonzero(places & self._is_free)))
+        if by_results:
+            rows = rows & ~np.isnan(self._values[0]).all(axis=1)
+            self._take(_in_order(_labels(self._values), *self._left(rows, places)))
+        self.is_changed |= was_left & (self.index >= 0)
 
     def _take_agreeing(self, pairs: Pairs, *, may_blur: bool) -> None:
         rows, places = np.array(list(pairs), int).reshape(-1, 2).T
-        like = likeness(self._problem, self._told.only(rows), self._old[places])
-        agrees = like.overlaps & ~like.differs & (may_blur | ~like.is_blurred)
+        told = self._told.only(rows)
+        like = likeness(self._problem, told, self._old[places])
+        may_differ = may_blur & (told.results.all_ids() == NO_ID)
+        agrees = like.overlaps & ~like.differs & (may_differ | ~like.is_blurred)
         # A row that lacks outputs fits more evaluations, so the fullest choose first.
-        order = np.lexsort((np.isnan(self._values[rows]).sum(axis=1), like.is_blurred))
+        order = np.lexsort((np.isnan(self._values[0][rows]).sum(axis=1), like.is_blurred))
         order = order[agrees[order]]
         assign(self.index, self._is_free, rows[order], places[order])
 
-    def _rounded_proposals(self) -> Iterator[tuple[int, int]]:
+    def _rounded(self, rows: Array, places: Array) -> Iterator[tuple[int, int]]:
         """Rows and evaluations of which one has computed settings, and the other those rounded."""
-        rows, places = self._left, np.flatnonzero(self._is_free)
-        ours, theirs = self._told.only(rows), self._old[places]
-        for row, place in self._roundings(ours, theirs):
-            yield rows[row], places[place]
-        for place, row in self._roundings(theirs, ours):
-            yield rows[row], places[place]
+        if len(rows) and len(places):
+            ours, theirs = self._told.only(rows), self._old[places]
+            yield from ((rows[i], places[j]) for i, j in self._roundings(ours, theirs))
+            yield from ((rows[i], places[j]) for j, i in self._roundings(theirs, ours))
 
     def _roundings(self, rounded: Told | Rows, exact: Told | Rows) -> Iterator[tuple[int, int]]:
         points, exact_points = rounded.points, exact.points
-        is_long, keys = is_computed(exact_points), _keys(exact_points)
-        groups = _grouped(keys, np.flatnonzero(is_long.any(axis=1)))
-        rare = np.array([at for one in groups.values() if len(one) <= _MOST_REPEATS for at in one])
-        if len(rare):
-            room = point_leeways(self._problem, rounded, _ROUNDED_SHARE)
-            for row, near in enumerate(within(points, room, exact_points[rare])):
-                for at in rare[near[:_MOST_REPEATS]].tolist():
-                    if (is_long[at] | (points[row] == exact_points[at])).all():
-                        yield row, at
+        is_long, (labels,) = is_computed(exact_points), _labels([exact_points])
+        rare = np.flatnonzero(is_long.any(axis=1) & (np.bincount(labels)[labels] <= _MOST_REPEATS))
+        room = point_leeways(self._problem, rounded, _ROUNDED_SHARE)
+        for row, near in enumerate(within(points, room, exact_points[rare])):
+            for at in rare[near[:_MOST_REPEATS]].tolist():
+                if (is_long[at] | (points[row] == exact_points[at])).all():
+                    yield row, at
 
-    def _rounded_results(self) -> Iterator[tuple[int, int]]:
-        """Rows and evaluations whose computed results are the same to a spreadsheet."""
-        rows = self._left
-        places = np.flatnonzero(self._is_free & is_computed(self._old_values).any(axis=1))
-        values = np.nan_to_num(self._values[rows])
-        room = np.minimum(rounding(values), KEPT_BY_SPREADSHEETS * np.abs(values))
-        ours = np.hstack([self._told.points[rows], values])
-        theirs = np.hstack([self._old.points[places], np.nan_to_num(self._old_values[places])])
-        room = np.hstack([np.zeros((len(rows), ours.shape[1] - values.shape[1])), room])
-        for row, near in zip(rows.tolist(), within(ours, room, theirs), strict=True):
-            yield from ((row, place) for place in places[near[:_MOST_REPEATS]].tolist())
-
-    def _sharing_a_cell(self) -> Iterator[tuple[int, int]]:
-        """Rows and evaluations of one setting with an output in common, of which one lacks some."""
-        rows, places = self._left, np.flatnonzero(self._is_free)
-        lacks = np.isnan(self._values[rows]).any(axis=1)
-        lacked = np.isnan(self._old_values[places]).any(axis=1)
-        found: dict[tuple[int, int], None] = {}
-        for some, others in ((rows[lacks], places), (rows[~lacks], places[lacked])):
-            if len(some) and len(others):
-                theirs = _by_cell(self._old_keys, self._old_values, others)
-                for cell, ours in _by_cell(self._keys, self._values, some).items():
-                    is_few = len(ours) * len(theirs[cell]) <= _MOST_PAIRS
-                    found |= dict.fromkeys((product if is_few else zip)(ours, theirs[cell]))
-        yield from found
-
-    def _former_versions(self) -> Iterator[tuple[int, int]]:
-        """Rows that hold what an evaluation held before it was corrected."""
-        if self._ledger.former:
-            rows, ids = self._left, self._old.ids
-            places = np.flatnonzero(np.isin(ids, list(self._ledger.former))).tolist()
-            owners = {one: at for at in places for one in self._ledger.former[int(ids[at])]}
-            ours = digests(self._problem.output_spec, self._told.only(rows)).tolist()
-            yield from (
-                (row, owners[one]) for row, one in zip(rows, ours, strict=True) if one in owners
+    def _neighbours(self, rows: Array, places: Array) -> Pairs:
+        """Rows and evaluations of one setting with an output that is the same to a spreadsheet."""
+        pairs: dict[tuple[int, int], None] = {}
+        for ours, theirs in zip(self._values[0].T, self._values[1].T, strict=True):
+            (some, keys), (others, old_keys) = (
+                _sorted(self._settings[0], ours, rows),
+                _sorted(self._settings[1], theirs, places),
             )
-
-    def _release_answers(self) -> None:
-        """With whole numbers an agent may propose an evaluation again, and get the same result.
-
-        So copies of evaluations from before the latest ``ask`` are new, if they all answer it.
-        """
-        copies = np.flatnonzero(
-            self._is_bare & (self.index >= 0) & (self.index < self._pending.since)
-        )
-        points = self._told.points[np.r_[self._left, copies]]
-        if len(copies) and self._pending.asked(points, 0 * points)[-len(copies) :].all():
-            self._is_free[self.index[copies]] = True
-            self.index[copies] = -1
-
-    def _rows_gone(self) -> tuple[Array, Array]:
-        """The evaluations that were told with this file's rows, and those that surely were its own.
-
-        Rows that came from Python or an earlier release go by their plates.
-        """
-        ids, sheets = self._old.ids, self._ledger.sheets
-        found = set(ids[~self._is_free].tolist())
-        remembered = np.concatenate([ids[:0], *(sheet.ids for sheet in sheets)])
-        plates = np.where(np.isin(ids, remembered), 0, self._old.plates)
-        groups = _grouped(plates.tolist(), np.flatnonzero(np.isin(plates, plates[~self._is_free])))
-        unnamed = [ToldSheet("", ids[places]) for plate, places in groups.items() if plate]
-        gone, own = [ids[:0]], [ids[:0]]
-        for at, sheet in enumerate((*sheets, *unnamed)):
-            if n_shared := len(found.intersection(sheet.ids.tolist())):
-                gone.append(sheet.ids)
-                if sheet.name == self._name or 2 * n_shared >= len(sheet.ids):
-                    own.append(sheet.ids)
-                if sheet.name == self._name or n_shared == len(sheet.ids):
-                    self.earlier.append(at)
-        namesakes = [sheet for sheet in sheets if sheet.name == self._name]
-        if not found and namesakes and len(namesakes[-1].ids) == len(self.index):
-            gone = own = [namesakes[-1].ids]
-        return np.isin(ids, np.concatenate(gone)), np.isin(ids, np.concatenate(own))
+            # Among equal cells, the nth row lies beside the nth evaluation.
+            beside = old_keys.searchsorted(keys) + np.arange(len(keys)) - keys.searchsorted(keys)
+            for step in sorted(range(-_REACH, _REACH + 1), key=abs) if len(others) else ():
+                at = np.clip(beside + step, 0, len(others) - 1)
+                gaps = keys - old_keys[at]
+                near = (gaps.real == 0) & (abs(gaps) <= KEPT_BY_SPREADSHEETS * abs(keys.imag))
+                pairs |= dict.fromkeys(
+                    zip(some[near].tolist(), others[at[near]].tolist(), strict=True)
+                )
+        return pairs
 
 
-def _keys(rows: Array) -> list[bytes]:
-    return [row.tobytes() for row in np.where(np.isnan(rows), np.inf, rows + 0.0)]
+def _sorted(settings: Array, cells: Array, rows: Array) -> tuple[Array, Array]:
+    """The rows that have a cell, by setting and then by cell, which is how complex keys sort."""
+    rows = rows[~np.isnan(cells[rows])]
+    rows = rows[np.lexsort((cells[rows], settings[rows]))]
+    return rows, settings[rows] + 1j * cells[rows]
 
 
-def _grouped(keys: Keys, rows: Array) -> dict[Hashable, list[int]]:
+def _labels(tables: list[Array]) -> list[Array]:
+    """A number for each row of some tables, which equal rows share."""
+    seen: dict[bytes, int] = {}
+    tables = [np.where(np.isnan(one), np.inf, one + 0.0) for one in tables]
+    return [
+        np.array([seen.setdefault(row.tobytes(), len(seen)) for row in one], int) for one in tables
+    ]
+
+
+def _grouped(keys: Array, rows: Array) -> dict[int, list[int]]:
     groups = defaultdict(list)
-    for row in rows.tolist():
-        groups[keys[row]].append(row)
-    return dict(groups)
-
-
-def _in_order(keys: Keys, rows: Array, old_keys: Keys, places: Array) -> Pairs:
-    """Pair the rows of each key with the last of the evaluations that have it."""
-    theirs = _grouped(old_keys, places)
-    for key, ours in _grouped(keys, rows).items():
-        yield from zip(ours, theirs.get(key, [])[-len(ours) :], strict=False)
-
-
-def _by_cell(keys: list[bytes], values: Array, rows: Array) -> dict[Hashable, list[int]]:
-    groups: dict[Hashable, list[int]] = defaultdict(list)
-    for row, column in np.argwhere(~np.isnan(values[rows])).tolist():
-        groups[keys[rows[row]], column, values[rows[row], column]].append(int(rows[row]))
+    for key, row in zip(keys[rows].tolist(), rows.tolist(), strict=True):
+        groups[key].append(row)
     return groups
+
+
+def _in_order(keys: list[Array], rows: Array, places: Array) -> Pairs:
+    """Pair the rows of each key with the last of the evaluations that have it."""
+    theirs = _grouped(keys[1], places)
+    for key, ours in _grouped(keys[0], rows).items():
+        yield from zip(ours, theirs[key][-len(ours) :], strict=False)

@@ -42,7 +42,9 @@ class Telling:
     then can it erase a value or bring an earlier one back: else it may be a stale copy.
     """
 
-    def __init__(self, agent: SearchAgent, whole: Sheet) -> None:
+    def __init__(
+        self, agent: SearchAgent, whole: Sheet, *, correct: bool, replicates: bool
+    ) -> None:
         self._agent = agent
         self._whole = whole
         self._sheet = whole.measured()
@@ -54,24 +56,33 @@ class Telling:
         path = os.fsencode(whole.path.resolve())
         self._file = int.from_bytes(blake2b(path, digest_size=7).digest())
         self._is_current = np.isin(self._marks(old), ledger.marks)
-        self._matching = Matching(problem, whole, old, self._is_current, ledger, pending)
-        self._index = self._matching.index
-        self._emptied = self._matching.emptied()
+        found = Matching(agent, whole, self._is_current, correct=correct, replicates=replicates)
+        self._index, self._renames = (
+            found.index[whole.is_measured],
+            found.renames[whole.is_measured],
+        )
+        rows = ~whole.is_measured & (found.index >= 0)
+        #: By the number of each row without a result, the place of the evaluation that it was.
+        self._emptied = dict(
+            zip(whole.numbers[rows].tolist(), found.index[rows].tolist(), strict=True)
+        )
         #: For rows that are not on record, the id under which each was taken back.
         self._taken_back = np.where(self._index < 0, taken_back(problem, told, old, ledger), NO_ID)
         self._removed: list[int] = []
         #: For new rows, the id of the evaluation that each repeats with another result.
         self._repeats: dict[int, int] = {}
         self.replaces = np.zeros(len(self._index), bool)
-        self._fills = self.replaces.copy()
+        if correct:
+            self._correct()
+        else:
+            self._question_changes(found.is_changed[whole.is_measured], replicates)
 
     @property
     def is_new(self) -> Array:
         return (self._index < 0) & (self._taken_back == NO_ID)
 
-    def correct(self) -> None:
+    def _correct(self) -> None:
         """Have each changed row replace its evaluation, and each emptied row take it back."""
-        self._matching.find_changed(correct=True)
         like, is_current = self._likeness(), self._current_rows()
         is_stale = self._outdated(like) & ~is_current
         is_behind = like.has_less & ~is_current & ~self._sheet.has_failed
@@ -84,16 +95,12 @@ class Telling:
         if not (self._removed or (self.replaces | self._fills | self.is_new).any()):
             self._take_back_replicates()
 
-    def question_changes(self, replicates: bool) -> None:
+    def _question_changes(self, is_changed: Array, replicates: bool) -> None:
         """Refuse a changed row of a file that was told before, and point out one in any other."""
-        is_known, was_found, sheet = self._matching.is_known, self._index >= 0, self._sheet
-        if not replicates:
-            self._matching.find_changed(correct=False)
+        is_known, sheet = (~is_changed & (self._index >= 0)).any(), self._sheet
         like = self._likeness()
         is_outdated = self._outdated(like)
-        is_changed = (like.differs & ~is_outdated) | (~was_found & (self._index >= 0))
-        if replicates:
-            is_changed |= like.is_blurred & ~is_outdated
+        is_changed |= (like.differs | (like.is_blurred & replicates)) & ~is_outdated
         rows = np.flatnonzero(is_changed)
         if len(rows) and not replicates:
             changes = [self.change(row) for row in rows[:_CHANGES_NAMED].tolist()]
@@ -119,7 +126,8 @@ class Telling:
     def apply(self) -> bool:
         """Change the agent, and return whether there was anything to change."""
         agent, told, ledger = self._agent, self._sheet.told, self._ledger
-        is_found, renames = self._index >= 0, self._matching.renames
+        is_found = self._index >= 0
+        renames = self._renames & is_found
         is_changed, n_marks = self.replaces | self._fills | renames, len(ledger.marks)
         ids, is_unnamed = np.full(len(is_found), NO_ID), self.is_new | renames
         ids[is_found] = self._old.ids[self._index[is_found]]
@@ -132,12 +140,13 @@ class Telling:
             scheduler_of(agent).tell(new)
         ids[self.is_new] = agent._record.rows().ids[first:]
         self._mark(ids)
-        if not (self._removed or (is_changed | self.is_new).any()):
-            return len(ledger.marks) > n_marks
-        earlier = self._matching.earlier
-        ledger.sheets = [sheet for at, sheet in enumerate(ledger.sheets) if at not in earlier]
-        ledger.sheets.append(ToldSheet(self._whole.path.name, ids[ids != NO_ID]))
-        ledger.repeats = {int(ids[row]): other for row, other in self._repeats.items()}
+        if self._removed or (is_changed | self.is_new).any():
+            ledger.repeats = {int(ids[row]): other for row, other in self._repeats.items()}
+        elif len(ledger.marks) == n_marks:
+            return False
+        name, held = self._whole.path.name, {*ids.tolist(), *self._old.ids[self._removed].tolist()}
+        ledger.sheets = [one for one in ledger.sheets if one.name != name or set(one.ids) - held]
+        ledger.sheets.append(ToldSheet(name, ids[ids != NO_ID]))
         return True
 
     def counts(self) -> dict[str, int]:
