@@ -1,14 +1,13 @@
 """Which evaluation each row of a sheet is.
 
-A row is the first free evaluation that has
+A row is the first evaluation, not taken by another row, that has
 
 1. its id;
-2. its values, in the earlier sheet that the file continues, and else anywhere on record;
-3. its settings or its results, and has gone missing from the file: the row was changed.
+2. its values, in the earlier sheet that the file continues;
+3. its settings or its results, in that sheet: then the row was changed;
+4. its values, anywhere on record.
 
-A row whose id is not on record can only be an evaluation that was told without one. Any other row
-is new, and answers the open proposal with its id or its settings. Where rows fit both
-evaluations and open proposals, the whole file decides, or else the user.
+Any other row is new. One whose id is not on record can only be an evaluation told without an id.
 """
 
 from collections import Counter, defaultdict
@@ -62,78 +61,66 @@ class Matching:
         self._pending = scheduler_of(agent).pending
         self._sheet, self._correct, self._replicates = sheet, correct, replicates
         self._told, self._old = told, old = sheet.told, agent._record.rows()
-        self._is_own, self._is_late = is_own, np.arange(len(old)) >= self._pending.since
         spec, ids = self._problem.output_spec, told.results.all_ids()
         # Each of these has an array for the rows, and one for the evaluations.
         self._values = used_values(spec, told.results, old.results)
         self._settings = _labels([told.points, old.points])
         self._digests = [digests(spec, told), digests(spec, old)]
-        self._sheets = list(self._earlier_sheets())
+        self._places = dict(zip(old.ids.tolist(), range(len(old)), strict=True))
+        self._sheets = self._earlier_sheets()
         self.index, self._is_free = np.full(len(ids), -1), np.ones(len(old), bool)
         self.is_changed, self.renames = np.zeros((2, len(ids)), bool)
+        self._find_ids(is_own)
+        self._find_by_values(ids, is_own)
 
-        self._find_ids()
+    def _find_by_values(self, ids: Array, is_own: Array) -> None:
+        old = self._old
         issued = np.r_[self._pending.ids, stand_ins(old.ids[old.asked], inverse=True)]
         is_bare, is_unseen = ids == NO_ID, (self.index < 0) & np.isin(ids, issued)
-        is_earlier, self._is_corrected = self._predecessor(is_bare & sheet.is_measured)
-        for is_sought in (is_earlier, np.ones(len(old), bool)):
-            is_bare[self._find_told(is_bare, is_sought)] = False
-            is_nameless = ~old.asked & (self._is_late | self._continued())
-            is_nameless |= np.isin(old.ids, stand_ins(ids))
-            self._find_copies(is_unseen, is_nameless)
-            self._find_changed(is_bare, is_sought & self._continued())
-            self._find_changed(is_unseen, is_sought & self._continued() & is_nameless)
+        is_late = np.arange(len(old)) >= self._pending.since
+        in_sheet, is_meant = self._predecessor(is_own, is_bare & self._sheet.is_measured)
+
+        def continues() -> bool:
+            return not self._is_free[in_sheet].all()
+
+        # What was told from here since the latest proposals were made cannot answer them.
+        is_sure = continues() or (is_own & is_late & in_sheet).any()
+        is_bare &= ~self._find_told(is_bare, in_sheet, is_sure)
+        is_nameless = ~old.asked & (is_late | (in_sheet & continues()))
+        is_nameless |= np.isin(old.ids, stand_ins(ids))
+        self._find_copies(is_unseen, is_nameless)
+        if continues() or is_meant:
+            self._find_changed(is_bare, in_sheet)
+            self._find_changed(is_unseen, in_sheet & is_nameless)
         self.renames |= is_unseen & (self.index >= 0)
-        if not (self._continued() & ~self._is_free).any():
-            # A new file may correct any evaluation, with a row that nobody asked for.
+        is_bare &= ~self._find_told(is_bare, self._is_free, is_sure=False)
+        if not continues():  # a row that nobody asked for may then correct any evaluation
             is_bare[is_bare] = ~self._are_open(is_bare)
-            self._find_changed(is_bare & sheet.is_measured, self._is_free, by_results=False)
+            self._find_changed(is_bare, self._is_free, in_sheet=False)
 
-    def _earlier_sheets(self) -> Iterator[tuple[bool, Array]]:
-        """Whether each has this file's name, and its places. Rows from Python go by plates."""
-        places = dict(zip(self._old.ids.tolist(), range(len(self._old)), strict=True))
-        plates = self._old.plates.copy()
-        for name, ids in self._ledger.sheets:
-            found = np.array([places[one] for one in ids.tolist() if one in places], int)
-            plates[found] = 0
-            yield name == self._sheet.path.name, found
-        for found in _grouped(plates, np.flatnonzero(plates)).values():
-            yield False, np.array(found)
+    def _earlier_sheets(self) -> list[Array]:
+        """The places of the ledger's sheets, and then of the other rows that were told together."""
+        places, plates, sheets = self._places, self._old.plates.copy(), []
+        for _, ids in self._ledger.sheets:
+            sheets.append(np.array([places[one] for one in ids.tolist() if one in places], int))
+            plates[sheets[-1]] = 0
+        return sheets + [np.array(one) for one in _grouped(plates, np.flatnonzero(plates)).values()]
 
-    def _held(self, rows: Array) -> list[Array]:
-        """The earlier sheets for each of whose evaluations there is a row with its settings."""
-        ours, theirs = Counter(self._settings[0][rows].tolist()), self._settings[1]
-        counts = ((places, Counter(theirs[places].tolist())) for _, places in self._sheets)
-        return [places for places, count in counts if all(count[k] <= ours[k] for k in count)]
+    def _predecessor(self, is_own: Array, rows: Array) -> tuple[Array, bool]:
+        """The sheet last told from here, or else the one that the file has most of, at least half.
 
-    def _predecessor(self, rows: Array) -> tuple[Array, Array]:
-        """The sheet last told from here, or else the held one with the most equal rows.
-
-        And that sheet again, if ``--correct`` may mean it though all of these rows have changed.
+        And whether ``--correct`` means that sheet, even if all of these rows have changed.
         """
-        own = [places for has_name, places in self._sheets if has_name]
-        is_equal = np.isin(self._digests[1], self._digests[0][self._sheet.is_measured])
-        own.sort(key=lambda places: bool(self._is_own[places].any()))
-        held = sorted(self._held(self.index < 0), key=lambda places: is_equal[places].sum())
-        places = [np.empty(0, int), *held, *own][-1]
-        is_meant = (
-            self._correct
-            and len(own) > 0
-            and (
-                any(one is places for one in self._held(rows))
-                or (len(places) == rows.sum() and not self._are_open(rows).any())
-            )
+        name, sheets = self._sheet.path.name, self._sheets
+        own = [sheets[at] for at, one in enumerate(self._ledger.sheets) if one.name == name]
+        own.sort(key=lambda places: places[is_own[places]].max(initial=-1))
+        shares = _shares(self._digests, self._sheet.is_measured, sheets)
+        ranks = sorted((share, len(sheets[at]), at) for at, share in enumerate(shares))
+        places = [[], *(sheets[at] for share, _, at in ranks if 2 * share >= 1), *own][-1]
+        is_meant = _shares(self._settings, rows, own[-1:]) == [1] or (
+            len(own) > 0 and len(places) == rows.sum() and not self._are_open(rows).any()
         )
-        is_earlier = np.isin(np.arange(len(self._old)), places)
-        return is_earlier, is_earlier & is_meant
-
-    def _continued(self) -> Array:
-        """The sheets of which the file has half of the rows, or the name and one row."""
-        is_continued = self._is_corrected.copy()
-        for has_name, places in self._sheets:
-            n_found = len(places) - self._is_free[places].sum()
-            is_continued[places] |= n_found > 0 if has_name else 2 * n_found >= len(places)
-        return is_continued
+        return np.isin(np.arange(len(self._old)), places), self._correct and is_meant
 
     def _are_open(self, rows: Array) -> Array:
         told = self._told.only(rows)
@@ -146,38 +133,32 @@ class Matching:
     def _take(self, pairs: Pairs) -> None:
         assign(self.index, self._is_free, *np.array(list(pairs), int).reshape(-1, 2).T)
 
-    def _find_ids(self) -> None:
+    def _find_ids(self, is_own: Array) -> None:
         """Rows with a result choose before emptied ones, and a file's own evaluations go first."""
-        old, rows = self._old, self._sheet.is_measured
+        old, rows, places = self._old, self._sheet.is_measured, self._places
         self.index[rows], self.renames[rows] = found_by_id(
-            self._problem, self._told.only(rows), old, self._ledger, self._is_own
+            self._problem, self._told.only(rows), old, self._ledger, is_own
         )
         self._is_free[self.index[self.index >= 0]] = False
-        places = dict(zip(old.ids.tolist(), range(len(old)), strict=True))
         named = families(np.where(rows, NO_ID, self._told.results.all_ids()), old, self._ledger)
         pairs = [(at, places[one]) for at, ids in enumerate(named) for one in ids if one in places]
-        self._take(sorted(pairs, key=lambda pair: not self._is_own[pair[1]]))
+        self._take(sorted(pairs, key=lambda pair: not is_own[pair[1]]))
 
-    def _find_told(self, rows: Array, places: Array) -> Array:
+    def _find_told(self, rows: Array, places: Array, is_sure: bool) -> Array:
         """Find copies, but for those that answer open proposals, which are returned.
 
         On discrete settings an agent may propose an evaluation again, and get the same result.
+        The copies are new if all other rows are proposals too, and told before if the file holds
+        an earlier sheet whole. If both or neither is true, only the user knows.
         """
-        is_left, is_sure = self.index < 0, self._continued() | (self._is_own & self._is_late)
+        is_left, sheets = self.index < 0, [one[self._is_free[one]] for one in self._sheets]
         self._find_copies(rows, places)
-        copies = np.flatnonzero(is_left & (self.index >= 0))
-        found, points = self.index[copies], self._told.points[copies]
-        if (
-            not len(copies)
-            or is_sure[found].any()
-            or not self._pending.asked(points, 0 * points).all()
-        ):
-            return copies[:0]
+        copies = is_left & (self.index >= 0)
+        points = self._told.points[copies]
+        if is_sure or not (copies.any() and self._pending.asked(points, 0 * points).all()):
+            return copies & False
         is_new = self._are_open(is_left).all()
-        if is_new == any(
-            np.isin(self._settings[1][one], self._settings[0][copies]).any()
-            for one in self._held(is_left)
-        ):
+        if is_new == (1 in _shares(self._settings, is_left, sheets)):
             # A flag answers one question, so not this one if a row has changed.
             if not (self._correct or self._replicates) or self.is_changed.any():
                 raise UsageError(
@@ -188,10 +169,10 @@ class Matching:
                     "some are new, or other rows have changed, move the new ones to another file."
                 )
             is_new = self._replicates
-        if not is_new:
-            return copies[:0]
-        self.index[copies], self._is_free[found] = -1, True
-        return copies
+        if is_new:
+            self._is_free[self.index[copies]] = True
+            self.index[copies] = -1
+        return copies & is_new
 
     def _find_copies(self, rows: Array, places: Array) -> None:
         """Equal rows go first, then rounded or incomplete ones, then those since corrected."""
@@ -203,13 +184,13 @@ class Matching:
         owners = {was: at for at in places.tolist() for was in former.get(ids[at], ())}
         self._take((at, owners[one]) for at in rows if (one := self._digests[0][at]) in owners)
 
-    def _find_changed(self, rows: Array, places: Array, *, by_results: bool = True) -> None:
+    def _find_changed(self, rows: Array, places: Array, *, in_sheet: bool = True) -> None:
         was_left = self.index < 0
         self._take(_in_order(self._settings, *self._left(rows, places)))
         self._take(self._rounded(*self._left(rows, places)))
-        emptied = np.flatnonzero(rows & was_left & ~self._sheet.is_measured)
-        self._take(_in_order(self._settings, emptied, np.flatnonzero(places & self._is_free)))
-        if by_results:
+        if in_sheet:
+            emptied = np.flatnonzero(rows & was_left & ~self._sheet.is_measured)
+            self._take(_in_order(self._settings, emptied, np.flatnonzero(places & self._is_free)))
             rows = rows & ~np.isnan(self._values[0]).all(axis=1)
             self._take(_in_order(_labels(self._values), *self._left(rows, places)))
         self.is_changed |= was_left & (self.index >= 0)
@@ -246,19 +227,15 @@ class Matching:
         """Rows and evaluations of one setting with an output that is the same to a spreadsheet."""
         pairs: dict[tuple[int, int], None] = {}
         for ours, theirs in zip(self._values[0].T, self._values[1].T, strict=True):
-            (some, keys), (others, old_keys) = (
-                _sorted(self._settings[0], ours, rows),
-                _sorted(self._settings[1], theirs, places),
-            )
+            some, keys = _sorted(self._settings[0], ours, rows)
+            others, old_keys = _sorted(self._settings[1], theirs, places)
             # Among equal cells, the nth row lies beside the nth evaluation.
             beside = old_keys.searchsorted(keys) + np.arange(len(keys)) - keys.searchsorted(keys)
             for step in sorted(range(-_REACH, _REACH + 1), key=abs) if len(others) else ():
                 at = np.clip(beside + step, 0, len(others) - 1)
                 gaps = keys - old_keys[at]
                 near = (gaps.real == 0) & (abs(gaps) <= KEPT_BY_SPREADSHEETS * abs(keys.imag))
-                pairs |= dict.fromkeys(
-                    zip(some[near].tolist(), others[at[near]].tolist(), strict=True)
-                )
+                pairs |= dict.fromkeys(zip(some[near], others[at[near]], strict=True))
         return pairs
 
 
@@ -272,10 +249,14 @@ def _sorted(settings: Array, cells: Array, rows: Array) -> tuple[Array, Array]:
 def _labels(tables: list[Array]) -> list[Array]:
     """A number for each row of some tables, which equal rows share."""
     seen: dict[bytes, int] = {}
-    tables = [np.where(np.isnan(one), np.inf, one + 0.0) for one in tables]
-    return [
-        np.array([seen.setdefault(row.tobytes(), len(seen)) for row in one], int) for one in tables
-    ]
+    cells = (np.where(np.isnan(one), np.inf, one + 0.0) for one in tables)
+    return [np.array([seen.setdefault(r.tobytes(), len(seen)) for r in one], int) for one in cells]
+
+
+def _shares(keys: list[Array], rows: Array, sheets: list[Array]) -> list[float]:
+    """For each sheet, the share of its evaluations that have a row with their key."""
+    ours = Counter(keys[0][rows].tolist())
+    return [(Counter(keys[1][one].tolist()) & ours).total() / max(len(one), 1) for one in sheets]
 
 
 def _grouped(keys: Array, rows: Array) -> dict[int, list[int]]:

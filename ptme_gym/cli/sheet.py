@@ -32,12 +32,6 @@ class Sheet(NamedTuple):
     is_measured: Array
     has_failed: Array
 
-    def measured(self) -> "Sheet":
-        """Without the rows that have no result yet."""
-        rows = self.is_measured
-        columns = self.numbers[rows], rows[rows], self.has_failed[rows]
-        return Sheet(self.told.only(rows), self.path, self.source, *columns)
-
 
 def result_names(problem: Problem, known: Outcomes) -> list[str]:
     """The columns that a sheet needs for its results. A vector's length may be known by now."""

@@ -43,68 +43,63 @@ class Telling:
     """
 
     def __init__(
-        self, agent: SearchAgent, whole: Sheet, *, correct: bool, replicates: bool
+        self, agent: SearchAgent, sheet: Sheet, *, correct: bool, replicates: bool
     ) -> None:
-        self._agent = agent
-        self._whole = whole
-        self._sheet = whole.measured()
-        problem, told, pending = agent.problem, self._sheet.told, scheduler_of(agent).pending
-        agent._record.check(told.results, len(agent._record))
+        self._agent, self._sheet, self._told = agent, sheet, sheet.told
+        problem, told, pending = agent.problem, sheet.told, scheduler_of(agent).pending
+        agent._record.check(told.results[sheet.is_measured], len(agent._record))
         self._old = old = agent._record.rows()
         self._ledger = ledger = ledger_of(agent)
-        self._is_foreign = foreign_ids(told.results.all_ids(), old, ledger, pending.ids)
-        path = os.fsencode(whole.path.resolve())
+        ids = np.where(sheet.is_measured, told.results.all_ids(), NO_ID)
+        self._is_foreign = foreign_ids(ids, old, ledger, pending.ids)
+        path = os.fsencode(sheet.path.resolve())
         self._file = int.from_bytes(blake2b(path, digest_size=7).digest())
-        self._is_current = np.isin(self._marks(old), ledger.marks)
-        found = Matching(agent, whole, self._is_current, correct=correct, replicates=replicates)
-        self._index, self._renames = (
-            found.index[whole.is_measured],
-            found.renames[whole.is_measured],
-        )
-        rows = ~whole.is_measured & (found.index >= 0)
-        #: By the number of each row without a result, the place of the evaluation that it was.
-        self._emptied = dict(
-            zip(whole.numbers[rows].tolist(), found.index[rows].tolist(), strict=True)
-        )
-        #: For rows that are not on record, the id under which each was taken back.
-        self._taken_back = np.where(self._index < 0, taken_back(problem, told, old, ledger), NO_ID)
-        self._removed: list[int] = []
+        is_own = np.isin(self._marks(old), ledger.marks)
+        self._matching = Matching(agent, sheet, is_own, correct=correct, replicates=replicates)
+        self._index = index = self._matching.index
+        gone = taken_back(problem, told, old, ledger)
+        self._is_taken_back = sheet.is_measured & (index < 0) & (gone != NO_ID)
+        # Without an id, a row that was taken back may be another measurement with the same result.
+        self._is_current = (ids == NO_ID) | np.isin(self._file ^ gone ^ ABSENT, ledger.marks)
+        self._is_current[index >= 0] = is_own[index[index >= 0]]
+        self._is_emptied = ~sheet.is_measured & (index >= 0)
+        self._takes_back = self._is_emptied & self._is_current & correct
+        self._removed: list[int] = index[self._takes_back].tolist()
         #: For new rows, the id of the evaluation that each repeats with another result.
         self._repeats: dict[int, int] = {}
-        self.replaces = np.zeros(len(self._index), bool)
+        self.replaces = np.zeros(len(index), bool)
+        like = self._likeness(index, old)
+        is_outdated = like.differs | like.is_blurred
+        some, ids = told.only(is_outdated), old.ids[index[is_outdated]]
+        is_outdated[is_outdated] = outdated(problem, some, ids, ledger)
         if correct:
-            self._correct()
+            self._correct(like, is_outdated & ~self._is_current)
         else:
-            self._question_changes(found.is_changed[whole.is_measured], replicates)
+            self._question_changes(like, is_outdated, replicates)
 
     @property
     def is_new(self) -> Array:
-        return (self._index < 0) & (self._taken_back == NO_ID)
+        return self._sheet.is_measured & (self._index < 0) & ~self._is_taken_back
 
-    def _correct(self) -> None:
-        """Have each changed row replace its evaluation, and each emptied row take it back."""
-        like, is_current = self._likeness(), self._current_rows()
-        is_stale = self._outdated(like) & ~is_current
-        is_behind = like.has_less & ~is_current & ~self._sheet.has_failed
+    def _correct(self, like: Likeness, is_stale: Array) -> None:
+        """Have each changed row replace its evaluation."""
+        is_behind = like.has_less & ~self._is_current & ~self._sheet.has_failed
         self.replaces = (like.differs | like.is_blurred | (like.has_less & ~is_behind)) & ~is_stale
         self._fills = like.has_more & ~self.replaces & ~is_stale
-        self._taken_back[is_current] = NO_ID
-        self._removed = [place for place in self._emptied.values() if self._is_current[place]]
+        self._is_taken_back &= ~self._is_current
         self._keep_outputs(np.flatnonzero(self.replaces & is_behind))
-        self._warn_of_kept(is_stale | is_behind, is_current)
+        self._warn_of_kept(is_stale | is_behind, self._is_current)
         if not (self._removed or (self.replaces | self._fills | self.is_new).any()):
             self._take_back_replicates()
 
-    def _question_changes(self, is_changed: Array, replicates: bool) -> None:
+    def _question_changes(self, like: Likeness, is_outdated: Array, replicates: bool) -> None:
         """Refuse a changed row of a file that was told before, and point out one in any other."""
-        is_known, sheet = (~is_changed & (self._index >= 0)).any(), self._sheet
-        like = self._likeness()
-        is_outdated = self._outdated(like)
+        sheet, is_changed = self._sheet, self._matching.is_changed & self._sheet.is_measured
+        is_known = (sheet.is_measured & (self._index >= 0) & ~is_changed).any()
         is_changed |= (like.differs | (like.is_blurred & replicates)) & ~is_outdated
         rows = np.flatnonzero(is_changed)
         if len(rows) and not replicates:
-            changes = [self.change(row) for row in rows[:_CHANGES_NAMED].tolist()]
-            named = listed(changes + [""] * (len(rows) - len(changes)), _CHANGES_NAMED)
+            named = listed([self.change(row) for row in rows[: _CHANGES_NAMED + 1]], _CHANGES_NAMED)
             if is_known:
                 raise UsageError(
                     f"{sheet.source} differs from what was told before in {named}. Nothing was "
@@ -120,14 +115,14 @@ class Telling:
         self._index[rows] = -1
         self._fills = like.has_more & ~like.differs & ~is_changed
         is_older = is_outdated | like.has_less
-        may_replace = self._current_rows() | (like.is_blurred & ~is_older)
+        may_replace = self._is_current | (like.is_blurred & ~is_older)
         self._warn_of_kept((is_older | like.is_blurred) & ~is_changed, may_replace)
 
     def apply(self) -> bool:
         """Change the agent, and return whether there was anything to change."""
-        agent, told, ledger = self._agent, self._sheet.told, self._ledger
-        is_found = self._index >= 0
-        renames = self._renames & is_found
+        agent, told, ledger = self._agent, self._told, self._ledger
+        is_found = (self._index >= 0) & ~self._is_emptied
+        renames = self._matching.renames & is_found
         is_changed, n_marks = self.replaces | self._fills | renames, len(ledger.marks)
         ids, is_unnamed = np.full(len(is_found), NO_ID), self.is_new | renames
         ids[is_found] = self._old.ids[self._index[is_found]]
@@ -144,7 +139,7 @@ class Telling:
             ledger.repeats = {int(ids[row]): other for row, other in self._repeats.items()}
         elif len(ledger.marks) == n_marks:
             return False
-        name, held = self._whole.path.name, {*ids.tolist(), *self._old.ids[self._removed].tolist()}
+        name, held = self._sheet.path.name, {*ids.tolist(), *self._old.ids[self._removed].tolist()}
         ledger.sheets = [one for one in ledger.sheets if one.name != name or set(one.ids) - held]
         ledger.sheets.append(ToldSheet(name, ids[ids != NO_ID]))
         return True
@@ -157,25 +152,23 @@ class Telling:
             "incomplete": self.is_new & ~sheet.has_failed & np.isnan(sheet.told.results.fitness),
             "with ids that this agent never gave out": self._is_foreign,
             "filled in": self._fills,
-            "told before": ~(self.is_new | self._fills | self.replaces),
+            "told before": sheet.is_measured & ~(self.is_new | self._fills | self.replaces),
+            "not measured yet": ~sheet.is_measured & (self._takes_back | ~self._is_emptied),
         }
-        n_open = int((~self._whole.is_measured).sum()) - len(self._emptied) + len(self.removals())
-        return {what: int(rows.sum()) for what, rows in kinds.items()} | {
-            "not measured yet": n_open
-        }
+        return {what: int(rows.sum()) for what, rows in kinds.items()}
 
     def removals(self) -> list[str]:
         """Each emptied row that was taken back, with the results that it had."""
-        spec, removed = self._agent.problem.output_spec, set(self._removed)
+        spec, rows = self._agent.problem.output_spec, self._takes_back
+        had = zip(self._sheet.numbers[rows], self._index[rows], strict=True)
         return [
             f"row {number} (it had {listed(spec.values(self._old.results[[place]])[0].tolist())})"
-            for number, place in self._emptied.items()
-            if place in removed
+            for number, place in had
         ]
 
     def change(self, row: int) -> str:
         """The first thing in which a row differs from its evaluation."""
-        told, was = self._sheet.told.only([row]), self._old[[self._index[row]]]
+        told, was = self._told.only([row]), self._old[[self._index[row]]]
         old, new = was.results[0], told.results[0]
         outputs = [(f"{k} ", old.outputs.get(k, np.nan * v), v) for k, v in new.outputs.items()]
         # An output that has another value says more than one that has come or gone.
@@ -189,41 +182,26 @@ class Telling:
         before, after = (lacking if np.isnan(one).all() else one.tolist() for one in values)
         return f"row {self._sheet.numbers[row]} ({name}from {before} to {after})"
 
-    def _likeness(self) -> Likeness:
-        """Of each row to its evaluation. All is False for a new row."""
-        rows = np.flatnonzero(self._index >= 0)
-        some = likeness(
-            self._agent.problem, self._sheet.told.only(rows), self._old[self._index[rows]]
+    def _likeness(self, index: Array, old: Rows) -> Likeness:
+        """Of each row to its evaluation. All is False for a new or an empty row."""
+        rows = self._sheet.is_measured & (index >= 0)
+        whole = np.zeros((len(Likeness._fields), len(index)), bool)
+        whole[:, rows] = likeness(
+            self._agent.problem, self._sheet.told.only(rows), old[index[rows]]
         )
-        whole = np.zeros((len(some), len(self._index)), bool)
-        whole[:, rows] = some
         return Likeness(*whole)
-
-    def _outdated(self, like: Likeness) -> Array:
-        """Which rows hold what their evaluations held before they were corrected."""
-        found = like.differs | like.is_blurred
-        told, ids = self._sheet.told.only(found), self._old.ids[self._index[found]]
-        found[found] = outdated(self._agent.problem, told, ids, self._ledger)
-        return found
 
     def _marks(self, rows: Rows) -> Array:
         return self._file ^ rows.ids ^ digests(self._agent.problem.output_spec, rows)
 
-    def _current_rows(self) -> Array:
-        is_current = np.isin(self._file ^ self._taken_back ^ ABSENT, self._ledger.marks)
-        # Without an id, a row that was taken back may be another measurement with the same result.
-        is_current |= self._sheet.told.results.all_ids() == NO_ID
-        is_current[self._index >= 0] = self._is_current[self._index[self._index >= 0]]
-        return is_current
-
     def _mark(self, ids: Array) -> None:
         """Remember on which evaluations the file is now current, given each row's id on record."""
-        now, ledger, whole = self._agent._record.rows(), self._ledger, self._whole
+        now, ledger, sheet = self._agent._record.rows(), self._ledger, self._sheet
         _, rows, places = np.intersect1d(ids, now.ids, return_indices=True)
-        like = likeness(self._agent.problem, whole.measured().told.only(rows), now[places])
+        like = likeness(self._agent.problem, sheet.told.only(rows), now[places])
         marks = self._marks(now[places[~(like.differs | like.is_blurred | like.has_less)]])
         blank = np.r_[
-            whole.told.results.all_ids()[~whole.is_measured], self._old.ids[self._removed]
+            sheet.told.results.all_ids()[~sheet.is_measured], self._old.ids[self._removed]
         ]
         absent = np.setdiff1d(blank[np.isin(blank, list(ledger.former))], now.ids)
         ledger.marks = np.union1d(ledger.marks, np.r_[marks, self._file ^ absent ^ ABSENT])
@@ -234,17 +212,12 @@ class Telling:
         ours = Rows(*told[:3], np.zeros(count, np.int32), np.zeros(count, bool))
         theirs, never = self._old[self._index[rows]], np.zeros(len(rows), bool)
         results = amended(self._agent.problem.output_spec, ours, rows, theirs, never).results
-        self._sheet = self._sheet._replace(told=told._replace(results=results))
+        self._told = told._replace(results=results)
 
     def _warn_of_kept(self, is_overruled: Array, may_replace: Array) -> None:
-        is_overruled = is_overruled | ((self._index < 0) & ~self.is_new)
-        kept = dict(zip(self._sheet.numbers[is_overruled], may_replace[is_overruled], strict=True))
-        removed = set(self._removed)
-        kept |= {
-            row: self._is_current[at] for row, at in self._emptied.items() if at not in removed
-        }
+        is_overruled = is_overruled | self._is_taken_back | (self._is_emptied & ~self._takes_back)
         for may, mend in _MENDS.items():
-            if rows := sorted(row for row in kept if kept[row] == may):
+            if rows := self._sheet.numbers[is_overruled & (may_replace == may)].tolist():
                 warnings.warn(
                     f"{self._sheet.source} has an evaluation with other digits, fewer results or a "
                     f"value that has since been corrected in row {listed(rows)}, and the earlier "
@@ -257,7 +230,7 @@ class Telling:
         ids = self._old.ids.tolist()
         places = {one: place for place, one in enumerate(ids)} if self._ledger.repeats else {}
         is_bare = self._sheet.told.results.all_ids() == NO_ID
-        for row in np.flatnonzero(is_bare & (self._index >= 0)).tolist():
+        for row in np.flatnonzero(is_bare & (self._index >= 0) & ~self._is_emptied).tolist():
             place = int(self._index[row])
             if (other := self._ledger.repeats.get(ids[place])) in places:
                 self._removed.append(place)

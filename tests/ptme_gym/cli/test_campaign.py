@@ -33,6 +33,7 @@ LAB = Problem(
     objective="gain",
     constraints={"tar": (None, 5), "ash": (None, 5)},
 )
+TWO_GEARS = Problem(None, {"gear": Integer(1, 2)}, {"load": Integer(1, 1)})
 HEAD = "c,fluid,pipe,a,b,current,voltage,gaps[0],gaps[1]\n"
 
 
@@ -182,6 +183,46 @@ def test_a_proposal_that_is_made_again_counts_again(ids, rig):
         for results in ([result] * n for n in (4, 4, 9, 9)):
             rig.tell(filled(rows, *results))
             assert len(rig.fitness) == count - 9 + len(results)
+
+
+@pytest.mark.parametrize(("flag", "expected"), [("--correct", [5]), ("--replicates", [5, 5])])
+@pytest.mark.parametrize("name", ["results.csv", "other.csv"])
+def test_rows_that_may_be_old_or_new_need_a_word(flag, expected, name, rig):
+    rig = rig(TWO_GEARS)
+    rows = without_ids(filled(rig.ask(), 5))
+    rig.tell(rows)
+    rig.ask("--n", 8)
+    before = Path("rig.ptme").read_bytes()
+    assert "no id in row 2. Each equals an earlier" in rig.tell(rows, code=2, name=name)
+    assert Path("rig.ptme").read_bytes() == before
+    rig.tell(rows, flag, name=name)
+    assert rig.fitness == expected
+
+
+def test_a_changed_row_is_no_answer_to_an_equal_proposal(rig):
+    rig = rig(TWO_GEARS)
+    rows = without_ids(rig.ask("--n", 2))
+    rig.tell(filled(rows, 5, 600))
+    rows += without_ids(rig.ask("--n", 8))
+    assert "from 600.0 to 6.0" in rig.tell(filled(rows, 5, 6), code=2)
+    rig.tell(filled(rows, 5, 6), "--correct")
+    assert rig.fitness == [5, 6] and rig.n_open == 8
+
+
+def test_many_rows_of_one_setting_are_known_with_fewer_digits_and_more_outputs(rig):
+    rig, gains = rig(LAB), np.random.default_rng(0).normal(90, 0.1, 200)
+    rig.tell(lab_sheet(*(f"{gain},," for gain in gains), *["7,,"] * 50, flows=[2] * 250))
+    cells = [f"{gain:.6g},1,1" for gain in gains] + [f"7,1,{ash}" for ash in range(50)]
+    assert "New results: 0, filled in: 250" in rig.tell(lab_sheet(*cells[::-1], flows=[2] * 250))
+
+
+def test_people_whose_logs_share_a_name_and_a_row_each_correct_their_own(rig):
+    rig = rig()
+    Path("ben").mkdir()
+    rig.tell(log("2,30,1", "3,40,200"))
+    rig.tell(log("2,30,1", "4,50,3"), name="ben/results.csv")
+    rig.tell(log("2,30,1", "3,40,2"), "--correct")
+    assert rig.fitness == [1, 2, 3]
 
 
 @pytest.mark.parametrize("ids", [list, without_ids])
