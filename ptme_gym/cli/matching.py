@@ -84,14 +84,15 @@ class Matching:
             return not self._is_free[in_sheet].all()
 
         # What was told from here since the latest proposals were made cannot answer them.
-        is_sure = continues() or (is_own & is_late & in_sheet).any()
-        is_bare &= ~self._find_told(is_bare, in_sheet, is_sure)
-        is_nameless = ~old.asked & (is_late | (in_sheet & continues()))
-        is_nameless |= np.isin(old.ids, stand_ins(ids))
-        self._find_copies(is_unseen, is_nameless)
+        is_recent = bool((is_own & is_late & in_sheet).any())
+        is_bare &= ~self._find_told(is_bare, in_sheet, is_recent or continues())
+        stands_in = np.isin(old.ids, stand_ins(ids))
+        self._find_copies(is_unseen, stands_in | (is_late & ~old.asked))
+        was_bare = in_sheet & (stands_in | ~old.asked | np.isin(old.ids, self._ledger.marks))
+        is_unseen &= ~self._find_told(is_unseen, was_bare, is_recent or continues())
         if continues() or is_meant:
             self._find_changed(is_bare, in_sheet)
-            self._find_changed(is_unseen, in_sheet & is_nameless)
+            self._find_changed(is_unseen, was_bare)
         self.renames |= is_unseen & (self.index >= 0)
         is_bare &= ~self._find_told(is_bare, self._is_free, is_sure=False)
         if not continues():  # a row that nobody asked for may then correct any evaluation
@@ -116,15 +117,17 @@ class Matching:
         own.sort(key=lambda places: places[is_own[places]].max(initial=-1))
         shares = _shares(self._digests, self._sheet.is_measured, sheets)
         ranks = sorted((share, len(sheets[at]), at) for at, share in enumerate(shares))
-        places = [[], *(sheets[at] for share, _, at in ranks if 2 * share >= 1), *own][-1]
+        likely = own or [sheets[at] for share, _, at in ranks if 2 * share >= 1]
+        places = likely[-1] if likely else np.empty(0, int)
         is_meant = _shares(self._settings, rows, own[-1:]) == [1] or (
             len(own) > 0 and len(places) == rows.sum() and not self._are_open(rows).any()
         )
         return np.isin(np.arange(len(self._old)), places), self._correct and is_meant
 
-    def _are_open(self, rows: Array) -> Array:
+    def _are_open(self, rows: Array, *, rounded: bool = True) -> Array:
         told = self._told.only(rows)
-        return self._pending.answered(told.results.all_ids(), told.points, told.leeways) != NO_ID
+        ids, leeways = told.results.all_ids(), told.leeways * rounded
+        return self._pending.answered(ids, told.points, leeways) != NO_ID
 
     def _left(self, rows: Array, places: Array) -> tuple[Array, Array]:
         rows = rows & self._sheet.is_measured & (self.index < 0)
@@ -148,22 +151,21 @@ class Matching:
         """Find copies, but for those that answer open proposals, which are returned.
 
         On discrete settings an agent may propose an evaluation again, and get the same result.
-        The copies are new if all other rows are proposals too, and told before if the file holds
-        an earlier sheet whole. If both or neither is true, only the user knows.
+        The copies are new if all other rows are proposals too. They were told before if the file
+        holds an earlier sheet whole, or nothing else. If both or neither is so, the user decides.
         """
         is_left, sheets = self.index < 0, [one[self._is_free[one]] for one in self._sheets]
         self._find_copies(rows, places)
         copies = is_left & (self.index >= 0)
-        points = self._told.points[copies]
-        if is_sure or not (copies.any() and self._pending.asked(points, 0 * points).all()):
+        if is_sure or not (copies.any() and self._are_open(copies, rounded=False).all()):
             return copies & False
-        is_new = self._are_open(is_left).all()
-        if is_new == (1 in _shares(self._settings, is_left, sheets)):
+        is_new = bool(self._are_open(is_left).all())
+        if is_new == (copies.all() or 1 in _shares(self._settings, is_left, sheets)):
             # A flag answers one question, so not this one if a row has changed.
             if not (self._correct or self._replicates) or self.is_changed.any():
                 raise UsageError(
-                    f"{self._sheet.source} has no id in row "
-                    f"{listed(self._sheet.numbers[copies].tolist())}. Each equals an earlier "
+                    f"{self._sheet.source} is ambiguous in row "
+                    f"{listed(self._sheet.numbers[copies].tolist())}: each equals an earlier "
                     "evaluation, but also answers an open proposal. Nothing was told. Add "
                     "--correct if they were told before, or --replicates if they are new. If only "
                     "some are new, or other rows have changed, move the new ones to another file."
@@ -201,8 +203,10 @@ class Matching:
         like = likeness(self._problem, told, self._old[places])
         may_differ = may_blur & (told.results.all_ids() == NO_ID)
         agrees = like.overlaps & ~like.differs & (may_differ | ~like.is_blurred)
-        # A row that lacks outputs fits more evaluations, so the fullest choose first.
-        order = np.lexsort((np.isnan(self._values[0][rows]).sum(axis=1), like.is_blurred))
+        # A row that lacks outputs fits more evaluations, so the fullest choose first, the nearest.
+        ours = self._values[0][rows]
+        gaps = np.nansum(abs(ours - self._values[1][places]), axis=1)
+        order = np.lexsort((gaps, np.isnan(ours).sum(axis=1), like.is_blurred))
         order = order[agrees[order]]
         assign(self.index, self._is_free, rows[order], places[order])
 

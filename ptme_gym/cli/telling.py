@@ -51,6 +51,7 @@ class Telling:
         self._old = old = agent._record.rows()
         self._ledger = ledger = ledger_of(agent)
         ids = np.where(sheet.is_measured, told.results.all_ids(), NO_ID)
+        self._is_bare = sheet.is_measured & (ids == NO_ID)
         self._is_foreign = foreign_ids(ids, old, ledger, pending.ids)
         path = os.fsencode(sheet.path.resolve())
         self._file = int.from_bytes(blake2b(path, digest_size=7).digest())
@@ -60,7 +61,7 @@ class Telling:
         gone = taken_back(problem, told, old, ledger)
         self._is_taken_back = sheet.is_measured & (index < 0) & (gone != NO_ID)
         # Without an id, a row that was taken back may be another measurement with the same result.
-        self._is_current = (ids == NO_ID) | np.isin(self._file ^ gone ^ ABSENT, ledger.marks)
+        self._is_current = self._is_bare | np.isin(self._file ^ gone ^ ABSENT, ledger.marks)
         self._is_current[index >= 0] = is_own[index[index >= 0]]
         self._is_emptied = ~sheet.is_measured & (index >= 0)
         self._takes_back = self._is_emptied & self._is_current & correct
@@ -135,6 +136,8 @@ class Telling:
             scheduler_of(agent).tell(new)
         ids[self.is_new] = agent._record.rows().ids[first:]
         self._mark(ids)
+        # An id is its own mark if its row came without one, so that the row can get one later.
+        ledger.marks = np.union1d(ledger.marks, ids[self.is_new & self._is_bare])
         if self._removed or (is_changed | self.is_new).any():
             ledger.repeats = {int(ids[row]): other for row, other in self._repeats.items()}
         elif len(ledger.marks) == n_marks:
@@ -229,8 +232,7 @@ class Telling:
         """Rows that the last ``tell`` counted as replicates, with a warning, were corrections."""
         ids = self._old.ids.tolist()
         places = {one: place for place, one in enumerate(ids)} if self._ledger.repeats else {}
-        is_bare = self._sheet.told.results.all_ids() == NO_ID
-        for row in np.flatnonzero(is_bare & (self._index >= 0) & ~self._is_emptied).tolist():
+        for row in np.flatnonzero(self._is_bare & (self._index >= 0)).tolist():
             place = int(self._index[row])
             if (other := self._ledger.repeats.get(ids[place])) in places:
                 self._removed.append(place)

@@ -33,7 +33,7 @@ LAB = Problem(
     objective="gain",
     constraints={"tar": (None, 5), "ash": (None, 5)},
 )
-TWO_GEARS = Problem(None, {"gear": Integer(1, 2)}, {"load": Integer(1, 1)})
+GEARS = Problem(None, {"gear": Integer(1, 2)}, {"load": Integer(1, 2)})
 HEAD = "c,fluid,pipe,a,b,current,voltage,gaps[0],gaps[1]\n"
 
 
@@ -177,7 +177,7 @@ def test_replicates_count_even_with_equal_results(rig):
 
 @pytest.mark.parametrize("ids", [list, without_ids])
 def test_a_proposal_that_is_made_again_counts_again(ids, rig):
-    rig = rig(Problem(None, {"gear": Integer(1, 2)}, {"load": Integer(1, 2)}))
+    rig = rig(GEARS)
     for count, result in ((9, 1), (18, 1), (27, 2)):
         rows = ids(rig.ask("--n", 9))
         for results in ([result] * n for n in (4, 4, 9, 9)):
@@ -188,25 +188,42 @@ def test_a_proposal_that_is_made_again_counts_again(ids, rig):
 @pytest.mark.parametrize(("flag", "expected"), [("--correct", [5]), ("--replicates", [5, 5])])
 @pytest.mark.parametrize("name", ["results.csv", "other.csv"])
 def test_rows_that_may_be_old_or_new_need_a_word(flag, expected, name, rig):
-    rig = rig(TWO_GEARS)
+    rig = rig(GEARS)
     rows = without_ids(filled(rig.ask(), 5))
     rig.tell(rows)
-    rig.ask("--n", 8)
+    rig.ask("--n", 20)
     before = Path("rig.ptme").read_bytes()
-    assert "no id in row 2. Each equals an earlier" in rig.tell(rows, code=2, name=name)
+    assert "ambiguous in row 2: each equals an earlier" in rig.tell(rows, code=2, name=name)
     assert Path("rig.ptme").read_bytes() == before
     rig.tell(rows, flag, name=name)
     assert rig.fitness == expected
 
 
 def test_a_changed_row_is_no_answer_to_an_equal_proposal(rig):
-    rig = rig(TWO_GEARS)
+    rig = rig(GEARS)
     rows = without_ids(rig.ask("--n", 2))
     rig.tell(filled(rows, 5, 600))
-    rows += without_ids(rig.ask("--n", 8))
+    rows += without_ids(rig.ask("--n", 20))
     assert "from 600.0 to 6.0" in rig.tell(filled(rows, 5, 6), code=2)
     rig.tell(filled(rows, 5, 6), "--correct")
-    assert rig.fitness == [5, 6] and rig.n_open == 8
+    assert rig.fitness == [5, 6] and rig.n_open == 20
+
+
+def test_a_sheet_gets_its_ids_back_though_its_rows_passed_for_older_proposals(rig):
+    rig = rig(GEARS)
+    rig.ask("--n", 20)
+    rows = filled(rig.ask("--n", 3), 1, 2, 3)
+    rig.tell(without_ids(rows))
+    assert "New results: 0" in rig.tell(rows) and rig.n_open == 20
+    assert load_agent("rig.ptme").evaluations.ids.tolist() == [row["id"] for row in rows]
+
+
+def test_a_log_that_has_lost_a_row_does_not_pass_for_the_next_round(rig):
+    rig = rig(GEARS)
+    rows = without_ids(filled(rig.ask("--n", 3), 1, 2, 3))
+    rig.tell(rows)
+    rig.ask("--n", 20)
+    assert "ambiguous in row 2, 3" in rig.tell(rows[1:], code=2)
 
 
 def test_many_rows_of_one_setting_are_known_with_fewer_digits_and_more_outputs(rig):
@@ -519,7 +536,7 @@ def test_a_sheet_may_get_its_ids_back_along_with_a_correction(rig):
 
 
 def test_equal_proposals_count_once_whichever_a_row_without_an_id_passed_for(rig):
-    rig = rig(Problem(None, {"gear": Integer(1, 2)}, {"load": Integer(1, 2)}))
+    rig = rig(GEARS)
     rows = rig.ask("--n", 9)
     for sheet in (without_ids, list):
         rig.tell(sheet(filled(rows, *[""] * 6, 7, 8, 9)))
