@@ -21,6 +21,8 @@ from ptme_gym.core.checks import Array
 FURTHEST = 2.0
 # Fewer ties than this share of the readings do no harm as plain ones.
 _CENSORED_SHARE = 0.15
+#: A rate of 0 counts as this one, since no number of passes could show less of a noisy test.
+RARE = 0.02
 
 
 class Forecast(NamedTuple):
@@ -71,8 +73,16 @@ class Group:
 
     @property
     def _skew(self) -> Array:
-        """From the median of noisy readings, which a warped process has, to their mean."""
-        return self.warp.bend * self.process.noise**2 / 2
+        """From the median of noisy readings, which a process has, to their mean.
+
+        With pass or fail, the sum is 0 where the readings' mean is, so a limit holds for the rate.
+        """
+        from scipy.special import ndtri
+
+        if self.ends is None:
+            return self.warp.bend * self.process.noise**2 / 2
+        rate = np.clip(-self.ends[0] / np.ptp(self.ends), RARE, 1 - RARE)
+        return -ndtri(rate) * self.process.noise
 
     def forecast(self, inputs: Inputs, prior: Array | float = 0.0) -> Forecast:
         """``prior`` is the warped mean that the process adds to."""

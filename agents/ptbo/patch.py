@@ -226,6 +226,8 @@ class Patch:
 
         A row that breaks a limit explains its missing cost, and says nothing of failure.
         """
+        from scipy.special import ndtr
+
         is_lost = [np.isin(tried.rows, self.data.rows[group.lost]) for group in self._groups]
         is_missing = np.isnan(tried.outputs).any(axis=1)
         is_within = ~(tried.outputs[:, 1:] > 0).any(axis=1)
@@ -241,7 +243,12 @@ class Patch:
         by_chance = -share * np.log(share) - (1 - share) * np.log(1 - share)
         is_foreseen = known.sum() * (by_chance - unfitted.loss[0]) > _FORESIGHT
         group = replace(modeller.hidden(0), columns=np.array([len(self._columns)]))
-        return group, bool(is_foreseen)
+        # Some may fail wherever one goes. So the limit on their rate lies halfway from even odds to
+        # the row that is most surely safe.
+        means, deviations = group.process.predict(modeller.inputs, True)
+        safest = (means + _FAILURE_CAUTION * deviations).min(initial=0.0)
+        rate = ndtr(safest / 2 / group.process.noise[0])
+        return replace(group, ends=np.array([-rate, 1 - rate])), bool(is_foreseen)
 
     def _slope_guesses(self, inputs: Inputs, values: Array) -> Array:
         """How fast each output changes with the solution, by the spread of its values."""
