@@ -7,7 +7,7 @@ It is a sum of these terms:
   distances are taken after subtracting a learnt share of that ridge.
 - A plane, and a main effect for each label and level.
 - The *level*: a smooth function of the task alone, which may dwarf all the rest.
-- Noise.
+- Noise, whose logarithm may slope along each ordered value.
 - Where the evaluations call for them: an offset for each plate, and *drift*, which is one more axis
   for the age of an evaluation.
 """
@@ -56,6 +56,7 @@ _PRIORS = {
     "turns": Prior(0.0, 0.6, 0.3, -5.0, 5.0),
     "flag_scales": Prior(-0.3, 0.6, 0.6, -7.0, 2.0),
     "main_effects": Prior(-1.5, 1.0, 1.0, -14.0, 8.0),
+    "noise_slopes": Prior(0.0, 3.0, 2.0, -12.0, 12.0),
 }
 
 
@@ -116,6 +117,11 @@ class Kernel:
 
     def moved(self, inputs: Inputs) -> Array:
         return inputs.points - self.named["ridge_share"] * inputs.ridge
+
+    def noises(self, points: Array) -> Array:
+        """The variance of a plain reading at each point."""
+        slopes = self.named["noise_slopes"]
+        return self.size("noise") * np.exp(points[:, : len(slopes)] @ slopes)
 
     def linear(self, first: Array, second: Array) -> Array:
         """The share of the plane and the main effects in the covariance between points."""
@@ -180,7 +186,8 @@ class Kernel:
 
         layout, points, moved = self.layout, inputs.points, self.moved(inputs)
         covariance, r, decay, level = self.covariance(inputs)
-        lower = factorised(covariance, self.size("noise") + noises)
+        own = np.where(noises == 0, self.noises(points), self.size("noise"))
+        lower = factorised(covariance, own + noises)
         log_determinant, count = np.log(lower.diagonal()).sum(), freedom(layout, len(values))
         half = lapack.dpotri(lower, lower=1, overwrite_c=1)[0]
         inverse = half + half.T
@@ -199,8 +206,9 @@ class Kernel:
         by_scales, flags = (by_axes * self.own_axes).sum(axis=1), points[:, dim + 1 :]
         by_effects = (flags * (by_covariance @ flags)).sum(axis=0) * self.slopes[dim + 1 :]
         on_one_plate = "plates" in self.terms and inputs.plates[:, None] == inputs.plates
+        by_noises = by_covariance.diagonal() * own
         slopes = {
-            "noise": by_covariance.trace() * self.size("noise"),
+            "noise": by_noises.sum(),
             "drift": by_scales[dim],
             "plates": by_covariance[on_one_plate].sum() * self.size("plates"),
             "ridge_share": -np.vdot(by_placed, inputs.ridge @ self.axes),
@@ -210,6 +218,7 @@ class Kernel:
             "turns": (by_axes[:dim, :dim] * np.exp(self.named["scales"])[:, None]).ravel(),
             "flag_scales": np.bincount(layout.owners, by_scales[dim + 1 :]),
             "main_effects": np.bincount(layout.owners, by_effects),
+            "noise_slopes": (by_noises * (noises == 0)) @ points[:, :dim],
         }
         return misfit / 2 + log_determinant, np.hstack([slopes[name] for name in _PRIORS])
 
@@ -323,7 +332,8 @@ def _squares(first: Array, second: Array) -> Array:
 def _sizes(layout: Layout) -> list[int]:
     """How many parameters there are of each kind."""
     dim, n_flagged = layout.n_ordered, layout.owners.max(initial=-1) + 1
-    sizes = {"scales": dim, "turns": dim**2, "flag_scales": n_flagged, "main_effects": n_flagged}
+    sizes = {"scales": dim, "noise_slopes": dim, "turns": dim**2}
+    sizes |= {"flag_scales": n_flagged, "main_effects": n_flagged}
     return [sizes.get(name, 1) for name in _PRIORS]
 
 

@@ -89,7 +89,8 @@ class Group:
         from scipy.special import ndtr
 
         means, deviations = self.process.predict(inputs, True)
-        means, spreads = means + prior, np.hypot(deviations, self.process.noise)
+        noises = self.process.noise_at(inputs)
+        means, spreads = means + prior, np.hypot(deviations, noises)
         # An output that lies exactly on its limit keeps it, but for rounding.
         chances = ndtr((FLAT**1.5 - means) / spreads)
         if self.ends is None:
@@ -100,7 +101,7 @@ class Group:
         else:
             middle = self.ends[1] - np.ptp(self.ends) * chances
             total = np.ptp(self.ends) * np.sqrt(chances * (1 - chances))
-        shares = deviations / spreads, self.process.noise / spreads
+        shares = deviations / spreads, noises / spreads
         return Forecast(middle, total * shares[0], total * shares[1], chances)
 
     def some(self, at: Any) -> "Group":

@@ -38,7 +38,8 @@ class Process:
         self._placed = kernel.moved(inputs) @ kernel.axes
         self._axes = kernel.axes[: self._dim]
         self._pulled = self._placed @ self._axes.T
-        lower = factorised(kernel.covariance(inputs)[0], kernel.size("noise") + noises)
+        own = np.where(noises == 0, kernel.noises(inputs.points), kernel.size("noise"))
+        lower = factorised(kernel.covariance(inputs)[0], own + noises)
         self._log_determinant = np.log(lower.diagonal()).sum()
         self.whitening = whitening(lower)
 
@@ -68,6 +69,10 @@ class Process:
             self.sizes = np.sqrt(squares[len(squares) // 2 :].mean(axis=0)) + FLAT**2
         #: The deviation between evaluations of one solution, on different plates.
         self.noise = np.sqrt(kernel.size("noise") + kernel.size("plates")) * self.sizes
+
+    def noise_at(self, inputs: Inputs) -> Array:
+        variances = self.kernel.noises(inputs.points) + self.kernel.size("plates")
+        return np.sqrt(variances)[:, None] * self.sizes
 
     def stretch_slope(self, column: int) -> Array:
         """The slope of one output's loss in E, where the stretch becomes stretch @ (I + E)."""

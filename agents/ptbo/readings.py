@@ -119,11 +119,8 @@ def outliers(process: Process, values: Array, believed: Array) -> Array:
     Args:
         believed: Rows that are never too low to be true.
     """
-    root, residuals, noise = (
-        process.whitening,
-        process.residuals(values),
-        process.kernel.size("noise"),
-    )
+    root, residuals = process.whitening, process.residuals(values)
+    noises = process.kernel.noises(process.inputs.points)
     found, count, gross = np.zeros(values.shape, bool), len(values), _GROSS * np.ptp(values, axis=0)
     all_weights, diagonal = root.T @ (root @ residuals), (root**2).sum(axis=0)
     for column in np.flatnonzero(
@@ -140,7 +137,7 @@ def outliers(process: Process, values: Array, believed: Array) -> Array:
             if abs(errors[row]) < gross[column] or len(rows) >= round(_MOST_OUTLIERS * count):
                 break
             misfit, least = misfit - squares[row], min(least, squares[row])
-            is_noise &= noise * precisions[row] > 0.5 and squares[row] > _FAR**2 * misfit / count
+            is_noise &= noises[row] * precisions[row] > 0.5 and squares[row] > _FAR**2 * misfit / count
             # Take the row out of the inverse covariance.
             update = root[:, row] @ root - updates[:, row] @ updates
             updates = np.vstack([updates, update / np.sqrt(precisions[row])])

@@ -53,11 +53,9 @@ class Tuning:
 
     @classmethod
     def restored(cls, layout: Layout, state: dict[str, Any]) -> Self:
-        """Kernels of another form are left out, and so are fitted anew."""
-        first = Kernel.first(layout)
-        kernels = {
-            name: replace(first, parameters=parameters, terms=tuple(terms))
-            for name, (parameters, terms) in state["kernels"].items()
-            if parameters.shape == first.parameters.shape
-        }
+        """Parameters that a stored kernel lacks, which come last, take the prior's mean."""
+        first, kernels = Kernel.first(layout), {}
+        for name, (stored, terms) in state["kernels"].items():
+            parameters = np.r_[stored, first.parameters[len(stored) :]]
+            kernels[name] = replace(first, parameters=parameters, terms=tuple(terms))
         return cls(layout, kernels, state["stretch"])
