@@ -74,8 +74,9 @@ _UNTRIED_SHARE, _TRIES, _TASK_REACH = 0.5, 2.0, 0.4
 _CORNER_SHARE = 0.7
 # Shared values are chosen on so many tasks.
 _SHARING_TASKS = 16
-# On a grid so many rows are repeated, if the models leave this share of the costs unexplained.
+# With listed tasks so many rows are repeated, if the models leave this share of the costs unexplained.
 _NOISE_CHECKS, _NOISE_SHARE = 2, 0.1
+_NO_KEYS = np.empty(0, np.uint64)
 
 
 class PTBOSearch(Search):
@@ -118,9 +119,8 @@ class PTBOSearch(Search):
     def ask(self, n: int, tasks: Array | None) -> Batch:
         with one_thread(scipy=True):
             data = Data.of(self.history)
-            avoided = self._running()
-            if evidence := self.space.is_grid and Evidence(self.history):
-                avoided = np.append(avoided, evidence.settled)
+            evidence = None if self.space.listed_tasks is None else Evidence(self.history)
+            avoided = np.append(self._running(), evidence.settled) if evidence else _NO_KEYS
             is_open = len(data) < self._opening or len(data.hits) < self.space.n_values + 4
             anchors = self._anchors(data, n, is_open)
             first = self.next_in_sequence(n)
@@ -131,15 +131,15 @@ class PTBOSearch(Search):
                 data.solutions[anchors[near]], self._steps(len(near), 0.5)
             )
             if evidence and not self.space.is_safe:
-                solutions = self._on_grid(tasks, solutions, evidence, avoided)
+                solutions = self._repeats(tasks, solutions, evidence, avoided)
         return Batch(tasks, solutions)
 
     def follow(self, task: Array, solution: Array) -> None:
         self._is_warm = True
 
     def _running(self) -> Array:
-        """The keys of the proposals that are under way. Only on a grid could another equal one."""
-        running = self.history.running()[: None if self.space.is_grid else 0]
+        """The keys of the proposals that are under way."""
+        running = self.history.running()
         return keys(running.tasks, running.solutions)
 
     # 1. Tasks.
@@ -306,9 +306,10 @@ class PTBOSearch(Search):
             left = np.setdiff1d(left, rows)
         return solutions
 
-    def _on_grid(self, tasks: Array, solutions: Array, evidence: Evidence, avoided: Array) -> Array:
+    def _repeats(self, tasks: Array, solutions: Array, evidence: Evidence, avoided: Array) -> Array:
         """No repeats, but for the few that must tell noise from the quirks of single rows."""
-        solutions = untried(self.domain, tasks, solutions, avoided, self.rng)
+        if self.space.is_grid:
+            solutions = untried(self.domain, tasks, solutions, avoided, self.rng)
         n_repeats = len(self.history) - len(evidence.keys)
         n_repeats += np.isin(self._running(), evidence.keys).sum()
         if n_repeats < _NOISE_CHECKS and self.fit.unexplained > _NOISE_SHARE:

@@ -106,13 +106,12 @@ class Teacher:
     def _expected(self, tasks: Array, solutions: Array) -> tuple[Forecast, Array]:
         """Of the cost and each limit; and the chance that nothing fails."""
         shape = (len(Forecast._fields), len(tasks), self.model.data.outputs.shape[1])
-        found, successes = np.empty(shape), np.empty(len(tasks))
+        found, successes, is_grid = np.empty(shape), np.empty(len(tasks)), self._space.is_grid
         for patch, rows in self.model.patches(tasks):
             part = patch.forecast(tasks[rows], solutions[rows])
-            if patch.is_steady:
-                part = self._evidence.applied(
-                    tasks[rows], solutions[rows], *part, self._space.is_grid
-                )
+            # The models have taken a noisy reading in, and know better than it does.
+            if patch.is_steady and (is_grid or not self._evidence.shows_noise):
+                part = self._evidence.applied(tasks[rows], solutions[rows], *part, is_grid)
             found[:, rows], successes[rows] = part
         return Forecast(*found), successes
 
@@ -151,7 +150,8 @@ class Teacher:
         owners = np.append(owners, np.arange(len(tasks)))
         found, successes = self._expected(tasks[owners], solutions)
         is_new = np.arange(len(owners)) >= len(measured)
-        costs = found.means[:, 0] + np.where(is_new, _PROOF, 1.0) * found.deviations[:, 0]
+        needs_proof = is_new & (not evidence.shows_noise)
+        costs = found.means[:, 0] + np.where(needs_proof, _PROOF, 1.0) * found.deviations[:, 0]
         # Those that should keep the limits come first, and of them those that surely do.
         is_bad = (found.means[:, 1:] > 0).any(axis=1) | (successes <= 0.5)
         cautious = found.means + min(self._margin, _PROOF) * found.deviations
