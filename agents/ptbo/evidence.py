@@ -11,13 +11,18 @@ from ptme_gym.core.checks import Array
 
 # A mean is known well enough once its error is this share of the spread between rows.
 _SETTLED = 0.15
+# Coarse readings, such as pass or fail, agree by chance. So replicates that agree rule noise out
+# once that chance is this small. It takes a number of them within these bounds.
+_COINCIDENCE, _CHECKS = 1e-3, (2, 12)
 
 
 class Evidence:
     """The distinct tasks and solutions on record, each with the mean of its replicates.
 
     Attributes:
-        noises: Each output's deviation between replicates, or None if there are none.
+        noises: Each output's deviation between replicates, or None if they are too few to tell.
+        is_whole: Whether each has given all outputs.
+        n_checks_due: How many more replicates would tell.
     """
 
     def __init__(self, history: History) -> None:
@@ -45,7 +50,9 @@ class Evidence:
         self._means = np.where(self._counts > 0, highest + units * shifts, np.nan)
         squares = ((offsets / units - shifts[groups]) ** 2 * ~is_missing).sum(axis=0)
         spare = (self._counts - 1).clip(0).sum(axis=0)
-        self.noises = units * np.sqrt(squares / spare.clip(1)) if spare.any() else None
+        self.is_whole = self._counts.all(axis=1)
+        self.n_checks_due = 0 if squares.any() else max(self._n_checks() - spare.max(), 0)
+        self.noises = None if self.n_checks_due else units * np.sqrt(squares / spare.clip(1))
 
     @property
     def shows_noise(self) -> bool:
@@ -110,3 +117,10 @@ class Evidence:
             noises = forecast.noises
         found = Forecast(means, deviations, noises, np.where(is_read, kept, chances))
         return found, np.where(is_measured, self._successes[at], successes)
+
+    def _n_checks(self) -> int:
+        """By how often two different rows have the same readings."""
+        read = self._means[self.is_whole]
+        counts = np.unique(read, axis=0, return_counts=True)[1]
+        chance = (counts @ (counts - 1) + 1) / (len(read) ** 2 + 2)
+        return int(np.clip(np.ceil(np.log(_COINCIDENCE) / np.log(chance)), *_CHECKS))

@@ -74,8 +74,8 @@ _UNTRIED_SHARE, _TRIES, _TASK_REACH = 0.5, 2.0, 0.4
 _CORNER_SHARE = 0.7
 # Shared values are chosen on so many tasks.
 _SHARING_TASKS = 16
-# With listed tasks so many rows are repeated, if the models leave this share of the costs unexplained.
-_NOISE_CHECKS, _NOISE_SHARE = 2, 0.1
+# With listed tasks a few rows are repeated, if the models leave this share of the costs unexplained.
+_NOISE_SHARE = 0.1
 _NO_KEYS = np.empty(0, np.uint64)
 
 
@@ -310,10 +310,9 @@ class PTBOSearch(Search):
         """No repeats, but for the few that must tell noise from the quirks of single rows."""
         if self.space.is_grid:
             solutions = untried(self.domain, tasks, solutions, avoided, self.rng)
-        n_repeats = len(self.history) - len(evidence.keys)
-        n_repeats += np.isin(self._running(), evidence.keys).sum()
-        if n_repeats < _NOISE_CHECKS and self.fit.unexplained > _NOISE_SHARE:
-            best = evidence.best(tasks[:1], 1)[0]
+        n_running = np.isin(self._running(), evidence.keys).sum()
+        if n_running < evidence.n_checks_due and self.fit.unexplained > _NOISE_SHARE:
+            best = evidence.best(tasks[:1], 1, evidence.is_whole)[0]
             solutions[: len(best)] = best
         return solutions
 
