@@ -26,6 +26,7 @@ class Data:
     Attributes:
         outputs: The cost, and then how far the row is past each limit. An output that was not
             given, or is a penalty, is NaN.
+        has_penalty: Whether a limited output was one.
         ranks: Lower is better, and feasible comes first.
         rows: Their places on record.
         plates: As ``History.plates``.
@@ -34,6 +35,7 @@ class Data:
     tasks: Array
     solutions: Array
     outputs: Array
+    has_penalty: Array
     ranks: Array
     rows: Array
     plates: Array
@@ -42,13 +44,15 @@ class Data:
     def of(cls, history: History) -> "Data":
         known, rows = history(), np.arange(len(history))
         outputs = history.readings().clip(-_LARGEST, _LARGEST)
+        has_penalty = np.zeros(len(rows), bool)
         for column in np.flatnonzero(_widest_gaps(outputs) > _GAP_SHARE):
             values = outputs[:, column]
             # Below the gap there must be something to choose instead.
             penalties = _penalties(known.tasks, values, known.feasible | (column > 0))
+            has_penalty |= penalties & (values > 0) & (column > 0)
             values[penalties & ((values > 0) | (column == 0))] = np.nan
         ranks = np.where(np.isnan(outputs).any(axis=1), np.inf, -known.fitness)
-        return cls(known.tasks, known.solutions, outputs, ranks, rows, history.plates())
+        return cls(known.tasks, known.solutions, outputs, has_penalty, ranks, rows, history.plates())
 
     def __len__(self) -> int:
         return len(self.tasks)

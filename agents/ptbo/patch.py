@@ -11,7 +11,7 @@ from ptme_gym.agents.ptbo.frame import Frame, Inputs, Space
 from ptme_gym.agents.ptbo.guide import Guide
 from ptme_gym.agents.ptbo.kernel import FLAT, TREND, detrended
 from ptme_gym.agents.ptbo.outputs import FURTHEST, Forecast, Group, Modeller
-from ptme_gym.agents.ptbo.readings import tied_sides
+from ptme_gym.agents.ptbo.readings import merge_grades, tied_sides
 from ptme_gym.agents.ptbo.sqp import Expansion
 from ptme_gym.agents.ptbo.tuning import Tuning
 from ptme_gym.core.checks import Array
@@ -231,7 +231,8 @@ class Patch:
         is_lost = [np.isin(tried.rows, self.data.rows[group.lost]) for group in self._groups]
         is_missing = np.isnan(tried.outputs).any(axis=1)
         is_within = ~(tried.outputs[:, 1:] > 0).any(axis=1)
-        self._failed_share = float(np.isnan(tried.outputs).all(axis=1).mean())
+        is_wild = tried.has_penalty | np.any(is_lost[1:], axis=0)
+        self._failed_share = float((np.isnan(tried.outputs).all(axis=1) | is_wild).mean())
         failed = is_within & (is_missing | is_lost[0]) | np.any(is_lost[1:], axis=0)
         known = failed | ~(is_missing | is_lost[0])
         if not 0 < (share := failed.sum() / max(known.sum(), 1)) < 1:
@@ -317,4 +318,7 @@ def _scaled(outputs: Array, is_thorough: bool) -> tuple[Array, Array, Array, Arr
     reach = 1.0 if is_thorough else values.std(axis=0)
     is_near = (high + reach * ~is_two_valued > 0).filled(False)
     columns = np.union1d(0, np.flatnonzero(is_near))
-    return columns, zeros[columns], units[columns], values[:, columns].filled(np.nan)
+    values = values[:, columns].filled(np.nan)
+    for limit in values.T[1:]:
+        merge_grades(limit)
+    return columns, zeros[columns], units[columns], values

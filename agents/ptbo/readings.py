@@ -52,6 +52,16 @@ def tied_sides(values: Array) -> Array:
     return 1.0 * (high & (values == levels[-1])) - (low & (values == levels[0]))
 
 
+def merge_grades(limit: Array) -> None:
+    """Turn a count or a grade that must be at its floor, such as no collisions, into pass or fail.
+
+    The mean of plain readings never gets below their floor, so it would keep the limit nowhere.
+    """
+    broken = limit[limit > 0]
+    if np.nanmin(limit) == 0 and 2 * len(np.unique(broken)) <= len(broken):
+        limit[limit > 0] = 1.0
+
+
 def are_lost(sides: Array, shortfalls: Array) -> Array:
     """Which ties are lost, given how many deviations each is expected to lie below its value."""
     lost = np.zeros(len(sides), bool)
