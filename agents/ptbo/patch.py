@@ -11,7 +11,7 @@ from ptme_gym.agents.ptbo.frame import Frame, Inputs, Space
 from ptme_gym.agents.ptbo.guide import Guide
 from ptme_gym.agents.ptbo.kernel import FLAT, TREND, detrended
 from ptme_gym.agents.ptbo.outputs import FURTHEST, Forecast, Group, Modeller
-from ptme_gym.agents.ptbo.readings import merge_grades, tied_sides
+from ptme_gym.agents.ptbo.readings import passes_or_fails, tied_sides
 from ptme_gym.agents.ptbo.sqp import Expansion
 from ptme_gym.agents.ptbo.tuning import Tuning
 from ptme_gym.core.checks import Array
@@ -319,6 +319,5 @@ def _scaled(outputs: Array, is_thorough: bool) -> tuple[Array, Array, Array, Arr
     is_near = (high + reach * ~is_two_valued > 0).filled(False)
     columns = np.union1d(0, np.flatnonzero(is_near))
     values = values[:, columns].filled(np.nan)
-    for limit in values.T[1:]:
-        merge_grades(limit)
+    values[:, 1:] = passes_or_fails(values[:, 1:])
     return columns, zeros[columns], units[columns], values

@@ -15,6 +15,9 @@ from ptme_gym.core.checks import Array
 
 # So many equal readings at either end, and twice as many as at any other value, are no chance.
 _TIES = 3
+# A limit that lies less than this share of the readings' range above their floor only allows for
+# rounding.
+_ON_LIMIT = 1e-4
 # No noise reaches so many deviations. Ties are lost, and not censored, if the plain readings put
 # this share of them that far short of their value.
 _FAR, _SHORT_SHARE = 4.5, 1 / 3
@@ -52,14 +55,18 @@ def tied_sides(values: Array) -> Array:
     return 1.0 * (high & (values == levels[-1])) - (low & (values == levels[0]))
 
 
-def merge_grades(limit: Array) -> None:
-    """Turn a count or a grade that must be at its floor, such as no collisions, into pass or fail.
+def passes_or_fails(limits: Array) -> Array:
+    """The limits' readings, with only 0 and 1 for those whose sizes would mislead.
 
-    The mean of plain readings never gets below their floor, so it would keep the limit nowhere.
+    One kind must be at its floor, as a count of collisions must, and no mean gets below that. The
+    other mostly reads its ceiling, which may lie so little past the limit as to seem harmless.
     """
-    broken = limit[limit > 0]
-    if np.nanmin(limit) == 0 and 2 * len(np.unique(broken)) <= len(broken):
-        limit[limit > 0] = 1.0
+    floors, is_read = np.nanmin(limits, axis=0), ~np.isnan(limits)
+    n_low, n_high = ((limits == end).sum(axis=0) for end in (floors, np.nanmax(limits, axis=0)))
+    is_floored = (floors > -_ON_LIMIT) & (n_low >= _TIES)
+    is_saturated = (2 * n_high > is_read.sum(axis=0)) & (n_low + n_high < is_read.sum(axis=0))
+    is_either = (is_floored | is_saturated) & (floors <= 0) & (limits > 0).any(axis=0)
+    return np.where(is_either & is_read, limits > 0, limits)
 
 
 def are_lost(sides: Array, shortfalls: Array) -> Array:
