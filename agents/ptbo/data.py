@@ -52,7 +52,9 @@ class Data:
             has_penalty |= penalties & (values > 0) & (column > 0)
             values[penalties & ((values > 0) | (column == 0))] = np.nan
         ranks = np.where(np.isnan(outputs).any(axis=1), np.inf, -known.fitness)
-        return cls(known.tasks, known.solutions, outputs, has_penalty, ranks, rows, history.plates())
+        return cls(
+            known.tasks, known.solutions, outputs, has_penalty, ranks, rows, history.plates()
+        )
 
     def __len__(self) -> int:
         return len(self.tasks)

@@ -14,7 +14,7 @@ from ptme_gym.agents.ptbo.model import Model
 from ptme_gym.agents.ptbo.tuning import Tuning
 
 # Kernels are fitted each time the evaluations grow by this share, and at most so often in a row.
-_TUNING_GROWTH, _MOST_FITS = 1 / 8, 5
+_TUNING_GROWTH, _MOST_FITS = 1 / 7, 5
 # A shape of the cost is fitted further while it is within this log likelihood of a smooth cost. Any
 # other gets a new chance each time the evaluations grow by this factor.
 _HOPE, _RETRY_GROWTH = 40.0, 1.4

@@ -14,12 +14,14 @@ It is a sum of these terms:
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import accumulate, pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from ptme_gym.agents.ptbo.frame import Inputs, Layout
 from ptme_gym.core.checks import Array
+from ptme_gym.spaces.cells import squared_distances
 
 #: The prior variance of the plane's coefficients. The Matérn part has 1.
 TREND = 3.0
@@ -82,8 +84,8 @@ class Kernel:
     @cached_property
     def named(self) -> dict[str, Array]:
         """Views of the parameters."""
-        parts = np.split(self.parameters, np.cumsum(_sizes(self.layout))[:-1])
-        return dict(zip(_PRIORS, parts, strict=True))
+        spans = pairwise(accumulate(_sizes(self.layout), initial=0))
+        return {name: self.parameters[a:b] for name, (a, b) in zip(_PRIORS, spans, strict=True)}
 
     def size(self, name: str) -> float:
         """A variance or an inverse length. A term that it does not have has 0."""
@@ -118,10 +120,10 @@ class Kernel:
     def moved(self, inputs: Inputs) -> Array:
         return inputs.points - self.named["ridge_share"] * inputs.ridge
 
-    def noises(self, points: Array) -> Array:
-        """The variance of a plain reading at each point."""
+    def noises(self, points: Array, is_plain: Array | bool = True) -> Array:
+        """The variance of a reading at each point. Only plain readings show how it varies."""
         slopes = self.named["noise_slopes"]
-        return self.size("noise") * np.exp(points[:, : len(slopes)] @ slopes)
+        return self.size("noise") * np.exp(np.where(is_plain, points[:, : len(slopes)] @ slopes, 0))
 
     def linear(self, first: Array, second: Array) -> Array:
         """The share of the plane and the main effects in the covariance between points."""
@@ -129,7 +131,8 @@ class Kernel:
 
     def level(self, first: Array, second: Array) -> Array:
         """The level's share."""
-        is_new = np.r_[True, np.diff(first[:, self.layout.of_task], axis=0).any(axis=1)]
+        tasks, is_new = first[:, self.layout.of_task], np.ones(len(first), bool)
+        is_new[1:] = (tasks[1:] != tasks[:-1]).any(axis=1)
         exponents = self._level_exponents(first[is_new], second)
         exponents += self.named["level"]
         np.exp(exponents, out=exponents)
@@ -186,7 +189,7 @@ class Kernel:
 
         layout, points, moved = self.layout, inputs.points, self.moved(inputs)
         covariance, r, decay, level = self.covariance(inputs)
-        own = np.where(noises == 0, self.noises(points), self.size("noise"))
+        own = self.noises(points, noises == 0)
         lower = factorised(covariance, own + noises)
         log_determinant, count = np.log(lower.diagonal()).sum(), freedom(layout, len(values))
         half = lapack.dpotri(lower, lower=1, overwrite_c=1)[0]
@@ -256,7 +259,8 @@ class Kernel:
         return _LOSS_UNIT * found.fun + price, replace(self, parameters=start + found.x * units)
 
     def _level_exponents(self, first: Array, second: Array) -> Array:
-        exponents = _squares(first[:, self.layout.of_task], second[:, self.layout.of_task])
+        of_task = self.layout.of_task
+        exponents = squared_distances(first[:, of_task], second[:, of_task])
         exponents *= -(self.size("level_scale") ** 2) / 2
         return exponents
 
@@ -292,9 +296,9 @@ def matern(r: Array, decay: Array) -> Array:
 
 
 def distances(first: Array, second: Array) -> Array:
-    """Between each row of one and each row of the other, by a single matrix product."""
-    squares = _squares(first, second)
-    return np.sqrt(np.maximum(squares, 0.0, out=squares), out=squares)
+    """Between each row of one and each row of the other."""
+    squares = squared_distances(first, second)
+    return np.sqrt(squares, out=squares)
 
 
 def placed_slope(by_covariance: Array, placed: Array, r: Array, decay: Array) -> Array:
@@ -321,12 +325,6 @@ def detrended(
 def freedom(layout: Layout, count: int) -> int:
     """The degrees of freedom that the plane leaves."""
     return max(count - layout.n_ordered - 1, 1)
-
-
-def _squares(first: Array, second: Array) -> Array:
-    left = np.column_stack([first, (first**2).sum(axis=1), np.ones(len(first))])
-    right = np.column_stack([-2 * second, np.ones(len(second)), (second**2).sum(axis=1)])
-    return left @ right.T
 
 
 def _sizes(layout: Layout) -> list[int]:

@@ -160,7 +160,7 @@ class Modeller:
             plain[np.ix_(fit.rows, fit.columns)] = ~wrong
             lost[np.ix_(fit.rows, fit.columns)] = wrong & (fit.process.residuals(targets) > 0)
             is_clean = ~wrong.any(axis=0)
-            fits += [fit.some(is_clean), *self._fits(plain, fit.columns[~is_clean])]
+            fits += [fit.some(is_clean), *self._refits(plain, fit.some(~is_clean))]
 
         for fit in fits:
             is_tied = sides[:, fit.columns].any(axis=0)
@@ -212,6 +212,10 @@ class Modeller:
                 fit = processes[index], tries[warps[at], at], losses.min(axis=0)[at]
                 yield Group(self.leaders[index], same[at], rows, *fit, self._no_rows())
 
+    def _refits(self, plain: Array, fit: Group) -> Iterator[Group]:
+        """The same for other rows, with the kernel that the outputs already have."""
+        return replace(self, leaders=[fit.name])._fits(plain, fit.columns)
+
     def _with_ties(self, fit: Group, sides: Array) -> Group:
         """One output's model of its plain readings, after it has taken in its ties."""
         tied, process = np.flatnonzero(sides), self._learnt(fit).process
@@ -227,7 +231,7 @@ class Modeller:
         if self.mostly_misses or len(rows) - len(fit.rows) < _CENSORED_SHARE * len(rows):
             plain = np.zeros(self.values.shape, bool)
             plain[rows, fit.columns] = True
-            (fit,) = self._fits(plain, fit.columns)
+            (fit,) = self._refits(plain, fit)
             return replace(self._learnt(fit), lost=lost)
         kernel, inputs = process.kernel, self.inputs[rows]
         targets = self._targets(replace(fit, rows=rows))[:, 0]

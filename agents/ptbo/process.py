@@ -38,7 +38,7 @@ class Process:
         self._placed = kernel.moved(inputs) @ kernel.axes
         self._axes = kernel.axes[: self._dim]
         self._pulled = self._placed @ self._axes.T
-        own = np.where(noises == 0, kernel.noises(inputs.points), kernel.size("noise"))
+        own = kernel.noises(inputs.points, noises == 0)
         lower = factorised(kernel.covariance(inputs)[0], own + noises)
         self._log_determinant = np.log(lower.diagonal()).sum()
         self.whitening = whitening(lower)
@@ -67,10 +67,11 @@ class Process:
         if plain.any():
             squares = (self.left_out**2 * precisions)[plain]
             self.sizes = np.sqrt(squares[len(squares) // 2 :].mean(axis=0)) + FLAT**2
-        #: The deviation between evaluations of one solution, on different plates.
+        #: The deviation between evaluations of one solution on different plates, amid its rows.
         self.noise = np.sqrt(kernel.size("noise") + kernel.size("plates")) * self.sizes
 
     def noise_at(self, inputs: Inputs) -> Array:
+        """As ``noise``, at each of these."""
         variances = self.kernel.noises(inputs.points) + self.kernel.size("plates")
         return np.sqrt(variances)[:, None] * self.sizes
 

@@ -46,7 +46,7 @@ class StandIns(NamedTuple):
 def tied_sides(values: Array) -> Array:
     """1 for readings that tie for the highest, -1 for the lowest, and 0 for the others."""
     levels, counts = np.unique(values[~np.isnan(values)], return_counts=True)
-    if len(levels) < 2:
+    if len(levels) < 2 or max(counts[0], counts[-1]) < _TIES:
         return np.zeros(len(values))
     least = max(_TIES, 2 * counts[1:-1].max(initial=0))
     low, high = counts[[0, -1]] >= least
@@ -154,7 +154,9 @@ def outliers(process: Process, values: Array, believed: Array) -> Array:
             if abs(errors[row]) < gross[column] or len(rows) >= round(_MOST_OUTLIERS * count):
                 break
             misfit, least = misfit - squares[row], min(least, squares[row])
-            is_noise &= noises[row] * precisions[row] > 0.5 and squares[row] > _FAR**2 * misfit / count
+            is_noise &= (
+                noises[row] * precisions[row] > 0.5 and squares[row] > _FAR**2 * misfit / count
+            )
             # Take the row out of the inverse covariance.
             update = root[:, row] @ root - updates[:, row] @ updates
             updates = np.vstack([updates, update / np.sqrt(precisions[row])])

@@ -274,24 +274,31 @@ class PTBOSearch(Search):
         return solutions
 
     def _scout(self, solver: Solver, tasks: Array, candidates: Array, solutions: Array) -> Array:
-        """The most hopeful solution of another basin, if it could be better than the usual one."""
-        hopeful = replace(solver, caution=solver.patch.caution(-_SCOUT_HOPE, -_SCOUT_HOPE))
-        drawn, rows = self._random_starts(solver, tasks), np.arange(len(tasks))
-        others = np.concatenate([candidates, drawn], axis=1)
-        promise = hopeful.promise(tasks, others)
-        promise[np.abs(others - solutions[:, None]).max(axis=2) < APART] = np.inf
-        found = hopeful.descend(tasks, others[rows, promise.argmin(axis=1)], _PROPOSAL_STEPS)
-        usual = solver.promise(tasks, solutions[:, None])
-        found = np.where(hopeful.promise(tasks, found[:, None]) < usual, found, solutions)
+        """Other basins. No model foresees a narrow one, so not all scouts go by hope.
 
-        # No model foresees a narrow basin. So some look anywhere, and some follow up what they saw.
+        Some look anywhere, some follow up a good row, and the others take the most hopeful basin.
+        """
         progress = min(len(self.history) / (_BLIND_FROM * self.space.n_values), 1.0)
-        roles = self.rng.random(len(tasks)) * 3 / progress
-        found[roles < 1] = drawn[roles < 1, 0]
-        if len(at := np.flatnonzero((roles >= 1) & (roles < 2))):
+        roles = (self.rng.random(len(tasks)) * 3 / progress).astype(int)
+        drawn = self._random_starts(solver, tasks)
+        found = drawn[:, 0].copy()
+        if len(at := np.flatnonzero(roles == 1)):
             starts = self.rng.choice(solver.patch.data.niches(APART)[:_RANDOM_STARTS], len(at))
             found[at] = solver.descend(tasks[at], starts, _PROPOSAL_STEPS // 2)
+        if len(at := np.flatnonzero(roles > 1)):
+            others = np.concatenate([candidates[at], drawn[at]], axis=1)
+            found[at] = self._rival(solver, tasks[at], others, solutions[at])
         return found
+
+    def _rival(self, solver: Solver, tasks: Array, starts: Array, solutions: Array) -> Array:
+        """The most hopeful solution of another basin, if it could be better than the usual one."""
+        hopeful = replace(solver, caution=solver.patch.caution(-_SCOUT_HOPE, -_SCOUT_HOPE))
+        promise = hopeful.promise(tasks, starts)
+        promise[np.abs(starts - solutions[:, None]).max(axis=2) < APART] = np.inf
+        best = starts[np.arange(len(tasks)), promise.argmin(axis=1)]
+        found = hopeful.descend(tasks, best, _PROPOSAL_STEPS)
+        usual = solver.promise(tasks, solutions[:, None])
+        return np.where(hopeful.promise(tasks, found[:, None]) < usual, found, solutions)
 
     def _choose(self, solver: Solver, tasks: Array, avoided: Array) -> Array:
         """The most hopeful labels and whole steps. Proposals on one task go in turn, and differ."""
