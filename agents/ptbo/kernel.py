@@ -7,9 +7,9 @@ It is a sum of these terms:
   distances are taken after subtracting a learnt share of that ridge.
 - A plane, and a main effect for each label and level.
 - The *level*: a smooth function of the task alone, which may dwarf all the rest.
-- Noise, whose logarithm may slope along each ordered value.
-- Where the evaluations call for them: an offset for each plate, and *drift*, which is one more axis
-  for the age of an evaluation.
+- Noise.
+- Where the evaluations call for them: an offset for each plate; *drift*, which is one more axis for
+  the age of an evaluation; and slopes of the noise's logarithm along the ordered values.
 """
 
 from dataclasses import dataclass, replace
@@ -29,7 +29,7 @@ TREND = 3.0
 FLAT = 1e-6
 # A fit goes on from the last one, so a few steps will do. The optimiser takes this loss for 1.
 _STEPS, _LOSS_UNIT = 8, 20.0
-# Drift and plates must each gain this much log likelihood, and this much more for each row.
+# Each optional term must gain this much log likelihood, and this much more for each row.
 _PRICE, _PRICE_PER_ROW = 5.0, 0.1
 # With more noise than this, beside the Matérn part's variance of 1, an output is noisy.
 _NOISY = 0.05
@@ -46,7 +46,8 @@ class Prior(NamedTuple):
     high: float
 
 
-# All but the ridge's share and the turns are logarithms, of a variance or of an inverse length.
+# All but the ridge's share, the turns and the noise's slopes are logarithms, of a variance or of an
+# inverse length. New ones go last, so that stored kernels can be filled up.
 _PRIORS = {
     "noise": Prior(-6.0, 5.0, 3.0, -22.0, 2.0),
     "drift": Prior(-1.0, 2.0, 1.0, -6.0, 1.0),
@@ -68,7 +69,7 @@ class Kernel:
 
     Attributes:
         stretch: A map of the ordered values, after which its own axes apply.
-        terms: Which of "drift" and "plates" it has.
+        terms: Which of "drift", "plates" and "noise_slopes" it has.
     """
 
     layout: Layout
@@ -122,8 +123,8 @@ class Kernel:
 
     def noises(self, points: Array, is_plain: Array | bool = True) -> Array:
         """The variance of a reading at each point. Only plain readings show how it varies."""
-        slopes = self.named["noise_slopes"]
-        return self.size("noise") * np.exp(np.where(is_plain, points[:, : len(slopes)] @ slopes, 0))
+        rises = points[:, : self.layout.n_ordered] @ self.named["noise_slopes"]
+        return self.size("noise") * np.exp(np.where(is_plain, rises, 0.0))
 
     def linear(self, first: Array, second: Array) -> Array:
         """The share of the plane and the main effects in the covariance between points."""
@@ -156,7 +157,9 @@ class Kernel:
         Args:
             noises: Each value's own variance, which is 0 for a plain reading.
         """
-        if (plain := noises == 0).any():
+        plain = noises == 0
+        n_distinct = len(np.unique(values[plain]))
+        if plain.any():
             size, values = values.std(), detrended(self.layout, inputs.points, values, plain)[1]
             if values[plain].std() <= FLAT * size:
                 return self
@@ -169,15 +172,17 @@ class Kernel:
         if not best.is_noisy and noisy.loss(*sample)[0] < least + _PRICE_PER_ROW * len(values):
             tries.append(noisy.descended(*sample))
         ages = inputs.points[:, self.layout.n_ordered]
-        for term, cause in (("drift", ages), ("plates", inputs.plates)):
+        could_help = {"drift": np.ptp(ages), "plates": np.ptp(inputs.plates)}
+        # Among equal readings, the noise would seem to vanish.
+        could_help["noise_slopes"] = 2 * n_distinct > plain.sum() > 0
+        for term, could in could_help.items():
             best = min(tries, key=lambda one: one[0])[1]
-            # Until it has its term, either shows as noise.
-            is_likely = np.ptp(cause) and best.size("noise") > FLAT
-            if term in best.terms or (
-                is_likely
-                and best.switched(term).loss(*sample)[0] < best.loss(*sample)[0] - _PRICE / 2
-            ):
-                tries.append(best.switched(term).descended(*sample))
+            if term in best.terms:
+                tries.append(best.switched(term, *sample).descended(*sample))
+            elif could and best.size("noise") > FLAT:  # until it has its term, each shows as noise
+                rival = best.switched(term, *sample)
+                if rival.loss(*sample)[0] < best.loss(*sample)[0] - _PRICE / 2:
+                    tries.append(rival.descended(*sample))
         return min(tries, key=lambda one: one[0])[1]
 
     def loss(self, inputs: Inputs, values: Array, noises: Array) -> tuple[float, Array]:
@@ -210,6 +215,7 @@ class Kernel:
         by_effects = (flags * (by_covariance @ flags)).sum(axis=0) * self.slopes[dim + 1 :]
         on_one_plate = "plates" in self.terms and inputs.plates[:, None] == inputs.plates
         by_noises = by_covariance.diagonal() * own
+        sloping = noises == 0 if "noise_slopes" in self.terms else slice(0)
         slopes = {
             "noise": by_noises.sum(),
             "drift": by_scales[dim],
@@ -221,14 +227,23 @@ class Kernel:
             "turns": (by_axes[:dim, :dim] * np.exp(self.named["scales"])[:, None]).ravel(),
             "flag_scales": np.bincount(layout.owners, by_scales[dim + 1 :]),
             "main_effects": np.bincount(layout.owners, by_effects),
-            "noise_slopes": (by_noises * (noises == 0)) @ points[:, :dim],
+            "noise_slopes": by_noises[sloping] @ points[sloping, :dim],
         }
         return misfit / 2 + log_determinant, np.hstack([slopes[name] for name in _PRIORS])
 
-    def switched(self, term: str) -> "Kernel":
+    def switched(self, term: str, inputs: Inputs, values: Array, noises: Array) -> "Kernel":
         """With a term or without it. It takes over from the noise, or hands over to it."""
         terms = tuple(sorted(set(self.terms) ^ {term}))
         rival = replace(self, parameters=self.parameters.copy(), terms=terms)
+        if term == "noise_slopes":  # from none, by one step of Fisher's scoring
+            slopes, dim = rival.named[term], self.layout.n_ordered
+            slopes[:] = 0.0
+            information = (inputs.points[:, :dim] ** 2).sum(axis=0) / 2
+            information += _PRIORS[term].deviation ** -2
+            slopes -= (
+                rival.loss(inputs, values, noises)[1][len(self.parameters) - dim :] / information
+            )
+            return rival
         unexplained = self.size("noise") + self.size("plates") + _NOISY * self.size("drift") ** 2
         rival.named["plates" if term in terms else "noise"][:] = np.log(unexplained)
         return rival

@@ -153,14 +153,14 @@ class Modeller:
 
         fits, believed = [], self._no_rows() if self.believed is None else self.believed
         believed = believed | self.mostly_misses  # every hit would stand out
-        for fit in self._fits(plain, np.flatnonzero(plain.any(axis=0))):
+        for fit in self._fits(plain, np.flatnonzero(plain.any(axis=0)), self.leaders):
             targets = self._targets(fit)
             wrong = readings.outliers(fit.process, targets, believed[fit.rows])
             wrong &= ~is_plateau[fit.columns]
             plain[np.ix_(fit.rows, fit.columns)] = ~wrong
             lost[np.ix_(fit.rows, fit.columns)] = wrong & (fit.process.residuals(targets) > 0)
             is_clean = ~wrong.any(axis=0)
-            fits += [fit.some(is_clean), *self._refits(plain, fit.some(~is_clean))]
+            fits += [fit.some(is_clean), *self._fits(plain, fit.columns[~is_clean], [fit.name])]
 
         for fit in fits:
             is_tied = sides[:, fit.columns].any(axis=0)
@@ -184,8 +184,8 @@ class Modeller:
         fit = process, Warp.straight(1), -found.foreseen.mean(keepdims=True)
         return Group(name, np.array([column]), rows[found.used], *fit, self._no_rows(), ends)
 
-    def _fits(self, plain: Array, columns: Array) -> Iterator[Group]:
-        """The likeliest kernel and warp for the plain readings of some columns."""
+    def _fits(self, plain: Array, columns: Array, leaders: list[str]) -> Iterator[Group]:
+        """The likeliest of these kernels, and warp, for the plain readings of some columns."""
         patterns: dict[bytes, list[int]] = {}
         for column in columns:
             patterns.setdefault(plain[:, column].tobytes(), []).append(column)
@@ -196,9 +196,9 @@ class Modeller:
             warped = tries(read) - tries(self._prior(rows)[:, None])
             gains = freedom(self.tuning.layout, len(rows)) * np.log(tries.slope(read)).mean(axis=0)
             gains[0] += 1.0  # a straight line has a parameter less
-            processes, losses = {}, np.full((len(self.leaders), *gains.shape), np.inf)
-            for index, name in enumerate(self.leaders):
-                if (at := (names == name) | ~np.isin(names, self.leaders)).any():
+            processes, losses = {}, np.full((len(leaders), *gains.shape), np.inf)
+            for index, name in enumerate(leaders):
+                if (at := (names == name) | ~np.isin(names, leaders)).any():
                     kernel = self.tuning.kernel(name)
                     processes[index] = Process(kernel, self.inputs[rows], np.zeros(len(rows)))
                     loss = processes[index].loss(warped[:, :, at].reshape(len(rows), -1))
@@ -210,11 +210,7 @@ class Modeller:
             for index in np.unique(kernels):
                 at = np.flatnonzero(kernels == index)
                 fit = processes[index], tries[warps[at], at], losses.min(axis=0)[at]
-                yield Group(self.leaders[index], same[at], rows, *fit, self._no_rows())
-
-    def _refits(self, plain: Array, fit: Group) -> Iterator[Group]:
-        """The same for other rows, with the kernel that the outputs already have."""
-        return replace(self, leaders=[fit.name])._fits(plain, fit.columns)
+                yield Group(leaders[index], same[at], rows, *fit, self._no_rows())
 
     def _with_ties(self, fit: Group, sides: Array) -> Group:
         """One output's model of its plain readings, after it has taken in its ties."""
@@ -231,7 +227,7 @@ class Modeller:
         if self.mostly_misses or len(rows) - len(fit.rows) < _CENSORED_SHARE * len(rows):
             plain = np.zeros(self.values.shape, bool)
             plain[rows, fit.columns] = True
-            (fit,) = self._refits(plain, fit)
+            (fit,) = self._fits(plain, fit.columns, [fit.name])
             return replace(self._learnt(fit), lost=lost)
         kernel, inputs = process.kernel, self.inputs[rows]
         targets = self._targets(replace(fit, rows=rows))[:, 0]

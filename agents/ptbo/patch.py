@@ -118,7 +118,8 @@ class Patch:
     @property
     def is_steady(self) -> bool:
         """Whether it has found no drift, and no offsets of plates."""
-        return not any(group.process.kernel.terms for group in self._groups)
+        terms = {term for group in self._groups for term in group.process.kernel.terms}
+        return not terms & {"drift", "plates"}
 
     def caution(self, cost: float, limits: float) -> Array:
         """How many deviations to add to each output."""

@@ -74,7 +74,7 @@ _UNTRIED_SHARE, _TRIES, _TASK_REACH = 0.5, 2.0, 0.4
 _CORNER_SHARE = 0.7
 # Shared values are chosen on so many tasks.
 _SHARING_TASKS = 16
-# With listed tasks a few rows are repeated, if the models leave this share of the costs unexplained.
+# With listed tasks a few rows are repeated, if this share of the costs is left unexplained.
 _NOISE_SHARE = 0.1
 _NO_KEYS = np.empty(0, np.uint64)
 

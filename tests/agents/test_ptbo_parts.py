@@ -43,7 +43,11 @@ def sample():
     values = np.c_[
         np.sin(4 * inputs.points[:, :3]).prod(axis=1), inputs.points[:, :2] @ [1, -2] + 3
     ]
-    return Kernel(first.layout, parameters, STRETCH, ("drift", "plates")), inputs, values
+    return (
+        Kernel(first.layout, parameters, STRETCH, ("drift", "plates", "noise_slopes")),
+        inputs,
+        values,
+    )
 
 
 def learnt(kernel, inputs, values):
