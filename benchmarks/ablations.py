@@ -36,6 +36,7 @@ PARTS = {
     ),
     "ridge": lambda: _pinned("ridge_share", 0.0),
     "level": lambda: _pinned("level", -30.0),
+    "noise_slopes": lambda: _pinned("noise_slopes", 0.0),
     "turns": lambda: _pinned("turns", 0.0),
     "stretch": lambda: mock.patch.object(Tuning, "stretched", lambda tuning, *_: tuning),
     "local_kernels": lambda: mock.patch.object(model.Model, "_is_local", False),

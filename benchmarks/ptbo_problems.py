@@ -9,13 +9,24 @@ the task and on a threshold in a real task value. It is scored by the share of w
 
 import gymnasium as gym
 import numpy as np
-from scipy.stats import qmc
+from scipy.stats import norm, qmc
 
 from ptme_gym import Choice, Problem
 from ptme_gym.envs import SETS
 from ptme_gym.evaluation.noise import evaluation_seeds
 
-AWKWARD = ["Skewed", "Creased", "Offset", "Cliff", "Crash", "Flaky", "Outliers", "PassFail"]
+AWKWARD = [
+    "Skewed",
+    "Creased",
+    "Offset",
+    "Cliff",
+    "Crash",
+    "Flaky",
+    "Outliers",
+    "PassFail",
+    "Uneven",
+]
+
 LABELLED = ["LabelStep", "LabelOwn", "LabelCrossing", "LabelWeak"]
 FAILURE = 10.0
 
@@ -54,6 +65,8 @@ def awkward(name, instance):
             return np.where(chance < 0.25, np.nan, value)
         if name == "Outliers":  # Cauchy noise
             return value + 0.1 * np.tan(np.pi * (chance - 0.5))
+        if name == "Uneven":  # the noise grows a hundredfold along one value
+            return value + 0.03 * 100 ** x[:, 0] * norm.ppf(chance)
         return value
 
     return Problem(cost, [(0, 1)] * 4, [(0, 1)] * 2, vectorized=True, minimize=True), regret

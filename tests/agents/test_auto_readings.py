@@ -68,6 +68,74 @@ def test_a_limit_that_is_only_passed_or_failed_is_kept_as_often_as_it_says():
     assert agent.forecast(TASKS, "cool")[0].mean() > 0.9
 
 
+def log_of(count, read, limit):
+    """An agent that was told random rows, with `read(excess, rng)` as their limited output."""
+    rng = np.random.default_rng(0)
+    tasks, solutions = rng.random((count, 1)), rng.random((count, 2))
+    agent = Auto(Problem(None, *BOX, objective="rate", constraints={"bad": (None, limit)}), seed=0)
+    bad = read(heat(solutions, tasks) - 80, rng)
+    agent.tell(tasks, solutions, {"rate": rate(solutions), "bad": bad})
+    return agent
+
+
+AT_AN_END = {
+    "a count that must be 0": (lambda over, _: np.ceil(over.clip(0) / 10), 0),
+    "three grades": (lambda over, _: 1.0 * (over > 0) + (over > 25), 0),
+    "a squared violation": (lambda over, _: over.clip(0) ** 2, 0),
+    "with a tolerance": (lambda over, _: over.clip(0) ** 2, 1e-9),
+    "saturated just past it": (lambda over, _: (over + 15).clip(max=0.01), 0),
+}
+
+
+@pytest.mark.parametrize("kind", AT_AN_END)
+def test_a_limit_at_either_end_of_its_readings_is_kept(kind):
+    read, limit = AT_AN_END[kind]
+    agent = log_of(60, read, limit)
+    assert (read(heat(agent.solve(TASKS), TASKS) - 80, None) <= limit).mean() >= 0.95
+    assert agent.chance_feasible(TASKS).mean() > 0.9
+    assert judge(agent)[1] > 0.5
+
+
+def test_a_limit_on_a_test_that_fails_by_chance_holds_for_its_rate():
+    def chance(over):
+        return 1 / (1 + np.exp(-over / 8))
+
+    agent = log_of(200, lambda over, rng: 1.0 * (rng.random(len(over)) < chance(over)), 0.15)
+    assert 0.005 < chance(heat(agent.solve(TASKS), TASKS) - 80).mean() < 0.15
+
+
+def test_wild_readings_of_a_limit_lower_the_chance_to_be_feasible():
+    agent = log_of(90, lambda over, _: every(3, over - 100, 1e6), 0)
+    assert agent.chance_feasible(TASKS).mean() == pytest.approx(2 / 3, abs=0.1)
+
+
+def test_the_policy_keeps_from_where_runs_begin_to_crash():
+    def chance(x, t):
+        return 1 / (1 + np.exp(-(x[:, 0] - 0.4 - 0.3 * t[:, 0]) / 0.04))
+
+    rng = np.random.default_rng(0)
+    tasks = rng.random((400, 1))
+    solutions = 0.3 * tasks + rng.normal(0.4, 0.1, (400, 1))
+    crashed = rng.random(400) < chance(solutions, tasks)
+    agent = Auto(Problem(None, [(-1, 2)], [(0, 1)]), seed=0, on_error="skip")
+    agent.tell(tasks, solutions, np.where(crashed, np.nan, solutions[:, 0]))
+    assert 0.001 < chance(agent.solve(TASKS), TASKS).mean() < 0.15
+
+
+def test_noise_that_grows_along_a_value_is_forecast_and_lures_no_policy():
+    rng = np.random.default_rng(0)
+    tasks, solutions = rng.random((2, 150, 1))
+    costs = (solutions - 0.2 - 0.2 * tasks) ** 2 + 0.002 * 300**solutions * rng.normal(
+        size=(150, 1)
+    )
+    agent = Auto(Problem(None, [(0, 1)], [(0, 1)], minimize=True), seed=0)
+    agent.tell(tasks, solutions, costs[:, 0])
+    np.testing.assert_allclose(agent.solve(TASKS), 0.2 + 0.2 * TASKS, atol=0.05)
+    at = np.array([0.2, 0.8])
+    deviations = agent.forecast([0.5], solutions=at[:, None])[1]
+    np.testing.assert_allclose(np.log2(deviations), np.log2(0.002 * 300**at), atol=1)
+
+
 def test_an_objective_that_is_only_passed_or_failed():
     def passes(x, t):
         return 1.0 * (np.abs(x[:, 0] - 0.2 - 0.6 * t[:, 0]) < 0.15)

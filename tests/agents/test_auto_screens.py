@@ -88,6 +88,31 @@ def test_under_noise_it_replicates_and_picks_no_lucky_row():
     assert np.isin(found[:, 0] - tasks[:, 0], [4, 5]).all()
 
 
+@pytest.mark.parametrize(("n_repeats", "repeats_more"), [(2, True), (12, False)])
+def test_passes_that_agree_rule_noise_out_only_once_that_is_no_coincidence(n_repeats, repeats_more):
+    rng = np.random.default_rng(0)
+    rows = rng.permutation(list(itertools.product(range(4), range(20))))[:50]
+    passes = 1.0 * (rng.random(len(rows)) < 0.5)
+    told = np.r_[: len(rows), np.flatnonzero(passes)[:n_repeats]]
+    agent = Auto(Problem(None, [labels(20)], [labels(4)]), seed=0)
+    agent.tell(rows[told, :1], rows[told, 1:], passes[told])
+    asked = np.hstack(agent.ask(4))
+    assert (asked[:, None] == rows).all(axis=2).any() == repeats_more
+
+
+def test_with_listed_tasks_and_real_values_it_finds_noise_and_picks_no_lucky_row():
+    rng, tasks = np.random.default_rng(0), np.arange(3)[:, None]
+
+    def run(x, t):
+        return (x[0] - 0.3 - 0.2 * t[0]) ** 2 + rng.normal(0, 0.02)
+
+    agent = Auto(Problem(run, [(0, 1)], [Integer(0, 2)], minimize=True), seed=0).learn(90)
+    record = agent.evaluations
+    assert len(np.unique(np.c_[record.tasks, record.solutions], axis=0)) < 90
+    np.testing.assert_allclose(agent.solve(tasks), 0.3 + 0.2 * tasks, atol=0.05)
+    assert np.abs(agent.forecast(tasks)[0]).max() < 0.015
+
+
 @pytest.mark.usefixtures("quick_fits")
 def test_a_size_that_broke_the_limit_is_not_picked_however_narrowly():
     def pipe(x, t):
