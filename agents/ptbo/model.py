@@ -19,6 +19,8 @@ PATCH_ROWS = 400
 # A region has half a patch's rows, and the others surround it. Beyond the first number of regions
 # they grow up to this many times as large, and beyond the second as large as they must.
 _REGIONS, _CROWDING = (8, 40), 4
+# The regions share so many fits of their own kernels, and get at least one each.
+_LOCAL_FITS = 15
 # One in so many rows of a crowded region's patch is among its best, and the others are its latest.
 _BEST_EVERY = 6
 # Tasks are handled so many at a time, and fewer with many limits, to bound the memory.
@@ -99,8 +101,9 @@ class Model:
         if index not in self._kept:
             patch = self._patch(region := self._regions[index])
             if self._is_local and len(self._regions) > 1:
-                tuning = patch.retuned(np.random.default_rng(index))
-                patch = self._patch(region, tuning)
+                rng = np.random.default_rng(index)
+                for _ in range(max(_LOCAL_FITS // len(self._regions), 1)):
+                    patch = self._patch(region, patch.retuned(rng))
             self._kept[index] = patch
         return self._kept[index]
 
