@@ -31,7 +31,7 @@ class PTBO(SearchAgent):
             option is unknown.
 
     Example:
-        >>> expected, deviation = PTBO("PTMEBranin-v0", seed=0).learn(50).forecast([3.14])
+        >>> expected, deviation = PTBO("PTMEBranin-v0", seed=0).learn(80).forecast([3.14])
         >>> round(expected, 1)
         0.4
     """
