@@ -21,8 +21,8 @@ from ptme_gym.core.checks import Array
 FURTHEST = 2.0
 # Fewer ties than this share of the readings do no harm as plain ones.
 _CENSORED_SHARE = 0.15
-#: A rate of 0 counts as this one, since no number of passes could show less of a noisy test.
-RARE = 0.02
+# A rate of 0 counts as this one, since no number of passes could show less of a noisy test.
+_RARE = 0.02
 
 
 class Forecast(NamedTuple):
@@ -81,7 +81,7 @@ class Group:
 
         if self.ends is None:
             return self.warp.bend * self.process.noise**2 / 2
-        rate = np.clip(-self.ends[0] / np.ptp(self.ends), RARE, 1 - RARE)
+        rate = np.clip(-self.ends[0] / np.ptp(self.ends), _RARE, 1 - _RARE)
         return -ndtri(rate) * self.process.noise
 
     def forecast(self, inputs: Inputs, prior: Array | float = 0.0) -> Forecast:

@@ -232,9 +232,10 @@ class Patch:
         is_lost = [np.isin(tried.rows, self.data.rows[group.lost]) for group in self._groups]
         is_missing = np.isnan(tried.outputs).any(axis=1)
         is_within = ~(tried.outputs[:, 1:] > 0).any(axis=1)
-        is_wild = tried.has_penalty | np.any(is_lost[1:], axis=0)
-        self._failed_share = float((np.isnan(tried.outputs).all(axis=1) | is_wild).mean())
-        failed = is_within & (is_missing | is_lost[0]) | np.any(is_lost[1:], axis=0)
+        has_lost_limit = np.any(is_lost[1:], axis=0)
+        is_void = np.isnan(tried.outputs).all(axis=1) | tried.has_penalty | has_lost_limit
+        self._failed_share = float(is_void.mean())
+        failed = is_within & (is_missing | is_lost[0]) | has_lost_limit
         known = failed | ~(is_missing | is_lost[0])
         if not 0 < (share := failed.sum() / max(known.sum(), 1)) < 1:
             return None, False
