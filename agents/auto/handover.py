@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ptme_gym.agents.ptbo.evidence import Evidence
 from ptme_gym.agents.ptbo.frame import Space
 from ptme_gym.agents.ptbo.search import MARGIN, MOST_VALUES, WIDEST_MARGIN, PTBOSearch
 from ptme_gym.agents.ptes.search import PTESSearch
@@ -17,7 +18,9 @@ from ptme_gym.policy.kinds import Policy
 _MOST_MODELLED, _QUICK_VALUES = 12_000, 20
 # From so many on, that time is lost on models that leave this share of the costs unexplained. As
 # many waits for them are the most, since a single proposal costs nearly as much as a batch.
-_LEAST_MODELLED, _UNEXPLAINED = 2_000, 0.5
+_LEAST_MODELLED, _UNEXPLAINED = 2_000, 0.2
+# Unless it is noise, under which the models do far better than PT-ES. So many replicates tell.
+_REPLICATES = 32
 # Rows from elsewhere teach PT-ES little. If they are this share of the record since the handover,
 # the models make the policy again.
 _TOLD_SHARE = 0.02
@@ -41,18 +44,22 @@ class Handover(Search):
         super().__init__(domain, history, rng)
         self.settings["margin"] = check_float("margin", margin, 0.0, WIDEST_MARGIN)
         # PT-ES can honour none of these.
-        self._needs_models = check_bool("safe", safe) or domain.shared.any() or domain.tolerances
-        is_narrow = bool(self._needs_models) or Space(domain).n_values <= MOST_VALUES
+        needs_models = check_bool("safe", safe) or domain.shared.any() or domain.tolerances
+        is_narrow = bool(needs_models) or Space(domain).n_values <= MOST_VALUES
         self.models = None
         if is_narrow:
             self.models = PTBOSearch(domain, history, rng, margin=margin, safe=safe)
             self.settings.update(self.models.settings)
+        # PT-ES would repeat the rows of a grid.
+        is_grid = self.models is not None and self.models.space.is_grid
+        self._may_hand_over = not (needs_models or is_grid)
         self._ptes = None if is_narrow else PTESSearch(domain, history, rng)
         self.uses_partial_rows = is_narrow
         # How many rows have come from elsewhere since the handover.
         self._n_told = 0
         # How often it has been asked while nothing was running.
         self._n_waits = 0
+        self._n_repeated = 0
 
     @property
     def is_asynchronous(self) -> bool:  # type: ignore[override]
@@ -78,7 +85,13 @@ class Handover(Search):
         asked = self._current.ask(n, tasks)
         self.n_drawn = self._current.n_drawn
         # The tag 0 is kept for the models' proposals, which may come back after the handover.
-        return replace(asked, tags=asked.tags + 1) if self._ptes else asked
+        if self._ptes:
+            return replace(asked, tags=asked.tags + 1)
+        if tasks is None and self._fits_poorly and (due := min(n, _REPLICATES - self._n_repeated)):
+            again = self.history(len(self.history) - 1 - self._n_repeated - np.arange(due))
+            asked.tasks[:due], asked.solutions[:due] = again.tasks, again.solutions
+            self._n_repeated += due
+        return asked
 
     def tell(self, batch: Batch) -> None:
         if self._ptes:
@@ -101,6 +114,7 @@ class Handover(Search):
     def state(self) -> dict[str, Any]:
         states = {"models": self.models, "ptes": self._ptes}
         counts = {"drawn": self.n_drawn, "told": self._n_told, "waits": self._n_waits}
+        counts["repeated"] = self._n_repeated
         return counts | {name: search.state() for name, search in states.items() if search}
 
     def restore(self, state: dict[str, Any]) -> None:
@@ -110,7 +124,7 @@ class Handover(Search):
             drawn = len(self.history) if "ptes" in state else drawn
             state = state | {"drawn": drawn, "told": 0, "models": {"drawn": drawn}}
         self.n_drawn, self._n_told = state["drawn"], state["told"]
-        self._n_waits = state.get("waits", 0)
+        self._n_waits, self._n_repeated = state.get("waits", 0), state.get("repeated", 0)
         if self.models:
             self.models.restore(state["models"])
         if "ptes" in state and not (is_earlier and self.models and not self._is_due(1)):
@@ -123,17 +137,24 @@ class Handover(Search):
         return search
 
     def _is_due(self, n: int) -> bool:
-        """A grid is never handed over, since PT-ES would repeat its rows."""
-        if self.models is None or self.models.space.is_grid or self._needs_models:
+        if self.models is None or not self._may_hand_over:
             return False
-        count = max(self.history.asked().sum(), n)
         most = _MOST_MODELLED * min(_QUICK_VALUES / self.models.space.n_values, 1) ** 2
-        is_slow = self._n_waits >= _LEAST_MODELLED
-        return count >= most or is_slow or (self._is_rough and count >= _LEAST_MODELLED)
+        is_slow = max(self.history.asked().sum(), n) >= most or self._n_waits >= _LEAST_MODELLED
+        return is_slow or self._is_rough
+
+    @property
+    def _fits_poorly(self) -> bool:
+        is_poor = self.models is not None and self.models.fit.unexplained > _UNEXPLAINED
+        return is_poor and self._may_hand_over and self.history.asked().sum() >= _LEAST_MODELLED
 
     @property
     def _is_rough(self) -> bool:
-        return self.models is not None and self.models.fit.unexplained > _UNEXPLAINED
+        """Whether the models fit poorly although replicates agree."""
+        if not self._n_repeated:
+            return False
+        evidence = Evidence(self.history)
+        return len(self.history) - len(evidence.keys) > _REPLICATES / 2 and not evidence.shows_noise
 
     def _hand_over_if_due(self, n: int) -> None:
         if self._ptes or not self._is_due(n):

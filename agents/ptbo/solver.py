@@ -127,18 +127,16 @@ class Solver:
     def correct(self, tasks: Array, guesses: Array, margins: Array) -> Array:
         """Move good guesses onto the limits that bind, less a distance, and hardly otherwise.
 
-        A limit's deviation dips at each evaluation, so a descent on it varies roughly with the
-        task. Here it is taken at the guesses, to which a spring ties the solutions.
+        A spring ties the solutions to the guesses, so that they vary smoothly with the task.
         """
         models, ordered = self._models, self._ordered
-        of_cost = self.caution * (np.arange(len(self.caution)) == 0)
-        added = models.predict(tasks, guesses, self.caution - of_cost)[1]
+        added = models.predict(tasks, guesses, self.caution)[1]
 
         def expand(rows: Array, solutions: Array) -> sqp.Expansion:
-            values, slopes, curvature = models.expand(tasks[rows], solutions, of_cost)
+            values, slopes, curvature = models.expand(tasks[rows], solutions, self.caution)
             lengths = np.linalg.norm(slopes[:, :, self._real], axis=2)
             # The models' errors and the network's are independent.
-            values += np.hypot(added[rows], margins[rows, None] * lengths)
+            values += np.hypot(added[rows], margins[rows, None] * lengths) - added[rows]
             stiffness = lengths[:, :1] / _REACH + 1
             slopes[:, 0] += stiffness * (solutions - guesses[rows])[:, ordered]
             spring = stiffness[..., None] * np.eye(len(ordered))

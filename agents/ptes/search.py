@@ -31,6 +31,7 @@ from ptme_gym.agents.search import WARM_START_SPREAD, Batch, Domain, History, Se
 from ptme_gym.core.checks import Array, check_bool, check_choice, check_float, check_int
 from ptme_gym.core.isolation import one_thread
 from ptme_gym.policy.kinds import Policy, restore_policy, store_policy
+from ptme_gym.problem.start import DEFAULT_SPREAD
 
 # The default of ``max_experts``, and the numbers that their factors may hold together.
 _MAX_EXPERTS, _MAX_FACTOR_ENTRIES = 512, 2**22
@@ -111,14 +112,18 @@ class PTESSearch(Search):
         """Another's policy is ours until we beat it.
 
         Args:
-            afresh: Begin from the best evaluations so far, and not around that policy, whose
+            afresh: Begin around the best evaluation so far, and not around that policy, whose
                 flaws would be hard to undo.
         """
         self._inherited, self._safeguard = policy, Safeguard(False, self._safeguard.n_checks)
+        self._opening.over = True
         if afresh:
-            self._review_opening()
+            best = self.history([self.history.fitness().argmax()])
+            mean = np.zeros_like(self.mixture.experts.mean[0])
+            mean[:1] = self._space.values(best.solutions) - self._space.start_values(best.tasks)
+            self.mixture.begin(mean, DEFAULT_SPREAD)
             return
-        self._space.start, self._opening.over = policy, True
+        self._space.start = policy
         latest = self.history(slice(int((1 - _LATEST_SHARE) * len(self.history)), None))
         steps = self._space.values(latest.solutions) - self._space.start_values(latest.tasks)
         step_size = np.sqrt(np.median((steps**2).mean(axis=1))) if len(latest) else np.inf
