@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from ptme_gym.agents.ptbo.evidence import Evidence
 from ptme_gym.agents.ptbo.frame import Space
 from ptme_gym.agents.ptbo.search import MARGIN, MOST_VALUES, WIDEST_MARGIN, PTBOSearch
 from ptme_gym.agents.ptes.search import PTESSearch
@@ -16,11 +15,8 @@ from ptme_gym.policy.kinds import Policy
 # The models make so many proposals. Each costs them some milliseconds, and PT-ES far less. Beyond
 # so many values their time grows with the square, and they make that many times fewer.
 _MOST_MODELLED, _QUICK_VALUES = 12_000, 20
-# From so many on, that time is lost on models that leave this share of the costs unexplained. As
-# many waits for them are the most, since a single proposal costs nearly as much as a batch.
-_LEAST_MODELLED, _UNEXPLAINED = 2_000, 0.2
-# Unless it is noise, under which the models do far better than PT-ES. So many replicates tell.
-_REPLICATES = 32
+# They are waited for at most so often, since a single proposal costs nearly as much as a batch.
+_MOST_WAITS = 2_000
 # Rows from elsewhere teach PT-ES little. If they are this share of the record since the handover,
 # the models make the policy again.
 _TOLD_SHARE = 0.02
@@ -44,22 +40,18 @@ class Handover(Search):
         super().__init__(domain, history, rng)
         self.settings["margin"] = check_float("margin", margin, 0.0, WIDEST_MARGIN)
         # PT-ES can honour none of these.
-        needs_models = check_bool("safe", safe) or domain.shared.any() or domain.tolerances
-        is_narrow = bool(needs_models) or Space(domain).n_values <= MOST_VALUES
+        self._needs_models = check_bool("safe", safe) or domain.shared.any() or domain.tolerances
+        is_narrow = bool(self._needs_models) or Space(domain).n_values <= MOST_VALUES
         self.models = None
         if is_narrow:
             self.models = PTBOSearch(domain, history, rng, margin=margin, safe=safe)
             self.settings.update(self.models.settings)
-        # PT-ES would repeat the rows of a grid.
-        is_grid = self.models is not None and self.models.space.is_grid
-        self._may_hand_over = not (needs_models or is_grid)
         self._ptes = None if is_narrow else PTESSearch(domain, history, rng)
         self.uses_partial_rows = is_narrow
         # How many rows have come from elsewhere since the handover.
         self._n_told = 0
         # How often it has been asked while nothing was running.
         self._n_waits = 0
-        self._n_repeated = 0
 
     @property
     def is_asynchronous(self) -> bool:  # type: ignore[override]
@@ -85,13 +77,7 @@ class Handover(Search):
         asked = self._current.ask(n, tasks)
         self.n_drawn = self._current.n_drawn
         # The tag 0 is kept for the models' proposals, which may come back after the handover.
-        if self._ptes:
-            return replace(asked, tags=asked.tags + 1)
-        if tasks is None and self._fits_poorly and (due := min(n, _REPLICATES - self._n_repeated)):
-            again = self.history(len(self.history) - 1 - self._n_repeated - np.arange(due))
-            asked.tasks[:due], asked.solutions[:due] = again.tasks, again.solutions
-            self._n_repeated += due
-        return asked
+        return replace(asked, tags=asked.tags + 1) if self._ptes else asked
 
     def tell(self, batch: Batch) -> None:
         if self._ptes:
@@ -114,7 +100,6 @@ class Handover(Search):
     def state(self) -> dict[str, Any]:
         states = {"models": self.models, "ptes": self._ptes}
         counts = {"drawn": self.n_drawn, "told": self._n_told, "waits": self._n_waits}
-        counts["repeated"] = self._n_repeated
         return counts | {name: search.state() for name, search in states.items() if search}
 
     def restore(self, state: dict[str, Any]) -> None:
@@ -124,7 +109,7 @@ class Handover(Search):
             drawn = len(self.history) if "ptes" in state else drawn
             state = state | {"drawn": drawn, "told": 0, "models": {"drawn": drawn}}
         self.n_drawn, self._n_told = state["drawn"], state["told"]
-        self._n_waits, self._n_repeated = state.get("waits", 0), state.get("repeated", 0)
+        self._n_waits = state.get("waits", 0)
         if self.models:
             self.models.restore(state["models"])
         if "ptes" in state and not (is_earlier and self.models and not self._is_due(1)):
@@ -137,31 +122,19 @@ class Handover(Search):
         return search
 
     def _is_due(self, n: int) -> bool:
-        if self.models is None or not self._may_hand_over:
+        """A grid is never handed over, since PT-ES would repeat its rows."""
+        if self.models is None or self.models.space.is_grid or self._needs_models:
             return False
         most = _MOST_MODELLED * min(_QUICK_VALUES / self.models.space.n_values, 1) ** 2
-        is_slow = max(self.history.asked().sum(), n) >= most or self._n_waits >= _LEAST_MODELLED
-        return is_slow or self._is_rough
-
-    @property
-    def _fits_poorly(self) -> bool:
-        is_poor = self.models is not None and self.models.fit.unexplained > _UNEXPLAINED
-        return is_poor and self._may_hand_over and self.history.asked().sum() >= _LEAST_MODELLED
-
-    @property
-    def _is_rough(self) -> bool:
-        """Whether the models fit poorly although replicates agree."""
-        if not self._n_repeated:
-            return False
-        evidence = Evidence(self.history)
-        return len(self.history) - len(evidence.keys) > _REPLICATES / 2 and not evidence.shows_noise
+        is_slow = max(self.history.asked().sum(), n) >= most or self._n_waits >= _MOST_WAITS
+        return is_slow or self.models.is_rough
 
     def _hand_over_if_due(self, n: int) -> None:
         if self._ptes or not self._is_due(n):
             return
         known, successor = self.history(), PTESSearch(self.domain, self.history, self.rng)
         if len(np.unique(known.fitness[np.isfinite(known.fitness)])) > 1:
-            successor.take_over(self.policy(), afresh=self._is_rough)
+            successor.take_over(self.policy(), afresh=bool(self.models and self.models.is_rough))
         elif len(known):
             successor.tell(replace(known, tags=np.full(len(known), UNASKED)))
         self._ptes = successor

@@ -1,7 +1,5 @@
 """What was measured at the very task and solution counts for more than any model of it."""
 
-from typing import Any
-
 import numpy as np
 
 from ptme_gym.agents.ptbo.grid import keys
@@ -12,8 +10,10 @@ from ptme_gym.core.checks import Array
 # A mean is known well enough once its error is this share of the spread between rows.
 _SETTLED = 0.15
 # Coarse readings, such as pass or fail, agree by chance. So replicates that agree rule noise out
-# once that chance is this small. It takes a number of them within these bounds.
-_COINCIDENCE, _CHECKS = 1e-3, (2, 12)
+# once that chance is this small, which takes at most so many.
+_COINCIDENCE, _MOST_CHECKS = 1e-3, 12
+# Noise may strike rarely. So one more is due each time the rows double, from so many on.
+_DOUBLING_FROM = 32
 
 
 class Evidence:
@@ -21,8 +21,8 @@ class Evidence:
 
     Attributes:
         noises: Each output's deviation between replicates, or None if they are too few to tell.
-        is_whole: Whether each has given all outputs.
-        n_checks_due: How many more replicates would tell.
+        n_replicates: How many there are.
+        n_checks: How many there should be.
     """
 
     def __init__(self, history: History) -> None:
@@ -50,13 +50,19 @@ class Evidence:
         self._means = np.where(self._counts > 0, highest + units * shifts, np.nan)
         squares = ((offsets / units - shifts[groups]) ** 2 * ~is_missing).sum(axis=0)
         spare = (self._counts - 1).clip(0).sum(axis=0)
-        self.is_whole = self._counts.all(axis=1)
-        self.n_checks_due = 0 if squares.any() else max(self._n_checks() - spare.max(), 0)
-        self.noises = None if self.n_checks_due else units * np.sqrt(squares / spare.clip(1))
+        self.n_replicates, needed = int(spare.max()), 1 if squares.any() else self._n_to_tell()
+        self.n_checks = needed + int(np.log2(max(len(known) / _DOUBLING_FROM, 1)))
+        is_told = self.n_replicates >= needed
+        self.noises = units * np.sqrt(squares / spare.clip(1)) if is_told else None
 
     @property
     def shows_noise(self) -> bool:
         return self.noises is not None and bool(self.noises.any())
+
+    @property
+    def repeated(self) -> Array:
+        """The keys of the rows that have a replicate."""
+        return self.keys[(self._counts > 1).any(axis=1)]
 
     @property
     def settled(self) -> Array:
@@ -67,7 +73,7 @@ class Evidence:
         spreads = np.ma.masked_invalid(self._means).std(axis=0).filled(0.0)
         return self.keys[(errors <= _SETTLED * spreads).all(axis=1)]
 
-    def best(self, tasks: Array, count: int, among: Any = True) -> tuple[Array, Array]:
+    def best(self, tasks: Array, count: int, among: Array) -> tuple[Array, Array]:
         """Up to so many solutions for each task, the best first, and whose they are.
 
         Args:
@@ -75,7 +81,7 @@ class Evidence:
         """
         is_bad = (self._successes <= 0.5) | (self._means[:, 1:] > 0).any(axis=1)
         order, owners, rows = np.lexsort((self._means[:, 0], is_bad)), [], []
-        order = order[np.broadcast_to(among, order.shape)[order]]
+        order = order[among[order]]
         task_keys = keys(self.tasks[order])
         for index, key in enumerate(keys(tasks)):
             rows.append(order[task_keys == key][:count])
@@ -118,9 +124,9 @@ class Evidence:
         found = Forecast(means, deviations, noises, np.where(is_read, kept, chances))
         return found, np.where(is_measured, self._successes[at], successes)
 
-    def _n_checks(self) -> int:
+    def _n_to_tell(self) -> int:
         """By how often two different rows have the same readings."""
-        read = self._means[self.is_whole]
+        read = self._means[self._counts.all(axis=1)]
         counts = np.unique(read, axis=0, return_counts=True)[1]
-        chance = (counts @ (counts - 1) + 1) / (len(read) ** 2 + 2)
-        return int(np.clip(np.ceil(np.log(_COINCIDENCE) / np.log(chance)), *_CHECKS))
+        chance = max(counts @ (counts - 1) / max(len(read), 1) ** 2, _COINCIDENCE)
+        return min(int(np.ceil(np.log(_COINCIDENCE) / np.log(chance))), _MOST_CHECKS)

@@ -50,6 +50,7 @@ class Group:
         loss: For each output, the negative log likelihood of a reading.
         lost: The rows whose reading is worse than a smooth output explains.
         ends: For pass or fail, the two readings. The process is then of a hidden output.
+        reach: The values at which readings are censored.
     """
 
     name: str
@@ -60,6 +61,7 @@ class Group:
     loss: Array
     lost: Array
     ends: Array | None = None
+    reach: tuple[float, float] = (-np.inf, np.inf)
 
     def predict(self, inputs: Inputs, caution: Array) -> tuple[Array, Array]:
         """The means, and what ``caution`` deviations add to them."""
@@ -94,8 +96,11 @@ class Group:
         # An output that lies exactly on its limit keeps it, but for rounding.
         chances = ndtr((FLAT**1.5 - means) / spreads)
         if self.ends is None:
-            low, middle, high = (self.warp.undo(means + step * spreads) for step in (-2, 0, 2))
+            low, middle, high = (self._read(means + step * spreads) for step in (-2, 0, 2))
             total = np.maximum(high - middle, middle - low) / 2
+            # The mean of the readings, by Gauss-Hermite quadrature over their noise.
+            below, above = (self._read(means + step * 3**0.5 * noises) for step in (-1, 1))
+            middle = (below + 4 * middle + above) / 6
             is_straight = self.warp.width == Warp.straight(1).width
             middle = np.where(is_straight, middle, middle.clip(-FURTHEST, FURTHEST))
         else:
@@ -103,6 +108,9 @@ class Group:
             total = np.ptp(self.ends) * np.sqrt(chances * (1 - chances))
         shares = deviations / spreads, noises / spreads
         return Forecast(middle, total * shares[0], total * shares[1], chances)
+
+    def _read(self, warped: Array) -> Array:
+        return self.warp.undo(warped).clip(*self.reach)
 
     def some(self, at: Any) -> "Group":
         """Some of its outputs, before its process has learnt them."""
@@ -216,7 +224,10 @@ class Modeller:
         """One output's model of its plain readings, after it has taken in its ties."""
         tied, process = np.flatnonzero(sides), self._learnt(fit).process
         means, deviations = process.predict(self.inputs[tied], True)
-        shortfalls = self._targets(replace(fit, rows=tied)) - means
+        # A count of 0 lies only one step from the others, however alike those are.
+        step = np.nanmin(np.diff(np.unique(self.values[:, fit.columns])))
+        nearer = replace(self, values=self.values - step * sides[:, None])
+        shortfalls = nearer._targets(replace(fit, rows=tied)) - means
         shortfalls /= np.hypot(deviations, process.noise) + FLAT
         are_lost = readings.are_lost(sides[tied], shortfalls[:, 0])
         lost = np.isin(np.arange(len(sides)), tied[are_lost]) & (sides > 0)
@@ -238,7 +249,10 @@ class Modeller:
         stand_ins = (targets - rest)[found.used] + size * found.values
         process.learn(stand_ins[:, None])
         loss = (fit.loss * len(fit.rows) - found.foreseen.sum()) / len(rows)
-        return replace(fit, rows=rows[found.used], process=process, loss=loss, lost=lost)
+        fit = replace(fit, rows=rows[found.used], process=process, loss=loss, lost=lost)
+        read, sides = self.values[rows, fit.columns], sides[rows]
+        low, high = read[sides < 0].max(initial=-np.inf), read[sides > 0].min(initial=np.inf)
+        return replace(fit, reach=(low, high))
 
     def _learnt(self, fit: Group) -> Group:
         fit.process.learn(self._targets(fit))

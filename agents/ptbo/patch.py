@@ -110,6 +110,22 @@ class Patch:
         return float(share * np.exp(-2 * max(self.gains.get("bowl", 0.0), 0.0) / len(self.data)))
 
     @property
+    def surprises(self) -> Array:
+        """Each row's largest error when left out, as a share of that output's spread.
+
+        It is 0 for a row at a sensor's end, whose replicates would agree even under noise.
+        """
+        found, is_tied = np.zeros(len(self.data)), np.zeros(len(self.data), bool)
+        for group in (self._smooth, *self._limits):
+            process = group.process
+            shares = np.abs(process.left_out) / (process.values.std(axis=0) + FLAT)
+            found[group.rows] = np.maximum(found[group.rows], shares.max(axis=1))
+            found[group.lost] = np.inf
+            for column in self._columns[group.columns] if group.ends is None else ():
+                is_tied |= tied_sides(self.data.outputs[:, column]) != 0
+        return np.where(is_tied, 0.0, found)
+
+    @property
     def suspects(self) -> Array:
         """The rows on record that it has left out as too good to be true."""
         costs = self.data.outputs[:, 0]

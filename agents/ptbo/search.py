@@ -74,8 +74,10 @@ _UNTRIED_SHARE, _TRIES, _TASK_REACH = 0.5, 2.0, 0.4
 _CORNER_SHARE = 0.7
 # Shared values are chosen on so many tasks.
 _SHARING_TASKS = 16
-# With listed tasks a few rows are repeated, if this share of the costs is left unexplained.
-_NOISE_SHARE = 0.1
+# A row may be repeated to check for noise if the models miss it by this share of the spread.
+_SURPRISE = 0.1
+# The models fit poorly if after so many proposals they leave this share of the costs unexplained.
+_LONG_TRIED, _UNEXPLAINED = 2_000, 0.2
 _NO_KEYS = np.empty(0, np.uint64)
 
 
@@ -110,6 +112,7 @@ class PTBOSearch(Search):
         #: The rows that the latest policy's models left out as too good to be true.
         self.suspects: list[int] = []
         self._opening, self._is_warm = 2 * space.n_values + 2, False
+        self._n_checks = 0
         self._teacher: Teacher | None = None
 
     def batch_size(self) -> int:
@@ -119,23 +122,41 @@ class PTBOSearch(Search):
     def ask(self, n: int, tasks: Array | None) -> Batch:
         with one_thread(scipy=True):
             data = Data.of(self.history)
-            evidence = None if self.space.listed_tasks is None else Evidence(self.history)
+            needs_evidence = self.space.listed_tasks is not None or self._fits_poorly
+            evidence = Evidence(self.history) if needs_evidence else None
             avoided = np.append(self._running(), evidence.settled) if evidence else _NO_KEYS
             is_open = len(data) < self._opening or len(data.hits) < self.space.n_values + 4
             anchors = self._anchors(data, n, is_open)
-            first = self.next_in_sequence(n)
+            first, are_given = self.next_in_sequence(n), tasks is not None
             tasks = self._tasks(data, first, anchors) if tasks is None else tasks
-            solutions = self._open(data, tasks) if is_open else self._modelled(data, tasks, avoided)
+            model = None if is_open else self._updated(data)
+            solutions = self._modelled(model, tasks, avoided) if model else self._open(data, tasks)
             near = np.flatnonzero(anchors >= 0)
             solutions[near] = self._moved(
                 data.solutions[anchors[near]], self._steps(len(near), 0.5)
             )
-            if evidence and not self.space.is_safe:
-                solutions = self._repeats(tasks, solutions, evidence, avoided)
+            if self.space.is_grid and not self.space.is_safe:
+                solutions = untried(self.domain, tasks, solutions, avoided, self.rng)
+            if model and evidence and not self.space.is_safe:
+                again = self._checks(model, evidence, tasks, are_given)
+                tasks = np.vstack([again.tasks, tasks[len(again) :]])
+                solutions[: len(again)] = again.solutions
         return Batch(tasks, solutions)
 
     def follow(self, task: Array, solution: Array) -> None:
         self._is_warm = True
+
+    @property
+    def is_rough(self) -> bool:
+        """Whether the models fit poorly, and replicates have shown that noise is not the cause."""
+        if not self._fits_poorly:
+            return False
+        evidence = Evidence(self.history)
+        return evidence.n_replicates >= evidence.n_checks and not evidence.shows_noise
+
+    @property
+    def _fits_poorly(self) -> bool:
+        return self.fit.unexplained > _UNEXPLAINED and self.history.asked().sum() >= _LONG_TRIED
 
     def _running(self) -> Array:
         """The keys of the proposals that are under way."""
@@ -181,10 +202,13 @@ class PTBOSearch(Search):
 
     # 3. The models.
 
-    def _modelled(self, data: Data, tasks: Array, avoided: Array) -> Array:
-        n_doubted, slopes = int((1 - _BELIEVED_SHARE) * len(data)), []
+    def _updated(self, data: Data) -> Model:
+        n_doubted = int((1 - _BELIEVED_SHARE) * len(data))
         self.fit, model = self.fit.updated(self.space, data, n_doubted, self.rng, is_final=False)
-        solutions = np.empty((len(tasks), self.domain.solution_dim))
+        return model
+
+    def _modelled(self, model: Model, tasks: Array, avoided: Array) -> Array:
+        solutions, slopes = np.empty((len(tasks), self.domain.solution_dim)), []
         pins = self._pins(model)
         for index, (patch, rows) in enumerate(model.patches(tasks)):
             solver = self._solver(patch, 0.0, pins)
@@ -195,7 +219,7 @@ class PTBOSearch(Search):
             if self.space.is_safe:
                 solutions[rows] = safe_steps(patch, tasks[rows], solutions[rows])
             # Neighbouring patches share about half of their rows.
-            if len(self.space.solutions.fine) and len(data) > PATCH_ROWS / 2 and index % 2 == 0:
+            if len(self.space.solutions.fine) and len(model.data) > PATCH_ROWS / 2 and index % 2 == 0:
                 slopes += patch.stretch_slopes()
         if slopes:
             share = min(len(tasks) / self.batch_size(), 1.0)
@@ -313,15 +337,23 @@ class PTBOSearch(Search):
             left = np.setdiff1d(left, rows)
         return solutions
 
-    def _repeats(self, tasks: Array, solutions: Array, evidence: Evidence, avoided: Array) -> Array:
-        """No repeats, but for the few that must tell noise from the quirks of single rows."""
-        if self.space.is_grid:
-            solutions = untried(self.domain, tasks, solutions, avoided, self.rng)
-        n_running = np.isin(self._running(), evidence.keys).sum()
-        if n_running < evidence.n_checks_due and self.fit.unexplained > _NOISE_SHARE:
-            best = evidence.best(tasks[:1], 1, evidence.is_whole)[0]
-            solutions[: len(best)] = best
-        return solutions
+    def _checks(self, model: Model, evidence: Evidence, tasks: Array, are_given: bool) -> Data:
+        """The few rows to repeat, since only replicates tell noise from the quirks of single rows.
+
+        If there is noise, the most surprising rows are the least likely to come out the same.
+        """
+        due = evidence.n_checks - max(self._n_checks, evidence.n_replicates)
+        if due <= 0:
+            return model.data[np.empty(0, int)]
+        patch = next(model.patches(tasks[:1]))[0]
+        data, surprises = patch.data, patch.surprises
+        is_open = ~np.isin(keys(data.tasks, data.solutions), np.append(evidence.repeated, self._running()))
+        if are_given:
+            is_open &= keys(data.tasks) == keys(tasks[:1])
+        rows = np.flatnonzero(is_open & (surprises > _SURPRISE))
+        rows = rows[np.argsort(-surprises[rows])][: 1 if are_given else min(due, len(tasks))]
+        self._n_checks = max(self._n_checks, evidence.n_replicates) + len(rows)
+        return data[rows]
 
     def _random_starts(self, solver: Solver, tasks: Array) -> Array:
         drawn = self.domain.first_solutions(tasks.repeat(_RANDOM_STARTS, axis=0), self.rng)
@@ -391,12 +423,14 @@ class PTBOSearch(Search):
             "suspects": self.suspects,
             "drawn": self.n_drawn,
             "is_warm": self._is_warm,
+            "checks": self._n_checks,
         }
 
     def restore(self, state: dict[str, Any]) -> None:
         # The models of formats 2 and 3 had another form, and are fitted anew from the record.
         self.n_drawn = state.get("drawn", 0)
         self.suspects = state.get("suspects", [])
+        self._n_checks = state.get("checks", 0)
         if "is_warm" in state:
             self.fit = Fit.restored(self.space, state["fit"])
             self._is_warm = state["is_warm"]

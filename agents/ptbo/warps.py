@@ -34,11 +34,13 @@ class Warp:
         The first is straight. The next two stretch the low end, and the others the middle or top.
         """
 
+        steps = np.diff(np.sort(values, axis=0), axis=0)
+        step = steps.min(axis=0, where=steps > 0, initial=_STRAIGHT)
+
         def gaps(centre: Array, shares: tuple[float, ...]) -> Array:
+            """A pole would reward a plateau, and one within a step would reward coarse readings."""
             found = np.quantile(np.abs(values - centre), shares, axis=0)
-            return np.where(
-                found < _STRAIGHT**-2, _STRAIGHT, found
-            )  # a pole would reward a plateau
+            return np.where(found < _STRAIGHT**-2, _STRAIGHT, np.maximum(found, step))
 
         low, middle, high = np.quantile(values, [0, 0.5, 1], axis=0)
         below, above = gaps(low, _POLES), gaps(high, _POLES)

@@ -5,6 +5,7 @@ import pytest
 
 from ptme_gym import Levels, Problem, load_agent
 from ptme_gym.agents.auto import Auto, handover
+from ptme_gym.agents.ptbo.search import PTBOSearch
 from ptme_gym.agents.ptbo import PTBO
 
 TASKS = np.linspace(0, 1, 201)[:, None]
@@ -107,8 +108,8 @@ BOWL = Problem(lambda x, t: -((x - t) ** 2).sum(), SIDES, {"t": (0, 1)})
 @pytest.mark.parametrize("is_rough", [False, True])
 @pytest.mark.usefixtures("quick_fits")
 def test_ptes_replaces_the_policy_only_with_a_better_one(is_rough, tmp_path, monkeypatch):
-    monkeypatch.setattr(handover, "_LEAST_MODELLED" if is_rough else "_MOST_MODELLED", 12)
-    monkeypatch.setattr(handover, "_UNEXPLAINED", -1.0 if is_rough else np.inf)
+    monkeypatch.setattr(handover, "_MOST_MODELLED", 12)
+    monkeypatch.setattr(PTBOSearch, "is_rough", is_rough and property(lambda s: len(s.history) > 11))
     first = Auto(BOWL, seed=0).learn(12).solve(TASKS)
     whole, part = Auto(BOWL, seed=0).learn(1_000), Auto(BOWL, seed=0).learn(15)
     np.testing.assert_array_equal(part.solve(TASKS), first)
@@ -119,7 +120,7 @@ def test_ptes_replaces_the_policy_only_with_a_better_one(is_rough, tmp_path, mon
 
 
 def test_a_log_that_is_told_row_by_row_is_no_reason_to_hand_over(monkeypatch):
-    monkeypatch.setattr(handover, "_LEAST_MODELLED", 10)
+    monkeypatch.setattr(handover, "_MOST_WAITS", 10)
     agent = Auto(Problem(None, [(0, 1)], [(0, 1)]), seed=0)
     for t, x in np.random.default_rng(0).random((30, 2)):
         agent.tell([t], [x], -((x - t) ** 2))
