@@ -221,8 +221,12 @@ class Patch:
         others = [self._failure, *(part for one in self._shapes.values() for part in one.parts)]
         kernels = dict(self._tuning.kernels)
         for name, group, at in [*self._leading(), *((one.name, one, 0) for one in others if one)]:
-            process, some = group.process, rng.permutation(len(group.rows))[:_TUNING_ROWS]
-            sample = process.inputs[some], process.values[some, at], process.noises[some]
+            process, inputs = group.process, group.process.inputs
+            # Replicates that agree would rule out the quirks of single rows too, and coarse noise.
+            rows = np.column_stack([inputs.tasks, inputs.solutions, process.values[:, at]])
+            distinct = np.sort(np.unique(rows, axis=0, return_index=True)[1])
+            some = rng.permutation(distinct)[:_TUNING_ROWS]
+            sample = inputs[some], process.values[some, at], process.noises[some]
             kernels[name] = process.kernel.fitted(*sample)
         return replace(self._tuning, kernels=kernels)
 
