@@ -103,11 +103,10 @@ class Patch:
 
     @property
     def unexplained(self) -> float:
-        """The share of the later costs' variance that the other rows and a bowl do not predict."""
+        """The share of the later costs' variance that the other rows do not predict."""
         process = self._smooth.process
         later = slice(len(process.values) // 2, None)
-        share = process.left_out[later].var() / (process.values[later].var() + FLAT**2)
-        return float(share * np.exp(-2 * max(self.gains.get("bowl", 0.0), 0.0) / len(self.data)))
+        return float(process.left_out[later].var() / (process.values[later].var() + FLAT**2))
 
     @property
     def surprises(self) -> Array:

@@ -76,8 +76,9 @@ _CORNER_SHARE = 0.7
 _SHARING_TASKS = 16
 # A row may be repeated to check for noise if the models miss it by this share of the spread.
 _SURPRISE = 0.1
-# The models fit poorly if after so many proposals they leave this share of the costs unexplained.
-_LONG_TRIED, _UNEXPLAINED = 2_000, 0.2
+# The models fit poorly if they leave this share of the costs unexplained, between these numbers of
+# proposals. Before, they may yet improve. Later the share grows anyway, as the costs converge.
+_UNEXPLAINED, _JUDGED = 0.2, range(2_000, 4_000)
 _NO_KEYS = np.empty(0, np.uint64)
 
 
@@ -156,7 +157,9 @@ class PTBOSearch(Search):
 
     @property
     def _fits_poorly(self) -> bool:
-        return self.fit.unexplained > _UNEXPLAINED and self.history.asked().sum() >= _LONG_TRIED
+        """Ripples on a bowl are unexplained too, but do not keep it from the floor."""
+        is_poor = self.fit.unexplained > _UNEXPLAINED and "bowl" not in self.fit.helpful
+        return is_poor and int(self.history.asked().sum()) in _JUDGED
 
     def _running(self) -> Array:
         """The keys of the proposals that are under way."""
