@@ -112,17 +112,17 @@ class Patch:
     def surprises(self) -> Array:
         """Each row's largest error when left out, as a share of that output's spread.
 
-        It is 0 for a row at a sensor's end, whose replicates would agree even under noise.
+        It is 0 where a reading is missing or at a sensor's end, and so could not show its noise.
         """
-        found, is_tied = np.zeros(len(self.data)), np.zeros(len(self.data), bool)
+        found, is_mute = np.zeros(len(self.data)), np.isnan(self.data.outputs).any(axis=1)
         for group in (self._smooth, *self._limits):
             process = group.process
             shares = np.abs(process.left_out) / (process.values.std(axis=0) + FLAT)
             found[group.rows] = np.maximum(found[group.rows], shares.max(axis=1))
             found[group.lost] = np.inf
             for column in self._columns[group.columns] if group.ends is None else ():
-                is_tied |= tied_sides(self.data.outputs[:, column]) != 0
-        return np.where(is_tied, 0.0, found)
+                is_mute |= tied_sides(self.data.outputs[:, column]) != 0
+        return np.where(is_mute, 0.0, found)
 
     @property
     def suspects(self) -> Array:

@@ -140,8 +140,9 @@ class PTBOSearch(Search):
                 solutions = untried(self.domain, tasks, solutions, avoided, self.rng)
             if model and evidence and not self.space.is_safe:
                 again = self._checks(model, evidence, tasks, are_given)
-                tasks = np.vstack([again.tasks, tasks[len(again) :]])
                 solutions[: len(again)] = again.solutions
+                if not are_given:
+                    tasks[: len(again)] = again.tasks
         return Batch(tasks, solutions)
 
     def follow(self, task: Array, solution: Array) -> None:
@@ -222,7 +223,11 @@ class PTBOSearch(Search):
             if self.space.is_safe:
                 solutions[rows] = safe_steps(patch, tasks[rows], solutions[rows])
             # Neighbouring patches share about half of their rows.
-            if len(self.space.solutions.fine) and len(model.data) > PATCH_ROWS / 2 and index % 2 == 0:
+            if (
+                len(self.space.solutions.fine)
+                and len(model.data) > PATCH_ROWS / 2
+                and index % 2 == 0
+            ):
                 slopes += patch.stretch_slopes()
         if slopes:
             share = min(len(tasks) / self.batch_size(), 1.0)
@@ -350,10 +355,11 @@ class PTBOSearch(Search):
             return model.data[np.empty(0, int)]
         patch = next(model.patches(tasks[:1]))[0]
         data, surprises = patch.data, patch.surprises
-        is_open = ~np.isin(keys(data.tasks, data.solutions), np.append(evidence.repeated, self._running()))
+        repeated = np.append(evidence.repeated, self._running())
+        surprises[np.isin(keys(data.tasks, data.solutions), repeated)] = 0.0
         if are_given:
-            is_open &= keys(data.tasks) == keys(tasks[:1])
-        rows = np.flatnonzero(is_open & (surprises > _SURPRISE))
+            surprises[keys(data.tasks) != keys(tasks[:1])] = 0.0
+        rows = np.flatnonzero(surprises > _SURPRISE)
         rows = rows[np.argsort(-surprises[rows])][: 1 if are_given else min(due, len(tasks))]
         self._n_checks = max(self._n_checks, evidence.n_replicates) + len(rows)
         return data[rows]

@@ -109,7 +109,9 @@ BOWL = Problem(lambda x, t: -((x - t) ** 2).sum(), SIDES, {"t": (0, 1)})
 @pytest.mark.usefixtures("quick_fits")
 def test_ptes_replaces_the_policy_only_with_a_better_one(is_rough, tmp_path, monkeypatch):
     monkeypatch.setattr(handover, "_MOST_MODELLED", 12)
-    monkeypatch.setattr(PTBOSearch, "is_rough", is_rough and property(lambda s: len(s.history) > 11))
+    monkeypatch.setattr(
+        PTBOSearch, "is_rough", is_rough and property(lambda s: len(s.history) > 11)
+    )
     first = Auto(BOWL, seed=0).learn(12).solve(TASKS)
     whole, part = Auto(BOWL, seed=0).learn(1_000), Auto(BOWL, seed=0).learn(15)
     np.testing.assert_array_equal(part.solve(TASKS), first)
