@@ -226,8 +226,7 @@ class Modeller:
         means, deviations = process.predict(self.inputs[tied], True)
         # A count of 0 lies only one step from the others, however alike those are.
         step = np.nanmin(np.diff(np.unique(self.values[:, fit.columns])))
-        nearer = replace(self, values=self.values - step * sides[:, None])
-        shortfalls = nearer._targets(replace(fit, rows=tied)) - means
+        shortfalls = self._targets(replace(fit, rows=tied), -step * sides[tied, None]) - means
         shortfalls /= np.hypot(deviations, process.noise) + FLAT
         are_lost = readings.are_lost(sides[tied], shortfalls[:, 0])
         lost = np.isin(np.arange(len(sides)), tied[are_lost]) & (sides > 0)
@@ -258,8 +257,8 @@ class Modeller:
         fit.process.learn(self._targets(fit))
         return fit
 
-    def _targets(self, fit: Group) -> Array:
-        values = self.values[np.ix_(fit.rows, fit.columns)]
+    def _targets(self, fit: Group, shifts: Array | float = 0.0) -> Array:
+        values = self.values[np.ix_(fit.rows, fit.columns)] + shifts
         return fit.warp(values) - fit.warp(self._prior(fit.rows))
 
     def _prior(self, rows: Array) -> Array:

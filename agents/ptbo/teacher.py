@@ -212,9 +212,10 @@ class Teacher:
         """Each task's lowest cautious cost, with the margin from each limit."""
         solutions = np.empty((len(tasks), self._domain.solution_dim))
         basins = _BASINS + bool(self._domain.choices)
+        is_exact = self._space.is_grid and not self._evidence.shows_noise
         for solver, rows in self.solvers(tasks, pins):
             starts = solver.candidates(tasks[rows], rng)
-            if self._space.is_grid and solver.patch.is_steady and not self._domain.tolerances:
+            if is_exact and solver.patch.is_steady and not self._domain.tolerances:
                 solver = replace(solver, avoided=self._evidence.keys)  # those speak for themselves
             solutions[rows] = solver.best(tasks[rows], starts, basins, _DESCENT_STEPS)
         return self._domain.snap(tasks, solutions)

@@ -38,9 +38,12 @@ def warn_of_repeats(agent: "Agent") -> None:
     has_few_tasks = problem.task_bounds.steps.all() or problem.task_source.table is not None
     if not (has_few_tasks and problem.solution_bounds.steps.all()):
         return
-    rows = np.column_stack([record.tasks, record.solutions, record.fitness])
+    rows = np.hstack([record.tasks, record.solutions])
     repeats = len(rows) - len(np.unique(rows, axis=0))
-    if repeats >= max(_MIN_REPEATS, _REPEATED_SHARE * len(rows)):
+    if repeats < max(_MIN_REPEATS, _REPEATED_SHARE * len(rows)):
+        return
+    results = np.hstack([rows, np.nan_to_num(agent._history.readings(), nan=np.inf)])
+    if len(np.unique(results, axis=0)) == len(rows) - repeats:
         warnings.warn(
             f"{repeats:,} of {len(rows):,} evaluations repeated an earlier one, with the same "
             "result. This problem has few different points: cache your fitness, or lower the "

@@ -104,6 +104,29 @@ def test_a_limit_on_a_test_that_fails_by_chance_holds_for_its_rate():
     assert 0.005 < chance(heat(agent.solve(TASKS), TASKS) - 80).mean() < 0.15
 
 
+def skewed(over, rng):
+    """Its mean is 1 on the limit of the heat."""
+    return np.exp(over / 20) * rng.lognormal(-0.5, 1.0, len(over))
+
+
+def test_the_forecast_of_skewed_noise_is_its_mean():
+    means = log_of(150, skewed, 1).forecast(TASKS, "bad", solutions=[0.5, 0.5])[0]
+    truths = np.exp((heat(np.full((1, 2), 0.5), TASKS) - 80) / 20)
+    assert (means / truths).mean() == pytest.approx(1, abs=0.2)
+
+
+def test_a_correction_leaves_the_best_solutions_beside_a_noisy_limit_where_they_are():
+    teacher = log_of(60, skewed, 1)._search.models.taught()
+    best = teacher._best_solutions(TASKS, None, np.random.default_rng(0))
+    assert np.abs(teacher._corrected(TASKS, best)[0] - best).mean() < 0.002
+
+
+def test_counts_of_zero_are_no_dropouts_and_no_forecast_lies_below_them():
+    agent = log_of(200, lambda over, rng: 1.0 * rng.poisson(0.3 * np.exp(over / 25)), 0.5)
+    means = agent.forecast(TASKS, "bad", solutions=[0.1, 0.1])[0]
+    assert ((means >= 0) & (means < 0.3)).all()
+
+
 def test_wild_readings_of_a_limit_lower_the_chance_to_be_feasible():
     agent = log_of(90, lambda over, _: every(3, over - 100, 1e6), 0)
     assert agent.chance_feasible(TASKS).mean() == pytest.approx(2 / 3, abs=0.1)

@@ -88,6 +88,29 @@ def test_under_noise_it_replicates_and_picks_no_lucky_row():
     assert np.isin(found[:, 0] - tasks[:, 0], [4, 5]).all()
 
 
+def test_it_finds_the_noise_of_a_limit_beside_an_exact_cost():
+    def run(x, t):
+        return {"cost": -x[0] + x[1], "load": x[0] - t[0] + rng.normal(0, 1.5)}
+
+    rng, tasks = np.random.default_rng(0), np.arange(3)[:, None]
+    options = {"objective": "cost", "minimize": True, "constraints": {"load": (None, 5.5)}}
+    rough = Problem(run, [Integer(0, 11), Integer(0, 3)], [Integer(0, 2)], **options)
+    loads = Auto(rough, seed=0).learn(80).solve(tasks)[:, 0] - tasks[:, 0]
+    assert loads.max() <= 5 and np.median(loads) >= 4
+
+
+def test_replicates_that_agree_by_chance_do_not_make_a_lucky_pass_certain():
+    def chance(x):
+        return 0.1 + 0.9 * x.mean(axis=-1) / 5
+
+    def run(x, t):
+        return (rng.random() < chance(x)) - (0.01 + 0.01 * t[0]) * x.sum()
+
+    rng, tasks = np.random.default_rng(1), np.arange(3)[:, None]
+    agent = Auto(Problem(run, [Integer(0, 5)] * 3, [Integer(0, 2)]), seed=0).learn(150)
+    assert chance(agent.solve(tasks)).min() > 0.75
+
+
 @pytest.mark.parametrize(("n_repeats", "repeats_more"), [(2, True), (12, False)])
 def test_passes_that_agree_rule_noise_out_only_once_that_is_no_coincidence(n_repeats, repeats_more):
     rng = np.random.default_rng(0)

@@ -5,8 +5,7 @@ import pytest
 
 from ptme_gym import Levels, Problem, load_agent
 from ptme_gym.agents.auto import Auto, handover
-from ptme_gym.agents.ptbo.search import PTBOSearch
-from ptme_gym.agents.ptbo import PTBO
+from ptme_gym.agents.ptbo import PTBO, search
 
 TASKS = np.linspace(0, 1, 201)[:, None]
 SIDES = {"x": (0, 2), "y": (0, 2)}
@@ -109,9 +108,8 @@ BOWL = Problem(lambda x, t: -((x - t) ** 2).sum(), SIDES, {"t": (0, 1)})
 @pytest.mark.usefixtures("quick_fits")
 def test_ptes_replaces_the_policy_only_with_a_better_one(is_rough, tmp_path, monkeypatch):
     monkeypatch.setattr(handover, "_MOST_MODELLED", 12)
-    monkeypatch.setattr(
-        PTBOSearch, "is_rough", is_rough and property(lambda s: len(s.history) > 11)
-    )
+    after_12 = property(lambda self: is_rough and len(self.history) >= 12)
+    monkeypatch.setattr(search.PTBOSearch, "is_rough", after_12)
     first = Auto(BOWL, seed=0).learn(12).solve(TASKS)
     whole, part = Auto(BOWL, seed=0).learn(1_000), Auto(BOWL, seed=0).learn(15)
     np.testing.assert_array_equal(part.solve(TASKS), first)
@@ -119,6 +117,23 @@ def test_ptes_replaces_the_policy_only_with_a_better_one(is_rough, tmp_path, mon
     part.learn(85).save(tmp_path / "agent.npz")
     resumed = load_agent(tmp_path / "agent.npz", BOWL).learn(900)
     np.testing.assert_array_equal(resumed.evaluations.solutions, whole.evaluations.solutions)
+
+
+@pytest.mark.parametrize("is_noise", [False, True])
+@pytest.mark.usefixtures("quick_fits")
+def test_a_poor_fit_hands_over_at_the_best_evaluation_unless_it_is_noise(is_noise, monkeypatch):
+    def fitness(x, t):
+        return rng.normal() if is_noise else np.sin(1e4 * (x.sum() + t[0]))
+
+    monkeypatch.setattr(search, "_JUDGED", range(30, 100))
+    rng = np.random.default_rng(0)
+    agent = Auto(Problem(fitness, [(0, 1)] * 4, [(0, 1)]), seed=0).learn(30)
+    while len(agent.evaluations) < 60 and "search/experts" not in agent._search.diagnostics():
+        best = agent.evaluations.solutions[[agent.evaluations.fitness.argmax()]]
+        agent.learn(1)
+    assert ("search/experts" in agent._search.diagnostics()) != is_noise
+    if not is_noise:
+        np.testing.assert_allclose(agent._search._ptes.answers(TASKS[:1]), best, atol=1e-6)
 
 
 def test_a_log_that_is_told_row_by_row_is_no_reason_to_hand_over(monkeypatch):
