@@ -97,7 +97,7 @@ class Group:
         chances = ndtr((FLAT**1.5 - means) / spreads)
         if self.ends is None:
             low, middle, high = (self._read(means + step * spreads) for step in (-2, 0, 2))
-            total = np.maximum(high - middle, middle - low) / 2
+            total = np.maximum(high - middle, middle - low) / 2 + FLAT**2  # for rounding
             # The mean of the readings, by Gauss-Hermite quadrature over their noise.
             below, above = (self._read(means + step * 3**0.5 * noises) for step in (-1, 1))
             middle = (below + 4 * middle + above) / 6

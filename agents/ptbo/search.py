@@ -158,7 +158,7 @@ class PTBOSearch(Search):
 
     @property
     def _fits_poorly(self) -> bool:
-        """Ripples on a bowl are unexplained too, but do not keep it from the floor."""
+        # Ripples on a bowl are unexplained too, but the search still finds its floor.
         is_poor = self.fit.unexplained > _UNEXPLAINED and "bowl" not in self.fit.helpful
         return is_poor and int(self.history.asked().sum()) in _JUDGED
 
@@ -214,6 +214,7 @@ class PTBOSearch(Search):
     def _modelled(self, model: Model, tasks: Array, avoided: Array) -> Array:
         solutions, slopes = np.empty((len(tasks), self.domain.solution_dim)), []
         pins = self._pins(model)
+        may_stretch = len(self.space.solutions.fine) and len(model.data) > PATCH_ROWS / 2
         for index, (patch, rows) in enumerate(model.patches(tasks)):
             solver = self._solver(patch, 0.0, pins)
             if len(self.space.solutions.real):
@@ -223,11 +224,7 @@ class PTBOSearch(Search):
             if self.space.is_safe:
                 solutions[rows] = safe_steps(patch, tasks[rows], solutions[rows])
             # Neighbouring patches share about half of their rows.
-            if (
-                len(self.space.solutions.fine)
-                and len(model.data) > PATCH_ROWS / 2
-                and index % 2 == 0
-            ):
+            if may_stretch and index % 2 == 0:
                 slopes += patch.stretch_slopes()
         if slopes:
             share = min(len(tasks) / self.batch_size(), 1.0)

@@ -33,7 +33,6 @@ class Warp:
 
         The first is straight. The next two stretch the low end, and the others the middle or top.
         """
-
         steps = np.diff(np.sort(values, axis=0), axis=0)
         step = steps.min(axis=0, where=steps > 0, initial=_STRAIGHT)
 
