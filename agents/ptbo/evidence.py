@@ -128,5 +128,5 @@ class Evidence:
         """By how often two different rows have the same readings."""
         read = self._means[self._counts.all(axis=1)]
         counts = np.unique(read, axis=0, return_counts=True)[1]
-        chance = max(counts @ (counts - 1) / max(len(read), 1) ** 2, _COINCIDENCE)
+        chance = max(int(counts @ (counts - 1)) / max(len(read), 1) ** 2, _COINCIDENCE)
         return min(int(np.ceil(np.log(_COINCIDENCE) / np.log(chance))), _MOST_CHECKS)
