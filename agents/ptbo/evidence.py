@@ -125,8 +125,10 @@ class Evidence:
         return found, np.where(is_measured, self._successes[at], successes)
 
     def _n_to_tell(self) -> int:
-        """By how often two different rows have the same readings."""
-        read = self._means[self._counts.all(axis=1)]
-        counts = np.unique(read, axis=0, return_counts=True)[1]
-        chance = max(int(counts @ (counts - 1)) / max(len(read), 1) ** 2, _COINCIDENCE)
+        """By how often two different rows read the same, in the coarsest output that varies."""
+        chance = _COINCIDENCE
+        for means in self._means.T:
+            counts = np.unique(means[~np.isnan(means)], return_counts=True)[1]
+            if len(counts) > 1:
+                chance = max(chance, int(counts @ (counts - 1)) / int(counts.sum()) ** 2)
         return min(int(np.ceil(np.log(_COINCIDENCE) / np.log(chance))), _MOST_CHECKS)

@@ -188,7 +188,7 @@ class Kernel:
     def loss(self, inputs: Inputs, values: Array, noises: Array) -> tuple[float, Array]:
         """The negative log likelihood, and its slope in the parameters.
 
-        With a plain reading, the amplitude is the likeliest. Without any, it is 1.
+        The amplitude is the likeliest. With stand-ins it is 1, since they were made for that.
         """
         from scipy.linalg import lapack
 
@@ -202,7 +202,7 @@ class Kernel:
         np.fill_diagonal(inverse, half.diagonal())
         weights = inverse @ values
         variance, misfit = 1.0, values @ weights
-        if not noises.all():
+        if not noises.any():
             variance = max(misfit / count, np.finfo(float).tiny)
             misfit = count * np.log(variance)
         # The slope in the covariance (Rasmussen and Williams, equation 5.9).

@@ -23,6 +23,8 @@ FURTHEST = 2.0
 _CENSORED_SHARE = 0.15
 # A rate of 0 counts as this one, since no number of passes could show less of a noisy test.
 _RARE = 0.02
+# A mean over noise is taken at these multiples of its deviation.
+_NODES = np.linspace(-4, 4, 25)
 
 
 class Forecast(NamedTuple):
@@ -66,25 +68,25 @@ class Group:
     def predict(self, inputs: Inputs, caution: Array) -> tuple[Array, Array]:
         """The means, and what ``caution`` deviations add to them."""
         means, deviations = self.process.predict(inputs, bool(caution.any()))
-        return means + self._skew, caution * deviations
+        return means, caution * deviations
 
     def expand(self, inputs: Inputs, caution: Array) -> Expansion:
         """Their sum, with its derivatives along the solution's ordered values."""
-        found = self.process.expand(inputs, caution)
-        return found._replace(values=found.values + self._skew)
+        return self.process.expand(inputs, caution)
 
-    @property
-    def _skew(self) -> Array:
-        """From the median of noisy readings, which a process has, to their mean.
+    def thresholds(self) -> Array:
+        """The predictions at which the mean of the readings is 0, so that a limit holds for that.
 
-        With pass or fail, the sum is 0 where the readings' mean is, so a limit holds for the rate.
+        A process has the median of noisy readings, and a floor or a long tail lifts their mean.
         """
         from scipy.special import ndtri
 
-        if self.ends is None:
-            return self.warp.bend * self.process.noise**2 / 2
-        rate = np.clip(-self.ends[0] / np.ptp(self.ends), _RARE, 1 - _RARE)
-        return -ndtri(rate) * self.process.noise
+        noise = self.process.noise
+        if self.ends is not None:
+            return ndtri(np.clip(-self.ends[0] / np.ptp(self.ends), _RARE, 1 - _RARE)) * noise
+        tried = _NODES[_NODES <= 0, None] * noise
+        pairs = zip(self._mean(tried, noise).T, tried.T, strict=True)
+        return np.array([np.interp(0.0, means, levels) for means, levels in pairs])
 
     def forecast(self, inputs: Inputs, prior: Array | float = 0.0) -> Forecast:
         """``prior`` is the warped mean that the process adds to."""
@@ -95,19 +97,26 @@ class Group:
         means, spreads = means + prior, np.hypot(deviations, noises)
         # An output that lies exactly on its limit keeps it, but for rounding.
         chances = ndtr((FLAT**1.5 - means) / spreads)
+        middle, *bounds = (self._mean(means + step * deviations, noises) for step in (0, -2, 2))
+        doubts = np.abs(bounds - middle).max(axis=0) / 2 + FLAT**2  # for rounding
         if self.ends is None:
-            low, middle, high = (self._read(means + step * spreads) for step in (-2, 0, 2))
-            total = np.maximum(high - middle, middle - low) / 2 + FLAT**2  # for rounding
-            # The mean of the readings, by Gauss-Hermite quadrature over their noise.
-            below, above = (self._read(means + step * 3**0.5 * noises) for step in (-1, 1))
-            middle = (below + 4 * middle + above) / 6
-            is_straight = self.warp.width == Warp.straight(1).width
-            middle = np.where(is_straight, middle, middle.clip(-FURTHEST, FURTHEST))
+            median, *bounds = (self._read(means + step * spreads) for step in (0, -2, 2))
+            totals = np.maximum(np.abs(bounds - median).max(axis=0) / 2, doubts)
+            middle = np.where(self.warp.is_straight, middle, middle.clip(-FURTHEST, FURTHEST))
         else:
             middle = self.ends[1] - np.ptp(self.ends) * chances
-            total = np.ptp(self.ends) * np.sqrt(chances * (1 - chances))
-        shares = deviations / spreads, noises / spreads
-        return Forecast(middle, total * shares[0], total * shares[1], chances)
+            totals = np.ptp(self.ends) * np.sqrt(chances * (1 - chances))
+            doubts = np.minimum(doubts, totals)
+        return Forecast(middle, doubts, np.sqrt(totals**2 - doubts**2), chances)
+
+    def _mean(self, warped: Array, noises: Array) -> Array:
+        """The mean of the readings, by quadrature over their noise."""
+        from scipy.special import ndtr
+
+        if self.ends is not None:
+            return self.ends[0] + np.ptp(self.ends) * ndtr(warped / noises)
+        read = self._read(warped + _NODES[:, None, None] * noises)
+        return np.average(read, axis=0, weights=np.exp(-(_NODES**2) / 2))
 
     def _read(self, warped: Array) -> Array:
         return self.warp.undo(warped).clip(*self.reach)
@@ -150,8 +159,10 @@ class Modeller:
         for column in range(values.shape[1]):
             sides[:, column] = readings.tied_sides(values[:, column])
         plain, lost = ~np.isnan(values) & (sides == 0), np.zeros(values.shape, bool)
-        # A few plain readings cannot judge the ties. Beside a plateau, each would stand out too.
-        are_few = sides.any(axis=0) & (plain.sum(axis=0) < 3 * (self.tuning.layout.n_ordered + 1))
+        # Few or equal plain readings cannot judge the ties. Beside a plateau, each stands out too.
+        are_few = plain.sum(axis=0) < 3 * (self.tuning.layout.n_ordered + 1)
+        are_equal = np.ma.array(values, mask=~plain).ptp(axis=0).filled(0.0) == 0
+        are_few = sides.any(axis=0) & (are_few | are_equal)
         is_plateau = are_few & ((sides != 0).mean(axis=0) > 0.5)
         for column in np.flatnonzero(are_few).tolist():
             if plain[:, column].any():
@@ -188,8 +199,8 @@ class Modeller:
         covariance, sides = kernel.covariance(self.inputs[rows])[0], np.sign(values - ends.mean())
         found = readings.stand_ins(covariance, kernel.size("noise"), 0 * values, sides)
         process = Process(kernel, self.inputs[rows[found.used]], found.noises)
-        process.learn(found.values[:, None])
-        fit = process, Warp.straight(1), -found.foreseen.mean(keepdims=True)
+        process.learn(found.values[:, None], found.size)
+        fit = process, Warp.straight(1), np.array([found.loss / len(rows)])
         return Group(name, np.array([column]), rows[found.used], *fit, self._no_rows(), ends)
 
     def _fits(self, plain: Array, columns: Array, leaders: list[str]) -> Iterator[Group]:
@@ -230,28 +241,36 @@ class Modeller:
         shortfalls /= np.hypot(deviations, process.noise) + FLAT
         are_lost = readings.are_lost(sides[tied], shortfalls[:, 0])
         lost = np.isin(np.arange(len(sides)), tied[are_lost]) & (sides > 0)
-        rows, size = np.union1d(fit.rows, tied[~are_lost]), process.sizes[0]
-        if are_lost.all() or size < FLAT:
+        rows = np.union1d(fit.rows, tied[~are_lost])
+        if are_lost.all() or process.sizes[0] < FLAT:
             return replace(fit, lost=lost)
         # A few hits say little of how far beyond its plateau a cost's miss lies.
         if self.mostly_misses or len(rows) - len(fit.rows) < _CENSORED_SHARE * len(rows):
-            plain = np.zeros(self.values.shape, bool)
-            plain[rows, fit.columns] = True
-            (fit,) = self._fits(plain, fit.columns, [fit.name])
-            return replace(self._learnt(fit), lost=lost)
-        kernel, inputs = process.kernel, self.inputs[rows]
+            return replace(self._learnt(self.refit(fit, rows)), lost=lost)
+        # What a floor leaves of a noise has a long tail, so the plain readings alone favour a warp.
+        fits = [fit]
+        if not fit.warp.is_straight:
+            fits.append(replace(self, may_warp=False).refit(fit, fit.rows))
+        censored = [self._censored(one, rows, sides[rows]) for one in fits]
+        return replace(min(censored, key=lambda one: one.loss[0]), lost=lost)
+
+    def refit(self, fit: Group, rows: Array) -> Group:
+        """One output's fit with its kernel, which takes these rows as plain."""
+        plain = np.zeros(self.values.shape, bool)
+        plain[rows, fit.columns] = True
+        return next(self._fits(plain, fit.columns, [fit.name]))
+
+    def _censored(self, fit: Group, rows: Array, sides: Array) -> Group:
+        kernel, inputs = fit.process.kernel, self.inputs[rows]
         targets = self._targets(replace(fit, rows=rows))[:, 0]
-        rest = detrended(kernel.layout, inputs.points, targets, sides[rows] == 0)[1]
-        covariance = kernel.covariance(inputs)[0]
-        found = readings.stand_ins(covariance, kernel.size("noise"), rest / size, sides[rows])
+        rest = detrended(kernel.layout, inputs.points, targets, sides == 0)[1]
+        found = readings.stand_ins(kernel.covariance(inputs)[0], kernel.size("noise"), rest, sides)
         process = Process(kernel, inputs[found.used], found.noises)
-        stand_ins = (targets - rest)[found.used] + size * found.values
-        process.learn(stand_ins[:, None])
-        loss = (fit.loss * len(fit.rows) - found.foreseen.sum()) / len(rows)
-        fit = replace(fit, rows=rows[found.used], process=process, loss=loss, lost=lost)
-        read, sides = self.values[rows, fit.columns], sides[rows]
-        low, high = read[sides < 0].max(initial=-np.inf), read[sides > 0].min(initial=np.inf)
-        return replace(fit, reach=(low, high))
+        process.learn(((targets - rest)[found.used] + found.values)[:, None], found.size)
+        loss = (fit.loss * len(fit.rows) + found.loss) / len(rows)
+        read = self.values[rows, fit.columns]
+        reach = read[sides < 0].max(initial=-np.inf), read[sides > 0].min(initial=np.inf)
+        return replace(fit, rows=rows[found.used], process=process, loss=loss, reach=reach)
 
     def _learnt(self, fit: Group) -> Group:
         fit.process.learn(self._targets(fit))

@@ -8,10 +8,11 @@ import numpy as np
 from ptme_gym.agents.ptbo.costs import Guided, Stepped
 from ptme_gym.agents.ptbo.data import Data
 from ptme_gym.agents.ptbo.frame import Frame, Inputs, Space
+from ptme_gym.agents.ptbo.grid import keys
 from ptme_gym.agents.ptbo.guide import Guide
 from ptme_gym.agents.ptbo.kernel import FLAT, TREND, detrended
 from ptme_gym.agents.ptbo.outputs import FURTHEST, Forecast, Group, Modeller
-from ptme_gym.agents.ptbo.readings import passes_or_fails, tied_sides
+from ptme_gym.agents.ptbo.readings import passes_or_fails, tied_sides, without_exact_repeats
 from ptme_gym.agents.ptbo.sqp import Expansion
 from ptme_gym.agents.ptbo.tuning import Tuning
 from ptme_gym.core.checks import Array
@@ -55,10 +56,12 @@ class Patch:
         n_doubted: int,
         is_thorough: bool,
     ) -> None:
-        data, tried = rows
+        data, self.tried = rows
         self.space, self.data, self.frame, self.guide = space, data, Frame(space, data), guide
         self._tuning, inputs = tuning, self.frame.inputs(data)
-        self._columns, self._zeros, self._units, values = _scaled(data.outputs, is_thorough)
+        self._keys = keys(data.tasks, data.solutions)
+        outputs = without_exact_repeats(data.outputs, self._keys)
+        self._columns, self._zeros, self._units, values = _scaled(outputs, is_thorough)
         self._names = [str(column) for column in self._columns]
 
         costs = Modeller(inputs, tuning, values[:, :1], ["0"], ["0"], data.rows >= n_doubted)
@@ -84,11 +87,14 @@ class Patch:
         self._limits = [replace(one, columns=one.columns + 1) for one in self._modeller.groups()]
         # Each output's model, and the group that stands for it.
         self._groups = [cost.parts[0] if cost else self._smooth, *self._limits]
-        self._failure, self.can_fail = self._failure_model(tried)
+        self._failure, self.can_fail = self._failure_model(self.tried)
         self._groups += [self._failure] if self._failure and self.can_fail else []
         self._models = [cost or self._smooth, *self._groups[1:]]
         #: How many outputs it predicts. If it ``can_fail``, the last is failure.
         self.width = len(self._columns) + self.can_fail
+        self._thresholds = np.zeros(self.width)
+        for group in self._groups[1:]:
+            self._thresholds[group.columns] = group.thresholds()
         self._sizes = self._slope_guesses(inputs, values)
         self._factors = 1 / self._sizes
         self._factors = self._factors / self._true_slopes()
@@ -149,7 +155,7 @@ class Patch:
         inputs, found = self.frame.now(tasks, solutions), np.empty((2, len(tasks), self.width))
         for model, group in zip(self._models, self._groups, strict=True):
             found[:, :, group.columns] = model.predict(inputs, caution[group.columns])
-        return self._factors * found[0], self._factors * found[1]
+        return self._factors * (found[0] - self._thresholds), self._factors * found[1]
 
     def expand(self, tasks: Array, solutions: Array, caution: Array) -> Expansion:
         """The sum of what ``predict`` gives, with its derivatives along the ordered values."""
@@ -167,7 +173,9 @@ class Patch:
             parts = [one(weights[:, at]) for one, at in curvatures if weights[:, at].any()]
             return np.sum(parts, axis=0)
 
-        return Expansion(values * factors, slopes * factors[:, None], curvature)
+        return Expansion(
+            (values - self._thresholds) * factors, slopes * factors[:, None], curvature
+        )
 
     def own_costs(self, costs: Array) -> tuple[Array, Array]:
         """Costs that it has predicted in their own unit, and the slope of that conversion."""
@@ -195,10 +203,8 @@ class Patch:
 
     def forecast_of(self, readings: Array, tasks: Array, solutions: Array) -> Forecast:
         """Of any other outputs, given their readings on all rows on record."""
-        inputs, read = (
-            self.frame.now(tasks, solutions),
-            np.ma.masked_invalid(readings[self.data.rows]),
-        )
+        inputs = self.frame.now(tasks, solutions)
+        read = np.ma.masked_invalid(without_exact_repeats(readings[self.data.rows], self._keys))
         zeros = np.ma.median(read, axis=0).filled(0.0)
         units = np.abs(read - zeros).max(axis=0).filled(0.0) + np.finfo(float).tiny
         values = ((read - zeros) / units).filled(np.nan)
@@ -220,13 +226,12 @@ class Patch:
         others = [self._failure, *(part for one in self._shapes.values() for part in one.parts)]
         kernels = dict(self._tuning.kernels)
         for name, group, at in [*self._leading(), *((one.name, one, 0) for one in others if one)]:
-            process, inputs = group.process, group.process.inputs
-            # Replicates that agree would rule out the quirks of single rows too, and coarse noise.
-            rows = np.column_stack([inputs.tasks, inputs.solutions, process.values[:, at]])
-            distinct = np.sort(np.unique(rows, axis=0, return_index=True)[1])
-            some = rng.permutation(distinct)[:_TUNING_ROWS]
-            sample = inputs[some], process.values[some, at], process.noises[some]
-            kernels[name] = process.kernel.fitted(*sample)
+            process = group.process
+            some = rng.permutation(len(process.values))[:_TUNING_ROWS]
+            values = process.values[some, at] / process.sizes[at]
+            kernels[name] = process.kernel.fitted(
+                process.inputs[some], values, process.noises[some]
+            )
         return replace(self._tuning, kernels=kernels)
 
     def stretch_slopes(self) -> list[Array]:

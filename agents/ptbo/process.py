@@ -53,20 +53,19 @@ class Process:
         count = freedom(self.kernel.layout, len(values))
         return count / 2 * np.log(variances) + self._log_determinant
 
-    def learn(self, values: Array) -> None:
-        """Deviations are scaled to the later rows' leave-one-out errors."""
-        kernel, plain = self.kernel, self.noises == 0
-        plane, residuals = detrended(kernel.layout, self._points, values, plain)
+    def learn(self, values: Array, size: float | None = None) -> None:
+        """Deviations are scaled to this amplitude, or to the later rows' leave-one-out errors."""
+        kernel = self.kernel
+        plane, residuals = detrended(kernel.layout, self._points, values, self.noises == 0)
         self.values, self._weights = values, self.whitening.T @ (self.whitening @ residuals)
         self._constant = plane[0] + TREND * self._weights.sum(axis=0)
         self._slopes = kernel.slopes[:, None] * (self._points.T @ self._weights)
         self._slopes[: len(plane) - 1] += plane[1:]
         precisions = (self.whitening**2).sum(axis=0)[:, None]
         #: Each row's error when it is predicted from all others.
-        self.left_out, self.sizes = self._weights / precisions, np.ones(values.shape[1])
-        if plain.any():
-            squares = (self.left_out**2 * precisions)[plain]
-            self.sizes = np.sqrt(squares[len(squares) // 2 :].mean(axis=0)) + FLAT**2
+        self.left_out = self._weights / precisions
+        squares = (self.left_out**2 * precisions)[len(values) // 2 :]
+        self.sizes = np.full(1, size) if size else np.sqrt(squares.mean(axis=0)) + FLAT**2
         #: The deviation between evaluations of one solution on different plates, amid its rows.
         self.noise = np.sqrt(kernel.size("noise") + kernel.size("plates")) * self.sizes
 

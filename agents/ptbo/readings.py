@@ -13,16 +13,18 @@ from ptme_gym.agents.ptbo.kernel import FLAT, factorised, whitening
 from ptme_gym.agents.ptbo.process import Process
 from ptme_gym.core.checks import Array
 
-# So many equal readings at either end, and twice as many as at any other value, are no chance.
+# So many equal readings at either end, and more than at any value between, are no chance.
 _TIES = 3
-# A limit that lies less than this share of the readings' range above their floor only allows for
-# rounding.
+# A limit that lies above the readings' floor by less than this share of its usual excess only
+# allows for rounding.
 _ON_LIMIT = 1e-4
 # No noise reaches so many deviations. Ties are lost, and not censored, if the plain readings put
 # this share of them that far short of their value.
 _FAR, _SHORT_SHARE = 4.5, 1 / 3
 # Expectation propagation takes so many rounds, each of which goes this share of the way.
 _ROUNDS, _DAMPING = 10, 0.7
+# The first of them also seek the amplitude. The others let the stand-ins settle on it.
+_SIZING_ROUNDS = 8
 # A censored row is left out if it would take less than this share off its own variance.
 _LEAST_WEIGHT = 1e-3
 # An outlier misses by this share of the range, and at most this share of the readings are.
@@ -39,8 +41,10 @@ class StandIns(NamedTuple):
     values: Array
     #: The variance that each adds to the noise.
     noises: Array
-    #: The log likelihood of each censored row's side, given all other rows.
-    foreseen: Array
+    #: What they add to the negative log likelihood. Each side is foreseen from all other rows.
+    loss: float
+    #: The kernel's likeliest amplitude, or 1 without any plain reading. Noises are in this unit.
+    size: float
 
 
 def tied_sides(values: Array) -> Array:
@@ -48,11 +52,22 @@ def tied_sides(values: Array) -> Array:
     levels, counts = np.unique(values[~np.isnan(values)], return_counts=True)
     if len(levels) < 2 or max(counts[0], counts[-1]) < _TIES:
         return np.zeros(len(values))
-    least = max(_TIES, 2 * counts[1:-1].max(initial=0))
+    least = max(_TIES, 1 + counts[1:-1].max(initial=0))
     low, high = counts[[0, -1]] >= least
     if len(levels) == 2:  # pass or fail
         low = high = low or high
     return 1.0 * (high & (values == levels[-1])) - (low & (values == levels[0]))
+
+
+def without_exact_repeats(values: Array, keys: Array) -> Array:
+    """Each column has one reading for each key and NaN for its repeats, unless some differ.
+
+    They teach nothing new, and would make a process take even a row's quirks for foreseeable.
+    """
+    _, first, groups = np.unique(keys, return_index=True, return_inverse=True)
+    is_repeat = (first[groups] != np.arange(len(keys)))[:, None] & ~np.isnan(values)
+    agrees = values == values[first[groups]]
+    return np.where(is_repeat & (agrees | ~is_repeat).all(axis=0), np.nan, values)
 
 
 def passes_or_fails(limits: Array) -> Array:
@@ -63,7 +78,8 @@ def passes_or_fails(limits: Array) -> Array:
     """
     floors, is_read = np.nanmin(limits, axis=0), ~np.isnan(limits)
     n_low, n_high = ((limits == end).sum(axis=0) for end in (floors, np.nanmax(limits, axis=0)))
-    is_floored = (floors > -_ON_LIMIT) & (n_low >= _TIES)
+    usual = np.ma.median(np.ma.masked_less_equal(np.nan_to_num(limits), 0), axis=0).filled(0.0)
+    is_floored = (floors > -_ON_LIMIT * usual) & (n_low >= _TIES)
     is_saturated = (2 * n_high > is_read.sum(axis=0)) & (n_low + n_high < is_read.sum(axis=0))
     is_either = (is_floored | is_saturated) & (floors <= 0) & (limits > 0).any(axis=0)
     return np.where(is_either & is_read, limits > 0, limits)
@@ -82,24 +98,25 @@ def stand_ins(covariance: Array, noise: float, values: Array, sides: Array) -> S
     """By expectation propagation (Rasmussen and Williams, section 3.6).
 
     Args:
-        values: In the kernel's own amplitude.
         sides: 1 where the output lies above the value, -1 where below, and 0 for plain readings.
     """
     from scipy.special import log_ndtr
 
     plain, tied = sides == 0, np.flatnonzero(sides)
-    bounds, side = values[tied], sides[tied]
+    bounds, side, n_plain = values[tied], sides[tied], plain.sum()
     # The plain readings are taken in once, which leaves a prior for the censored rows alone.
     means, among = np.zeros(len(tied)), covariance[np.ix_(tied, tied)]
-    if plain.any():
+    size = plain_size = 1.0
+    if n_plain:
         white = whitening(factorised(covariance[np.ix_(plain, plain)], noise))
-        shared = white @ covariance[np.ix_(plain, tied)]
-        means, among = (white @ values[plain]) @ shared, among - shared.T @ shared
+        shared, errors = white @ covariance[np.ix_(plain, tied)], white @ values[plain]
+        means, among = errors @ shared, among - shared.T @ shared
+        size = plain_size = np.sqrt(errors @ errors / n_plain)
     precisions, pulls = np.zeros((2, len(tied)))
     shifts, variances = np.zeros(len(tied)), among.diagonal().clip(FLAT**2)
     for count in range(_ROUNDS + 1):
         spreads = np.sqrt(variances + noise)
-        z = (side * (means + shifts - bounds) / spreads).clip(-1 / _LEAST_WEIGHT)
+        z = (side * (shifts + (means - bounds) / size) / spreads).clip(-1 / _LEAST_WEIGHT)
         hazard = np.exp(-(z**2) / 2 - log_ndtr(z)) / np.sqrt(2 * np.pi)
         weights = (hazard * (hazard + z)).clip(np.finfo(float).eps, 1 - _LEAST_WEIGHT)
         new = weights / (1 - weights) / spreads**2
@@ -108,9 +125,14 @@ def stand_ins(covariance: Array, noise: float, values: Array, sides: Array) -> S
         matter, sites = precisions * spreads**2 > _LEAST_WEIGHT, pulls / precisions
         if count < _ROUNDS and matter.any():
             shifts, variances = held_out(among, sites, noise + 1 / precisions, matter)
+        if count < _SIZING_ROUNDS and n_plain:  # halfway to where the likelihood has no slope
+            half = (side * hazard / spreads) @ (bounds - means) / (2 * n_plain)
+            size = np.sqrt(size * (half + np.hypot(half, plain_size)))
     used, values, noises = plain.copy(), values.copy(), np.zeros(len(values))
-    used[tied], values[tied], noises[tied] = matter, means + sites, 1 / precisions
-    return StandIns(used, values[used], noises[used], log_ndtr(z))
+    used[tied], values[tied], noises[tied] = matter, means + size * sites, 1 / precisions
+    ratio = (plain_size / size) ** 2
+    loss = n_plain * (ratio - 1 - np.log(ratio)) / 2 - log_ndtr(z).sum()
+    return StandIns(used, values[used], noises[used], loss, size)
 
 
 def held_out(covariance: Array, values: Array, noises: Array, used: Array) -> tuple[Array, Array]:

@@ -52,8 +52,11 @@ _BELIEVED_SHARE = 0.25
 # A proposal descends for so many steps. Then it takes a random step, whose length at first lies
 # between these two, evenly on a log scale.
 _PROPOSAL_STEPS, _STEP_LENGTHS = 4, (0.03, 0.3)
-# It shrinks with the root of the evaluations, or more slowly with many values. Below this share the
-# models know only a thin band, which the policy leaves.
+# The descent keeps so many deviations inside each limit, so that the models learn most about where
+# the policy will be.
+_PROPOSAL_MARGIN = 1.0
+# The step shrinks with the root of the evaluations, or more slowly with many values. Below this
+# share the models know only a thin band, which the policy leaves.
 _LEAST_SHARE = 0.075
 # A step must change the cost by more than its noise. Where that equals the effect of this distance,
 # the step has its first length, and with more noise at most twice that.
@@ -235,7 +238,8 @@ class PTBOSearch(Search):
 
     def _solver(self, patch: Patch, hope: float, pins: Array | None) -> Solver:
         """It hopes for a cost so many deviations below the mean."""
-        return Solver(patch, patch.caution(-hope, SAFE_MARGIN * self.space.is_safe), pins=pins)
+        margin = SAFE_MARGIN if self.space.is_safe else 0.0 if hope else _PROPOSAL_MARGIN
+        return Solver(patch, patch.caution(-hope, margin), pins=pins)
 
     def _hopeful(self, solver: Solver) -> Solver:
         return self._solver(solver.patch, _HOPE, solver.pins)
@@ -258,7 +262,9 @@ class PTBOSearch(Search):
         candidates = solver.candidates(tasks, rng)
         solutions = solver.descend(tasks, solver.most_promising(tasks, candidates), _PROPOSAL_STEPS)
         if self.space.solutions.options:
-            solutions = self._with_options(solver, tasks, candidates, solutions)
+            hopeful = self._hopeful(solver)
+            solutions = hopeful.changed(tasks, self.domain.snap(tasks, solutions))
+            solutions = self._explored(hopeful, tasks, candidates, solutions)
         if len(at := np.flatnonzero(rng.random(n) < _SCOUT_SHARE * density**4)):
             solutions[at] = self._scout(solver, tasks[at], candidates[at], solutions[at])
         tolerances = self.domain.tolerances
@@ -275,31 +281,33 @@ class PTBOSearch(Search):
                 steps = np.where(rng.random((n, 1)) < _ELITE_STEPS, own, steps)
         return self._moved(solutions, steps)
 
-    def _with_options(
-        self, solver: Solver, tasks: Array, candidates: Array, solutions: Array
-    ) -> Array:
-        """The most hopeful labels and levels, or one that has hardly been tried on such a task.
+    def _explored(self, solver: Solver, tasks: Array, starts: Array, solutions: Array) -> Array:
+        """Some of the solutions get a label or neighbouring level that has hardly been tried.
 
-        A label that was tried with another's best real values looks worse than it is, and the
-        models are sure of that too soon. So they choose only the real values for the untried one.
+        One unlucky try makes a label look bad, and an untried one looks average beside the best.
+        So the models choose only its real values, which it must try on each kind of task.
         """
-        cube, data = self.space.solutions, solver.patch.data
-        hopeful = self._hopeful(solver)
-        solutions = hopeful.changed(tasks, self.domain.snap(tasks, solutions))
-        nearness = np.exp(-distances(tasks, data.tasks) / _TASK_REACH)
-        tries = nearness @ (cube.steps_to_options(data.solutions) == 0)
+        cube, tried = self.space.solutions, solver.patch.tried
+        if not cube.options:
+            return solutions
+        nearness = np.exp(-distances(tasks, tried.tasks) / _TASK_REACH * bool(len(cube.real)))
+        tries = nearness @ (cube.steps_to_options(tried.solutions) == 0)
         tries[cube.steps_to_options(solutions) != 1] = np.inf
         is_due = tries.min(axis=1) < _TRIES * (len(cube.fine) + 1)
         if len(at := np.flatnonzero(is_due & (self.rng.random(len(tasks)) < _UNTRIED_SHARE))):
-            starts = np.hstack([candidates[at], self._random_starts(solver, tasks[at])])
+            starts = np.hstack([starts[at], self._random_starts(solver, tasks[at])])
             picks = (tries[at] + self.rng.random(tries[at].shape)).argmin(axis=1)
             for several, solution, pick in zip(starts, solutions[at], picks, strict=True):
                 columns, code = cube.options[pick]
                 solution[columns] = code
                 several[:, cube.discrete] = solution[cube.discrete]
-            starts = hopeful.most_promising(tasks[at], starts)
+            starts = solver.most_promising(tasks[at], starts)
             free = np.searchsorted(cube.ordered, cube.fine)
-            solutions[at] = hopeful.descend(tasks[at], starts, _PROPOSAL_STEPS, free)
+            found = solver.descend(tasks[at], starts, _PROPOSAL_STEPS, free)
+            # A linear constraint may rule a level out.
+            steps = cube.steps_to_options(self.domain.snap(tasks[at], found))
+            is_legal = steps[np.arange(len(at)), picks] == 0
+            solutions[at[is_legal]] = found[is_legal]
         return solutions
 
     def _scout(self, solver: Solver, tasks: Array, candidates: Array, solutions: Array) -> Array:
@@ -340,7 +348,7 @@ class PTBOSearch(Search):
             solutions[rows] = solver.best(tasks[rows], candidates[rows], 2, _PROPOSAL_STEPS)
             avoided = np.append(avoided, keys(tasks[rows], solutions[rows]))
             left = np.setdiff1d(left, rows)
-        return solutions
+        return self._explored(solver, tasks, candidates, solutions)
 
     def _checks(self, model: Model, evidence: Evidence, tasks: Array, are_given: bool) -> Data:
         """The few rows to repeat, since only replicates tell noise from the quirks of single rows.

@@ -154,10 +154,13 @@ class Teacher:
         costs = found.means[:, 0] + np.where(needs_proof, _PROOF, 1.0) * found.deviations[:, 0]
         # Those that should keep the limits come first, and of them those that surely do.
         is_bad = (found.means[:, 1:] > 0).any(axis=1) | (successes <= 0.5)
-        cautious = found.means + min(self._margin, _PROOF) * found.deviations
+        margins = np.where(is_new, min(self._margin, _PROOF), self._margin)
+        cautious = found.means + margins[:, None] * found.deviations
         is_risky = successes < ndtr(_PROOF) * self._usual_success
         is_unsure = (cautious[:, 1:] > 0).any(axis=1) | is_risky
-        standing = np.where(is_bad, 4 - is_new, is_unsure * (1 + is_new))
+        # Under noise, the best reading within a limit is often a lucky one.
+        is_second = is_new != evidence.shows_noise
+        standing = np.where(is_bad, 4 - is_new, is_unsure * (1 + is_second))
         order = np.lexsort((costs, standing, owners))
         best = order[np.unique(owners[order], return_index=True)[1]]
         return solutions[best], costs[best], is_bad[best]

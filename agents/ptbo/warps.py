@@ -47,6 +47,10 @@ class Warp:
         centres = np.vstack([straight.centre, low - below, middle, high + above])
         return cls(centres, np.vstack([straight.width, below / 2, gaps(middle, (0.5,)), above / 2]))
 
+    @property
+    def is_straight(self) -> Array:
+        return np.asarray(self.width == _STRAIGHT)
+
     def __getitem__(self, at: Any) -> "Warp":
         return Warp(self.centre[at], self.width[at])
 
@@ -57,11 +61,6 @@ class Warp:
     def slope(self, values: Array) -> Array:
         """The derivative, which is 1 at 0."""
         return np.hypot(self.width, self.centre) / np.hypot(self.width, values - self.centre)
-
-    @property
-    def bend(self) -> Array:
-        """The second derivative of its inverse, at 0."""
-        return -self.centre / (self.width**2 + self.centre**2)
 
     def undo(self, warped: Array) -> Array:
         with np.errstate(over="ignore"):
