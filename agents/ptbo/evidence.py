@@ -14,6 +14,8 @@ _SETTLED = 0.15
 _COINCIDENCE, _MOST_CHECKS = 1e-3, 12
 # Noise may strike rarely. So one more is due each time the rows double, from so many on.
 _DOUBLING_FROM = 32
+# Replicates are few, and mostly of good rows. So a model's noise may be this multiple of theirs.
+_UNEVEN = 2.0
 
 
 class Evidence:
@@ -101,7 +103,8 @@ class Evidence:
         means, deviations, noises, chances = forecast
         if quirks or (self.noises is not None and not self.shows_noise):
             totals = np.hypot(deviations, noises)
-            noises = np.zeros_like(totals) + (0.0 if self.noises is None else self.noises)
+            shown = 0.0 if self.noises is None else self.noises
+            noises = noises.clip(shown, _UNEVEN * shown)
             with np.errstate(invalid="ignore", divide="ignore"):
                 own = totals * np.sqrt(np.nan_to_num(1 - (noises / totals) ** 2).clip(0.0))
             deviations = np.maximum(deviations, own)

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from copy import copy
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,6 +26,11 @@ _CENSORED_SHARE = 0.15
 _RARE = 0.02
 # A mean over noise is taken at these multiples of its deviation.
 _NODES = np.linspace(-4, 4, 25)
+# Tangents are renewed so often, or until that moves no reading by this share of the errors.
+_TANGENT_ROUNDS, _NEGLIGIBLE = 6, 0.1
+# A tangent puts a reading at most so many times as far off as the warp does. On a logarithmic scale
+# that is exact up to ten times the mean, and keeps a wilder one from swamping the rest.
+_STEEPEST = 4.0
 
 
 class Forecast(NamedTuple):
@@ -52,7 +58,7 @@ class Group:
         loss: For each output, the negative log likelihood of a reading.
         lost: The rows whose reading is worse than a smooth output explains.
         ends: For pass or fail, the two readings. The process is then of a hidden output.
-        reach: The values at which readings are censored.
+        reach: For censored readings, their floor and ceiling.
     """
 
     name: str
@@ -63,7 +69,7 @@ class Group:
     loss: Array
     lost: Array
     ends: Array | None = None
-    reach: tuple[float, float] = (-np.inf, np.inf)
+    reach: tuple[float, float] | None = None
 
     def predict(self, inputs: Inputs, caution: Array) -> tuple[Array, Array]:
         """The means, and what ``caution`` deviations add to them."""
@@ -75,18 +81,16 @@ class Group:
         return self.process.expand(inputs, caution)
 
     def thresholds(self) -> Array:
-        """The predictions at which the mean of the readings is 0, so that a limit holds for that.
-
-        A process has the median of noisy readings, and a floor or a long tail lifts their mean.
-        """
+        """The predictions at which the readings' mean is 0, so that a limit holds for that mean."""
         from scipy.special import ndtri
 
         noise = self.process.noise
         if self.ends is not None:
             return ndtri(np.clip(-self.ends[0] / np.ptp(self.ends), _RARE, 1 - _RARE)) * noise
-        tried = _NODES[_NODES <= 0, None] * noise
-        pairs = zip(self._mean(tried, noise).T, tried.T, strict=True)
-        return np.array([np.interp(0.0, means, levels) for means, levels in pairs])
+        if self.reach is None:
+            return 0 * noise
+        tried = _NODES[_NODES <= 0, None] * noise  # a ceiling earns no slack
+        return np.interp([0.0], self._moments(tried, noise)[0][:, 0], tried[:, 0])
 
     def forecast(self, inputs: Inputs, prior: Array | float = 0.0) -> Forecast:
         """``prior`` is the warped mean that the process adds to."""
@@ -97,29 +101,25 @@ class Group:
         means, spreads = means + prior, np.hypot(deviations, noises)
         # An output that lies exactly on its limit keeps it, but for rounding.
         chances = ndtr((FLAT**1.5 - means) / spreads)
-        middle, *bounds = (self._mean(means + step * deviations, noises) for step in (0, -2, 2))
-        doubts = np.abs(bounds - middle).max(axis=0) / 2 + FLAT**2  # for rounding
-        if self.ends is None:
-            median, *bounds = (self._read(means + step * spreads) for step in (0, -2, 2))
-            totals = np.maximum(np.abs(bounds - median).max(axis=0) / 2, doubts)
-            middle = np.where(self.warp.is_straight, middle, middle.clip(-FURTHEST, FURTHEST))
-        else:
-            middle = self.ends[1] - np.ptp(self.ends) * chances
-            totals = np.ptp(self.ends) * np.sqrt(chances * (1 - chances))
-            doubts = np.minimum(doubts, totals)
-        return Forecast(middle, doubts, np.sqrt(totals**2 - doubts**2), chances)
+        low, middle, high = (self._moments(means + k * deviations, noises)[0] for k in (-2, 0, 2))
+        doubts = np.maximum(high - middle, middle - low) / 2 + FLAT**2  # for rounding
+        middle, totals = self._moments(means, spreads)
+        middle = np.where(self.warp.is_straight, middle, middle.clip(-FURTHEST, FURTHEST))
+        return Forecast(middle, doubts, totals * noises / spreads, chances)
 
-    def _mean(self, warped: Array, noises: Array) -> Array:
-        """The mean of the readings, by quadrature over their noise."""
+    def _moments(self, warped: Array, noises: Array) -> tuple[Array, Array]:
+        """The mean and the deviation of the readings."""
         from scipy.special import ndtr
 
         if self.ends is not None:
-            return self.ends[0] + np.ptp(self.ends) * ndtr(warped / noises)
-        read = self._read(warped + _NODES[:, None, None] * noises)
-        return np.average(read, axis=0, weights=np.exp(-(_NODES**2) / 2))
-
-    def _read(self, warped: Array) -> Array:
-        return self.warp.undo(warped).clip(*self.reach)
+            rates, gap = ndtr(warped / noises), np.ptp(self.ends)
+            return self.ends[0] + gap * rates, gap * np.sqrt(rates * (1 - rates))
+        if self.reach is None:
+            means = self.warp.undo(warped)
+            return means, noises / self.warp.slope(means)
+        read = self.warp.undo(warped + _NODES[:, None, None] * noises).clip(*self.reach)
+        average = partial(np.average, axis=0, weights=np.exp(-(_NODES**2) / 2))
+        return average(read), np.sqrt(average((read - average(read)) ** 2))
 
     def some(self, at: Any) -> "Group":
         """Some of its outputs, before its process has learnt them."""
@@ -269,11 +269,25 @@ class Modeller:
         process.learn(((targets - rest)[found.used] + found.values)[:, None], found.size)
         loss = (fit.loss * len(fit.rows) + found.loss) / len(rows)
         read = self.values[rows, fit.columns]
-        reach = read[sides < 0].max(initial=-np.inf), read[sides > 0].min(initial=np.inf)
+        reach = read[sides < 0].max(initial=-FURTHEST), read[sides > 0].min(initial=FURTHEST)
         return replace(fit, rows=rows[found.used], process=process, loss=loss, reach=reach)
 
     def _learnt(self, fit: Group) -> Group:
-        fit.process.learn(self._targets(fit))
+        """With a process for the mean of the readings, by quasi-likelihood (Wedderburn, 1974).
+
+        The mean of a logarithm overlooks rare large values. So each reading is warped along the
+        tangent at its smoothed value, which changes nothing where there is no noise.
+        """
+        process, warp, prior = fit.process, fit.warp, fit.warp(self._prior(fit.rows))
+        targets = warped = self._targets(fit)
+        for _ in range(_TANGENT_ROUNDS):
+            process.learn(targets)
+            means, misses = warp.undo(process.smoothed + prior), np.abs(warped - process.smoothed)
+            rest = warp.slope(means) * (self.values[np.ix_(fit.rows, fit.columns)] - means)
+            steps = process.smoothed + rest.clip(-_STEEPEST * misses, _STEEPEST * misses) - targets
+            if (np.abs(steps) <= _NEGLIGIBLE * process.left_out.std(axis=0) + FLAT).all():
+                break
+            targets = targets + steps / 2
         return fit
 
     def _targets(self, fit: Group, shifts: Array | float = 0.0) -> Array:

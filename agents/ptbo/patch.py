@@ -8,7 +8,6 @@ import numpy as np
 from ptme_gym.agents.ptbo.costs import Guided, Stepped
 from ptme_gym.agents.ptbo.data import Data
 from ptme_gym.agents.ptbo.frame import Frame, Inputs, Space
-from ptme_gym.agents.ptbo.grid import keys
 from ptme_gym.agents.ptbo.guide import Guide
 from ptme_gym.agents.ptbo.kernel import FLAT, TREND, detrended
 from ptme_gym.agents.ptbo.outputs import FURTHEST, Forecast, Group, Modeller
@@ -59,8 +58,7 @@ class Patch:
         data, self.tried = rows
         self.space, self.data, self.frame, self.guide = space, data, Frame(space, data), guide
         self._tuning, inputs = tuning, self.frame.inputs(data)
-        self._keys = keys(data.tasks, data.solutions)
-        outputs = without_exact_repeats(data.outputs, self._keys)
+        outputs = without_exact_repeats(data.outputs, inputs)
         self._columns, self._zeros, self._units, values = _scaled(outputs, is_thorough)
         self._names = [str(column) for column in self._columns]
 
@@ -204,7 +202,8 @@ class Patch:
     def forecast_of(self, readings: Array, tasks: Array, solutions: Array) -> Forecast:
         """Of any other outputs, given their readings on all rows on record."""
         inputs = self.frame.now(tasks, solutions)
-        read = np.ma.masked_invalid(without_exact_repeats(readings[self.data.rows], self._keys))
+        readings = without_exact_repeats(readings[self.data.rows], self._modeller.inputs)
+        read = np.ma.masked_invalid(readings)
         zeros = np.ma.median(read, axis=0).filled(0.0)
         units = np.abs(read - zeros).max(axis=0).filled(0.0) + np.finfo(float).tiny
         values = ((read - zeros) / units).filled(np.nan)
@@ -226,12 +225,13 @@ class Patch:
         others = [self._failure, *(part for one in self._shapes.values() for part in one.parts)]
         kernels = dict(self._tuning.kernels)
         for name, group, at in [*self._leading(), *((one.name, one, 0) for one in others if one)]:
-            process = group.process
-            some = rng.permutation(len(process.values))[:_TUNING_ROWS]
-            values = process.values[some, at] / process.sizes[at]
-            kernels[name] = process.kernel.fitted(
-                process.inputs[some], values, process.noises[some]
-            )
+            process, inputs = group.process, group.process.inputs
+            # The only repeat that differs may have been left out as an outlier.
+            values = without_exact_repeats(process.values[:, [at]] / process.sizes[at], inputs)[
+                :, 0
+            ]
+            some = rng.permutation(np.flatnonzero(~np.isnan(values)))[:_TUNING_ROWS]
+            kernels[name] = process.kernel.fitted(inputs[some], values[some], process.noises[some])
         return replace(self._tuning, kernels=kernels)
 
     def stretch_slopes(self) -> list[Array]:

@@ -61,6 +61,8 @@ class Process:
         self._constant = plane[0] + TREND * self._weights.sum(axis=0)
         self._slopes = kernel.slopes[:, None] * (self._points.T @ self._weights)
         self._slopes[: len(plane) - 1] += plane[1:]
+        #: Each row's value without its noise.
+        self.smoothed = values - kernel.noises(self._points)[:, None] * self._weights
         precisions = (self.whitening**2).sum(axis=0)[:, None]
         #: Each row's error when it is predicted from all others.
         self.left_out = self._weights / precisions

@@ -9,6 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ptme_gym.agents.ptbo.frame import Inputs
+from ptme_gym.agents.ptbo.grid import keys
 from ptme_gym.agents.ptbo.kernel import FLAT, factorised, whitening
 from ptme_gym.agents.ptbo.process import Process
 from ptme_gym.core.checks import Array
@@ -59,13 +61,14 @@ def tied_sides(values: Array) -> Array:
     return 1.0 * (high & (values == levels[-1])) - (low & (values == levels[0]))
 
 
-def without_exact_repeats(values: Array, keys: Array) -> Array:
-    """Each column has one reading for each key and NaN for its repeats, unless some differ.
+def without_exact_repeats(values: Array, inputs: Inputs) -> Array:
+    """With NaN for the replicates in each column, unless some of them differ.
 
     They teach nothing new, and would make a process take even a row's quirks for foreseeable.
     """
-    _, first, groups = np.unique(keys, return_index=True, return_inverse=True)
-    is_repeat = (first[groups] != np.arange(len(keys)))[:, None] & ~np.isnan(values)
+    rows = keys(inputs.tasks, inputs.solutions)
+    _, first, groups = np.unique(rows, return_index=True, return_inverse=True)
+    is_repeat = (first[groups] != np.arange(len(rows)))[:, None] & ~np.isnan(values)
     agrees = values == values[first[groups]]
     return np.where(is_repeat & (agrees | ~is_repeat).all(axis=0), np.nan, values)
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from ptme_gym import Auto, Problem
+from ptme_gym import Auto, Choice, Problem
 
 pytestmark = [pytest.mark.usefixtures("quick_fits"), pytest.mark.filterwarnings("error")]
 
@@ -68,9 +68,9 @@ def test_a_limit_that_is_only_passed_or_failed_is_kept_as_often_as_it_says():
     assert agent.forecast(TASKS, "cool")[0].mean() > 0.9
 
 
-def log_of(count, read, limit):
+def log_of(count, read, limit, seed=0):
     """An agent that was told random rows, with `read(excess, rng)` as their limited output."""
-    rng = np.random.default_rng(0)
+    rng = np.random.default_rng(seed)
     tasks, solutions = rng.random((count, 1)), rng.random((count, 2))
     agent = Auto(Problem(None, *BOX, objective="rate", constraints={"bad": (None, limit)}), seed=0)
     bad = read(heat(solutions, tasks) - 80, rng)
@@ -110,7 +110,8 @@ def skewed(over, rng):
 
 
 def test_the_forecast_of_skewed_noise_is_its_mean():
-    means = log_of(150, skewed, 1).forecast(TASKS, "bad", solutions=[0.5, 0.5])[0]
+    agents = [log_of(150, skewed, 1, seed) for seed in range(4)]  # one log alone errs by a fifth
+    means = np.array([agent.forecast(TASKS, "bad", solutions=[0.5, 0.5])[0] for agent in agents])
     truths = np.exp((heat(np.full((1, 2), 0.5), TASKS) - 80) / 20)
     assert (means / truths).mean() == pytest.approx(1, abs=0.2)
 
@@ -125,6 +126,49 @@ def test_counts_of_zero_are_no_dropouts_and_no_forecast_lies_below_them():
     agent = log_of(200, lambda over, rng: 1.0 * rng.poisson(0.3 * np.exp(over / 25)), 0.5)
     means = agent.forecast(TASKS, "bad", solutions=[0.1, 0.1])[0]
     assert ((means >= 0) & (means < 0.3)).all()
+
+
+def test_a_noisy_limit_with_a_floor_holds_for_the_mean_of_its_readings():
+    def spill(over, rng):
+        return (over + rng.normal(0, 10, len(over))).clip(0)
+
+    agent = log_of(200, spill, 1)
+    overs = heat(agent.solve(TASKS), TASKS) - 80
+    means = [spill(np.full(10_000, over), np.random.default_rng(1)).mean() for over in overs]
+    assert max(means) < 1 and np.median(means) > 0.02
+
+
+def test_rare_large_losses_count_for_their_mean():
+    rng = np.random.default_rng(0)
+    tasks, speeds = rng.random((2, 300, 1))
+    speed = speeds[:, 0]
+    losses = (rng.random(300) < 0.6 * speed**2) * rng.exponential(4, 300)
+    agent = Auto(Problem(None, [(0, 1)], [(0, 1)], minimize=True), seed=0)
+    agent.tell(tasks, speeds, (2 - speed) * rng.lognormal(0, 0.1, 300) + losses)
+    # The mean is lowest at a speed of 0.21, and the median at about 0.8.
+    assert np.abs(agent.solve(TASKS) - 0.21).max() < 0.2
+
+
+def test_three_grades_of_an_objective_lead_to_the_best():
+    def grade(x, t):
+        return np.digitize(-np.abs(x - t).max(axis=1), [-0.45, -0.33])
+
+    rng = np.random.default_rng(0)
+    tasks, solutions = rng.random((150, 1)), rng.random((150, 2))
+    agent = Auto(Problem(None, *BOX), seed=0)
+    agent.tell(tasks, solutions, grade(solutions, tasks))
+    assert (grade(agent.solve(TASKS), TASKS) == 2).all()
+    assert agent.forecast(TASKS)[0].mean() > 1.5
+
+
+def test_a_label_that_always_crashes_is_not_tried_for_ever():
+    def run(x, t):
+        return np.nan if x[0] >= 2 else (x[1] - t[0]) ** 2 + 0.1 * x[0]
+
+    problem = Problem(run, [Choice(*"abcd"), (0, 1)], [(0, 1)], minimize=True)
+    with pytest.warns(UserWarning, match="failed"):
+        agent = Auto(problem, seed=0, on_error="skip").learn(120)
+    assert (agent.evaluations.solutions[60:, 0] >= 2).mean() < 0.2
 
 
 def test_wild_readings_of_a_limit_lower_the_chance_to_be_feasible():

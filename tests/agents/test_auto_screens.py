@@ -67,6 +67,29 @@ def test_a_search_repeats_only_to_check_for_noise_and_keeps_its_best_rows():
     assert (agent.solve(tasks) == best_rows(table)).all(axis=1).sum() >= 3
 
 
+def test_every_label_of_a_screen_is_tried():
+    problem = screen((10, 20, 3))[0]
+    effects = np.linspace(0, 3, 20)
+    plain = Problem(lambda x, t: effects[int(x[0])], problem.solution_bounds, problem.task_bounds)
+    assert len(np.unique(Auto(plain, seed=0).learn(70).evaluations.solutions[:, 0])) == 20
+
+
+def test_a_noisy_test_beside_an_exact_cost_is_not_taken_for_exact():
+    def chance(x, t):
+        return 1 / (1 + np.exp(6 + t[..., 0] - x[..., 0]))
+
+    def run(x, t):
+        return {
+            "cost": -x[0] + 0.01 * x[1] + t[0] / 7,
+            "leaks": 1.0 * (rng.random() < chance(x, t)),
+        }
+
+    rng, tasks = np.random.default_rng(0), np.arange(3)[:, None]
+    options = {"objective": "cost", "minimize": True, "constraints": {"leaks": (None, 0.1)}}
+    rough = Problem(run, [Integer(0, 11)] * 2, [Integer(0, 2)], **options)
+    assert chance(Auto(rough, seed=0).learn(100).solve(tasks), tasks).max() < 0.15
+
+
 def test_proposals_that_are_under_way_are_not_made_again(same_evaluations):
     problem, rows, _ = screen((2, 4, 3))
     agent = Auto(problem, seed=0)

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy import stats
 from scipy.optimize import approx_fprime, minimize
 
 from ptme_gym import PTBO, Choice, Levels, Problem
@@ -143,14 +144,24 @@ def test_held_out_rows_are_predicted_as_by_a_model_without_them(sample):
 def test_stand_ins_agree_with_draws_that_show_the_same_readings(sides):
     points, sides = np.linspace(-1, 1, 6)[:, None], np.array(sides, float)
     covariance, plain = 1 + np.exp(-np.abs(3 * (points - points.T))), sides == 0
-    values, noisy = np.where(plain, 0.5, 0.0), covariance + 0.01 * np.eye(6)
+    values = np.where(plain, 0.5, 0.0)
+    found = stand_ins(covariance, 0.01, values, sides)
+    noisy = found.size**2 * (covariance + 0.01 * np.eye(6))
     gain = noisy[:, plain] @ np.linalg.inv(noisy[plain][:, plain])
     draws = np.random.default_rng(0).multivariate_normal(np.zeros(6), noisy, 400_000)
     draws += (values - draws)[:, plain] @ gain.T
     draws = draws[(sides * draws >= 0).all(axis=1)]
-    used, values, noises, _ = stand_ins(covariance, 0.01, values, sides)
+    used, values, noises = found[:3]
     weights = np.linalg.solve(covariance[used][:, used] + np.diag(noises + 0.01), values)
     np.testing.assert_allclose(covariance[:, used] @ weights, draws.mean(axis=0), atol=0.05)
+
+
+@pytest.mark.parametrize("floor", [-3.0, 0.0, 2.0])
+def test_the_amplitude_of_censored_readings_is_that_of_scipy_s_censored_fit(floor):
+    hidden = np.random.default_rng(0).normal(0, 3, 300)
+    data = stats.CensoredData.left_censored(hidden.clip(floor), hidden < floor)
+    found = stand_ins(1e-9 * np.eye(300), 1.0, hidden.clip(floor), -1.0 * (hidden < floor))
+    assert found.size == pytest.approx(stats.norm.fit(data, floc=0)[1], rel=0.02)
 
 
 def test_the_bowls_jacobian():
