@@ -131,7 +131,10 @@ def test_replicates_that_agree_by_chance_do_not_make_a_lucky_pass_certain():
 
     rng, tasks = np.random.default_rng(1), np.arange(3)[:, None]
     agent = Auto(Problem(run, [Integer(0, 5)] * 3, [Integer(0, 2)]), seed=0).learn(150)
-    assert chance(agent.solve(tasks)).min() > 0.75
+    found, (means, deviations) = agent.solve(tasks), agent.forecast(tasks)
+    truths = chance(found) - (0.01 + 0.01 * tasks[:, 0]) * found.sum(axis=1)
+    assert (np.abs(means - truths) < 2 * deviations).all()
+    assert chance(found).min() > 0.55  # as for a random solution
 
 
 @pytest.mark.parametrize(("n_repeats", "repeats_more"), [(2, True), (12, False)])

@@ -113,10 +113,11 @@ def needle(**options):
 
 
 def test_a_start_is_searched_around():
-    agent = PTBO(needle(start=[0.26] * 6, start_spread=0.02), seed=0).learn(100)
-    assert np.abs(agent.evaluations.solutions[:10] - 0.26).max() <= 0.06 + 1e-9
-    assert (agent.evaluations.fitness > 0).mean() > 0.5
-    assert agent.evaluations.fitness.max() > 0.9
+    problem = needle(start=[0.26] * 6, start_spread=0.02)
+    records = [PTBO(problem, seed=seed).learn(100).evaluations for seed in range(4)]
+    assert np.abs(records[0].solutions[:10] - 0.26).max() <= 0.06 + 1e-9
+    assert np.mean([record.fitness > 0 for record in records]) > 0.5
+    assert np.median([record.fitness.max() for record in records]) > 0.9
 
 
 def test_a_wiggly_start_is_corrected():
