@@ -9,6 +9,7 @@ from ptme_gym.agents.ptbo import (
     bowl_fit,
     kernel,
     model,
+    outputs,
     patch,
     readings,
     search,
@@ -34,6 +35,8 @@ PARTS = {
     "warps": lambda: mock.patch.object(
         warps.Warp, "tries", lambda values: warps.Warp.straight(values.shape[1])[None]
     ),
+    "tangents": lambda: mock.patch.object(outputs, "_TANGENT_ROUNDS", 1),
+    "proposal_margin": lambda: mock.patch.object(search, "_PROPOSAL_MARGIN", 0.0),
     "ridge": lambda: _pinned("ridge_share", 0.0),
     "level": lambda: _pinned("level", -30.0),
     "noise_slopes": lambda: _pinned("noise_slopes", 0.0),
