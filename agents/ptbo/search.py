@@ -239,7 +239,10 @@ class PTBOSearch(Search):
     def _solver(self, patch: Patch, hope: float, pins: Array | None) -> Solver:
         """It hopes for a cost so many deviations below the mean."""
         margin = SAFE_MARGIN if self.space.is_safe else 0.0 if hope else _PROPOSAL_MARGIN
-        return Solver(patch, patch.caution(-hope, margin), pins=pins)
+        caution = patch.caution(-hope, margin)
+        if patch.can_fail and not self.space.is_safe:  # only a try shows where failure begins
+            caution[-1] = 0.0
+        return Solver(patch, caution, pins=pins)
 
     def _hopeful(self, solver: Solver) -> Solver:
         return self._solver(solver.patch, _HOPE, solver.pins)
