@@ -68,9 +68,9 @@ def awkward(name, instance):
             return value + 0.1 * np.tan(np.pi * (chance - 0.5))
         if name == "Uneven":  # the noise grows a hundredfold along one value
             return value + 0.03 * 100 ** x[:, 0] * norm.ppf(chance)
-        if name == "Risky":  # along one value, the same mean comes ever more from rare large costs
-            spread = 1.2 * x[:, 0]
-            return (1 + value) * np.exp(spread * norm.ppf(chance) - spread**2 / 2)
+        if name == "Risky":  # along one value, the same mean comes ever more from rare losses
+            risk = 0.4 * x[:, 0]
+            return value + 8 * (np.log(np.maximum(risk / chance, 1)) - risk)
         return value
 
     return Problem(cost, [(0, 1)] * 4, [(0, 1)] * 2, vectorized=True, minimize=True), regret
